@@ -1,0 +1,162 @@
+"""The tensors that the benchmarks decompose."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import tensorly as tl
+from tensorly import datasets
+from tensorly.tenalg import khatri_rao
+
+COIL_OBJECTS = 20
+COIL_ANGLES = range(0, 360, 5)
+ASSORTED_KINDS = (
+    "plain",
+    "collinear",
+    "spread weights",
+    "rank too low",
+    "rank too high",
+    "long mode",
+    "positive",
+)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A tensor, the rank to fit, and what is known about it."""
+
+    name: str
+    tensor: np.ndarray
+    rank: int
+    factors: list[np.ndarray] | None = None
+    mask: np.ndarray | None = None
+
+
+def noisy_tensor(
+    factors: Sequence[np.ndarray], snr_db: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Build a CP tensor plus white noise, slice by slice to spare memory."""
+    shape = tuple(len(factor) for factor in factors)
+    energy = np.prod([factor.T @ factor for factor in factors], axis=0).sum()
+    sigma = np.sqrt(energy / np.prod(shape)) * 10 ** (-snr_db / 20)
+    half = (len(shape) + 1) // 2
+    left, right = khatri_rao(factors[:half]), khatri_rao(factors[half:])
+    matrix = left @ right.T
+    for rows in np.array_split(matrix, 1 + matrix.size // 2**22):
+        rows += sigma * rng.standard_normal(rows.shape)
+    return matrix.reshape(shape)
+
+
+def planted(
+    name: str, shape: Sequence[int], rank: int, snr_db: float = 20, seed: int = 0
+) -> Problem:
+    """Standard normal factors under white noise."""
+    rng = np.random.default_rng(seed)
+    factors = [rng.standard_normal((size, rank)) for size in shape]
+    return Problem(name, noisy_tensor(factors, snr_db, rng), rank, factors)
+
+
+def simulation_1(seed: int) -> Problem:
+    """Five underdetermined factors: 20^5 at rank 48 and 20 dB."""
+    return planted("Simulation 1", (20,) * 5, 48, seed=seed)
+
+
+def simulation_2(seed: int, size: int = 50) -> Problem:
+    """Two collinear factors, two of shifted sines, one standard normal; 20 dB."""
+    rng = np.random.default_rng(seed)
+    steps = np.array([1, 0.5, 0.5, 0.5, 0.5])
+    factors = [np.cumsum(rng.standard_normal((size, 5)) * steps, axis=1) for _ in range(2)]
+    angle = 4 * np.pi * np.arange(size)[:, None] / size
+    factors += [np.sin(angle + np.arange(j, j + 5) * np.pi / 50) for j in (1, 6)]
+    factors.append(rng.standard_normal((size, 5)))
+    return Problem("Simulation 2", noisy_tensor(factors, 20, rng), 5, factors)
+
+
+def kinetic(masked: bool = False) -> Problem:
+    """TensorLy's fluorescence data, whose missing entries are stored as zeros."""
+    data = datasets.load_kinetic()
+    if masked:
+        return Problem("Kinetic, masked", data.tensor, 4, mask=~data.missing_values_position)
+    return Problem("Kinetic", data.tensor, 4)
+
+
+def indian_pines() -> Problem:
+    """TensorLy's hyperspectral image."""
+    return Problem("Indian Pines", datasets.load_indian_pines().tensor, 20)
+
+
+def eeg(folder: Path, name: str) -> Problem:
+    """One of the two EEG tensors."""
+    return Problem(name, np.load(folder / f"{name}.npy").astype(np.float64), 8)
+
+
+def coil(folder: Path) -> Problem:
+    """The first twenty objects of COIL-100 as row x column x colour x image."""
+    from PIL import Image
+
+    images = [
+        np.asarray(Image.open(folder / f"obj{number}__{angle}.png").convert("RGB"))
+        for number in range(1, COIL_OBJECTS + 1)
+        for angle in COIL_ANGLES
+    ]
+    return Problem("COIL-100", np.stack(images, axis=-1).astype(np.float64, order="C"), 10)
+
+
+def real_tensors(folder: Path | None, names: Sequence[str]) -> Iterator[Problem]:
+    """Load the named tensors from `folder`, saying which are skipped."""
+    loaders: dict[str, Callable[[Path], Problem]] = {
+        "eeg_raw": lambda root: eeg(root, "eeg_raw"),
+        "eeg_timefreq": lambda root: eeg(root, "eeg_timefreq"),
+        "coil-100": lambda root: coil(root / "coil-100"),
+    }
+    for name in names:
+        if folder is None:
+            print(f"Skipped {name}: give its folder with --data.")
+            continue
+        try:
+            yield loaders[name](folder)
+        except FileNotFoundError as error:
+            print(f"Skipped {name}: {error.filename} is missing.")
+
+
+def with_missing(problem: Problem, share: float, seed: int = 0) -> Problem:
+    """Hide a share of the entries at random, and store them as zeros."""
+    mask = np.random.default_rng(seed).random(problem.tensor.shape) >= share
+    name = f"{problem.name}, {share:.0%} missing"
+    return Problem(name, problem.tensor * mask, problem.rank, problem.factors, mask)
+
+
+def assorted(seed: int) -> Problem:
+    """One of an endless series of unlike problems; the seed picks kind and order."""
+    rng = np.random.default_rng([seed, 1])
+    kind = ASSORTED_KINDS[seed % len(ASSORTED_KINDS)]
+    order = 3 + seed % 6
+    side = (10 ** rng.uniform(4.2, 5.5)) ** (1 / order)
+    shape = [max(2, round(side * rng.uniform(0.6, 1.5))) for _ in range(order)]
+    if kind == "long mode":
+        shape = [max(2, round(size * 60 ** (-1 / (order - 1)))) for size in shape]
+        shape[rng.integers(order)] = int(rng.integers(1000, 4000))
+    true_rank = int(rng.integers(3, 13))
+    factors = [_assorted_factor(kind, size, true_rank, rng) for size in shape]
+    if kind == "spread weights":
+        factors[0] = factors[0] * np.geomspace(1, 100, true_rank)
+    rank = {
+        "rank too low": max(2, true_rank - int(rng.integers(1, 5))),
+        "rank too high": true_rank + int(rng.integers(1, 5)),
+    }.get(kind, true_rank)
+    snr_db = 10 * int(rng.integers(5))
+    name = f"{seed}: {kind}, {'x'.join(map(str, shape))}, rank {rank}, {snr_db} dB"
+    return Problem(name, noisy_tensor(factors, snr_db, rng), rank, factors)
+
+
+def _assorted_factor(kind: str, size: int, rank: int, rng: np.random.Generator) -> np.ndarray:
+    if kind == "positive":
+        return rng.random((size, rank))
+    factor = rng.standard_normal((size, rank))
+    if kind == "collinear":
+        cosine = rng.uniform(0.5, 0.95)
+        return np.sqrt(1 - cosine) * factor + np.sqrt(cosine) * rng.standard_normal((size, 1))
+    return factor / tl.norm(factor, axis=0)

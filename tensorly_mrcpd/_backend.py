@@ -1,0 +1,249 @@
+"""All that ``tl.*`` lacks. No other module asks which backend is active."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+import numpy as np
+import tensorly as tl
+
+Tensor: TypeAlias = Any
+"""An array of the active backend. The backends share no static type."""
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+_BACKEND_OF_PACKAGE = {"torch": "pytorch", "jax": "jax", "jaxlib": "jax", "cupy": "cupy"}
+_UNSUPPORTED_BACKENDS = ("tensorflow", "paddle", "numpy.sparse")
+
+
+@dataclass(frozen=True)
+class Context:
+    """A floating-point type and a device: ``tl.context``, made whole on every backend."""
+
+    dtype: np.dtype[Any]
+    device: Any = None
+
+    @classmethod
+    def of(cls, tensor: Tensor) -> Context:
+        """The context in which to compute with a tensor of the active backend."""
+        return cls(floating_dtype(tensor.dtype), _device(tensor))
+
+    @property
+    def eps(self) -> float:
+        return float(np.finfo(self.dtype).eps)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype.kind == "c"
+
+    @property
+    def real(self) -> Context:
+        return Context(np.finfo(self.dtype).dtype, self.device)
+
+    @property
+    def double(self) -> Context:
+        """The same in double precision, where the device has it."""
+        if not _has_double_precision(self.device):
+            return self
+        return Context(np.promote_types(self.dtype, np.float64), self.device)
+
+    def from_host(self, values: Any) -> Tensor:
+        """Put host data on the device. The result may share memory with ``values``."""
+        host = np.asarray(values, dtype=self.dtype)
+        if tl.get_backend() == "numpy":
+            return host
+        if tl.get_backend() == "jax":
+            import jax
+
+            return jax.device_put(host, self.device)
+        # PyTorch takes no negative strides.
+        return tl.tensor(np.asarray(host, order="C"), **self._keywords)
+
+    def cast(self, tensor: Tensor) -> Tensor:
+        """Bring a backend tensor to this type and device, copying only if needed."""
+        dtype = self._keywords["dtype"]
+        if tl.get_backend() == "pytorch":
+            return tensor.to(self.device, dtype)
+        if tl.get_backend() == "jax" and _device(tensor) != self.device:
+            import jax
+
+            tensor = jax.device_put(tensor, self.device)
+        return tensor if tensor.dtype == dtype else tl.tensor(tensor, dtype=dtype)
+
+    def zeros(self, shape: Sequence[int]) -> Tensor:
+        return self.from_host(np.zeros(shape, self.dtype))
+
+    def normal(self, rng: np.random.Generator, shape: Sequence[int]) -> Tensor:
+        """Standard normal draws, made on the host so that all backends see the same."""
+        draws = rng.standard_normal(shape)
+        return self.from_host(draws + 1j * rng.standard_normal(shape) if self.is_complex else draws)
+
+    def activated(self) -> contextlib.AbstractContextManager[Any]:
+        """Make this the current device: CuPy allocates there, whatever the operands."""
+        if tl.get_backend() == "cupy" and self.device is not None:
+            return self.device  # type: ignore[no-any-return]
+        return contextlib.nullcontext()
+
+    @property
+    def _keywords(self) -> dict[str, Any]:
+        placement = {"device": self.device} if tl.get_backend() == "pytorch" else {}
+        return {"dtype": getattr(tl.backend, _name(self.dtype)), **placement}
+
+
+@functools.cache
+def _name(dtype: Any) -> str:
+    return str(getattr(dtype, "name", dtype)).removeprefix("torch.")
+
+
+@functools.cache
+def floating_dtype(dtype: Any) -> np.dtype[Any]:
+    """The type to compute in for data of any backend's ``dtype``."""
+    name = _name(dtype)
+    if name.startswith("complex"):
+        return np.dtype(np.complex64 if name in ("complex32", "complex64") else np.complex128)
+    if name in ("float16", "bfloat16", "float32"):
+        return np.dtype(np.float32)
+    if name.startswith(("float", "int", "uint", "bool")):
+        return np.dtype(np.float64)
+    raise TypeError(f"Expected an array of numbers, but its dtype is {name}; convert it to float.")
+
+
+def _device(tensor: Tensor) -> Any:
+    if tl.get_backend() == "jax":
+        devices = tensor.devices()
+        return next(iter(devices)) if len(devices) == 1 else None
+    return tensor.device if tl.get_backend() in ("pytorch", "cupy") else None
+
+
+def _has_double_precision(device: Any) -> bool:
+    if tl.get_backend() == "jax":
+        import jax
+
+        return bool(jax.dtypes.canonicalize_dtype(np.float64) == np.float64)
+    return getattr(device, "type", None) != "mps"
+
+
+def require_active_backend(array: Any, what: str) -> None:
+    """Refuse an array that only another backend can compute with."""
+    active = tl.get_backend()
+    if active in _UNSUPPORTED_BACKENDS:
+        raise TypeError(
+            f"The {active} backend is not supported; call tl.set_backend with "
+            "'numpy', 'pytorch', 'jax' or 'cupy'."
+        )
+    packages = [kind.__module__.partition(".")[0] for kind in type(array).__mro__]
+    owner = next(
+        (_BACKEND_OF_PACKAGE[name] for name in packages if name in _BACKEND_OF_PACKAGE), None
+    )
+    if owner is None and "dask" in packages:
+        owner = "numpy"
+    if owner not in (None, active):
+        raise TypeError(
+            f"The {what} needs the {owner} backend, but {active} is active; "
+            f"call tl.set_backend({owner!r}) first."
+        )
+
+
+def is_complex(tensor: Tensor) -> bool:
+    return _name(tensor.dtype).startswith("complex")
+
+
+def conj(tensor: Tensor) -> Tensor:
+    """``tl.conj`` without its copy of real arrays."""
+    return tl.conj(tensor) if is_complex(tensor) else tensor
+
+
+def real(tensor: Tensor) -> Tensor:
+    return tensor.real if is_complex(tensor) else tensor
+
+
+def to_host(tensor: Tensor) -> np.ndarray:
+    """Fetch a scalar or a rank-sized array."""
+    if tl.get_backend() == "pytorch":
+        tensor = tensor.resolve_conj()
+    return np.asarray(tl.to_numpy(tensor))
+
+
+def tracks_gradient(tensor: Any) -> bool:
+    return bool(getattr(tensor, "requires_grad", False))
+
+
+def detached(tensor: Tensor) -> Tensor:
+    return tensor.detach() if tracks_gradient(tensor) else tensor
+
+
+def replaced(tensor: Tensor, index: Any, values: Tensor) -> Tensor:
+    """``tl.index_update``, which works in place, unless a gradient needs the old values."""
+    return tl.index_update(tl.copy(tensor) if tracks_gradient(values) else tensor, index, values)
+
+
+def memory_order(array: Any) -> tuple[int, ...]:
+    """The modes from the slowest-varying in memory to the fastest."""
+    strides = array.stride() if hasattr(array, "stride") else getattr(array, "strides", None)
+    modes = range(len(array.shape))
+    return tuple(modes if strides is None else sorted(modes, key=lambda mode: -abs(strides[mode])))
+
+
+def slices_are_views() -> bool:
+    return bool(tl.get_backend() != "jax")
+
+
+def shapes_are_compiled() -> bool:
+    return bool(tl.get_backend() == "jax")
+
+
+def squared_norm(matrix: Tensor) -> float:
+    """The sum of squares, with no temporary of the matrix's size.
+
+    Summing by rows keeps single precision accurate over millions of entries.
+    """
+    if tl.get_backend() == "numpy":
+        rows = np.matmul(conj(matrix)[:, None, :], matrix[:, :, None])
+        return float(rows.real.sum(dtype=np.float64))
+    if tl.get_backend() == "pytorch":
+        rows = tl.norm(detached(matrix), 2, axis=1) ** 2
+    else:
+        rows = _row_squares(matrix)
+    return float(to_host(tl.sum(Context.of(rows).double.cast(rows))))
+
+
+def fused(*static: str) -> Callable[[Callable[_P, _T]], Callable[_P, _T]]:
+    """Compile a pure function on JAX, where each eager operation copies and compiles.
+
+    ``static`` names the arguments that are not arrays; they must be hashable.
+    """
+
+    def decorate(function: Callable[_P, _T]) -> Callable[_P, _T]:
+        @functools.cache
+        def compiled() -> Callable[_P, _T]:
+            import jax
+
+            jitted: Callable[_P, _T] = jax.jit(function, static_argnames=static)
+            return jitted
+
+        @functools.wraps(function)
+        def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+            return (compiled() if tl.get_backend() == "jax" else function)(*args, **kwargs)
+
+        return call
+
+    return decorate
+
+
+@fused()
+def _row_squares(matrix: Tensor) -> Tensor:
+    return tl.sum(real(conj(matrix) * matrix), axis=1)
+
+
+def singular_matrix_errors() -> tuple[type[Exception], ...]:
+    """What ``tl.solve`` may raise on a singular matrix; JAX and CuPy return NaN instead."""
+    if tl.get_backend() == "pytorch":
+        import torch
+
+        return (torch.linalg.LinAlgError,)
+    return (np.linalg.LinAlgError,)

@@ -1,0 +1,129 @@
+"""Compress the user's tensor to a stand-in on which sweeps are cheap.
+
+Three passes find the leading singular directions of a near-square unfolding, whose
+rank the CP rank bounds. A sequentially truncated HOSVD of that sketch then shrinks
+the long modes without reading the tensor again.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import tensorly as tl
+
+from ._backend import Tensor, conj, fused, to_host
+from ._layout import compressed_shape, sketch_width
+from ._linalg import Factors, lengths, nonzero, squares, transposed
+from ._subspace import principal, principal_of
+from ._unfolding import Dense, LowRank, Modes, Unfolding
+
+
+@dataclass(frozen=True)
+class StandIn:
+    """A compressed tensor, and what the compression showed of the original."""
+
+    sketch: LowRank
+    """The low-rank unfolding, with the modes at full size."""
+    core: Unfolding
+    """The sketch with each mode in its basis."""
+    bases: Factors
+    """Orthonormal rows for each mode, strongest first."""
+    spectrum: np.ndarray
+    """Squared singular values of the unfolding."""
+    mode_spectra: list[np.ndarray]
+    """Squared singular values of each mode of the sketch."""
+    energy: float
+    """The sum of squares of the original."""
+    eps: float
+    """The rounding error of the original."""
+
+    @property
+    def lost(self) -> float:
+        """The energy that the core lacks."""
+        return max(self.energy - self.core.energy, 0.0)
+
+    def lifted(self, factors: Factors) -> Factors:
+        """A model of the core as a model of the original."""
+        return _changed_basis(factors, self.bases)
+
+    def lowered(self, factors: Factors) -> Factors:
+        """A model of the original as the nearest model of the core."""
+        return _changed_basis(factors, [conj(transposed(basis)) for basis in self.bases])
+
+    def truncated(self, rank: int) -> Factors:
+        """The leading singular pairs of the unfolding, which for a matrix are its best model."""
+        context, missing = self.sketch.context, max(rank - len(self.spectrum), 0)
+        parts = [
+            tl.concatenate([p[:rank], context.zeros((missing, p.shape[1]))])
+            for p in self.sketch.parts
+        ]
+        return parts if self.sketch.sides[0] == (0,) else parts[::-1]
+
+    def error_bound(self, core_error: float) -> float:
+        """Bound the error of a lifted model on the original, from its error on the core.
+
+        Both truncations are orthogonal projections, and the model lies in the range of
+        the second. The allowances cover the rounding in the differences of energies.
+        """
+        allowance = 16 * self.eps * self.energy
+        by_sketch = max(self.energy - self.sketch.energy, 0.0) + allowance
+        by_bases = max(self.sketch.energy - self.core.energy, 0.0) + allowance
+        return math.sqrt(by_sketch) + math.sqrt(by_bases + core_error**2)
+
+
+def compress(data: Unfolding, rank: int, rng: np.random.Generator) -> StandIn:
+    short = data.short_side
+    basis, coefficients = principal(data, short, sketch_width(rank), rng)
+    values = lengths(coefficients)
+    sizes = compressed_shape(data.shape, rank)
+    modes = _ModeBases(data.shape, sizes, rng)
+    # The short side is weighted by the singular values only while its bases are found.
+    core_parts = [
+        modes.shrink(basis * values, data.sides[short]) / nonzero(values),
+        modes.shrink(coefficients, data.sides[1 - short]),
+    ]
+    order = -1 if short else 1
+    return StandIn(
+        sketch=LowRank([basis, coefficients][::order], data.shape, data.sides),
+        core=_cheapest_form(LowRank(core_parts[::order], modes.shape, data.sides)),
+        bases=modes.bases,
+        spectrum=to_host(values)[:, 0] ** 2,
+        mode_spectra=modes.spectra,
+        energy=data.energy,
+        eps=data.eps,
+    )
+
+
+class _ModeBases:
+    """Shrinks one side of the sketch after the other, and collects what it finds."""
+
+    def __init__(self, shape: Modes, sizes: Modes, rng: np.random.Generator) -> None:
+        self.shape = list(shape)
+        self.bases: Factors = [None] * len(shape)
+        self.spectra = [np.zeros(0)] * len(shape)
+        self._sizes = sizes
+        self._rng = rng
+
+    def shrink(self, rows: Tensor, modes: Modes) -> Tensor:
+        width = rows.shape[0]
+        # Each round takes the last axis and puts it first, so the order comes full circle.
+        for mode in reversed(modes):
+            unfolded = transposed(rows.reshape((-1, self.shape[mode])))
+            self.bases[mode], rows = principal_of(unfolded, self._sizes[mode], self._rng)
+            self.shape[mode] = rows.shape[0]
+            self.spectra[mode] = to_host(squares(rows))[:, 0]
+        return tl.copy(transposed(rows.reshape((-1, width))))
+
+
+def _cheapest_form(core: LowRank) -> Unfolding:
+    n_rows, n_columns = core.size(0), core.size(1)
+    if n_rows * n_columns > 2 * core.parts[0].shape[0] * (n_rows + n_columns):
+        return core
+    return Dense(core.to_matrix(), core.shape, core.sides)
+
+
+@fused()
+def _changed_basis(factors: Factors, bases: Factors) -> Factors:
+    return [factor @ basis for factor, basis in zip(factors, bases, strict=True)]

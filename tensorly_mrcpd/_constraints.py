@@ -1,0 +1,178 @@
+"""Constraints on the columns of a factor."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import tensorly as tl
+
+from ._backend import Context, Tensor, conj, is_complex, real, to_host
+from ._checks import mode_index, nonnegative_number
+from ._inputs import on_backend
+from ._linalg import Factors, nonzero, squares, transposed, unit_rows
+
+_OneConstraint: TypeAlias = Literal["nonnegative"] | Callable[[Tensor], Tensor] | None
+ConstraintSpec: TypeAlias = _OneConstraint | Mapping[int, _OneConstraint]
+
+
+class Constraint:
+    """Maps rows to the nearest allowed ones. This base class allows everything."""
+
+    scale_free = True
+    """Whether a positive multiple of an allowed row is allowed."""
+
+    def project(self, rows: Tensor) -> Tensor:
+        return rows
+
+    def in_units(self, unit: float) -> Constraint:
+        """The same constraint, for rows that are stored divided by ``unit``."""
+        return self
+
+    def rescaled(self, rows: Tensor, unit: float) -> Tensor:
+        """Bring rows that were stored divided by ``unit`` back, still exactly allowed."""
+        return rows * unit
+
+
+Constraints: TypeAlias = tuple[Constraint | None, ...]
+
+
+class _Nonnegative(Constraint):
+    def project(self, rows: Tensor) -> Tensor:
+        return tl.clip(rows, 0, None)
+
+
+NONNEGATIVE = _Nonnegative()
+
+
+@dataclass(frozen=True)
+class _SoftThreshold(Constraint):
+    level: float
+
+    def __call__(self, values: Tensor) -> Tensor:
+        sizes = tl.abs(values)
+        return values / nonzero(sizes) * tl.clip(sizes - self.level, 0, None)
+
+    def __repr__(self) -> str:
+        return f"soft_threshold({self.level})"
+
+    def project(self, rows: Tensor) -> Tensor:
+        direction = unit_rows(self(unit_rows(rows)))
+        return direction * real(tl.sum(conj(direction) * rows, axis=-1))[..., None]
+
+
+@dataclass(frozen=True)
+class _Custom(Constraint):
+    function: Callable[[Tensor], Tensor]
+    unit: float = 1.0
+    scale_free = False
+
+    def project(self, rows: Tensor) -> Tensor:
+        columns = transposed(rows.reshape((-1, rows.shape[-1]))) * self.unit
+        result = on_backend(self.function(columns), Context.of(rows))
+        if tuple(result.shape) != tuple(columns.shape):
+            raise ValueError(
+                f"The constraint turned shape {tuple(columns.shape)} into "
+                f"{tuple(result.shape)}; it must return the shape that it is given."
+            )
+        if not math.isfinite(to_host(tl.sum(tl.abs(result)))):
+            raise ValueError("The constraint returned NaN or infinity; check it on a zero column.")
+        return transposed(result).reshape(rows.shape) / self.unit
+
+    def in_units(self, unit: float) -> Constraint:
+        return _Custom(self.function, unit)
+
+    def rescaled(self, rows: Tensor, unit: float) -> Tensor:
+        rows = rows * unit
+        # Undo rounding past a bound, but do not apply a shrinking function twice.
+        again = _Custom(self.function).project(rows)
+        close = tl.abs(again - rows) <= 16 * Context.of(rows).eps * tl.abs(rows)
+        return tl.where(close, again, rows)
+
+
+def soft_threshold(level: float) -> Callable[[Tensor], Tensor]:
+    """Make a constraint that favours sparse factors.
+
+    Called directly, the result is ``sign(x) * max(|x| - level, 0)``. As a
+    ``constraint``, it acts on each column scaled to unit length, and the length
+    is then fitted afresh. So ``level`` does not depend on the scale of the data.
+
+    Parameters
+    ----------
+    level : float
+        Entries below this share of their column's length become zero.
+
+    Returns
+    -------
+    callable
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tensorly_mrcpd import soft_threshold
+    >>> soft_threshold(0.25)(np.array([-1.0, 0.1, 0.5]))
+    array([-0.75,  0.  ,  0.25])
+    """
+    return _SoftThreshold(nonnegative_number(level, "level"))
+
+
+def per_mode(spec: ConstraintSpec, n_modes: int, context: Context) -> Constraints:
+    """Read the ``constraint`` argument."""
+    if not isinstance(spec, Mapping):
+        spec = dict.fromkeys(range(n_modes), spec)
+    chosen = {mode_index(mode, n_modes, "constraint"): _parsed(one) for mode, one in spec.items()}
+    if context.is_complex and NONNEGATIVE in chosen.values():
+        raise ValueError("constraint='nonnegative' needs real data, but these are complex.")
+    return tuple(chosen.get(mode) for mode in range(n_modes))
+
+
+def _parsed(spec: Any) -> Constraint | None:
+    if spec is None or isinstance(spec, Constraint):
+        return spec
+    if callable(spec):
+        return _Custom(spec)
+    if isinstance(spec, str) and spec == "nonnegative":
+        return NONNEGATIVE
+    raise ValueError(
+        "constraint must be 'nonnegative', soft_threshold(level), a callable, or a "
+        f"dictionary of these by mode, but got {spec!r}."
+    )
+
+
+def projected(factors: Factors, constraints: Constraints) -> Factors:
+    return [
+        constraint.project(factor) if constraint else factor
+        for factor, constraint in zip(factors, constraints, strict=True)
+    ]
+
+
+def best_signs(factors: Factors, constraints: Constraints) -> Factors:
+    """Signs for every row that leave the model as it is and suit the constraints best."""
+    leans = np.stack([_lean(*pair) for pair in zip(factors, constraints, strict=True)])
+    signs = np.where(leans < 0, -1.0, 1.0)
+    # Flips must come in pairs: the mode that cares least makes up the number.
+    indifferent = np.argmin(np.abs(leans), axis=0)[None]
+    evened = np.take_along_axis(signs, indifferent, axis=0) * signs.prod(axis=0)
+    np.put_along_axis(signs, indifferent, evened, axis=0)
+    return [Context.of(factors[0]).real.from_host(sign) for sign in signs]
+
+
+def oriented(factors: Sequence[Tensor], constraints: Constraints) -> Factors:
+    signs = best_signs(list(factors), constraints)
+    return [factor * sign for factor, sign in zip(factors, signs, strict=True)]
+
+
+def with_positive_lean(factors: Factors) -> Factors:
+    """Settle the arbitrary signs of a real model, so that mostly positive columns look so."""
+    return factors if is_complex(factors[0]) else oriented(factors, (NONNEGATIVE,) * len(factors))
+
+
+def _lean(rows: Tensor, constraint: Constraint | None) -> np.ndarray:
+    """How much less each row loses to the constraint than its negative does."""
+    if constraint is None:
+        return np.zeros((*rows.shape[:-1], 1))
+    flipped, kept = (squares(constraint.project(x) - x) for x in (-rows, rows))
+    return to_host((flipped - kept) / nonzero(squares(rows)))

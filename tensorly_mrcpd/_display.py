@@ -1,0 +1,69 @@
+"""Show plans, reports and sweeps both as text and as notebook HTML, from one description."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+_TEXT_WIDTH = 88
+
+
+class Table(NamedTuple):
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+
+
+class Page(NamedTuple):
+    title: str
+    tables: Sequence[Table]
+    notes: Sequence[str] = ()
+
+
+class Displayed(ABC):
+    """Gives a class its printed form and its notebook form."""
+
+    @abstractmethod
+    def _page(self) -> Page: ...
+
+    def __repr__(self) -> str:
+        page = self._page()
+        notes = "\n".join(textwrap.fill(note, _TEXT_WIDTH) for note in page.notes)
+        return "\n\n".join(filter(None, [page.title, *map(_text_table, page.tables), notes]))
+
+    def _repr_html_(self) -> str:
+        page = self._page()
+        title = f"<p><strong>{html.escape(page.title)}</strong></p>"
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in page.notes)
+        return f"<div>{title}{''.join(map(_html_table, page.tables))}{notes}</div>"
+
+
+def shape_text(shape: Sequence[int]) -> str:
+    return " x ".join(map(str, shape))
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _text_table(table: Table) -> str:
+    lines = [list(table.header), *([_cell(value) for value in row] for row in table.rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join(
+        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
+        for line in lines
+    )
+
+
+def _html_table(table: Table) -> str:
+    def row(values: Sequence[Any], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(_cell(v))}</{tag}>" for v in values) + "</tr>"
+
+    body = "".join(row(values, "td") for values in table.rows)
+    return f"<table><thead>{row(table.header, 'th')}</thead><tbody>{body}</tbody></table>"

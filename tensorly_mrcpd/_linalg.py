@@ -1,0 +1,141 @@
+"""Small batched linear algebra.
+
+Inside the package, vectors are *rows*: a factor has shape ``(rank, size)``, or
+``(starts, rank, size)`` when several models advance together. That keeps each
+component contiguous, so that contractions are plain batched matrix products.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Iterable, Sequence
+
+import tensorly as tl
+
+from ._backend import Context, Tensor, conj, fused, real
+
+Factors = list[Tensor]
+
+
+def transposed(stack: Tensor) -> Tensor:
+    """Swap the last two axes."""
+    return stack.swapaxes(-1, -2)
+
+
+def product(tensors: Iterable[Tensor]) -> Tensor:
+    """The elementwise product."""
+    return functools.reduce(operator.mul, tensors)
+
+
+def identity_like(matrices: Tensor) -> Tensor:
+    return tl.eye(matrices.shape[-1], **tl.context(matrices))
+
+
+def nonzero(values: Tensor) -> Tensor:
+    """Turn zeros into ones, for use as a divisor."""
+    return values + (values == 0)
+
+
+@fused()
+def gram(rows: Tensor) -> Tensor:
+    """The inner products of the rows, conjugate in the first."""
+    return conj(rows) @ transposed(rows)
+
+
+@fused()
+def squares(rows: Tensor) -> Tensor:
+    """The squared length of each row, with the last axis kept."""
+    return real(conj(rows)[..., None, :] @ rows[..., :, None])[..., 0]
+
+
+@fused()
+def lengths(rows: Tensor) -> Tensor:
+    return tl.sqrt(squares(rows))
+
+
+@fused()
+def unit_rows(rows: Tensor) -> Tensor:
+    return rows / nonzero(lengths(rows))
+
+
+@fused()
+def khatri_rao(factors: Sequence[Tensor]) -> Tensor:
+    """The Kronecker products of matching rows; the last factor varies fastest."""
+    if len(factors) == 1:
+        return factors[0]
+    half = len(factors) // 2
+    outer = khatri_rao(factors[:half])[..., :, None] * khatri_rao(factors[half:])[..., None, :]
+    return outer.reshape((*outer.shape[:-2], -1))
+
+
+def contract_leading(rows: Tensor, vectors: Tensor) -> Tensor:
+    """Fold each row into a matrix, and multiply it from the left by its vector."""
+    matrices = rows.reshape((*vectors.shape, -1))
+    return (vectors[..., None, :] @ matrices)[..., 0, :]
+
+
+def contract_trailing(rows: Tensor, vectors: Tensor) -> Tensor:
+    """Fold each row into a matrix, and multiply it from the right by its vector."""
+    matrices = rows.reshape((*vectors.shape[:-1], -1, vectors.shape[-1]))
+    return (matrices @ vectors[..., :, None])[..., 0]
+
+
+@fused()
+def balanced(factors: Sequence[Tensor]) -> Factors:
+    """The same model, with each component equally long in every mode."""
+    common = product(lengths(factor) ** (1 / len(factors)) for factor in factors)
+    return [unit_rows(factor) * common for factor in factors]
+
+
+@fused()
+def eigenrows(hermitian: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues in falling order, and the eigenvectors as rows."""
+    values, vectors = tl.eigh(hermitian)
+    return tl.flip(values, axis=-1), tl.flip(transposed(vectors), axis=-2)
+
+
+def whitened(rows: Tensor) -> Tensor:
+    """Rows with the same span that are orthonormal up to their squared condition number."""
+    return _whitened(rows, Context.of(rows).eps)
+
+
+@fused()
+def _whitened(rows: Tensor, eps: float) -> Tensor:
+    values, vectors = eigenrows(gram(rows))
+    scales = tl.sqrt(nonzero(tl.abs(values) + eps * values[0]))
+    return (vectors / scales[:, None]) @ rows
+
+
+@fused()
+def orthonormal(rows: Tensor) -> Tensor:
+    """Orthonormal rows whose span holds that of ``rows``, whatever their rank."""
+    return transposed(tl.qr(transposed(rows))[0])
+
+
+@fused()
+def damped_inverse(grams: Tensor, damping: float) -> Tensor:
+    """Invert Gram matrices after adding ``damping`` to the diagonal, scaled to one.
+
+    The result is finite for singular input too, and an exactly zero row of a
+    Gram matrix leaves its unknown alone.
+    """
+    identity = identity_like(grams)
+    scales = nonzero(tl.sqrt(tl.abs(tl.einsum("...ii->...i", grams))))
+    scales = scales[..., :, None] * scales[..., None, :]
+    unit = grams / scales + damping * identity
+    return tl.solve(unit, identity + tl.zeros_like(unit)) / scales
+
+
+def damping_for(eps: float) -> float:
+    """Enough to outweigh rounding noise of size ``eps``, too little to slow a fit."""
+    return float(eps**0.75)
+
+
+def least_squares(rows: Tensor, products: Tensor) -> Tensor:
+    """The coefficients of a target on ``rows``, given ``conj(rows) @ target``."""
+    grams = gram(rows)
+    inverse = damped_inverse(grams, damping_for(Context.of(rows).eps))
+    solution = inverse @ products
+    # One step of iterative refinement takes the damping's bias out again.
+    return solution + inverse @ (products - grams @ solution)

@@ -1,0 +1,73 @@
+"""Keeps the time of each stage and the count of passes, and shows them if asked to."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+
+class Stage(NamedTuple):
+    """A step of a fit, and the relative error once it was done."""
+
+    name: str
+    seconds: float
+    error: float
+
+
+@dataclass
+class _Running:
+    error: float
+
+
+class Monitor:
+    def __init__(self, verbose: int = 0, progress: bool = False) -> None:
+        self.stages: list[Stage] = []
+        self.passes = 0
+        self._sweeps = 0
+        self._verbose = verbose
+        self._bar = _progress_bar() if progress else None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    @contextlib.contextmanager
+    def stage(self, name: str) -> Iterator[_Running]:
+        """Time a stage. Its error is that of the stage before, unless it sets one."""
+        if self._bar is not None:
+            self._bar.set_description_str(name)
+        running = _Running(self.stages[-1].error if self.stages else 0.0)
+        started = time.perf_counter()
+        yield running
+        self.stages.append(Stage(name, time.perf_counter() - started, running.error))
+        if self._verbose:
+            print(f"{name}: {self.stages[-1].seconds:.3f} s, error {running.error:.6g}")
+
+    def count_pass(self) -> None:
+        self.passes += 1
+        if self._verbose > 1:
+            print(f"  pass {self.passes} over the tensor")
+        if self._bar is not None:
+            self._bar.update()
+
+    def count_sweep(self, error: float) -> None:
+        self._sweeps += 1
+        if self._verbose:
+            print(f"  sweep {self._sweeps}, reconstruction error {error:.9g}")
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"sweep {self._sweeps}, error {error:.4g}", refresh=False)
+
+
+def _progress_bar() -> Any:
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm; run `pip install tqdm`.") from error
+    # How many passes a fit needs is not known in advance, so the bar counts up.
+    return tqdm(unit=" passes")

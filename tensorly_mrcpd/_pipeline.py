@@ -1,0 +1,266 @@
+"""The stages of a fit, in order.
+
+check input -> compress -> plan -> reduce -> solve -> project -> search -> refine
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+from tensorly.cp_tensor import CPTensor
+
+from ._als import Rules, batch_of, model_of, sweep
+from ._backend import Tensor, detached, to_host, tracks_gradient
+from ._compress import StandIn, compress
+from ._constraints import NONNEGATIVE, oriented, projected, with_positive_lean
+from ._descent import Descent
+from ._inputs import Source, as_source
+from ._layout import choose_sides
+from ._linalg import Factors, balanced
+from ._mode_reduction import ModeReduction, Projected
+from ._models import Export, strongest_first, weighted_rows
+from ._modes import Groups, group_sizes
+from ._monitor import Monitor, Stage
+from ._options import Options, checked_options
+from ._plan import Plan, Planner
+from ._refine import Refined, refine
+from ._search import Search
+from ._sparse import split_residual
+from ._starts import POOR_PROJECTION_FIT, Starts
+from ._streamed import Streamed
+from ._warn import warn
+
+
+@dataclass(frozen=True)
+class Fit:
+    """All that a fit found."""
+
+    decomposition: CPTensor | tuple[CPTensor, Tensor]
+    errors: list[Tensor]
+    refined: Refined
+    plan: Plan
+    stages: tuple[Stage, ...]
+    passes: int
+    reduction: Projected | None
+    bound_holds: bool
+
+
+def fit(tensor: Any, arguments: dict[str, Any]) -> Fit:
+    with pipeline_for(tensor, arguments) as pipeline:
+        return pipeline.run(tensor if tracks_gradient(tensor) else None)
+
+
+@contextlib.contextmanager
+def pipeline_for(tensor: Any, arguments: dict[str, Any]) -> Iterator[Pipeline]:
+    """Check a tensor and all the other arguments of `mrcpd`, which come by name."""
+    source = as_source(tensor, arguments["mask"])
+    with source.context.activated():
+        options = checked_options(source, arguments)
+        with Monitor(options.verbose, options.progress) as monitor:
+            yield Pipeline(source, options, monitor)
+
+
+class Pipeline:
+    def __init__(self, source: Source, options: Options, monitor: Monitor) -> None:
+        sides = choose_sides(source.shape, source.order, options.rank, options.groups)
+        self.data = Streamed(source, sides, monitor.count_pass)
+        self._given = options
+        self.monitor = monitor
+        self._planner = Planner.of_shape(source.shape, options.rank, sides, source.mode_names)
+        self._reduction: Projected | None = None
+
+    def run(self, with_gradient: Tensor | None = None) -> Fit:
+        """Fit the tensor. ``with_gradient`` is the same tensor, still in its autograd graph."""
+        if self._given.warm_start is not None:
+            refined = self._refined([self._warm_start(*self._given.warm_start)])
+        elif self._given.refine:
+            refined = self._refined(self._search(*self.imputed()))
+        else:
+            refined = self._published()
+        factors = refined.factors
+        if with_gradient is not None:
+            factors = self._attached(factors, with_gradient)
+        return Fit(
+            decomposition=self._decomposition(factors),
+            errors=list(self._given.context.real.from_host(refined.errors)),
+            refined=refined,
+            plan=self._plan(),
+            stages=tuple(self.monitor.stages),
+            passes=self.monitor.passes,
+            reduction=self._reduction,
+            bound_holds=not self._given.refine or self._only_descends(),
+        )
+
+    @functools.cached_property
+    def options(self) -> Options:
+        """The options in the units of the scaled tensor, which the first pass settles."""
+        given, unit = self._given, self.data.unit
+        constraints = tuple(one and one.in_units(unit) for one in given.constraints)
+        ridge = given.l2_reg and given.l2_reg * unit ** (2 - 2 * len(self.data.shape))
+        return dataclasses.replace(given, constraints=constraints, l2_reg=ridge)
+
+    def rules(self, with_fixed: bool = False) -> Rules:
+        options = self.options
+        return Rules(
+            options.constraints, options.fixed if with_fixed else frozenset(), options.l2_reg
+        )
+
+    def compressed(self, data: Streamed) -> tuple[StandIn, list[Groups]]:
+        """The stand-in, and the groupings to try on it."""
+        with self.monitor.stage("compress") as stage:
+            stand_in = compress(data, self._given.rank, self._given.rng)
+            stage.error = math.sqrt(stand_in.lost)
+        with self.monitor.stage("plan"):
+            self._planner = Planner.of_data(stand_in, self._given.rank, data.source.mode_names)
+            return stand_in, self._planner.groupings(self._given.groups)
+
+    def imputed(self) -> tuple[Streamed, list[Factors]]:
+        """The tensor with any gaps filled, and the model that fills them if there is one."""
+        data = self.data.completed()
+        if not self.data.masked or not self._given.svd_mask_repeats:
+            return data, []
+        finalists = self._search(data)
+        with self.monitor.stage("impute") as stage:
+            descent = Descent(self.data, batch_of(*finalists), self.rules())
+            for _ in range(self._given.svd_mask_repeats):
+                descent.step()
+            stage.error = math.sqrt(descent.squared_errors[descent.leader])
+        return self.data.filled(descent.model()), [descent.model()]
+
+    def _search(self, data: Streamed, known: Sequence[Factors] = ()) -> list[Factors]:
+        stand_in, groupings = self.compressed(data)
+        if not data.energy:
+            return [self.without_reduction(stand_in)]
+        starts = Starts(data, stand_in, groupings, self.options, self.monitor)
+        finalists = Search(starts, self.rules(), self.options, self.monitor).finalists(known)
+        self._reduction = min(starts.reductions, key=lambda r: r.error_bound, default=None)
+        return [self.tidied(factors) for factors in finalists]
+
+    def _published(self) -> Refined:
+        """The paper's algorithm. With a mask, each run fills the gaps for the next."""
+        data = self.data.completed()
+        stand_in, groupings = self.compressed(data)
+        options = self.options
+        if len(data.shape) == 2 or not data.energy:
+            factors = self.without_reduction(stand_in)
+        else:
+            reduce = ModeReduction(options, self.monitor)
+            shrinking = options.shrinking(data.shape, groupings[0])
+            for _ in range(1 + options.svd_mask_repeats * self.data.masked):
+                self._reduction = reduce(data, groupings[0], shrinking, options.constraints)
+                factors = self.tidied(self._reduction.factors)
+                data = self.data.filled(factors)
+            _warn_of_poor_projection(self._reduction)
+        error = self._observed(factors, self.data.error_of(factors))[0]
+        return Refined(factors, [error], error, converged=True)
+
+    def _warm_start(self, weights: Tensor | None, given: list[Tensor]) -> Factors:
+        options = self.options
+        free = [mode for mode in range(len(given)) if mode not in options.fixed]
+        factors = weighted_rows(weights, given, max(free, default=0), self.data.context)
+        factors = [factor / self.data.unit for factor in factors]
+        if not self.data.energy and options.n_iter_max:
+            factors = [f * 0 if mode in free else f for mode, f in enumerate(factors)]
+        constraints = tuple(one if m in free else None for m, one in enumerate(options.constraints))
+        return projected(factors if options.fixed else oriented(factors, constraints), constraints)
+
+    def _refined(self, starts: list[Factors]) -> Refined:
+        # Fixed factors must not change hands between rivals.
+        starts = starts[:1] if self._given.fixed else starts
+        rules = self.rules(with_fixed=True)
+        with self.monitor.stage("refine") as stage:
+            refined = refine(self.data, starts, rules, self.options, self.monitor, self._observed)
+            stage.error = refined.error
+        return refined
+
+    def _observed(self, factors: Factors, error: float) -> tuple[float, bool]:
+        """Show a model to the callback, and take any sparse component out of its error."""
+        options = self._given
+        if options.callback is None and options.n_sparse is None:
+            return error, False
+        shown = self.export()(factors)
+        if options.n_sparse is not None:
+            sparse, error = split_residual(self.data, shown, options.n_sparse)
+            shown = (shown, sparse)
+        if options.callback is None:
+            return error, False
+        return error, _is_true(options.callback(shown, options.context.real.from_host([error])[0]))
+
+    def _attached(self, factors: Factors, tensor: Tensor) -> Factors:
+        """Give the factors the gradient of one more sweep, but keep their values."""
+        if len(self._given.fixed) == len(factors):
+            return factors
+        data = Streamed(dataclasses.replace(self.data.source, values=tensor), self.data.sides)
+        swept = model_of(sweep(data, batch_of(factors), self.rules(with_fixed=True)).factors, 0)
+        return [old + (new - detached(new)) for old, new in zip(factors, swept, strict=True)]
+
+    def _decomposition(self, factors: Factors) -> CPTensor | tuple[CPTensor, Tensor]:
+        model, count = self.export()(factors), self._given.n_sparse
+        return model if count is None else (model, split_residual(self.data, model, count)[0])
+
+    def export(self) -> Export:
+        options = self._given
+        export = Export(
+            options.context, self.data.unit, options.constraints, options.normalize_factors
+        )
+        if options.warm_start is None:
+            return export
+        weights, factors = options.warm_start
+        kept = {mode: factors[mode] for mode in options.fixed}
+        return dataclasses.replace(
+            export, kept=kept, weights=weights if len(kept) == len(factors) else None
+        )
+
+    def tidied(self, factors: Factors) -> Factors:
+        """Strongest component first; if nothing forbids it, even scales and positive signs."""
+        if not any(self._given.constraints):
+            factors = with_positive_lean(balanced(factors))
+        return strongest_first(factors)
+
+    def without_reduction(self, stand_in: StandIn) -> Factors:
+        """The model of a zero tensor or of a matrix, where there is nothing to reduce."""
+        rank, constraints = self._given.rank, self.options.constraints
+        if not stand_in.energy:
+            return [self.data.context.zeros((rank, size)) for size in self.data.shape]
+        return projected(oriented(self.tidied(stand_in.truncated(rank)), constraints), constraints)
+
+    def _plan(self) -> Plan:
+        options, shape = self._given, self.data.shape
+        if self._reduction is None:
+            return self._planner.plan(self._planner.groupings(options.groups)[0])
+        groups = self._reduction.groups
+        if options.reduces_stand_in:
+            return self._planner.plan(groups)
+        core_shape = options.shrinking(shape, groups).sizes(
+            group_sizes(shape, groups), options.rank
+        )
+        return self._planner.plan(groups, core_shape)
+
+    def _only_descends(self) -> bool:
+        """Whether no sweep can raise the error, so that a bound on the start bounds the end."""
+        options = self._given
+        monotone = all(one in (None, NONNEGATIVE) for one in options.constraints)
+        return monotone and not options.l2_reg and not options.n_orthogonalised
+
+
+def _is_true(answer: Any) -> bool:
+    """Only a boolean stops a fit: callbacks often return something else by accident."""
+    value = to_host(answer) if tl.is_tensor(answer) else answer
+    return isinstance(value, bool | np.bool_ | np.ndarray) and np.asarray(value).tolist() is True
+
+
+def _warn_of_poor_projection(reduction: Projected | None) -> None:
+    if reduction is not None and reduction.projection_fit < POOR_PROJECTION_FIT:
+        warn(
+            f"The Khatri-Rao projection fits only {reduction.projection_fit:.2f} with groups "
+            f"{reduction.groups}, so the model may be far from the best; use refine=True, "
+            "or try other groups."
+        )

@@ -1,0 +1,164 @@
+"""Estimate the CP rank from the singular values of a balanced unfolding."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import _checks
+from ._backend import Tensor, to_host
+from ._inputs import as_source
+from ._layout import even_sides, split_off
+from ._linalg import squares
+from ._streamed import Streamed
+from ._subspace import principal
+from ._unfolding import Sides, Unfolding
+from ._warn import warn
+
+_FIRST_LIMIT, _LAST_LIMIT = 24, 384
+_TAIL = 8
+# These are ratios of squared singular values.
+_EDGE_MARGIN = 1.15
+_GAP_ABOVE_WHITE_NOISE = 1.5
+_GAP_ABOVE_ANY_NOISE = 4.0
+_FLAT_TAIL = 2.0
+# Fewer residual degrees of freedom than this cannot tell noise from signal.
+_MIN_FREEDOM = 16
+
+
+class RankEstimate(NamedTuple):
+    rank: int
+    is_clear: bool
+    singular_values: np.ndarray
+    """Relative to the tensor's norm."""
+    sizes: tuple[int, int]
+
+
+def estimate_rank(
+    tensor: Tensor,
+    max_rank: int | None = None,
+    *,
+    mask: Tensor | None = None,
+    random_state: Any = None,
+) -> int:
+    """Estimate the CP rank by counting singular values above the noise.
+
+    The modes are split into two sides of similar size. The rank of that matrix is the CP
+    rank as long as both sides' Khatri-Rao products have full column rank, so it can reveal
+    a rank far above the size of any one mode.
+
+    Parameters
+    ----------
+    tensor : array
+        In memory or on disk, as for `mrcpd`.
+    max_rank : int, optional
+        The highest rank to consider; by default, 384.
+    mask : array, optional
+        Hidden entries are taken as the mean of the others, so they act as more noise.
+    random_state
+        As for `mrcpd`.
+
+    Returns
+    -------
+    int
+
+    Warns
+    -----
+    UserWarning
+        If the data show no clear rank, or if the rank may exceed ``max_rank`` or what the
+        matrix can reveal. The result is then a guess; `sweep_ranks` tells more.
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> from tensorly_mrcpd import estimate_rank
+    >>> estimate_rank(tl.random.random_cp((5, 5, 5, 5), rank=12, full=True, random_state=0))
+    12
+    """
+    estimate = rank_estimate(tensor, max_rank, mask, random_state)
+    limit = max_rank or _LAST_LIMIT
+    if not estimate.is_clear:
+        rows, columns = estimate.sizes
+        reach = f"max_rank={limit}"
+        if min(rows, columns) <= limit:
+            reach = (
+                f"{min(rows, columns)}, the most that a {rows} x {columns} matricization can reveal"
+            )
+        warn(
+            f"The data show no clear rank, so {estimate.rank} is a guess. The rank may exceed "
+            f"{reach}, or the tensor may not be of low rank; compare fits with sweep_ranks."
+        )
+    return estimate.rank
+
+
+def rank_estimate(
+    tensor: Tensor, max_rank: int | None, mask: Any, random_state: Any
+) -> RankEstimate:
+    source, rng = as_source(tensor, mask), _checks.generator(random_state)
+    limit = _LAST_LIMIT if max_rank is None else _checks.integer(max_rank, "max_rank", 1)
+    with source.context.activated():
+        data = Streamed(source, even_sides(source.shape, source.order))
+        data = data if source.mask is None else data.completed()
+        estimate = _widening_estimate(data, limit, rng)
+        if not estimate.is_clear or len(source.shape) == 2:
+            return estimate
+        # Modes of low rank that share a side hide components, so ask for a second opinion.
+        second = _widening_estimate(data.refolded(_exchanged(data, source.order)), limit, rng)
+    return second if second.is_clear and second.rank > estimate.rank else estimate
+
+
+def _exchanged(data: Unfolding, order: tuple[int, ...]) -> Sides:
+    """The split in which the two modes closest in size have changed sides."""
+    pair = min(
+        itertools.product(*data.sides),
+        key=lambda pair: abs(math.log(data.shape[pair[0]] / data.shape[pair[1]])),
+    )
+    return split_off(order, [mode for mode in data.sides[0] + pair if mode != pair[0]])
+
+
+def _widening_estimate(data: Unfolding, limit: int, rng: np.random.Generator) -> RankEstimate:
+    """Look at few singular values first, and at more only while no rank shows."""
+    sizes = (data.size(0), data.size(1))
+    reach = min(_FIRST_LIMIT, limit)
+    while True:
+        found = principal(data, data.short_side, reach + _TAIL, rng)
+        spectrum = np.sort(to_host(squares(found.coefficients))[:, 0])[::-1]
+        is_last = reach == limit or len(spectrum) == min(sizes)
+        reach = limit if is_last else reach
+        rank = _rank_above_white_noise(spectrum, data, reach)
+        if rank is not None or is_last:
+            rank, is_clear = (
+                (rank, True) if rank is not None else _rank_by_gap(spectrum, data, reach)
+            )
+            return RankEstimate(rank, is_clear, np.sqrt(spectrum), sizes)
+        reach = min(4 * reach, limit)
+
+
+def _rank_above_white_noise(spectrum: np.ndarray, data: Unfolding, limit: int) -> int | None:
+    """The last rank at which a gap parts the values from the Marchenko-Pastur edge of the rest."""
+    exact = int(np.sum(spectrum > max(16 * data.eps**2, 1e-22)))
+    if exact < len(spectrum) and exact <= limit:
+        return exact
+    for rank in reversed(range(1, min(limit + 1, len(spectrum)))):
+        rows, columns = data.size(0) - rank, data.size(1) - rank
+        left = max(data.energy - spectrum[:rank].sum(), spectrum[rank:].sum())
+        edge = left / (rows * columns) * (math.sqrt(rows) + math.sqrt(columns)) ** 2
+        is_noise = spectrum[rank] <= _EDGE_MARGIN * edge and rows * columns >= _MIN_FREEDOM
+        if is_noise and spectrum[rank - 1] > _GAP_ABOVE_WHITE_NOISE * max(spectrum[rank], edge):
+            return rank
+    return None
+
+
+def _rank_by_gap(spectrum: np.ndarray, data: Unfolding, limit: int) -> tuple[int, bool]:
+    """The last wide gap. It counts as clear if the values after it are level, as noise is."""
+    gaps = (spectrum[:-1] / spectrum[1:])[:limit]
+    freedom = (data.size(0) - 1 - np.arange(len(gaps))) * (data.size(1) - 1 - np.arange(len(gaps)))
+    wide = np.flatnonzero((gaps > _GAP_ABOVE_ANY_NOISE) & (freedom >= _MIN_FREEDOM))
+    if not wide.size:
+        return min(limit, len(spectrum)), len(spectrum) == 1
+    rank = int(wide[-1]) + 1
+    tail = spectrum[rank : rank + _TAIL]
+    return rank, bool(len(tail) == _TAIL and tail[0] < _FLAT_TAIL * tail[-1])

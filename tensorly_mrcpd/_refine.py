@@ -1,0 +1,105 @@
+"""The last stage: sweeps over the user's own tensor, and when to stop them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ._als import Rules, batch_of
+from ._descent import Descent
+from ._linalg import Factors, orthonormal
+from ._monitor import Monitor
+from ._options import Options
+from ._unfolding import Unfolding
+
+# With tol="auto", a sweep that gains less than this share of the squared error is the last.
+# A searched start has its slow directions settled already; the user's own may be in a swamp.
+_NEGLIGIBLE_AFTER_SEARCH = 1e-4
+_NEGLIGIBLE_FROM_WARM_START = 2e-6
+# A rival is dropped if this many more sweeps like its last would not catch the leader.
+_HORIZON = 10
+
+
+class Refined(NamedTuple):
+    factors: Factors
+    errors: list[float]
+    """The error after each sweep."""
+    error: float
+    converged: bool
+
+
+Observer = Callable[[Factors, float], tuple[float, bool]]
+"""Given a model and its error: the error to report, and whether to stop."""
+
+
+def refine(
+    data: Unfolding,
+    starts: list[Factors],
+    rules: Rules,
+    options: Options,
+    monitor: Monitor,
+    observe: Observer = lambda _, error: (error, False),
+) -> Refined:
+    """Sweep the starts together; the leader is the model that the user sees."""
+    n_sweeps = 0 if len(rules.fixed) == len(data.shape) else options.n_iter_max
+    if options.callback is not None or not n_sweeps:
+        error = observe(starts[0], data.error_of(starts[0]))[0]
+        if not n_sweeps:
+            return Refined(starts[0], [], error, converged=len(rules.fixed) == len(data.shape))
+    descent = Descent(data, batch_of(*starts), rules)
+    errors: list[float] = []
+    for index in range(n_sweeps):
+        if index < options.n_orthogonalised:
+            descent = Descent(data, batch_of(_orthogonalised(descent.model(), rules)), rules)
+        gains = _advance(descent, index, options.linesearch)
+        error, stop = observe(descent.model(), math.sqrt(descent.squared_errors[descent.leader]))
+        errors.append(error)
+        monitor.count_sweep(error)
+        settled = index > 0 and _is_negligible(gains, descent, options)
+        converged = settled if not options.tol else _meets_tolerance(errors, options)
+        if stop or (converged and options.tol != 0):
+            break
+        _drop_hopeless(descent, gains)
+    return Refined(descent.model(), errors, errors[-1], converged)
+
+
+def _advance(descent: Descent, index: int, linesearch: bool) -> np.ndarray:
+    """Make one sweep count, and return what each model gained."""
+    before, leader = descent.objectives, descent.leader
+    if not descent.step()[leader]:
+        descent.step()
+    if linesearch and index > 5 and index % 2 == 0:
+        descent.leap(index ** (1 / 2))
+    return np.asarray(before - descent.objectives)
+
+
+def _is_negligible(gains: np.ndarray, descent: Descent, options: Options) -> bool:
+    share = _NEGLIGIBLE_AFTER_SEARCH if options.warm_start is None else _NEGLIGIBLE_FROM_WARM_START
+    is_exact = descent.objectives.min() <= (4 * descent.data.eps) ** 2
+    return bool(is_exact or np.all(gains <= share * descent.objectives))
+
+
+def _meets_tolerance(errors: list[float], options: Options) -> bool:
+    """`parafac`'s own rule."""
+    if len(errors) < 2 or options.tol is None:
+        return False
+    decrease = errors[-2] - errors[-1]
+    return (decrease if options.signed_criterion else abs(decrease)) < options.tol
+
+
+def _drop_hopeless(descent: Descent, gains: np.ndarray) -> None:
+    hopeful = descent.objectives - _HORIZON * np.abs(gains) <= descent.objectives.min()
+    if not hopeful.all():
+        descent.keep(np.flatnonzero(hopeful))
+
+
+def _orthogonalised(factors: Factors, rules: Rules) -> Factors:
+    return [
+        orthonormal(factor)
+        if mode not in rules.fixed and factor.shape[1] >= factor.shape[0]
+        else factor
+        for mode, factor in enumerate(factors)
+    ]

@@ -1,0 +1,70 @@
+"""Leading singular subspaces, from as few products as will do."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from ._backend import Context, Tensor, conj, fused
+from ._linalg import eigenrows, gram, orthonormal, transposed, whitened
+from ._unfolding import Dense, LowRank, Unfolding
+
+# Up to this many rows for each vector wanted, a Gram matrix is cheaper than a sketch.
+_DIRECT_RATIO = 3
+_DIRECT_ROWS = 64
+
+
+class Subspace(NamedTuple):
+    """``basis.T @ coefficients`` approximates a matrix; the strongest direction is first."""
+
+    basis: Tensor
+    coefficients: Tensor
+
+
+def principal(
+    data: Unfolding, side: int, size: int, rng: np.random.Generator, oversampling: int = 0
+) -> Subspace:
+    """Find ``size`` leading directions of one side, or as many as there are."""
+    size = min(size, data.size(0), data.size(1))
+    if isinstance(data, LowRank):
+        return _of_low_rank(data, side, size, rng)
+    if isinstance(data, Dense) and data.size(side) <= max(_DIRECT_RATIO * size, _DIRECT_ROWS):
+        matrix = data.to_matrix()
+        return Subspace(*_leading(transposed(matrix) if side else matrix, size))
+    basis = _sketched_range(data, side, size + oversampling, rng)
+    rotation, coefficients = _leading(data.contract(side, conj(basis)), size)
+    return Subspace(rotation @ basis, coefficients)
+
+
+def principal_of(matrix: Tensor, size: int, rng: np.random.Generator) -> Subspace:
+    """Find leading directions in the column space of a matrix in memory."""
+    return principal(Dense(matrix, matrix.shape, ((0,), (1,))), 0, size, rng, oversampling=4)
+
+
+@fused("size")
+def _leading(matrix: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    conjugate_basis = eigenrows(gram(matrix))[1][:size]
+    return conj(conjugate_basis), conjugate_basis @ matrix
+
+
+def _sketched_range(data: Unfolding, side: int, width: int, rng: np.random.Generator) -> Tensor:
+    """An orthonormal basis from a random sketch and one power iteration: two passes."""
+    context: Context = data.context
+    if data.size(side) <= min(width, data.size(1 - side)):
+        return context.from_host(np.eye(data.size(side)))
+    if data.size(1 - side) <= width:
+        probes = context.from_host(np.eye(data.size(1 - side)))
+    else:
+        # Whitening keeps weak directions from drowning in the rounding of strong ones.
+        probes = conj(whitened(data.contract(side, context.normal(rng, (width, data.size(side))))))
+    return orthonormal(data.contract(1 - side, probes))
+
+
+def _of_low_rank(data: LowRank, side: int, size: int, rng: np.random.Generator) -> Subspace:
+    """Only the Gram matrix of the other side matters, so a root of it can stand in."""
+    values, vectors = eigenrows(data.grams[1 - side])
+    weighted = (tl.sqrt(tl.abs(values))[:, None] * conj(vectors)) @ data.parts[side]
+    basis = principal_of(transposed(weighted), size, rng).basis
+    return Subspace(basis, data.contract(side, conj(basis)))

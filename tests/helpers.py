@@ -1,0 +1,70 @@
+"""Planted tensors, and measures that owe nothing to the package under test."""
+
+import numpy as np
+import tensorly as tl
+from scipy.optimize import linear_sum_assignment
+
+# Tests share this shape and rank where they can, so that JAX compiles for them only once.
+SHAPE, RANK = (6, 7, 5, 8), 3
+
+
+def draw_factors(shape=SHAPE, rank=RANK, seed=0, kind="normal"):
+    rng = np.random.default_rng(seed)
+    draw = {
+        "normal": rng.standard_normal,
+        "positive": lambda size: rng.random(size) ** 2,
+        "complex": lambda size: rng.standard_normal(size) + 1j * rng.standard_normal(size),
+    }[kind]
+    return [draw((size, rank)) for size in shape]
+
+
+def compose(factors, weights=None):
+    total = np.ones(factors[0].shape[1]) if weights is None else weights
+    for factor in factors:
+        total = total[..., None, :] * factor
+    return total.sum(axis=-1)
+
+
+def add_noise(tensor, level, seed=0):
+    noise = np.random.default_rng([seed, 7]).standard_normal(tensor.shape)
+    return tensor + level * np.linalg.norm(tensor) / np.linalg.norm(noise) * noise
+
+
+def planted(shape=SHAPE, rank=RANK, noise=0.0, seed=0, kind="normal"):
+    factors = draw_factors(shape, rank, seed, kind)
+    return add_noise(compose(factors), noise, seed), factors
+
+
+def hide(shape, share, seed=0):
+    """A mask that is false on a share of the entries."""
+    return np.random.default_rng([seed, 11]).random(shape) >= share
+
+
+def host(tensor):
+    array = np.asarray(tl.to_numpy(tensor))
+    return array.astype(np.promote_types(array.dtype, np.float64))
+
+
+def on_backend(factors, weights=None):
+    weights = None if weights is None else tl.tensor(weights)
+    return tl.cp_tensor.CPTensor((weights, [tl.tensor(factor) for factor in factors]))
+
+
+def dense(model):
+    return compose([host(factor) for factor in model.factors], host(model.weights))
+
+
+def error(tensor, model, mask=True):
+    tensor = np.asarray(tensor)
+    tensor = tensor.astype(np.promote_types(tensor.dtype, np.float64))
+    residual = np.where(mask, tensor - dense(model), 0)
+    return np.linalg.norm(residual) / np.linalg.norm(np.where(mask, tensor, 0))
+
+
+def congruence(true, found):
+    """The worst cosine between a true component and its match."""
+    cosines = 1
+    for first, second in zip(true, map(host, found), strict=True):
+        norms = np.outer(np.linalg.norm(first, axis=0), np.linalg.norm(second, axis=0))
+        cosines = cosines * np.abs(first.conj().T @ second) / norms
+    return cosines[linear_sum_assignment(cosines, maximize=True)].min()

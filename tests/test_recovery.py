@@ -1,0 +1,84 @@
+"""With default options, planted models come back and `parafac` is matched."""
+
+import numpy as np
+import pytest
+import tensorly as tl
+from helpers import RANK, add_noise, compose, congruence, dense, draw_factors, error, planted
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from tensorly import datasets
+from tensorly.cp_tensor import CPTensor
+from tensorly.decomposition import parafac
+
+from tensorly_mrcpd import MRCPD, mrcpd
+
+
+@given(
+    shape=st.lists(st.integers(3, 7), min_size=3, max_size=6),
+    rank=st.integers(1, 3),
+    kind=st.sampled_from(["normal", "positive", "complex"]),
+    seed=st.integers(0, 99),
+)
+def test_exact_models_are_recovered_to_rounding_level(shape, rank, kind, seed):
+    tensor, factors = planted(shape, rank, seed=seed, kind=kind)
+    model = mrcpd(tensor, rank)
+    assert isinstance(model, CPTensor)
+    assert error(tensor, model) < 1e-13
+    assert congruence(factors, model.factors) > 1 - 1e-9
+
+
+def test_backends_agree(backend):
+    tensor, factors = planted(noise=0.1)
+    model = mrcpd(tl.tensor(tensor), RANK, random_state=1)
+    assert congruence(factors, model.factors) > 0.99
+    found = dense(model)
+    tl.set_backend("numpy")
+    assert_allclose(found, dense(mrcpd(tensor, RANK, random_state=1)), atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rank_above_every_mode_size_is_recovered(seed):
+    tensor, factors = planted((9,) * 5, 20, noise=0.1, seed=seed)
+    assert congruence(factors, mrcpd(tensor, 20).factors) > 0.99
+
+
+@pytest.mark.parametrize("shape", [(3000, 6, 5, 4), (6, 3000, 5), (3,) * 10, (40, 50, 60)])
+def test_long_modes_and_high_orders_are_recovered(shape):
+    tensor, factors = planted(shape, 4, noise=0.05)
+    assert congruence(factors, mrcpd(tensor, 4).factors) > 0.99
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_collinear_factors_are_recovered(seed):
+    factors = [0.3 * f + f[:, :1] for f in draw_factors((15,) * 4, 4, seed)]
+    tensor = add_noise(compose(factors), 1e-3, seed)
+    assert congruence(factors, mrcpd(tensor, 4).factors) > 0.999
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_weak_components_are_recovered_beside_strong_ones(seed):
+    factors = [f / np.linalg.norm(f, axis=0) for f in draw_factors((8,) * 5, 6, seed)]
+    tensor = add_noise(compose(factors, np.geomspace(1, 100, 6)), 1e-2, seed)
+    assert congruence(factors, mrcpd(tensor, 6).factors) > 0.95
+
+
+@pytest.mark.filterwarnings("ignore:Trying to compute SVD")
+@pytest.mark.parametrize(
+    ("load", "rank"), [(datasets.load_kinetic, 4), (datasets.load_covid19_serology, 3)]
+)
+def test_real_data_are_fitted_at_least_as_well_as_by_parafac(load, rank):
+    tensor = load().tensor
+    assert error(tensor, mrcpd(tensor, rank)) <= 1.001 * error(tensor, parafac(tensor, rank))
+
+
+def test_an_easy_problem_takes_one_start_and_few_passes():
+    report = MRCPD(4).fit(planted((20,) * 4, 4, noise=0.1)[0]).report_
+    assert [stage.name for stage in report.stages].count("solve") == 1
+    assert report.passes <= 7
+
+
+def test_components_come_strongest_first_and_positive_ones_look_positive():
+    model = mrcpd(planted(kind="positive")[0], RANK, normalize_factors=True)
+    assert np.all(np.diff(model.weights) < 0)
+    assert min(factor.min() for factor in model.factors) > 0
