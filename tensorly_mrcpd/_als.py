@@ -19,15 +19,16 @@ import tensorly as tl
 from ._backend import Tensor, conj, fused, is_complex, real, to_host
 from ._constraints import Constraints
 from ._linalg import (
+    Damping,
     Factors,
     contract_leading,
     contract_trailing,
-    damping_for,
     gram,
     khatri_rao,
     product,
+    taken,
 )
-from ._normal_equations import RowEquations, SharedEquations
+from ._normal_equations import Equations, RowEquations, SharedEquations
 from ._streamed import Streamed
 from ._unfolding import Modes, Unfolding
 
@@ -58,30 +59,66 @@ class Swept(NamedTuple):
     objectives: np.ndarray
 
 
-def sweep(data: Unfolding, factors: Factors, rules: Rules) -> Swept:
-    """Update every free factor once. Factors have shape ``(starts, rank, size)``."""
-    if data.masked and not _suits_exact_masking(data, factors):
-        return _imputing_sweep(data, factors, rules)
-    update = _update_side if any(rules.constraints) else _fused_update_side
-    grams = [gram(factor) for factor in factors]
-    for side in (0, 1):
-        if not rules.fixed.issuperset(data.sides[side]):
-            products = _side_products(data, factors, side)
-            factors, grams, explained = update(
-                products, factors, grams, rules.ridge, damping_for(data.eps),
-                modes=data.sides[side], constraints=rules.constraints, fixed=rules.fixed,
-            )  # fmt: skip
-    squared_errors = data.energy - to_host(explained).astype(float)
-    # So close to an exact fit, that difference is mostly rounding noise.
-    for start in np.flatnonzero(squared_errors < max(1e4 * data.eps, 1e-10) * data.energy).tolist():
-        squared_errors[start] = data.error_of(model_of(factors, start)) ** 2
-    return Swept(factors, squared_errors, squared_errors + _penalties(factors, rules))
+class Sweeper:
+    """Sweeps models of one tensor. Their factors have shape ``(starts, rank, size)``."""
+
+    def __init__(self, data: Unfolding, rank: int, rules: Rules) -> None:
+        self._data, self._rank, self._rules = data, rank, rules
+        self._masked = data if isinstance(data, Streamed) and data.masked else None
+        self._sides = [side for side in (0, 1) if not rules.fixed.issuperset(data.sides[side])]
+        self._damping = Damping.of(rank, data.context, data.eps, rules.ridge)
+        self._update = _update_side if any(rules.constraints) else _fused_update_side
+
+    def __call__(self, factors: Factors) -> Swept:
+        """Update every free factor once."""
+        if self._masked is not None and not _suits_exact_masking(self._data, self._rank):
+            factors, squared_errors = self._imputing_sweep(self._masked, factors)
+        else:
+            factors, squared_errors = self._exact_sweep(factors)
+        return Swept(factors, squared_errors, squared_errors + _penalties(factors, self._rules))
+
+    def _exact_sweep(self, factors: Factors) -> tuple[Factors, np.ndarray]:
+        data, rules = self._data, self._rules
+        grams: Factors = [None] * len(factors)
+        for side in self._sides:
+            factors, grams, explained = self._update(
+                self._products(factors, side),
+                factors,
+                grams,
+                rules.ridge or None,
+                self._damping,
+                modes=data.sides[side],
+                constraints=rules.constraints,
+                fixed=rules.fixed,
+                is_last=side == self._sides[-1],
+            )
+        squared_errors = data.energy - to_host(explained).astype(float)
+        # So close to an exact fit, that difference is mostly rounding noise.
+        noisy = squared_errors < max(1e4 * data.eps, 1e-10) * data.energy
+        for start in noisy.nonzero()[0].tolist():
+            squared_errors[start] = data.error_of(taken(factors, start)) ** 2
+        return factors, squared_errors
+
+    def _imputing_sweep(self, data: Streamed, factors: Factors) -> tuple[Factors, np.ndarray]:
+        """Sweep each model over the tensor with its own values in the gaps."""
+        models = [taken(factors, start) for start in range(factors[0].shape[0])]
+        models = [swept_once(data.filled(model), model, self._rules) for model in models]
+        return batch_of(*models), np.array([data.error_of(model) ** 2 for model in models])
+
+    def _products(self, factors: Factors, side: int) -> _Products:
+        """One product with the tensor serves the whole batch."""
+        others = [factors[mode] for mode in self._data.sides[1 - side]]
+        mask = None
+        if self._masked is not None:
+            mask = self._masked.contract_mask(1 - side, _as_rows(others, paired=True))
+        return _Products(self._data.contract(1 - side, _as_rows(others, paired=False)), mask)
 
 
-def model_of(factors: Factors, start: int) -> Factors:
-    return [factor[start] for factor in factors]
+def swept_once(data: Unfolding, model: Factors, rules: Rules) -> Factors:
+    return taken(Sweeper(data, model[0].shape[0], rules)(batch_of(model)).factors, 0)
 
 
+@fused()
 def batch_of(*models: Factors) -> Factors:
     return [tl.stack(factors) for factors in zip(*models, strict=True)]
 
@@ -94,21 +131,10 @@ def _penalties(factors: Factors, rules: Rules) -> np.ndarray | float:
     return np.asarray(rules.ridge * sizes)
 
 
-def _suits_exact_masking(data: Unfolding, factors: Factors) -> bool:
-    rank = factors[0].shape[1]
+def _suits_exact_masking(data: Unfolding, rank: int) -> bool:
     workspace = rank**2 * max(data.size(0), data.size(1))
     allowed = max(_SMALL_WORKSPACE, math.prod(data.shape) // 8)
-    return bool(rank <= _MAX_EXACT_MASKED_RANK and workspace <= allowed)
-
-
-def _imputing_sweep(data: Unfolding, factors: Factors, rules: Rules) -> Swept:
-    """Sweep each model over the tensor with its own values in the gaps."""
-    assert isinstance(data, Streamed)
-    models = [model_of(factors, start) for start in range(factors[0].shape[0])]
-    models = [model_of(sweep(data.filled(m), batch_of(m), rules).factors, 0) for m in models]
-    squared_errors = np.array([data.error_of(model) ** 2 for model in models])
-    factors = batch_of(*models)
-    return Swept(factors, squared_errors, squared_errors + _penalties(factors, rules))
+    return rank <= _MAX_EXACT_MASKED_RANK and workspace <= allowed
 
 
 class _Products(NamedTuple):
@@ -122,18 +148,10 @@ class _Products(NamedTuple):
         return _Products(contract(self.data, conj(khatri_rao(factors))), mask)
 
 
-def _side_products(data: Unfolding, factors: Factors, side: int) -> _Products:
-    others = [factors[mode] for mode in data.sides[1 - side]]
-
-    def batched(contract: Callable[[int, Tensor], Tensor], rows: Tensor) -> Tensor:
-        flat = contract(1 - side, rows.reshape((-1, rows.shape[-1])))
-        return flat.reshape((*rows.shape[:-1], -1))
-
-    mask = None
-    if data.masked:
-        assert isinstance(data, Streamed)
-        mask = batched(data.contract_mask, _merged_pairs(others))
-    return _Products(batched(data.contract, conj(khatri_rao(others))), mask)
+@fused("paired")
+def _as_rows(factors: Factors, paired: bool) -> Tensor:
+    merged = _merged_pairs(factors) if paired else conj(khatri_rao(factors))
+    return merged.reshape((-1, merged.shape[-1]))
 
 
 @functools.cache
@@ -145,7 +163,6 @@ def _pairs(rank: int, symmetric: bool) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return first, second, places
 
 
-@fused()
 def _merged_pairs(factors: Factors) -> Tensor:
     """Products of pairs of components: summed under the mask, they give each row's Gram matrix."""
     first, second, _ = _pairs(factors[0].shape[1], not is_complex(factors[0]))
@@ -156,17 +173,21 @@ def _update_side(
     products: _Products,
     factors: Factors,
     grams: Factors,
-    ridge: float,
-    damping: float,
+    ridge: float | None,
+    damping: Damping,
     *,
     modes: Modes,
     constraints: Constraints,
     fixed: frozenset[int],
+    is_last: bool,
 ) -> tuple[Factors, Factors, Tensor]:
-    """Update the factors of one side; also return the energy that the models then explain."""
-    factors, grams = list(factors), list(grams)
+    """Update the factors of one side; after the last, find the energy that the models explain."""
+    factors = list(factors)
+    # The first mode's own Gram matrix is out of date before anything needs it.
+    stale = [m for m, known in enumerate(grams) if known is None and (m != modes[0] or m in fixed)]
+    grams = [gram(factors[mode]) if mode in stale else known for mode, known in enumerate(grams)]
 
-    def descend(products: _Products, modes: Modes) -> SharedEquations | RowEquations:
+    def descend(products: _Products, modes: Modes) -> Equations:
         if len(modes) > 1:
             head, tail = modes[: len(modes) // 2], modes[len(modes) // 2 :]
             descend(products.contracted(contract_trailing, [factors[m] for m in tail]), head)
@@ -178,17 +199,21 @@ def _update_side(
             grams[mode] = gram(factors[mode])
         return equations
 
-    equations = descend(products, modes)
+    n_starts = factors[0].shape[0]
+    by_start = (None if p is None else p.reshape((n_starts, -1, p.shape[1])) for p in products)
+    equations = descend(_Products(*by_start), modes)
+    if not is_last:
+        return factors, grams, None
     last = factors[modes[-1]]
-    explained = conj(last) * (2 * equations.target - equations.applied(last))
-    return factors, grams, real(tl.sum(explained, axis=(1, 2)))
+    explained = conj(last) * (2 * equations.target - equations.applied(equations.grams, last))
+    return factors, grams, real(explained.sum(axis=(1, 2)))
 
 
 # Constraints may be the user's own code, so only unconstrained updates are compiled.
-_fused_update_side = fused("modes", "constraints", "fixed")(_update_side)
+_fused_update_side = fused("modes", "constraints", "fixed", "is_last")(_update_side)
 
 
-def _equations(products: _Products, other_grams: Factors) -> SharedEquations | RowEquations:
+def _equations(products: _Products, other_grams: Factors) -> Equations:
     if products.mask is None:
         return SharedEquations(product(other_grams), products.data)
     places = _pairs(products.data.shape[1], not is_complex(products.data))[2]

@@ -33,7 +33,7 @@ class Context:
         """The context in which to compute with a tensor of the active backend."""
         return cls(floating_dtype(tensor.dtype), _device(tensor))
 
-    @property
+    @functools.cached_property
     def eps(self) -> float:
         return float(np.finfo(self.dtype).eps)
 
@@ -41,7 +41,7 @@ class Context:
     def is_complex(self) -> bool:
         return self.dtype.kind == "c"
 
-    @property
+    @functools.cached_property
     def real(self) -> Context:
         return Context(np.finfo(self.dtype).dtype, self.device)
 
@@ -66,6 +66,8 @@ class Context:
 
     def cast(self, tensor: Tensor) -> Tensor:
         """Bring a backend tensor to this type and device, copying only if needed."""
+        if tl.get_backend() == "numpy":
+            return tensor.astype(self.dtype, copy=False)
         dtype = self._keywords["dtype"]
         if tl.get_backend() == "pytorch":
             return tensor.to(self.device, dtype)
@@ -149,17 +151,32 @@ def require_active_backend(array: Any, what: str) -> None:
         )
 
 
+@functools.cache
+def _is_complex(dtype: Any) -> bool:
+    return _name(dtype).startswith("complex")
+
+
 def is_complex(tensor: Tensor) -> bool:
-    return _name(tensor.dtype).startswith("complex")
+    return _is_complex(tensor.dtype)
 
 
 def conj(tensor: Tensor) -> Tensor:
     """``tl.conj`` without its copy of real arrays."""
-    return tl.conj(tensor) if is_complex(tensor) else tensor
+    return tl.conj(tensor) if _is_complex(tensor.dtype) else tensor
 
 
 def real(tensor: Tensor) -> Tensor:
-    return tensor.real if is_complex(tensor) else tensor
+    return tensor.real if _is_complex(tensor.dtype) else tensor
+
+
+def inverse(matrices: Tensor) -> Tensor:
+    """Invert a stack of small matrices."""
+    if tl.get_backend() == "numpy":
+        return np.linalg.inv(matrices)
+    if tl.get_backend() == "pytorch":
+        return matrices.inverse()
+    identity = tl.eye(matrices.shape[-1], **tl.context(matrices))
+    return tl.solve(matrices, identity + tl.zeros_like(matrices))
 
 
 def to_host(tensor: Tensor) -> np.ndarray:
@@ -175,6 +192,13 @@ def tracks_gradient(tensor: Any) -> bool:
 
 def detached(tensor: Tensor) -> Tensor:
     return tensor.detach() if tracks_gradient(tensor) else tensor
+
+
+def owned(tensor: Tensor) -> Tensor:
+    """A C-contiguous tensor that no change to another can affect."""
+    if tl.get_backend() == "jax":
+        return tensor
+    return tl.copy(tensor.reshape((-1,))).reshape(tensor.shape)
 
 
 def replaced(tensor: Tensor, index: Any, values: Tensor) -> Tensor:

@@ -14,10 +14,12 @@ import numpy as np
 import tensorly as tl
 
 from ._backend import Tensor, conj, fused, to_host
-from ._layout import compressed_shape, sketch_width
+from ._layout import can_widen, compressed_shape, sketch_width
 from ._linalg import Factors, lengths, nonzero, squares, transposed
-from ._subspace import principal, principal_of
+from ._subspace import Subspace, principal, principal_of, widened
 from ._unfolding import Dense, LowRank, Modes, Unfolding
+
+_CLEAR_GAP = 4.0
 
 
 @dataclass(frozen=True)
@@ -68,14 +70,18 @@ class StandIn:
         the second. The allowances cover the rounding in the differences of energies.
         """
         allowance = 16 * self.eps * self.energy
-        by_sketch = max(self.energy - self.sketch.energy, 0.0) + allowance
-        by_bases = max(self.sketch.energy - self.core.energy, 0.0) + allowance
+        sketched = self.spectrum.sum()
+        by_sketch = max(self.energy - sketched, 0.0) + allowance
+        by_bases = max(sketched - self.core.energy, 0.0) + allowance
         return math.sqrt(by_sketch) + math.sqrt(by_bases + core_error**2)
 
 
 def compress(data: Unfolding, rank: int, rng: np.random.Generator) -> StandIn:
     short = data.short_side
-    basis, coefficients = principal(data, short, sketch_width(rank), rng)
+    found = principal(data, short, sketch_width(rank), rng)
+    if _needs_widening(data, found, rank):
+        found = widened(data, short, found)
+    basis, coefficients = found
     values = lengths(coefficients)
     sizes = compressed_shape(data.shape, rank)
     modes = _ModeBases(data.shape, sizes, rng)
@@ -94,6 +100,19 @@ def compress(data: Unfolding, rank: int, rng: np.random.Generator) -> StandIn:
         energy=data.energy,
         eps=data.eps,
     )
+
+
+def shows_rank(spectrum: np.ndarray, rank: int) -> bool:
+    """Whether squared singular values drop after ``rank`` by more than noise would."""
+    return bool(len(spectrum) > rank and spectrum[rank - 1] > _CLEAR_GAP * spectrum[rank])
+
+
+def _needs_widening(data: Unfolding, found: Subspace, rank: int) -> bool:
+    """Without a gap, the best model draws on weak directions that a narrow sketch blurs."""
+    spectrum = to_host(squares(found.coefficients))[:, 0]
+    is_complete = spectrum.sum() >= (1 - 1e3 * data.eps) * data.energy
+    has_room = can_widen(data.size(data.short_side), math.prod(data.shape), len(spectrum))
+    return has_room and not is_complete and not shows_rank(spectrum, rank)
 
 
 class _ModeBases:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import tensorly as tl
 
-from ._backend import Context, Tensor, conj, is_complex, real, to_host
+from ._backend import Context, Tensor, conj, fused, is_complex, real, to_host
 from ._checks import mode_index, nonnegative_number
 from ._inputs import on_backend
 from ._linalg import Factors, nonzero, squares, transposed, unit_rows
@@ -149,20 +149,20 @@ def projected(factors: Factors, constraints: Constraints) -> Factors:
     ]
 
 
-def best_signs(factors: Factors, constraints: Constraints) -> Factors:
-    """Signs for every row that leave the model as it is and suit the constraints best."""
-    leans = np.stack([_lean(*pair) for pair in zip(factors, constraints, strict=True)])
+def best_signs(factors: Factors, constraints: Constraints) -> Tensor:
+    """For each mode, signs of its rows that keep the model and suit the constraints best."""
+    find_leans = _leans if any(isinstance(one, _Custom) for one in constraints) else _fused_leans
+    leans = to_host(find_leans(factors, constraints))
     signs = np.where(leans < 0, -1.0, 1.0)
     # Flips must come in pairs: the mode that cares least makes up the number.
     indifferent = np.argmin(np.abs(leans), axis=0)[None]
     evened = np.take_along_axis(signs, indifferent, axis=0) * signs.prod(axis=0)
     np.put_along_axis(signs, indifferent, evened, axis=0)
-    return [Context.of(factors[0]).real.from_host(sign) for sign in signs]
+    return Context.of(factors[0]).real.from_host(signs)
 
 
-def oriented(factors: Sequence[Tensor], constraints: Constraints) -> Factors:
-    signs = best_signs(list(factors), constraints)
-    return [factor * sign for factor, sign in zip(factors, signs, strict=True)]
+def oriented(factors: Factors, constraints: Constraints) -> Factors:
+    return _signed(factors, best_signs(factors, constraints)) if any(constraints) else factors
 
 
 def with_positive_lean(factors: Factors) -> Factors:
@@ -170,9 +170,19 @@ def with_positive_lean(factors: Factors) -> Factors:
     return factors if is_complex(factors[0]) else oriented(factors, (NONNEGATIVE,) * len(factors))
 
 
-def _lean(rows: Tensor, constraint: Constraint | None) -> np.ndarray:
-    """How much less each row loses to the constraint than its negative does."""
-    if constraint is None:
-        return np.zeros((*rows.shape[:-1], 1))
-    flipped, kept = (squares(constraint.project(x) - x) for x in (-rows, rows))
-    return to_host((flipped - kept) / nonzero(squares(rows)))
+def _leans(factors: Factors, constraints: Constraints) -> Tensor:
+    """How much less each row loses to its constraint than its negative does."""
+
+    def lean(rows: Tensor, constraint: Constraint) -> Tensor:
+        flipped, kept = (squares(constraint.project(x) - x) for x in (-rows, rows))
+        return (flipped - kept) / nonzero(squares(rows))
+
+    return tl.stack(list(map(lean, factors, (one or Constraint() for one in constraints))))
+
+
+_fused_leans = fused("constraints")(_leans)
+
+
+@fused()
+def _signed(factors: Factors, signs: Tensor) -> Factors:
+    return [factor * signs[mode] for mode, factor in enumerate(factors)]

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import tensorly as tl
 
-from ._als import Rules, model_of, sweep
+from ._als import Rules, Sweeper
 from ._backend import Tensor, fused
-from ._linalg import Factors
+from ._linalg import Factors, taken
 from ._unfolding import Unfolding
 
 
@@ -18,7 +18,7 @@ class Descent:
 
     def __init__(self, data: Unfolding, factors: Factors, rules: Rules) -> None:
         self.data = data
-        self.rules = rules
+        self._sweep = Sweeper(data, factors[0].shape[1], rules)
         self.factors = self._previous = factors
         self.squared_errors = self.objectives = np.full(factors[0].shape[0], np.inf)
         # The first sweep leaps from an arbitrary start, so its step is not worth extending.
@@ -32,7 +32,7 @@ class Descent:
         return int(np.argmin(self.objectives))
 
     def model(self, start: int | None = None) -> Factors:
-        return model_of(self.factors, self.leader if start is None else start)
+        return taken(self.factors, self.leader if start is None else start)
 
     def step(self) -> np.ndarray:
         """Sweep once. Say which models moved; the others go on without momentum."""
@@ -40,7 +40,7 @@ class Descent:
         guess = self.factors
         if streaks.any():
             guess = extrapolated(guess, self._previous, self._per_start(streaks / (streaks + 3)))
-        swept = sweep(self.data, guess, self.rules)
+        swept = self._sweep(guess)
         moved: np.ndarray = (swept.objectives <= self.objectives) | (streaks == 0)
         moved &= np.isfinite(swept.objectives)
         self._previous, self.factors = self.factors, swept.factors
@@ -54,26 +54,29 @@ class Descent:
     def leap(self, stretch: float) -> None:
         """Stretch the last step and sweep from there, keeping only what that improves."""
         guess = extrapolated(self.factors, self._previous, self._per_start([stretch] * len(self)))
-        swept = sweep(self.data, guess, self.rules)
+        swept = self._sweep(guess)
         better = swept.objectives < self.objectives
         self.factors = _chosen(self._per_start(better), swept.factors, self.factors)
         self.squared_errors = np.where(better, swept.squared_errors, self.squared_errors)
         self.objectives = np.where(better, swept.objectives, self.objectives)
         self._streaks = np.where(better, 0, self._streaks)
 
+    def restart(self, places: np.ndarray, factors: Factors) -> None:
+        """Take new starts from a batch, at the places marked true."""
+        self.factors = _chosen(self._per_start(places), factors, self.factors)
+        self.squared_errors = np.where(places, np.inf, self.squared_errors)
+        self.objectives = np.where(places, np.inf, self.objectives)
+        self._streaks = np.where(places, -1, self._streaks)
+
     def keep(self, starts: Sequence[int] | np.ndarray) -> None:
         """Drop all models but these."""
         kept = np.asarray(starts)
-        self.factors, self._previous = _taken([self.factors, self._previous], kept)
+        self.factors, self._previous = taken(self.factors, kept), taken(self._previous, kept)
         self.squared_errors, self.objectives = self.squared_errors[kept], self.objectives[kept]
         self._streaks = self._streaks[kept]
 
-    def keep_best(self, count: int) -> None:
-        if count < len(self):
-            self.keep(np.argsort(self.objectives)[:count])
-
     def _per_start(self, values: Sequence[float] | np.ndarray) -> Tensor:
-        return self.data.context.real.from_host(np.reshape(values, (-1, 1, 1)))
+        return self.data.context.real.from_host(np.asarray(values)[:, None, None])
 
 
 @fused()
@@ -84,8 +87,3 @@ def extrapolated(factors: Factors, previous: Factors, stretch: Tensor) -> Factor
 @fused()
 def _chosen(take_new: Tensor, new: Factors, old: Factors) -> Factors:
     return [tl.where(take_new != 0, one, other) for one, other in zip(new, old, strict=True)]
-
-
-@fused()
-def _taken(batches: list[Factors], starts: np.ndarray) -> list[Factors]:
-    return [[factor[starts] for factor in factors] for factors in batches]

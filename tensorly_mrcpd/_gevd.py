@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from ._als import Rules, model_of, sweep
+from ._als import Rules, Sweeper
 from ._backend import Context, Tensor, conj, fused, to_host
 from ._linalg import (
     Factors,
@@ -21,6 +21,7 @@ from ._linalg import (
     contract_trailing,
     least_squares,
     squares,
+    taken,
     transposed,
     unit_rows,
 )
@@ -79,8 +80,8 @@ def _best_pencil(core: Tensor, bases: Factors, rng: np.random.Generator) -> Fact
     data = Dense.of(core, ((0,), (1, 2)))
     merged = least_squares(first, conj(first) @ data.to_matrix())
     guess = context.normal(rng, (*first.shape[:2], core.shape[2]))
-    swept = sweep(data, [first, *_rank_one(merged, guess)], Rules.free(3))
-    return model_of(swept.factors, int(np.argmin(swept.squared_errors)))
+    swept = Sweeper(data, first.shape[1], Rules.free(3))([first, *_rank_one(merged, guess)])
+    return taken(swept.factors, int(np.argmin(swept.squared_errors)))
 
 
 @fused()

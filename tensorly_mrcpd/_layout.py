@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from ._modes import Groups, group_sizes
 from ._unfolding import Modes, Sides
 
-_MAX_OVERSAMPLING = 12
+_MAX_OVERSAMPLING = 10
+_SMALL_TENSOR = 2**23
 # A compressed tensor may be multiplied out if it has this few entries, or this small a share.
 _SMALL_CORE = 2**18
 _SMALL_SHARE = 1 / 32
@@ -17,6 +18,11 @@ _SMALL_SHARE = 1 / 32
 def sketch_width(rank: int) -> int:
     """How many singular directions of the unfolding to keep."""
     return rank + min(rank + 4, _MAX_OVERSAMPLING)
+
+
+def can_widen(short_size: int, n_entries: int, width: int) -> bool:
+    """Whether a sketch has directions left to gain, and is small enough to double."""
+    return width < short_size and (n_entries <= _SMALL_TENSOR or 16 * width <= short_size)
 
 
 def compressed_shape(shape: Sequence[int], rank: int) -> Modes:

@@ -8,12 +8,15 @@ component contiguous, so that contractions are plain batched matrix products.
 from __future__ import annotations
 
 import functools
+import math
 import operator
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
+import numpy as np
 import tensorly as tl
 
-from ._backend import Context, Tensor, conj, fused, real
+from ._backend import Context, Tensor, conj, fused, inverse, real
 
 Factors = list[Tensor]
 
@@ -28,10 +31,7 @@ def product(tensors: Iterable[Tensor]) -> Tensor:
     return functools.reduce(operator.mul, tensors)
 
 
-def identity_like(matrices: Tensor) -> Tensor:
-    return tl.eye(matrices.shape[-1], **tl.context(matrices))
-
-
+@fused()
 def nonzero(values: Tensor) -> Tensor:
     """Turn zeros into ones, for use as a divisor."""
     return values + (values == 0)
@@ -67,6 +67,12 @@ def khatri_rao(factors: Sequence[Tensor]) -> Tensor:
     half = len(factors) // 2
     outer = khatri_rao(factors[:half])[..., :, None] * khatri_rao(factors[half:])[..., None, :]
     return outer.reshape((*outer.shape[:-2], -1))
+
+
+@fused()
+def taken(factors: Sequence[Tensor], index: int | np.ndarray) -> Factors:
+    """Index the first axis of each factor: the starts of a batch, or a model's components."""
+    return [factor[index] for factor in factors]
 
 
 def contract_leading(rows: Tensor, vectors: Tensor) -> Tensor:
@@ -113,29 +119,36 @@ def orthonormal(rows: Tensor) -> Tensor:
     return transposed(tl.qr(transposed(rows))[0])
 
 
-@fused()
-def damped_inverse(grams: Tensor, damping: float) -> Tensor:
-    """Invert Gram matrices after adding ``damping`` to the diagonal, scaled to one.
+class Damping(NamedTuple):
+    """Makes Gram matrices safe to invert, by raising their diagonals a little."""
 
-    The result is finite for singular input too, and an exactly zero row of a
-    Gram matrix leaves its unknown alone.
-    """
-    identity = identity_like(grams)
-    scales = nonzero(tl.sqrt(tl.abs(tl.einsum("...ii->...i", grams))))
-    scales = scales[..., :, None] * scales[..., None, :]
-    unit = grams / scales + damping * identity
-    return tl.solve(unit, identity + tl.zeros_like(unit)) / scales
+    scale: Tensor
+    shift: Tensor
 
+    @classmethod
+    def of(cls, rank: int, context: Context, eps: float, ridge: float = 0.0) -> Damping:
+        """Enough to outweigh rounding noise of size ``eps``, too little to slow a fit.
 
-def damping_for(eps: float) -> float:
-    """Enough to outweigh rounding noise of size ``eps``, too little to slow a fit."""
-    return float(eps**0.75)
+        The floor is for a component of length zero, which a relative rise would not help.
+        """
+        identity, floor = np.eye(rank), math.sqrt(np.finfo(context.dtype).tiny)
+        scale, shift = 1 + eps**0.75 * identity, (ridge + floor) * identity
+        return cls(context.from_host(scale), context.from_host(shift))
+
+    def inverse(self, grams: Tensor) -> Tensor:
+        return inverse(grams * self.scale + self.shift)
 
 
 def least_squares(rows: Tensor, products: Tensor) -> Tensor:
     """The coefficients of a target on ``rows``, given ``conj(rows) @ target``."""
+    context = Context.of(rows)
+    return _least_squares(rows, products, Damping.of(rows.shape[-2], context, context.eps))
+
+
+@fused()
+def _least_squares(rows: Tensor, products: Tensor, damping: Damping) -> Tensor:
     grams = gram(rows)
-    inverse = damped_inverse(grams, damping_for(Context.of(rows).eps))
-    solution = inverse @ products
+    damped = damping.inverse(grams)
+    solution = damped @ products
     # One step of iterative refinement takes the damping's bias out again.
-    return solution + inverse @ (products - grams @ solution)
+    return solution + damped @ (products - grams @ solution)

@@ -12,10 +12,10 @@ import tensorly as tl
 from scipy.optimize import linear_sum_assignment
 from tensorly.cp_tensor import CPTensor
 
-from ._backend import Context, Tensor, conj, detached, is_complex, to_host
+from ._backend import Context, Tensor, conj, fused, is_complex, owned, to_host
 from ._constraints import Constraints
 from ._inputs import as_tensor
-from ._linalg import Factors, lengths, product, transposed, unit_rows
+from ._linalg import Factors, lengths, product, taken, transposed, unit_rows
 
 _OPPOSED = -0.85
 _NOTICEABLE_ENERGY = 1e-4
@@ -80,9 +80,15 @@ def weighted_rows(
 
 
 def component_weights(factors: Factors) -> np.ndarray:
-    return to_host(product(lengths(factor) for factor in factors))[..., 0]
+    return to_host(_weights(factors))
 
 
+@fused()
+def _weights(factors: Factors) -> Tensor:
+    return product(map(lengths, factors))[..., 0]
+
+
+@fused()
 def cosines(first: Tensor, second: Tensor) -> Tensor:
     """The cosine between every row of one factor and every row of another."""
     return conj(unit_rows(first)) @ transposed(unit_rows(second))
@@ -90,12 +96,23 @@ def cosines(first: Tensor, second: Tensor) -> Tensor:
 
 def congruences(first: Factors, second: Factors) -> np.ndarray:
     """The cosine between every component of one model and every component of another."""
-    return to_host(product(cosines(*pair) for pair in zip(first, second, strict=True))).real
+    return to_host(_congruences(first, second)).real
+
+
+@fused()
+def _congruences(first: Factors, second: Factors) -> Tensor:
+    return product(map(cosines, first, second))
 
 
 def best_matching(similarities: np.ndarray) -> np.ndarray:
     """The column to pair with each row, for the greatest total."""
     return np.asarray(linear_sum_assignment(similarities, maximize=True)[1])
+
+
+def agreement(first: Factors, second: Factors) -> np.ndarray:
+    """The congruence of each component of one model with its match in another."""
+    scores = np.abs(congruences(first, second))
+    return np.asarray(scores[np.arange(len(scores)), best_matching(scores)])
 
 
 def is_degenerate(factors: Factors) -> bool:
@@ -110,7 +127,7 @@ def is_degenerate(factors: Factors) -> bool:
 
 def strongest_first(factors: Factors) -> Factors:
     order = np.argsort(-component_weights(factors), kind="stable")
-    return [factor[order] for factor in factors]
+    return taken(factors, order)
 
 
 @dataclass(frozen=True)
@@ -130,16 +147,29 @@ class Export:
         double = self.context.double
         columns = [self.columns(mode, rows) for mode, rows in enumerate(factors)]
         ones = double.from_host(np.ones(factors[0].shape[0]))
-        model = CPTensor((ones if self.weights is None else double.cast(self.weights), columns))
-        weights, columns = tl.cp_normalize(model) if self.normalize else model
+        weights = ones if self.weights is None else double.cast(self.weights)
+        if self.normalize:
+            weights, columns = _normalized(weights, columns)
         return CPTensor((self.own(weights), [self.own(column) for column in columns]))
 
     def columns(self, mode: int, rows: Tensor) -> Tensor:
         if mode in self.kept:
-            return self.context.double.cast(detached(self.kept[mode]))
-        constraint = self.constraints[mode]
-        return transposed(constraint.rescaled(rows, self.unit) if constraint else rows * self.unit)
+            return self.context.double.cast(self.kept[mode])
+        if constraint := self.constraints[mode]:
+            return transposed(constraint.rescaled(rows, self.unit))
+        return _scaled_columns(rows, self.unit)
 
     def own(self, tensor: Tensor) -> Tensor:
-        """A contiguous copy in the tensor's own type, which shares memory with nothing."""
-        return tl.copy(self.context.cast(tensor).reshape((-1,))).reshape(tensor.shape)
+        """A copy in the tensor's own type."""
+        return owned(self.context.cast(tensor))
+
+
+@fused()
+def _scaled_columns(rows: Tensor, unit: float) -> Tensor:
+    return transposed(rows * unit)
+
+
+@fused()
+def _normalized(weights: Tensor, columns: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    weights, columns = tl.cp_normalize((weights, columns))
+    return weights, columns

@@ -12,13 +12,13 @@ import tensorly as tl
 
 from ._backend import Tensor, real, replaced
 from ._constraints import Constraint
-from ._linalg import damped_inverse, identity_like, nonzero, transposed
+from ._linalg import Damping, nonzero, transposed
 
 # Rounds of column updates for a constrained factor; they reuse one product with the tensor.
 _COLUMN_ROUNDS = 2
 
 
-class _Equations(ABC):
+class Equations(ABC):
     """``grams @ factor = target``, for factors of shape ``(starts, rank, size)``."""
 
     def __init__(self, grams: Tensor, target: Tensor) -> None:
@@ -26,60 +26,62 @@ class _Equations(ABC):
         self.target = target
 
     @abstractmethod
-    def applied(self, factor: Tensor, rows: slice = slice(None)) -> Tensor:
-        """Some rows of ``grams @ factor``."""
+    def applied(self, grams: Tensor, factor: Tensor) -> Tensor:
+        """``grams @ factor``, for some or all rows of the Gram matrices."""
 
     @abstractmethod
     def _diagonal(self) -> Tensor:
-        """The diagonal of ``grams``, broadcastable to a factor."""
+        """The diagonal of the Gram matrices, broadcastable to a factor."""
 
     @abstractmethod
-    def _solved(self, residual: Tensor, ridge: float, damping: float) -> Tensor:
+    def _solved(self, residual: Tensor, damping: Damping) -> Tensor:
         """The step that removes ``residual``."""
 
     def improved(
-        self, factor: Tensor, constraint: Constraint | None, ridge: float, damping: float
+        self, factor: Tensor, constraint: Constraint | None, ridge: float | None, damping: Damping
     ) -> Tensor:
         if constraint:
-            return self._by_components(factor, constraint, ridge)
-        residual = self.target - self.applied(factor) - ridge * factor
-        return factor + self._solved(residual, ridge, damping)
+            return self._by_components(factor, constraint, ridge or 0.0)
+        residual = self.target - self.applied(self.grams, factor)
+        if ridge is not None:
+            residual = residual - ridge * factor
+        return factor + self._solved(residual, damping)
 
     def _by_components(self, factor: Tensor, constraint: Constraint, ridge: float) -> Tensor:
         """Hierarchical ALS: solve for one component at a time, and project it."""
         steps = 1 / nonzero(self._diagonal() + ridge)
         factor = tl.copy(factor)
         for component in list(range(factor.shape[1])) * _COLUMN_ROUNDS:
-            row = slice(component, component + 1)
-            residual = self.target[:, row] - self.applied(factor, row) - ridge * factor[:, row]
-            update = constraint.project(factor[:, row] + steps[:, row] * residual)
-            factor = replaced(factor, tl.index[:, row], update)
+            row = (slice(None), slice(component, component + 1))
+            residual = self.target[row] - self.applied(self.grams[row], factor)
+            if ridge:
+                residual = residual - ridge * factor[row]
+            factor = replaced(factor, row, constraint.project(factor[row] + steps[row] * residual))
         return factor
 
 
-class SharedEquations(_Equations):
+class SharedEquations(Equations):
     """With no entry hidden, one Gram matrix serves the whole factor."""
 
-    def applied(self, factor: Tensor, rows: slice = slice(None)) -> Tensor:
-        return self.grams[:, rows] @ factor
+    def applied(self, grams: Tensor, factor: Tensor) -> Tensor:
+        return grams @ factor
 
     def _diagonal(self) -> Tensor:
         return real(tl.einsum("sii->si", self.grams))[..., None]
 
-    def _solved(self, residual: Tensor, ridge: float, damping: float) -> Tensor:
-        return damped_inverse(self.grams + ridge * identity_like(self.grams), damping) @ residual
+    def _solved(self, residual: Tensor, damping: Damping) -> Tensor:
+        return damping.inverse(self.grams) @ residual
 
 
-class RowEquations(_Equations):
+class RowEquations(Equations):
     """Under a mask, each index of the mode has its own: ``(starts, rank, rank, size)``."""
 
-    def applied(self, factor: Tensor, rows: slice = slice(None)) -> Tensor:
-        return tl.einsum("srti,sti->sri", self.grams[:, rows], factor)
+    def applied(self, grams: Tensor, factor: Tensor) -> Tensor:
+        return tl.einsum("srti,sti->sri", grams, factor)
 
     def _diagonal(self) -> Tensor:
         return real(tl.einsum("srri->sri", self.grams))
 
-    def _solved(self, residual: Tensor, ridge: float, damping: float) -> Tensor:
-        grams = tl.transpose(self.grams, (0, 3, 1, 2))
-        inverses = damped_inverse(grams + ridge * identity_like(grams), damping)
+    def _solved(self, residual: Tensor, damping: Damping) -> Tensor:
+        inverses = damping.inverse(tl.transpose(self.grams, (0, 3, 1, 2)))
         return transposed((inverses @ transposed(residual)[..., None])[..., 0])

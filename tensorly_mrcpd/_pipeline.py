@@ -17,7 +17,7 @@ import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
-from ._als import Rules, batch_of, model_of, sweep
+from ._als import Rules, batch_of, swept_once
 from ._backend import Tensor, detached, to_host, tracks_gradient
 from ._compress import StandIn, compress
 from ._constraints import NONNEGATIVE, oriented, projected, with_positive_lean
@@ -199,7 +199,7 @@ class Pipeline:
         if len(self._given.fixed) == len(factors):
             return factors
         data = Streamed(dataclasses.replace(self.data.source, values=tensor), self.data.sides)
-        swept = model_of(sweep(data, batch_of(factors), self.rules(with_fixed=True)).factors, 0)
+        swept = swept_once(data, factors, self.rules(with_fixed=True))
         return [old + (new - detached(new)) for old, new in zip(factors, swept, strict=True)]
 
     def _decomposition(self, factors: Factors) -> CPTensor | tuple[CPTensor, Tensor]:

@@ -17,10 +17,10 @@ from ._unfolding import Unfolding
 
 # With tol="auto", a sweep that gains less than this share of the squared error is the last.
 # A searched start has its slow directions settled already; the user's own may be in a swamp.
-_NEGLIGIBLE_AFTER_SEARCH = 1e-4
+_NEGLIGIBLE_AFTER_SEARCH = 2e-4
 _NEGLIGIBLE_FROM_WARM_START = 2e-6
 # A rival is dropped if this many more sweeps like its last would not catch the leader.
-_HORIZON = 10
+_HORIZON = 5
 
 
 class Refined(NamedTuple):
@@ -58,11 +58,11 @@ def refine(
         error, stop = observe(descent.model(), math.sqrt(descent.squared_errors[descent.leader]))
         errors.append(error)
         monitor.count_sweep(error)
+        gains = _drop_hopeless(descent, gains)
         settled = index > 0 and _is_negligible(gains, descent, options)
         converged = settled if not options.tol else _meets_tolerance(errors, options)
         if stop or (converged and options.tol != 0):
             break
-        _drop_hopeless(descent, gains)
     return Refined(descent.model(), errors, errors[-1], converged)
 
 
@@ -90,10 +90,12 @@ def _meets_tolerance(errors: list[float], options: Options) -> bool:
     return (decrease if options.signed_criterion else abs(decrease)) < options.tol
 
 
-def _drop_hopeless(descent: Descent, gains: np.ndarray) -> None:
+def _drop_hopeless(descent: Descent, gains: np.ndarray) -> np.ndarray:
+    """Return the gains of the models that stay."""
     hopeful = descent.objectives - _HORIZON * np.abs(gains) <= descent.objectives.min()
     if not hopeful.all():
         descent.keep(np.flatnonzero(hopeful))
+    return np.asarray(gains[hopeful])
 
 
 def _orthogonalised(factors: Factors, rules: Rules) -> Factors:

@@ -13,14 +13,15 @@ from tensorly.cp_tensor import CPTensor
 # The plugin switch leaves this module alone, so the inner solver is never mrcpd itself.
 from tensorly.decomposition import _cp
 
-from ._als import Rules, batch_of, model_of, sweep
-from ._backend import Context, Tensor, conj, singular_matrix_errors
+from ._als import Rules, Sweeper, batch_of
+from ._backend import Context, Tensor, conj, fused, singular_matrix_errors
 from ._constraints import Constraint, Constraints, oriented, projected
 from ._linalg import (
     Factors,
     balanced,
     khatri_rao,
     least_squares,
+    taken,
     transposed,
     unit_rows,
 )
@@ -39,7 +40,7 @@ class Effort(NamedTuple):
 
 TO_CONVERGENCE = Effort(500, 1e-9)
 # Where N-way sweeps follow, they make better use of the time.
-BRIEFLY = Effort(3, 0.0)
+BRIEFLY = Effort(2, 0.0)
 
 
 def solve(
@@ -60,8 +61,13 @@ def error_of(core: Tensor, factors: Factors) -> float:
     return Dense.of(core, ((0,), (1, 2))).error_of(factors)
 
 
+@fused()
+def _each_transposed(factors: Factors) -> Factors:
+    return [transposed(factor) for factor in factors]
+
+
 def _as_cp(factors: Factors) -> CPTensor:
-    return CPTensor((None, [transposed(factor) for factor in factors]))
+    return CPTensor((None, _each_transposed(factors)))
 
 
 def _parafac(core: Tensor, start: Factors, effort: Effort) -> Factors:
@@ -75,7 +81,7 @@ def _parafac(core: Tensor, start: Factors, effort: Effort) -> Factors:
             # The core has norm one at most, so this only breaks exact ties.
             l2_reg=16 * Context.of(core).eps,
         )
-        return [transposed(factor) for factor in model.factors]
+        return _each_transposed(model.factors)
     return start
 
 
@@ -100,13 +106,14 @@ def _hals(core: Tensor, start: Factors, effort: Effort, constraints: Constraints
     """Hierarchical ALS: our sweep updates one component at a time under any constraint."""
     data = Dense.of(core, ((0,), (1, 2)))
     rules = Rules(tuple(constraint or Constraint() for constraint in constraints))
+    sweep = Sweeper(data, start[0].shape[0], rules)
 
     def step(factors: Factors) -> tuple[Factors, float]:
-        swept = sweep(data, factors, rules)
+        swept = sweep(factors)
         return swept.factors, math.sqrt(swept.squared_errors[0])
 
     feasible = projected(oriented(start, constraints), constraints)
-    return model_of(_until_settled(step, batch_of(feasible), effort), 0)
+    return taken(_until_settled(step, batch_of(feasible), effort), 0)
 
 
 def _swatld(core: Tensor, start: Factors, effort: Effort) -> Factors:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import tensorly as tl
 
-from ._backend import Tensor
+from ._backend import fused
 from ._compress import StandIn
 from ._constraints import oriented, projected
 from ._linalg import Factors, balanced, unit_rows
@@ -43,6 +43,7 @@ class Starts:
         self._data, self._options, self._monitor = data, options, monitor
         self._constrained = any(options.constraints)
         self._groupings = itertools.cycle(groupings)
+        self._n_groupings = len(groupings)
         self._groups = next(self._groupings)
         self.arena = stand_in.sketch if self._constrained else stand_in.core
         self.lost = max(stand_in.energy - self.arena.energy, 0.0)
@@ -57,7 +58,7 @@ class Starts:
         """The paper's algorithm. After a poor projection, it tries the next grouping."""
         if len(self.arena.shape) == 2:
             return self.random() if self._options.random_init else self.by_svd()
-        if self.reductions and self.reductions[-1].projection_fit < POOR_PROJECTION_FIT:
+        if self._projected_poorly():
             self._groups = next(self._groupings)
         result = self._of_stand_in() if self._options.reduces_stand_in else self._of_original()
         self.reductions.append(result)
@@ -70,43 +71,44 @@ class Starts:
         for size in self.stand_in.core.shape:
             spare = self._options.rng.random((max(rank - size, 0), size))
             factors.append(context.from_host(np.concatenate([np.eye(size)[:rank], spare])))
-        return self._feasible(self._from_core([self._scaled(factor) for factor in factors]))
+        return self._from_directions(factors)
 
     def random(self) -> Factors:
-        return self._feasible(self._random_rows(self._options.rank))
+        return self.random_rows((self._options.rank,))
 
-    def renewed(self, factors: Factors, components: Sequence[int]) -> Factors:
-        """Swap some components for random ones, which the residual will draw to itself."""
-        kept = np.setdiff1d(np.arange(self._options.rank), components)
-        return self.extended([factor[kept] for factor in factors])
+    def random_rows(self, counts: tuple[int, ...]) -> Factors:
+        """Random components: ``(rank,)`` for a model, or ``(starts, rank)`` for a batch."""
+        context, rng = self.arena.context, self._options.rng
+        rows = [context.normal(rng, (*counts, size)) for size in self.stand_in.core.shape]
+        return self._from_directions(rows)
 
     def extended(self, factors: Factors) -> Factors:
         """Fill a model of lower rank up with random components."""
-        fresh = self._feasible(self._random_rows(self._options.rank - factors[0].shape[0]))
+        fresh = self.random_rows((self._options.rank - factors[0].shape[0],))
         return [tl.concatenate(pair) for pair in zip(factors, fresh, strict=True)]
 
     def assorted(self, count: int) -> list[Factors]:
-        """Starts of several kinds, to follow a first by mode reduction."""
-        special = [self.by_svd, self.by_mode_reduction][self._options.random_init :]
-        return [make() for make in (special + [self.random] * count)[:count]]
+        """Starts to follow a first by mode reduction; another grouping if that projected poorly."""
+        makers = [] if self._options.random_init else [self.by_svd]
+        if self._projected_poorly() and self._n_groupings > 1:
+            makers.append(self.by_mode_reduction)
+        return [make() for make in (makers + [self.random] * count)[:count]]
 
-    def _random_rows(self, count: int) -> Factors:
-        context, rng = self.arena.context, self._options.rng
-        rows = [context.normal(rng, (count, size)) for size in self.stand_in.core.shape]
-        return self._from_core([self._scaled(factor) for factor in rows])
+    def _projected_poorly(self) -> bool:
+        return bool(self.reductions) and self.reductions[-1].projection_fit < POOR_PROJECTION_FIT
 
-    def _scaled(self, rows: Tensor) -> Tensor:
-        """Rows so short that the first updates of a constrained sweep do not zero them."""
-        return unit_rows(rows) * (0.1 / self._options.rank) ** (1 / len(self.arena.shape))
-
-    def _from_core(self, factors: Factors) -> Factors:
-        return self.stand_in.lifted(factors) if self._constrained else factors
-
-    def _feasible(self, factors: Factors) -> Factors:
+    def _from_directions(self, factors: Factors) -> Factors:
+        """Components so small that the first updates of a constrained sweep do not zero them."""
+        factors = self._from_core(
+            _with_length(factors, (0.1 / self._options.rank) ** (1 / len(factors)))
+        )
         constraints = self._options.constraints
         return (
             projected(oriented(factors, constraints), constraints) if self._constrained else factors
         )
+
+    def _from_core(self, factors: Factors) -> Factors:
+        return self.stand_in.lifted(factors) if self._constrained else factors
 
     def _of_stand_in(self) -> Projected:
         stand_in, core = self.stand_in, self.stand_in.core
@@ -134,3 +136,8 @@ class Starts:
         # The search lowers the error on the stand-in, so that is the one to carry over.
         bound = max(result.error_bound, self.stand_in.error_bound(self.arena.error_of(factors)))
         return result._replace(factors=factors, error_bound=bound)
+
+
+@fused()
+def _with_length(factors: Factors, length: float) -> Factors:
+    return [unit_rows(factor) * length for factor in factors]

@@ -16,7 +16,7 @@ from ._backend import Context, Tensor, fused, squared_norm, to_host
 from ._inputs import Source
 from ._linalg import Factors, transposed
 from ._tiles import KeptTile, Operand, Outcome, Reader, Task, Tile, tiles_of
-from ._unfolding import Sides, Unfolding, contract_matrix, merged_sides
+from ._unfolding import Sides, Unfolding, contract_matrix, merged_sides, residual
 
 _NO_TOTALS = np.zeros(0)
 
@@ -248,11 +248,10 @@ def _misfit(tile: Tile, left: Tensor, right: Tensor, *filling: Tensor) -> Outcom
 
 @fused()
 def _residual(tile: Tile, left: Tensor, right: Tensor) -> Tensor:
-    residual = transposed(left) @ right
-    residual -= tile.values
+    difference = residual(tile.values, left, right)
     if tile.observed is not None:
-        residual *= tile.observed
-    return residual
+        difference *= tile.observed
+    return difference
 
 
 @fused()

@@ -8,7 +8,7 @@ import numpy as np
 import tensorly as tl
 
 from ._backend import Context, Tensor, conj, fused
-from ._linalg import eigenrows, gram, orthonormal, transposed, whitened
+from ._linalg import eigenrows, gram, orthonormal, transposed, unit_rows, whitened
 from ._unfolding import Dense, LowRank, Unfolding
 
 # Up to this many rows for each vector wanted, a Gram matrix is cheaper than a sketch.
@@ -36,6 +36,16 @@ def principal(
     basis = _sketched_range(data, side, size + oversampling, rng)
     rotation, coefficients = _leading(data.contract(side, conj(basis)), size)
     return Subspace(rotation @ basis, coefficients)
+
+
+def widened(data: Unfolding, side: int, found: Subspace) -> Subspace:
+    """Double a subspace by a block Krylov step, which takes two more passes."""
+    width = found.basis.shape[0]
+    images = data.contract(1 - side, conj(unit_rows(found.coefficients)))
+    extra = orthonormal(tl.concatenate([found.basis, images]))[width:]
+    coefficients = tl.concatenate([found.coefficients, data.contract(side, conj(extra))])
+    rotation, coefficients = _leading(coefficients, coefficients.shape[0])
+    return Subspace(rotation @ tl.concatenate([found.basis, extra]), coefficients)
 
 
 def principal_of(matrix: Tensor, size: int, rng: np.random.Generator) -> Subspace:

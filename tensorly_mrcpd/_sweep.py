@@ -18,10 +18,10 @@ from ._backend import Tensor, conj, squared_norm, to_host
 from ._constraints import ConstraintSpec
 from ._display import Displayed, Page, Table, shape_text
 from ._linalg import Factors, balanced, least_squares, transposed
-from ._models import best_matching, congruences, is_degenerate
+from ._models import agreement, is_degenerate
 from ._mrcpd import with_defaults
 from ._pipeline import Pipeline, pipeline_for
-from ._race import Pace, race
+from ._race import Pace, race, ranked
 from ._refine import refine
 from ._report import DEGENERATE, NOT_CONVERGED
 from ._starts import Starts
@@ -63,8 +63,8 @@ class RankSweep(Displayed):
             None if math.isnan(x) else f"{x:.1f}" if x >= 0 else "< 0"
             for x in self.core_consistency
         ]
-        agreement = [None if math.isnan(x) else f"{x:.3f}" for x in self.agreement]
-        columns = (self.ranks, self.errors, consistency, agreement, self.degenerate, self.converged)
+        agreed = [None if math.isnan(x) else f"{x:.3f}" for x in self.agreement]
+        columns = (self.ranks, self.errors, consistency, agreed, self.degenerate, self.converged)
         names = f" ({', '.join(self.mode_names)})" if self.mode_names else ""
         title = f"Ranks of a {shape_text(self.models[self.ranks[0]].shape)} tensor{names}"
         return Page(title, [Table(header, list(zip(*columns, strict=True)))], self._verdicts())
@@ -73,7 +73,7 @@ class RankSweep(Displayed):
         findings = {
             f"the fit {NOT_CONVERGED}": [not converged for converged in self.converged],
             f"the model is {DEGENERATE}": self.degenerate,
-            _DISAGREE: [agreement < _POOR_AGREEMENT for agreement in self.agreement],
+            _DISAGREE: [score < _POOR_AGREEMENT for score in self.agreement],
         }
         return [
             f"At rank {', '.join(map(str, np.compress(flags, self.ranks)))}, {finding}"
@@ -174,7 +174,9 @@ def _rows(pipeline: Pipeline, ranks: tuple[int, ...]) -> Iterator[_Row]:
             pipeline.export()(best),
             refined.error,
             _core_consistency(pipeline.data, best),
-            _agreement(best, ends[1:]) if len(first) > 1 else math.nan,
+            float(np.mean([agreement(best, end) for end in ends[1:]]))
+            if len(first) > 1
+            else math.nan,
             is_degenerate(best),
             refined.converged,
         )
@@ -188,12 +190,7 @@ def _ends(pipeline: Pipeline, starts: Starts, models: list[Factors]) -> list[Fac
     if not n_sweeps:
         return models
     ends = race(pipeline.data, models, rules, Pace(n_sweeps, _TOL_ON_TENSOR), keep_all=True)
-    return [end.factors for end in ends]
-
-
-def _agreement(best: Factors, others: list[Factors]) -> float:
-    scores = [np.abs(congruences(best, other)) for other in others]
-    return float(np.mean([score[np.arange(len(score)), best_matching(score)] for score in scores]))
+    return [end.factors for end in ranked(ends)]
 
 
 def _core_consistency(data: Streamed, factors: Factors) -> float:

@@ -15,10 +15,13 @@ from collections.abc import Sequence
 import tensorly as tl
 
 from ._backend import Context, Tensor, conj, fused, real, squared_norm, to_host
-from ._linalg import Factors, gram, khatri_rao, orthonormal, transposed
+from ._linalg import Factors, gram, khatri_rao, orthonormal, product, transposed
 
 Modes = tuple[int, ...]
 Sides = tuple[Modes, Modes]
+
+# A difference of energies that is this many rounding errors has lost too few digits to matter.
+_TRUSTED_DISTANCE = 1e9
 
 
 class Unfolding(ABC):
@@ -90,7 +93,7 @@ class Dense(Unfolding):
         return contract_matrix(self._matrix, side, rows)
 
     def squared_distance(self, left: Tensor, right: Tensor) -> float:
-        return squared_norm(transposed(left) @ right - self._matrix)
+        return squared_norm(residual(self._matrix, left, right))
 
     def refolded(self, sides: Sides) -> Dense:
         stored = self.sides[0] + self.sides[1]
@@ -118,9 +121,12 @@ class LowRank(Unfolding):
         return float(to_host(real(tl.sum(self.grams[0] * self.grams[1]))))
 
     def contract(self, side: int, rows: Tensor) -> Tensor:
-        return contract_matrix(self.parts[side], 1, rows) @ self.parts[1 - side]
+        return _through(rows, self.parts[side], self.parts[1 - side])
 
     def squared_distance(self, left: Tensor, right: Tensor) -> float:
+        by_expansion = self.energy - float(to_host(_explained(self.parts, (left, right))))
+        if by_expansion > _TRUSTED_DISTANCE * self.context.eps * self.energy:
+            return by_expansion
         stacks = [tl.concatenate(pair) for pair in zip(self.parts, (-left, right), strict=True)]
         short, long = stacks[self.short_side], stacks[1 - self.short_side]
         return squared_norm((conj(orthonormal(short)) @ transposed(short)) @ long)
@@ -141,6 +147,18 @@ class LowRank(Unfolding):
         return matricized(tensor, ((0,), tuple(1 + stored.index(mode) for mode in modes)))
 
 
+@fused()
+def _through(rows: Tensor, near: Tensor, far: Tensor) -> Tensor:
+    return (rows @ transposed(near)) @ far
+
+
+@fused()
+def _explained(target: Sequence[Tensor], model: Sequence[Tensor]) -> Tensor:
+    """The energy of one low-rank matrix, less its squared distance to another."""
+    inner = product(conj(m) @ transposed(t) for m, t in zip(model, target, strict=True))
+    return real(2 * inner.sum() - product(map(gram, model)).sum())
+
+
 @fused("sides")
 def matricized(tensor: Tensor, sides: Sides) -> Tensor:
     """Unfold a tensor; the result is a view wherever the strides allow one."""
@@ -153,6 +171,14 @@ def contract_matrix(matrix: Tensor, side: int, rows: Tensor) -> Tensor:
     return rows @ (transposed(matrix) if side else matrix)
 
 
+@fused()
+def residual(matrix: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    difference = transposed(left) @ right
+    difference -= matrix
+    return difference
+
+
+@fused("sides")
 def merged_sides(factors: Factors, sides: Sides) -> tuple[Tensor, Tensor]:
     """A CP model as the two factors of its unfolding."""
     left, right = (khatri_rao([factors[mode] for mode in side]) for side in sides)
