@@ -20,6 +20,7 @@ from tensorly.decomposition import parafac
 from . import MRCPD, diagnostics, estimate_rank
 
 _KINETIC_RANK = 4
+_MAX_ESTIMATED_RANK = 96
 
 
 def _main(argv: Sequence[str] | None = None) -> int:
@@ -73,13 +74,12 @@ def _mapped(path: Path) -> np.ndarray:
 
 
 def _estimated_rank(tensor: np.ndarray) -> int:
-    """Go on only with a clear rank: a guess could be costly, and would mislead."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)
-        try:
-            return max(estimate_rank(tensor), 1)
-        except UserWarning:
-            raise ValueError("the data show no clear rank; choose one with --rank") from None
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always")
+        rank = max(estimate_rank(tensor, _MAX_ESTIMATED_RANK), 1)
+    if doubts:
+        print(f"note: no clear rank shows, so {rank} is a guess; set --rank", file=sys.stderr)
+    return rank
 
 
 def _check_output(out: Path, path: Path | None) -> None:

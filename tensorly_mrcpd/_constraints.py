@@ -13,10 +13,13 @@ import tensorly as tl
 from ._backend import Context, Tensor, conj, fused, is_complex, real, to_host
 from ._checks import mode_index, nonnegative_number
 from ._inputs import on_backend
-from ._linalg import Factors, nonzero, squares, transposed, unit_rows
+from ._linalg import Factors, lengths, nonzero, squares, transposed, unit_rows
 
 _OneConstraint: TypeAlias = Literal["nonnegative"] | Callable[[Tensor], Tensor] | None
 ConstraintSpec: TypeAlias = _OneConstraint | Mapping[int, _OneConstraint]
+
+_TRIAL_LENGTHS = (1, 0.3, 3, 0.1, 10, 0.01, 100)
+_SMALL_LOSS = 1e-3
 
 
 class Constraint:
@@ -81,6 +84,16 @@ class _Custom(Constraint):
         if not math.isfinite(to_host(tl.sum(tl.abs(result)))):
             raise ValueError("The constraint returned NaN or infinity; check it on a zero column.")
         return transposed(result).reshape(rows.shape) / self.unit
+
+    def kindest_scales(self, rows: Tensor) -> Tensor:
+        """For each row, a multiple that projection changes little: a box would flatten a long one."""
+        to_unit_length = 1 / (self.unit * nonzero(lengths(rows)))
+        choices = [to_unit_length**0, *(to_unit_length * size for size in _TRIAL_LENGTHS)]
+        tried = tl.stack([rows * scales for scales in choices])
+        losses = to_host(squares(self.project(tried) - tried) / nonzero(squares(tried)))
+        first_good = np.argmax(losses <= losses.min(axis=0) + _SMALL_LOSS, axis=0)[None]
+        chosen = np.take_along_axis(to_host(tl.stack(choices)), first_good, axis=0)[0]
+        return Context.of(rows).real.from_host(chosen)
 
     def in_units(self, unit: float) -> Constraint:
         return _Custom(self.function, unit)
@@ -147,6 +160,23 @@ def projected(factors: Factors, constraints: Constraints) -> Factors:
         constraint.project(factor) if constraint else factor
         for factor, constraint in zip(factors, constraints, strict=True)
     ]
+
+
+def made_feasible(factors: Factors, constraints: Constraints) -> Factors:
+    return projected(accommodated(factors, constraints), constraints)
+
+
+def accommodated(factors: Factors, constraints: Constraints) -> Factors:
+    """The same model, with its signs and scales where projection will do least harm."""
+    factors = oriented(factors, constraints)
+    carrier = next(
+        (mode for mode, one in enumerate(constraints) if not one or one.scale_free), None
+    )
+    for mode, constraint in enumerate(constraints):
+        if isinstance(constraint, _Custom) and carrier is not None:
+            factors, scales = list(factors), constraint.kindest_scales(factors[mode])
+            factors[mode], factors[carrier] = factors[mode] * scales, factors[carrier] / scales
+    return factors
 
 
 def best_signs(factors: Factors, constraints: Constraints) -> Tensor:

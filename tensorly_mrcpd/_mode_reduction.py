@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from ._backend import Tensor, fused, to_host
-from ._constraints import NONNEGATIVE, Constraints, best_signs
+from ._backend import Tensor, conj, fused, to_host
+from ._constraints import NONNEGATIVE, Constraints, accommodated, best_signs
 from ._gevd import gevd_start
-from ._linalg import Factors, balanced, khatri_rao, lengths, product, unit_rows
+from ._linalg import Factors, balanced, khatri_rao, lengths, nonzero, squares, unit_rows
 from ._modes import Groups, flattened
 from ._monitor import Monitor
 from ._options import Options
@@ -71,15 +71,15 @@ class ModeReduction:
 
     def projected(self, merged: Merged, shape: Modes, constraints: Constraints) -> Projected:
         groups, rows = merged.groups, balanced(merged.factors)
-        free = (None,) * len(shape)
-        factors = self._split(rows, groups, shape, free)
+        factors = self._split(rows, groups, shape, (None,) * len(shape))
         if any(constraints):
-            # A group's sign is arbitrary, and the wrong one would project to zero.
-            signs = best_signs(factors, constraints)
-            rows = [r * product(signs[m] for m in g) for r, g in zip(rows, groups, strict=True)]
+            # A group's sign and scale are arbitrary, and the wrong ones would project badly.
+            free, moved = (
+                _remerged(f, groups) for f in (factors, accommodated(factors, constraints))
+            )
+            rows = [r * _ratios(a, b) for r, a, b in zip(rows, moved, free, strict=True)]
             factors = self._split(rows, groups, shape, constraints)
-        remerged = [khatri_rao([factors[mode] for mode in group]) for group in groups]
-        fit, term = projection_loss(rows, remerged)
+        fit, term = projection_loss(rows, _remerged(factors, groups))
         return Projected(factors, groups, merged.error, fit, merged.error + term)
 
     def one_factor(self, merged: Merged, shape: Modes, mode: int) -> Tensor:
@@ -124,6 +124,15 @@ class ModeReduction:
 
     def _overall(self, error: float) -> float:
         return math.sqrt(self.lost + error**2)
+
+
+@fused("groups")
+def _remerged(factors: Factors, groups: Groups) -> Factors:
+    return [khatri_rao([factors[mode] for mode in group]) for group in groups]
+
+
+def _ratios(multiples: Tensor, rows: Tensor) -> Tensor:
+    return tl.sum(conj(rows) * multiples, axis=1)[:, None] / nonzero(squares(rows))
 
 
 def projection_loss(before: Factors, after: Factors) -> tuple[float, float]:

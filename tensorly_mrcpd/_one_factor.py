@@ -75,7 +75,7 @@ def extract_factor(
         mode = _checks.mode_index(mode, len(pipeline.data.shape), "mode")
         rows = _extracted(pipeline, mode)
         own = pipeline.options.constraints[mode]
-        export = pipeline.export()
+        export = pipeline.output.export
         if own is None or own.scale_free:
             return export.own(transposed(unit_rows(rows)))
         return export.own(export.columns(mode, rows))

@@ -13,27 +13,25 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
-from ._als import Rules, batch_of, swept_once
-from ._backend import Tensor, detached, to_host, tracks_gradient
+from ._als import Rules
+from ._backend import Tensor, tracks_gradient
 from ._compress import StandIn, compress
-from ._constraints import NONNEGATIVE, oriented, projected, with_positive_lean
-from ._descent import Descent
+from ._constraints import NONNEGATIVE, made_feasible, projected, with_positive_lean
+from ._impute import can_search_directly, imputing_model
 from ._inputs import Source, as_source
 from ._layout import choose_sides
 from ._linalg import Factors, balanced
 from ._mode_reduction import ModeReduction, Projected
-from ._models import Export, strongest_first, weighted_rows
+from ._models import strongest_first, weighted_rows
 from ._modes import Groups, group_sizes
 from ._monitor import Monitor, Stage
 from ._options import Options, checked_options
+from ._output import Output
 from ._plan import Plan, Planner
 from ._refine import Refined, refine
 from ._search import Search
-from ._sparse import split_residual
 from ._starts import POOR_PROJECTION_FIT, Starts
 from ._streamed import Streamed
 from ._warn import warn
@@ -87,10 +85,10 @@ class Pipeline:
             refined = self._published()
         factors = refined.factors
         if with_gradient is not None:
-            factors = self._attached(factors, with_gradient)
+            factors = self.output.with_gradient(factors, with_gradient, self.rules(with_fixed=True))
         return Fit(
-            decomposition=self._decomposition(factors),
-            errors=list(self._given.context.real.from_host(refined.errors)),
+            decomposition=self.output.decomposition(factors),
+            errors=self.output.errors(refined.errors),
             refined=refined,
             plan=self._plan(),
             stages=tuple(self.monitor.stages),
@@ -106,6 +104,10 @@ class Pipeline:
         constraints = tuple(one and one.in_units(unit) for one in given.constraints)
         ridge = given.l2_reg and given.l2_reg * unit ** (2 - 2 * len(self.data.shape))
         return dataclasses.replace(given, constraints=constraints, l2_reg=ridge)
+
+    @functools.cached_property
+    def output(self) -> Output:
+        return Output(self.data, self._given)
 
     def rules(self, with_fixed: bool = False) -> Rules:
         options = self.options
@@ -129,18 +131,22 @@ class Pipeline:
             return data, []
         finalists = self._search(data)
         with self.monitor.stage("impute") as stage:
-            descent = Descent(self.data, batch_of(*finalists), self.rules())
-            for _ in range(self._given.svd_mask_repeats):
-                descent.step()
-            stage.error = math.sqrt(descent.squared_errors[descent.leader])
-        return self.data.filled(descent.model()), [descent.model()]
+            options = self.options
+            model, stage.error = imputing_model(
+                self.data, finalists, self.rules(), options.svd_mask_repeats, options.rng
+            )
+        return self.data.filled(model), [model]
 
     def _search(self, data: Streamed, known: Sequence[Factors] = ()) -> list[Factors]:
         stand_in, groupings = self.compressed(data)
-        if not data.energy:
+        options = self.options
+        # A stand-in would hold on to its filling, so a small masked tensor is searched itself.
+        arena = self.data if known and can_search_directly(self.data, options.rank) else None
+        is_plain = not (arena or options.random_init or options.l2_reg or any(options.constraints))
+        if not data.energy or (len(data.shape) == 2 and is_plain):
             return [self.without_reduction(stand_in)]
-        starts = Starts(data, stand_in, groupings, self.options, self.monitor)
-        finalists = Search(starts, self.rules(), self.options, self.monitor).finalists(known)
+        starts = Starts(data, stand_in, groupings, options, self.monitor, arena)
+        finalists = Search(starts, self.rules(), options, self.monitor).finalists(known)
         self._reduction = min(starts.reductions, key=lambda r: r.error_bound, default=None)
         return [self.tidied(factors) for factors in finalists]
 
@@ -159,7 +165,7 @@ class Pipeline:
                 factors = self.tidied(self._reduction.factors)
                 data = self.data.filled(factors)
             _warn_of_poor_projection(self._reduction)
-        error = self._observed(factors, self.data.error_of(factors))[0]
+        error = self.output.observe(factors, self.data.error_of(factors))[0]
         return Refined(factors, [error], error, converged=True)
 
     def _warm_start(self, weights: Tensor | None, given: list[Tensor]) -> Factors:
@@ -170,54 +176,18 @@ class Pipeline:
         if not self.data.energy and options.n_iter_max:
             factors = [f * 0 if mode in free else f for mode, f in enumerate(factors)]
         constraints = tuple(one if m in free else None for m, one in enumerate(options.constraints))
-        return projected(factors if options.fixed else oriented(factors, constraints), constraints)
+        return (projected if options.fixed else made_feasible)(factors, constraints)
 
     def _refined(self, starts: list[Factors]) -> Refined:
         # Fixed factors must not change hands between rivals.
         starts = starts[:1] if self._given.fixed else starts
         rules = self.rules(with_fixed=True)
         with self.monitor.stage("refine") as stage:
-            refined = refine(self.data, starts, rules, self.options, self.monitor, self._observed)
+            refined = refine(
+                self.data, starts, rules, self.options, self.monitor, self.output.observe
+            )
             stage.error = refined.error
         return refined
-
-    def _observed(self, factors: Factors, error: float) -> tuple[float, bool]:
-        """Show a model to the callback, and take any sparse component out of its error."""
-        options = self._given
-        if options.callback is None and options.n_sparse is None:
-            return error, False
-        shown = self.export()(factors)
-        if options.n_sparse is not None:
-            sparse, error = split_residual(self.data, shown, options.n_sparse)
-            shown = (shown, sparse)
-        if options.callback is None:
-            return error, False
-        return error, _is_true(options.callback(shown, options.context.real.from_host([error])[0]))
-
-    def _attached(self, factors: Factors, tensor: Tensor) -> Factors:
-        """Give the factors the gradient of one more sweep, but keep their values."""
-        if len(self._given.fixed) == len(factors):
-            return factors
-        data = Streamed(dataclasses.replace(self.data.source, values=tensor), self.data.sides)
-        swept = swept_once(data, factors, self.rules(with_fixed=True))
-        return [old + (new - detached(new)) for old, new in zip(factors, swept, strict=True)]
-
-    def _decomposition(self, factors: Factors) -> CPTensor | tuple[CPTensor, Tensor]:
-        model, count = self.export()(factors), self._given.n_sparse
-        return model if count is None else (model, split_residual(self.data, model, count)[0])
-
-    def export(self) -> Export:
-        options = self._given
-        export = Export(
-            options.context, self.data.unit, options.constraints, options.normalize_factors
-        )
-        if options.warm_start is None:
-            return export
-        weights, factors = options.warm_start
-        kept = {mode: factors[mode] for mode in options.fixed}
-        return dataclasses.replace(
-            export, kept=kept, weights=weights if len(kept) == len(factors) else None
-        )
 
     def tidied(self, factors: Factors) -> Factors:
         """Strongest component first; if nothing forbids it, even scales and positive signs."""
@@ -230,7 +200,7 @@ class Pipeline:
         rank, constraints = self._given.rank, self.options.constraints
         if not stand_in.energy:
             return [self.data.context.zeros((rank, size)) for size in self.data.shape]
-        return projected(oriented(self.tidied(stand_in.truncated(rank)), constraints), constraints)
+        return made_feasible(self.tidied(stand_in.truncated(rank)), constraints)
 
     def _plan(self) -> Plan:
         options, shape = self._given, self.data.shape
@@ -249,12 +219,6 @@ class Pipeline:
         options = self._given
         monotone = all(one in (None, NONNEGATIVE) for one in options.constraints)
         return monotone and not options.l2_reg and not options.n_orthogonalised
-
-
-def _is_true(answer: Any) -> bool:
-    """Only a boolean stops a fit: callbacks often return something else by accident."""
-    value = to_host(answer) if tl.is_tensor(answer) else answer
-    return isinstance(value, bool | np.bool_ | np.ndarray) and np.asarray(value).tolist() is True
 
 
 def _warn_of_poor_projection(reduction: Projected | None) -> None:

@@ -15,7 +15,7 @@ from ._constraints import (
     Constraint,
     Constraints,
     ConstraintSpec,
-    oriented,
+    made_feasible,
     per_mode,
     projected,
 )
@@ -141,7 +141,7 @@ def project_rows(
     if len(sizes) > 2 and method == "power":
         factors = _heavier(factors, _sequential_extraction(rows, sizes))
     if any(constraints):
-        factors = projected(oriented(factors, constraints), constraints)
+        factors = made_feasible(factors, constraints)
 
     def iterate(step: Callable[[Factors], Factors], start: Factors) -> Factors:
         return _fixed_point(step, start, n_iter_max, tol)

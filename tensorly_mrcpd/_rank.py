@@ -23,8 +23,8 @@ _TAIL = 8
 # These are ratios of squared singular values.
 _EDGE_MARGIN = 1.15
 _GAP_ABOVE_WHITE_NOISE = 1.5
+_CHANCE_GAP = 40
 _GAP_ABOVE_ANY_NOISE = 4.0
-_FLAT_TAIL = 2.0
 # Fewer residual degrees of freedom than this cannot tell noise from signal.
 _MIN_FREEDOM = 16
 
@@ -146,19 +146,22 @@ def _rank_above_white_noise(spectrum: np.ndarray, data: Unfolding, limit: int) -
         rows, columns = data.size(0) - rank, data.size(1) - rank
         left = max(data.energy - spectrum[:rank].sum(), spectrum[rank:].sum())
         edge = left / (rows * columns) * (math.sqrt(rows) + math.sqrt(columns)) ** 2
+        # The fewer values are left, the wider the gaps that chance makes among them.
+        gap = _GAP_ABOVE_WHITE_NOISE + _CHANCE_GAP / math.sqrt(rows * columns)
         is_noise = spectrum[rank] <= _EDGE_MARGIN * edge and rows * columns >= _MIN_FREEDOM
-        if is_noise and spectrum[rank - 1] > _GAP_ABOVE_WHITE_NOISE * max(spectrum[rank], edge):
+        if is_noise and spectrum[rank - 1] > gap * max(spectrum[rank], edge):
             return rank
     return None
 
 
 def _rank_by_gap(spectrum: np.ndarray, data: Unfolding, limit: int) -> tuple[int, bool]:
-    """The last wide gap. It counts as clear if the values after it are level, as noise is."""
+    """The last wide gap. It counts as clear if the values after it fall by far less."""
     gaps = (spectrum[:-1] / spectrum[1:])[:limit]
     freedom = (data.size(0) - 1 - np.arange(len(gaps))) * (data.size(1) - 1 - np.arange(len(gaps)))
     wide = np.flatnonzero((gaps > _GAP_ABOVE_ANY_NOISE) & (freedom >= _MIN_FREEDOM))
     if not wide.size:
-        return min(limit, len(spectrum)), len(spectrum) == 1
+        is_full = len(spectrum) == data.size(data.short_side) <= limit
+        return len(spectrum) if is_full else int(np.argmax(gaps)) + 1, len(spectrum) == 1
     rank = int(wide[-1]) + 1
     tail = spectrum[rank : rank + _TAIL]
-    return rank, bool(len(tail) == _TAIL and tail[0] < _FLAT_TAIL * tail[-1])
+    return rank, bool(len(tail) == _TAIL and (tail[0] / tail[-1]) ** 2 < gaps[rank - 1])

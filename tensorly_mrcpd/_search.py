@@ -30,15 +30,21 @@ _N_FINALISTS = 2
 # Shares of the squared error: a gain worth another round, and a lead that compression can undo.
 _WORTHWHILE = 1e-3
 _CLOSE = 3e-3
-_EXACT = 1e-20
 _SAME_COMPONENT = 0.8
+# A fit is exact below this squared error, or below this many rounding errors.
+_EXACT = 1e-20
+_ROUNDING = 4
 
 
 class Search:
     def __init__(self, starts: Starts, rules: Rules, options: Options, monitor: Monitor) -> None:
         self._starts, self._rules, self._options, self._monitor = starts, rules, options, monitor
         self._found: list[Candidate] = []
-        self._solved = max(_solved_level(starts.stand_in, options.rank) - starts.lost, _EXACT)
+        stand_in = starts.stand_in
+        # The spectrum of a filled tensor says little about the error on the observed entries.
+        self._shows_rank = not starts.arena.masked and shows_rank(stand_in.spectrum, options.rank)
+        level = _solved_level(stand_in, options.rank) - starts.lost if self._shows_rank else 0.0
+        self._solved = max(level, _EXACT, (_ROUNDING * stand_in.eps) ** 2)
 
     def finalists(self, known: Sequence[Factors] = ()) -> list[Factors]:
         """The best model and its close rivals, in the original modes; ``known`` compete too."""
@@ -46,7 +52,7 @@ class Search:
         entrants = [starts.by_mode_reduction(), *map(starts.lowered, known)]
         if n_starts is not None:
             self._race(entrants + starts.assorted(n_starts - 1), _ATTEMPT)
-        elif not shows_rank(starts.stand_in.spectrum, self._options.rank):
+        elif not self._shows_rank:
             self._explore(entrants)
         elif not self._attempt(entrants):
             self._explore([self._found.pop(0).factors])
@@ -115,8 +121,6 @@ def _solved_level(stand_in: StandIn, rank: int) -> float:
     errors differ just by the degrees of freedom that each has left.
     """
     spectrum, sketch = stand_in.spectrum, stand_in.sketch
-    if not shows_rank(spectrum, rank):
-        return 0.0
     tail = max(stand_in.energy - spectrum[:rank].sum(), 0.0)
     left_by_svd = (sketch.size(0) - rank) * (sketch.size(1) - rank)
     left_by_cp = math.prod(sketch.shape) - rank * (sum(sketch.shape) - len(sketch.shape) + 1)

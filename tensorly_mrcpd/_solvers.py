@@ -15,7 +15,7 @@ from tensorly.decomposition import _cp
 
 from ._als import Rules, Sweeper, batch_of
 from ._backend import Context, Tensor, conj, fused, singular_matrix_errors
-from ._constraints import Constraint, Constraints, oriented, projected
+from ._constraints import Constraint, Constraints, made_feasible
 from ._linalg import (
     Factors,
     balanced,
@@ -112,7 +112,7 @@ def _hals(core: Tensor, start: Factors, effort: Effort, constraints: Constraints
         swept = sweep(factors)
         return swept.factors, math.sqrt(swept.squared_errors[0])
 
-    feasible = projected(oriented(start, constraints), constraints)
+    feasible = made_feasible(start, constraints)
     return taken(_until_settled(step, batch_of(feasible), effort), 0)
 
 

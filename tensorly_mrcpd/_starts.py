@@ -11,7 +11,7 @@ import tensorly as tl
 
 from ._backend import fused
 from ._compress import StandIn
-from ._constraints import oriented, projected
+from ._constraints import accommodated, made_feasible, projected
 from ._linalg import Factors, balanced, unit_rows
 from ._mode_reduction import ModeReduction, Projected, projection_loss
 from ._modes import Groups
@@ -23,10 +23,10 @@ POOR_PROJECTION_FIT = 0.9
 
 
 class Starts:
-    """Makes models of `arena`, the compressed tensor on which the search runs.
+    """Makes models of `arena`, the tensor on which the search runs.
 
-    That is the core, unless there are constraints: they speak of the original modes, so
-    the search then runs on the sketch, whose modes are whole.
+    By default that is the core, unless there are constraints: they speak of the original
+    modes, so the search then runs on the sketch, whose modes are whole.
     """
 
     def __init__(
@@ -36,6 +36,7 @@ class Starts:
         groupings: Sequence[Groups],
         options: Options,
         monitor: Monitor,
+        arena: Unfolding | None = None,
     ) -> None:
         self.stand_in = stand_in
         self.reductions: list[Projected] = []
@@ -45,14 +46,15 @@ class Starts:
         self._groupings = itertools.cycle(groupings)
         self._n_groupings = len(groupings)
         self._groups = next(self._groupings)
-        self.arena = stand_in.sketch if self._constrained else stand_in.core
-        self.lost = max(stand_in.energy - self.arena.energy, 0.0)
+        self.arena = arena or (stand_in.sketch if self._constrained else stand_in.core)
+        self._is_on_core = self.arena is stand_in.core
+        self.lost = 0.0 if arena else max(stand_in.energy - self.arena.energy, 0.0)
 
     def lifted(self, factors: Factors) -> Factors:
-        return factors if self._constrained else self.stand_in.lifted(factors)
+        return self.stand_in.lifted(factors) if self._is_on_core else factors
 
     def lowered(self, factors: Factors) -> Factors:
-        return factors if self._constrained else self.stand_in.lowered(factors)
+        return self.stand_in.lowered(factors) if self._is_on_core else factors
 
     def by_mode_reduction(self) -> Factors:
         """The paper's algorithm. After a poor projection, it tries the next grouping."""
@@ -103,12 +105,10 @@ class Starts:
             _with_length(factors, (0.1 / self._options.rank) ** (1 / len(factors)))
         )
         constraints = self._options.constraints
-        return (
-            projected(oriented(factors, constraints), constraints) if self._constrained else factors
-        )
+        return made_feasible(factors, constraints)
 
     def _from_core(self, factors: Factors) -> Factors:
-        return self.stand_in.lifted(factors) if self._constrained else factors
+        return factors if self._is_on_core else self.stand_in.lifted(factors)
 
     def _of_stand_in(self) -> Projected:
         stand_in, core = self.stand_in, self.stand_in.core
@@ -118,7 +118,7 @@ class Starts:
         free = self._from_core(balanced(result.factors))
         factors, bound = free, result.error_bound
         if self._constrained:
-            free = oriented(free, self._options.constraints)
+            free = accommodated(free, self._options.constraints)
             factors = projected(free, self._options.constraints)
             bound += projection_loss(free, factors)[1]
         return result._replace(

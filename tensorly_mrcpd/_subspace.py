@@ -8,7 +8,7 @@ import numpy as np
 import tensorly as tl
 
 from ._backend import Context, Tensor, conj, fused
-from ._linalg import eigenrows, gram, orthonormal, transposed, unit_rows, whitened
+from ._linalg import eigenrows, gram, nonzero, orthonormal, transposed, unit_rows, whitened
 from ._unfolding import Dense, LowRank, Unfolding
 
 # Up to this many rows for each vector wanted, a Gram matrix is cheaper than a sketch.
@@ -32,10 +32,9 @@ def principal(
         return _of_low_rank(data, side, size, rng)
     if isinstance(data, Dense) and data.size(side) <= max(_DIRECT_RATIO * size, _DIRECT_ROWS):
         matrix = data.to_matrix()
-        return Subspace(*_leading(transposed(matrix) if side else matrix, size))
+        return _leading(transposed(matrix) if side else matrix, size)
     basis = _sketched_range(data, side, size + oversampling, rng)
-    rotation, coefficients = _leading(data.contract(side, conj(basis)), size)
-    return Subspace(rotation @ basis, coefficients)
+    return _leading(data.contract(side, conj(basis)), size, basis)
 
 
 def widened(data: Unfolding, side: int, found: Subspace) -> Subspace:
@@ -44,8 +43,7 @@ def widened(data: Unfolding, side: int, found: Subspace) -> Subspace:
     images = data.contract(1 - side, conj(unit_rows(found.coefficients)))
     extra = orthonormal(tl.concatenate([found.basis, images]))[width:]
     coefficients = tl.concatenate([found.coefficients, data.contract(side, conj(extra))])
-    rotation, coefficients = _leading(coefficients, coefficients.shape[0])
-    return Subspace(rotation @ tl.concatenate([found.basis, extra]), coefficients)
+    return _leading(coefficients, coefficients.shape[0], tl.concatenate([found.basis, extra]))
 
 
 def principal_of(matrix: Tensor, size: int, rng: np.random.Generator) -> Subspace:
@@ -53,15 +51,27 @@ def principal_of(matrix: Tensor, size: int, rng: np.random.Generator) -> Subspac
     return principal(Dense(matrix, matrix.shape, ((0,), (1,))), 0, size, rng, oversampling=4)
 
 
+def _leading(coefficients: Tensor, size: int, basis: Tensor | None = None) -> Subspace:
+    """Turn a subspace to its singular directions; with no ``basis``, it is the whole space."""
+    length = coefficients.shape[0] if basis is None else basis.shape[1]
+    probe = Context.of(coefficients).from_host(np.cos(np.arange(length) ** 1.5))
+    return _turned(coefficients, size, basis, probe)
+
+
 @fused("size")
-def _leading(matrix: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    conjugate_basis = eigenrows(gram(matrix))[1][:size]
-    return conj(conjugate_basis), conjugate_basis @ matrix
+def _turned(coefficients: Tensor, size: int, basis: Tensor | None, probe: Tensor) -> Subspace:
+    rotation = eigenrows(gram(coefficients))[1][:size]
+    turned = conj(rotation) if basis is None else conj(rotation) @ basis
+    # Signs depend on the library and on rounding. Pinning them to a fixed vector lets the
+    # random starts, and so the result, be the same on every backend and in any chunking.
+    leans = nonzero(turned @ probe)[:, None]
+    phases = leans / tl.abs(leans)
+    return Subspace(turned * conj(phases), (rotation * phases) @ coefficients)
 
 
 def _sketched_range(data: Unfolding, side: int, width: int, rng: np.random.Generator) -> Tensor:
     """An orthonormal basis from a random sketch and one power iteration: two passes."""
-    context: Context = data.context
+    context = data.context
     if data.size(side) <= min(width, data.size(1 - side)):
         return context.from_host(np.eye(data.size(side)))
     if data.size(1 - side) <= width:

@@ -171,7 +171,7 @@ def _rows(pipeline: Pipeline, ranks: tuple[int, ...]) -> Iterator[_Row]:
             refined = refine(pipeline.data, ends[:1], pipeline.rules(), options, pipeline.monitor)
         best = pipeline.tidied(refined.factors)
         yield _Row(
-            pipeline.export()(best),
+            pipeline.output.export(best),
             refined.error,
             _core_consistency(pipeline.data, best),
             float(np.mean([agreement(best, end) for end in ends[1:]]))

@@ -56,7 +56,9 @@ def test_recovery_holds_with_70_percent_missing(kind, seed):
     assert error(tensor, mrcpd(tensor * mask, 4, mask=mask)) < 1e-12
 
 
-@pytest.mark.parametrize("fibres", [(1, 12, 12, 12), (12, 12, 12, 1), (12, 12, 1, 1), (12, 1, 12, 1)])
+@pytest.mark.parametrize(
+    "fibres", [(1, 12, 12, 12), (12, 12, 12, 1), (12, 12, 1, 1), (12, 1, 12, 1)]
+)
 def test_recovery_holds_with_whole_fibres_missing(fibres):
     tensor = planted((12,) * 4, 4)[0]
     mask = np.broadcast_to(hide(fibres, 0.4), tensor.shape)
@@ -97,7 +99,9 @@ def test_real_missing_data_are_fitted_at_least_as_well_as_by_parafac(rank):
     tensor = datasets.load_IL2data().tensor
     mask = np.isfinite(tensor)
     theirs = parafac(np.nan_to_num(tensor), rank, mask=mask)
-    assert error(tensor, mrcpd(tensor, rank, mask=mask), mask) <= 1.001 * error(tensor, theirs, mask)
+    assert error(tensor, mrcpd(tensor, rank, mask=mask), mask) <= 1.001 * error(
+        tensor, theirs, mask
+    )
 
 
 @pytest.mark.parametrize(

@@ -175,8 +175,12 @@ def test_sparsity_sets_the_largest_residuals_apart(eager_backend, sparsity, coun
     (model, sparse), errors = mrcpd(tl.tensor(NOISY), RANK, sparsity=sparsity, return_errors=True)
     residual, sparse = NOISY - dense(model), host(sparse)
     assert np.count_nonzero(sparse) == count
-    assert_allclose(np.sort(np.abs(sparse[sparse != 0])), np.sort(np.abs(residual), None)[::-1][:count][::-1])
-    assert float(errors[-1]) == pytest.approx(np.linalg.norm(residual - sparse) / np.linalg.norm(NOISY))
+    assert_allclose(
+        np.sort(np.abs(sparse[sparse != 0])), np.sort(np.abs(residual), None)[::-1][:count][::-1]
+    )
+    assert float(errors[-1]) == pytest.approx(
+        np.linalg.norm(residual - sparse) / np.linalg.norm(NOISY)
+    )
 
 
 def test_the_sparse_component_ignores_hidden_entries():
@@ -234,7 +238,8 @@ def test_rank_is_read_as_tensorly_reads_it(rank):
 
 
 @pytest.mark.parametrize(
-    ("verbose", "expected"), [(0, []), (1, ["compress", "sweep 2"]), (2, ["compress", "sweep 2", "pass 1"])]
+    ("verbose", "expected"),
+    [(0, []), (1, ["compress", "sweep 2"]), (2, ["compress", "sweep 2", "pass 1"])],
 )
 def test_verbosity(capsys, verbose, expected):
     mrcpd(NOISY, RANK, verbose=verbose)

@@ -117,9 +117,14 @@ def test_soft_threshold_clamps_at_zero(backend):
 def test_a_callable_sees_the_factor_in_its_own_units(method):
     true = draw_factors((4, 5), 2, kind="positive")
     matrix = 1e3 * merge(true)
-    boxed = project(matrix, (4, 5), method=method, constraint={1: lambda x: np.clip(x, 0, 0.1)})
-    assert boxed[1].min() >= 0
-    assert boxed[1].max() == 0.1
+
+    def box(columns):
+        return np.clip(columns, 0, 0.1)
+
+    one, both = (project(matrix, (4, 5), method=method, constraint=c) for c in ({1: box}, box))
+    assert one[1].max() <= 0.1
+    assert_allclose(merge(one), matrix)
+    assert [factor.max() for factor in both] == [0.1, 0.1]
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ def test_backends_agree(backend):
     assert congruence(factors, model.factors) > 0.99
     found = dense(model)
     tl.set_backend("numpy")
-    assert_allclose(found, dense(mrcpd(tensor, RANK, random_state=1)), atol=1e-4)
+    assert_allclose(found, dense(mrcpd(tensor, RANK, random_state=1)), atol=1e-8)
 
 
 @pytest.mark.parametrize("seed", range(3))

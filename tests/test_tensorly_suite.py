@@ -34,6 +34,7 @@ def _tests_that_call_parafac():
 
 globals().update(_tests_that_call_parafac())
 
+
 # This one is handed the function as a parameter, so the swap would not reach it.
 def test_fixed_modes_not_rescaled_by_init_weights():
     test_cp.test_fixed_modes_not_rescaled_by_init_weights(mrcpd)

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+import tensorly as tl
+from helpers import SHAPE, add_noise, compose, draw_factors, hide, planted
+from tensorly import datasets
+
+from tensorly_mrcpd import estimate_rank
+
+
+def test_simulation_1_has_rank_48():
+    assert estimate_rank(planted((20,) * 5, 48, noise=0.1)[0]) == 48
+
+
+def test_the_rank_is_found_on_every_backend(backend):
+    rank = estimate_rank(tl.tensor(planted(noise=0.05)[0]))
+    assert (type(rank), rank) == (int, 3)
+
+
+@pytest.mark.parametrize("shape", [(30, 40), (20, 25, 30), (9, 8, 7, 10), (4,) * 7])
+@pytest.mark.parametrize("rank", [1, 4, 11])
+@pytest.mark.parametrize("noise", [0, 1e-6, 0.05])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_planted_ranks_are_found(shape, rank, noise, dtype):
+    assert estimate_rank(planted(shape, rank, noise)[0].astype(dtype)) == rank
+
+
+def test_weak_components_count_beside_a_dominant_one():
+    assert estimate_rank(planted((15,) * 4, 8, noise=1e-3, kind="positive")[0] + 5) == 9
+
+
+def test_two_modes_of_low_rank_do_not_hide_components():
+    for pair in [(0, 1), (0, 2), (0, 3)]:
+        factors = draw_factors((12,) * 4, 5)
+        for mode in pair:
+            factors[mode] = np.sin(np.arange(12)[:, None] + np.arange(5) / 2)
+        assert estimate_rank(add_noise(compose(factors), 1e-3)) == 5
+
+
+@pytest.mark.filterwarnings("ignore:The data show no clear rank")
+def test_a_rank_shows_through_missing_entries():
+    tensor = planted((20,) * 4, 4, noise=0.05)[0]
+    mask = hide(tensor.shape, 0.1)
+    assert estimate_rank(np.where(mask, tensor, np.nan), mask=mask) == 4
+
+
+def test_zeros_have_rank_zero():
+    assert estimate_rank(np.zeros(SHAPE)) == 0
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("shape", [SHAPE, (4, 4, 4, 4), (20, 20, 20)])
+def test_noise_shows_no_clear_rank(shape, seed):
+    with pytest.warns(UserWarning, match="no clear rank"):
+        estimate_rank(np.random.default_rng(seed).standard_normal(shape))
+
+
+def test_real_data_with_a_decaying_spectrum_show_no_clear_rank():
+    with pytest.warns(UserWarning, match="no clear rank"):
+        estimate_rank(datasets.load_covid19_serology().tensor)
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_rank_beyond_the_matricization_is_flagged(noise):
+    with pytest.warns(UserWarning, match="may exceed 16, the most that a 16 x 16"):
+        estimate_rank(planted((4,) * 4, 30, noise)[0])
+
+
+def test_max_rank_is_respected_and_flagged():
+    tensor = planted((8,) * 4, 12, noise=0.01)[0]
+    assert estimate_rank(tensor, max_rank=12) == 12
+    with pytest.warns(UserWarning, match="may exceed max_rank=5"):
+        assert estimate_rank(tensor, max_rank=5) <= 5
+    with pytest.raises(ValueError, match="max_rank"):
+        estimate_rank(tensor, max_rank=0)
