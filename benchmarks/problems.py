@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -129,10 +129,25 @@ def with_missing(problem: Problem, share: float, seed: int = 0) -> Problem:
     return Problem(name, problem.tensor * mask, problem.rank, problem.factors, mask)
 
 
+def small_tensors() -> Iterator[Problem]:
+    """Tensors of under 10,000 entries, where a fit is mostly Python's overhead."""
+    yield planted("4 x 5 x 6", (4, 5, 6), 2)
+    yield planted("20^3", (20,) * 3, 5)
+    yield planted("9^4", (9,) * 4, 4)
+    yield planted("6^5", (6,) * 5, 3)
+    yield replace(planted("20^3 of true rank 8", (20,) * 3, 8), rank=4)
+    yield Problem("10^3, uniform noise", np.random.default_rng(0).random((10,) * 3), 3)
+    yield Problem("IL-2, gaps as zeros", np.nan_to_num(datasets.load_IL2data().tensor), 3)
+
+
+def assorted_kind(seed: int) -> str:
+    return ASSORTED_KINDS[seed % len(ASSORTED_KINDS)]
+
+
 def assorted(seed: int) -> Problem:
     """One of an endless series of unlike problems; the seed picks kind and order."""
     rng = np.random.default_rng([seed, 1])
-    kind = ASSORTED_KINDS[seed % len(ASSORTED_KINDS)]
+    kind = assorted_kind(seed)
     order = 3 + seed % 6
     side = (10 ** rng.uniform(4.2, 5.5)) ** (1 / order)
     shape = [max(2, round(side * rng.uniform(0.6, 1.5))) for _ in range(order)]

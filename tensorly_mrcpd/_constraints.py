@@ -86,7 +86,7 @@ class _Custom(Constraint):
         return transposed(result).reshape(rows.shape) / self.unit
 
     def kindest_scales(self, rows: Tensor) -> Tensor:
-        """For each row, a multiple that projection changes little: a box would flatten a long one."""
+        """Multiples of the rows that projection changes little: a box flattens a long row."""
         to_unit_length = 1 / (self.unit * nonzero(lengths(rows)))
         choices = [to_unit_length**0, *(to_unit_length * size for size in _TRIAL_LENGTHS)]
         tried = tl.stack([rows * scales for scales in choices])

@@ -23,7 +23,7 @@ _SEARCHABLE = 2**22
 
 
 def can_search_directly(data: Streamed, rank: int) -> bool:
-    return data.masked and math.prod(data.shape) * rank**2 <= _SEARCHABLE
+    return data.source.in_memory and math.prod(data.shape) * rank**2 <= _SEARCHABLE
 
 
 def imputing_model(

@@ -181,12 +181,19 @@ def _aligned(mask: Any, tensor: Any) -> Any:
 def _fitted_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     if isinstance(mask, np.ma.MaskedArray):
         mask = mask.filled(0)
-    if tuple(mask.shape) != shape:
+    found = tuple(mask.shape)
+    if found == shape:
+        return mask
+    if len(found) != len(shape) or any(
+        n not in (1, size) for n, size in zip(found, shape, strict=True)
+    ):
         raise ValueError(
-            f"The mask has shape {tuple(mask.shape)}, but the tensor has shape {shape}; "
-            "they must be equal."
+            f"The mask has shape {found}, but the tensor has shape {shape}; each of the mask's "
+            "sizes must be the tensor's, or 1."
         )
-    return mask
+    if _is_device_array(mask):
+        return mask + tl.zeros(shape, **tl.context(mask))
+    return np.broadcast_to(mask, shape)
 
 
 def _joined(mask: Any, hidden: Any) -> Any:

@@ -82,9 +82,9 @@ class Search:
         return min(max(allowed // self._model_entries(), _MIN_POOL), _MAX_POOL)
 
     def _model_entries(self) -> int:
-        """The size of one model's merged factors, which sets the cost of a sweep."""
-        arena = self._starts.arena
-        return self._options.rank * (arena.size(0) + arena.size(1))
+        """The size of one model's merged factors and Gram matrices, which sets a sweep's cost."""
+        arena, rank = self._starts.arena, self._options.rank
+        return rank * (arena.size(0) + arena.size(1) + rank * len(arena.shape))
 
     def _race(self, models: list[Factors], pace: Pace, to_beat: float = math.inf) -> None:
         self._add(lambda: race(self._starts.arena, models, self._rules, pace, to_beat))

@@ -56,7 +56,7 @@ def test_zeros_give_a_zero_model(eager_backend, options):
 def test_unhidden_nan_and_infinity_are_counted(backend, value):
     tensor, mask = NOISY.copy(), np.ones(SHAPE, bool)
     tensor[0, 0, 0, :3], mask[0, 0, 0, 0] = value, False
-    with pytest.raises(ValueError, match="has 3 NaN or infinite.*`mask`"):
+    with pytest.raises(ValueError, match=r"has 3 NaN or infinite.*`mask`"):
         mrcpd(tl.tensor(tensor), RANK)
     with pytest.raises(ValueError, match="has 2 NaN or infinite"):
         mrcpd(tl.tensor(tensor), RANK, mask=mask, init=on_backend(draw_factors()))
@@ -191,7 +191,7 @@ def test_a_jax_array_on_another_backend_names_the_switch(jax):
 
 
 def test_a_sparse_torch_tensor_is_refused(pytorch):
-    with pytest.raises(TypeError, match="sparse.*dense"):
+    with pytest.raises(TypeError, match=r"sparse.*dense"):
         mrcpd(tl.tensor(NOISY).to_sparse(), RANK)
 
 

@@ -38,6 +38,14 @@ def test_a_masked_array_brings_its_own_mask(eager_backend):
     assert_array_equal(dense(both), dense(mrcpd(NOISY, RANK, mask=MASK & other)))
 
 
+def test_a_mask_is_repeated_along_its_modes_of_size_one(eager_backend):
+    thin = hide((6, 1, 5, 1), 0.2)
+    found, expected = (
+        mrcpd(NOISY, RANK, mask=m) for m in (tl.tensor(thin), np.tile(thin, (1, 7, 1, 8)))
+    )
+    assert_array_equal(dense(found), dense(expected))
+
+
 def test_a_labelled_mask_is_matched_by_name():
     data = xr.DataArray(np.where(MASK, NOISY, np.nan), dims=list("abcd"))
     model = mrcpd(data, RANK, mask=data.notnull().transpose(*"dbca"))

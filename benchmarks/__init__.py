@@ -1,0 +1,1 @@
+"""Benchmarks of tensorly-mrcpd; run `python -m benchmarks --help` from the checkout."""

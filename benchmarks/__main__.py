@@ -1,0 +1,56 @@
+"""Time mrcpd beside other solvers. Run one benchmark at a time, on a quiet machine."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import platform
+import warnings
+from importlib.metadata import version
+from pathlib import Path
+
+from . import features, larger_than_memory, paper, robustness, scaling, versus
+
+_BENCHMARKS = {
+    "parafac": versus.parafac_only,
+    "peers": versus.all_peers,
+    "assorted": robustness.assorted_problems,
+    "missing": features.missing_data,
+    "nonnegative": features.nonnegative,
+    "ranks": features.rank_sweep,
+    "simulation1": paper.simulation_1,
+    "simulation2": paper.simulation_2,
+    "simulation3": paper.simulation_3,
+    "shapes": scaling.shapes,
+    "large": scaling.large_tensors,
+    "backends": scaling.backends,
+    "disk": larger_than_memory.on_disk,
+}
+
+
+def main() -> None:
+    listing = "\n".join(f"  {name:13}{run.__doc__}" for name, run in _BENCHMARKS.items())
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks",
+        description=__doc__,
+        epilog=f"benchmarks:\n{listing}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("name", nargs="?", default="parafac", choices=_BENCHMARKS, metavar="NAME")
+    parser.add_argument(
+        "--data", type=Path, help="holds eeg_raw.npy, eeg_timefreq.npy and coil-100/"
+    )
+    parser.add_argument("--runs", type=int, help="seeds or problems, in place of the default count")
+    parser.add_argument("--picture", type=Path, help="parafac, peers: save a chart here")
+    parser.add_argument("--gigabytes", type=float, default=8.0, help="disk: the tensor's size")
+    parser.add_argument("--scratch", type=Path, help="disk: where to write it for the while")
+    arguments = parser.parse_args()
+    warnings.filterwarnings("ignore", "Trying to compute SVD|The Khatri-Rao projection fits")
+    packages = ", ".join(f"{name} {version(name)}" for name in ("tensorly", "numpy", "scipy"))
+    machine = f"{os.cpu_count()} cores, {platform.machine()}"
+    print(f"{machine}, Python {platform.python_version()}, {packages}")
+    _BENCHMARKS[arguments.name](arguments)
+
+
+if __name__ == "__main__":
+    main()
