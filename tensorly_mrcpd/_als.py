@@ -145,7 +145,8 @@ class _Products(NamedTuple):
 
     def contracted(self, contract: Callable[..., Tensor], factors: Factors) -> _Products:
         mask = None if self.mask is None else contract(self.mask, _merged_pairs(factors))
-        return _Products(contract(self.data, conj(khatri_rao(factors))), mask)
+        merged = factors[0] if len(factors) == 1 else khatri_rao(factors)
+        return _Products(contract(self.data, conj(merged)), mask)
 
 
 @fused("paired")

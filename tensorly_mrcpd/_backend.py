@@ -169,6 +169,11 @@ def real(tensor: Tensor) -> Tensor:
     return tensor.real if _is_complex(tensor.dtype) else tensor
 
 
+def positive_part(tensor: Tensor) -> Tensor:
+    """``tl.clip(tensor, 0, None)``, whose overhead on NumPy would dominate a small update."""
+    return np.maximum(tensor, 0) if tl.get_backend() == "numpy" else tl.clip(tensor, 0, None)
+
+
 def inverse(matrices: Tensor) -> Tensor:
     """Invert a stack of small matrices."""
     if tl.get_backend() == "numpy":

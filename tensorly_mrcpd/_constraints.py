@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import tensorly as tl
 
-from ._backend import Context, Tensor, conj, fused, is_complex, real, to_host
+from ._backend import Context, Tensor, conj, fused, is_complex, positive_part, real, to_host
 from ._checks import mode_index, nonnegative_number
 from ._inputs import on_backend
 from ._linalg import Factors, lengths, nonzero, squares, transposed, unit_rows
@@ -45,7 +45,7 @@ Constraints: TypeAlias = tuple[Constraint | None, ...]
 
 class _Nonnegative(Constraint):
     def project(self, rows: Tensor) -> Tensor:
-        return tl.clip(rows, 0, None)
+        return positive_part(rows)
 
 
 NONNEGATIVE = _Nonnegative()

@@ -7,10 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 import tensorly as tl
 
-from ._als import Rules, Sweeper
+from ._als import Rules, Sweeper, Swept
 from ._backend import Tensor, fused
 from ._linalg import Factors, taken
 from ._unfolding import Unfolding
+
+_LARGEST = np.finfo(float).max
 
 
 class Descent:
@@ -41,14 +43,11 @@ class Descent:
         if streaks.any():
             guess = extrapolated(guess, self._previous, self._per_start(streaks / (streaks + 3)))
         swept = self._sweep(guess)
-        moved: np.ndarray = (swept.objectives <= self.objectives) | (streaks == 0)
-        moved &= np.isfinite(swept.objectives)
-        self._previous, self.factors = self.factors, swept.factors
-        if not moved.all():
-            self.factors = _chosen(self._per_start(moved), self.factors, self._previous)
-        self.squared_errors = np.where(moved, swept.squared_errors, self.squared_errors)
-        self.objectives = np.where(moved, swept.objectives, self.objectives)
-        self._streaks = np.where(moved, self._streaks + 1, 0)
+        # A plain sweep counts even if it loses: a constraint or rounding can make it so.
+        moved: np.ndarray = swept.objectives <= np.where(streaks, self.objectives, _LARGEST)
+        self._previous = self.factors
+        self._accept(swept, moved)
+        self._streaks = (self._streaks + 1) * moved
         return moved
 
     def leap(self, stretch: float) -> None:
@@ -56,16 +55,13 @@ class Descent:
         guess = extrapolated(self.factors, self._previous, self._per_start([stretch] * len(self)))
         swept = self._sweep(guess)
         better = swept.objectives < self.objectives
-        self.factors = _chosen(self._per_start(better), swept.factors, self.factors)
-        self.squared_errors = np.where(better, swept.squared_errors, self.squared_errors)
-        self.objectives = np.where(better, swept.objectives, self.objectives)
+        self._accept(swept, better)
         self._streaks = np.where(better, 0, self._streaks)
 
     def restart(self, places: np.ndarray, factors: Factors) -> None:
         """Take new starts from a batch, at the places marked true."""
-        self.factors = _chosen(self._per_start(places), factors, self.factors)
-        self.squared_errors = np.where(places, np.inf, self.squared_errors)
-        self.objectives = np.where(places, np.inf, self.objectives)
+        unknown = np.full(len(self), np.inf)
+        self._accept(Swept(factors, unknown, unknown), places)
         self._streaks = np.where(places, -1, self._streaks)
 
     def keep(self, starts: Sequence[int] | np.ndarray) -> None:
@@ -74,6 +70,14 @@ class Descent:
         self.factors, self._previous = taken(self.factors, kept), taken(self._previous, kept)
         self.squared_errors, self.objectives = self.squared_errors[kept], self.objectives[kept]
         self._streaks = self._streaks[kept]
+
+    def _accept(self, swept: Swept, places: np.ndarray) -> None:
+        if places.all():
+            self.factors, self.squared_errors, self.objectives = swept
+            return
+        self.factors = _chosen(self._per_start(places), swept.factors, self.factors)
+        self.squared_errors = np.where(places, swept.squared_errors, self.squared_errors)
+        self.objectives = np.where(places, swept.objectives, self.objectives)
 
     def _per_start(self, values: Sequence[float] | np.ndarray) -> Tensor:
         return self.data.context.real.from_host(np.asarray(values)[:, None, None])

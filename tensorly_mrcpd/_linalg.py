@@ -62,11 +62,11 @@ def unit_rows(rows: Tensor) -> Tensor:
 @fused()
 def khatri_rao(factors: Sequence[Tensor]) -> Tensor:
     """The Kronecker products of matching rows; the last factor varies fastest."""
-    if len(factors) == 1:
-        return factors[0]
-    half = len(factors) // 2
-    outer = khatri_rao(factors[:half])[..., :, None] * khatri_rao(factors[half:])[..., None, :]
-    return outer.reshape((*outer.shape[:-2], -1))
+    merged = factors[-1]
+    for factor in factors[-2::-1]:
+        outer = factor[..., :, None] * merged[..., None, :]
+        merged = outer.reshape((*outer.shape[:-2], -1))
+    return merged
 
 
 @fused()

@@ -34,6 +34,10 @@ class Equations(ABC):
         """The diagonal of the Gram matrices, broadcastable to a factor."""
 
     @abstractmethod
+    def _rows_divided(self, divisors: Tensor) -> Tensor:
+        """The Gram matrices with each row divided; ``divisors`` is shaped like the diagonal."""
+
+    @abstractmethod
     def _solved(self, residual: Tensor, damping: Damping) -> Tensor:
         """The step that removes ``residual``."""
 
@@ -49,14 +53,17 @@ class Equations(ABC):
 
     def _by_components(self, factor: Tensor, constraint: Constraint, ridge: float) -> Tensor:
         """Hierarchical ALS: solve for one component at a time, and project it."""
-        steps = 1 / nonzero(self._diagonal() + ridge)
+        divisors = nonzero(self._diagonal() + ridge)
+        targets, grams = self.target / divisors, self._rows_divided(divisors)
+        shrunk = 1 - ridge / divisors
         factor = tl.copy(factor)
-        for component in list(range(factor.shape[1])) * _COLUMN_ROUNDS:
-            row = (slice(None), slice(component, component + 1))
-            residual = self.target[row] - self.applied(self.grams[row], factor)
-            if ridge:
-                residual = residual - ridge * factor[row]
-            factor = replaced(factor, row, constraint.project(factor[row] + steps[row] * residual))
+        for _ in range(_COLUMN_ROUNDS):
+            # A row changes only in its own turn, so its own part can be added beforehand.
+            bases = targets + shrunk * factor
+            for component in range(factor.shape[1]):
+                row = (slice(None), slice(component, component + 1))
+                best = bases[row] - self.applied(grams[row], factor)
+                factor = replaced(factor, row, constraint.project(best))
         return factor
 
 
@@ -68,6 +75,9 @@ class SharedEquations(Equations):
 
     def _diagonal(self) -> Tensor:
         return real(tl.einsum("sii->si", self.grams))[..., None]
+
+    def _rows_divided(self, divisors: Tensor) -> Tensor:
+        return self.grams / divisors
 
     def _solved(self, residual: Tensor, damping: Damping) -> Tensor:
         return damping.inverse(self.grams) @ residual
@@ -81,6 +91,9 @@ class RowEquations(Equations):
 
     def _diagonal(self) -> Tensor:
         return real(tl.einsum("srri->sri", self.grams))
+
+    def _rows_divided(self, divisors: Tensor) -> Tensor:
+        return self.grams / divisors[:, :, None]
 
     def _solved(self, residual: Tensor, damping: Damping) -> Tensor:
         inverses = damping.inverse(tl.transpose(self.grams, (0, 3, 1, 2)))
