@@ -87,7 +87,7 @@ def simulation_2(arguments: Namespace) -> None:
 
 def simulation_3(arguments: Namespace) -> None:
     """the paper's clustering of COIL-100 images"""
-    n_runs = arguments.runs or 10
+    n_runs = arguments.runs or 5
     for problem in problems.real_tensors(arguments.data, ["coil-100"]):
         columns = ("configuration", "seconds", "fit", "accuracy (%)", "its range", "projection fit")
         heading(f"Simulation 3, {n_runs} runs", *columns, "correlation of the two fits")

@@ -11,8 +11,8 @@ from ._unfolding import Modes, Sides
 _MAX_OVERSAMPLING = 10
 _SMALL_TENSOR = 2**23
 # A compressed tensor may be multiplied out if it has this few entries, or this small a share.
-_SMALL_CORE = 2**18
-_SMALL_SHARE = 1 / 32
+_SMALL_CORE = 2**20
+_SMALL_SHARE = 1 / 16
 
 
 def sketch_width(rank: int) -> int:

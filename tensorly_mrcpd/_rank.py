@@ -20,6 +20,7 @@ from ._warn import warn
 
 _FIRST_LIMIT, _LAST_LIMIT = 24, 384
 _TAIL = 8
+_MOST_OF_A_SIDE = 0.75
 # These are ratios of squared singular values.
 _EDGE_MARGIN = 1.15
 _GAP_ABOVE_WHITE_NOISE = 1.5
@@ -127,21 +128,31 @@ def _widening_estimate(data: Unfolding, limit: int, rng: np.random.Generator) ->
         found = principal(data, data.short_side, reach + _TAIL, rng)
         spectrum = np.sort(to_host(squares(found.coefficients))[:, 0])[::-1]
         is_last = reach == limit or len(spectrum) == min(sizes)
-        reach = limit if is_last else reach
-        rank = _rank_above_white_noise(spectrum, data, reach)
-        if rank is not None or is_last:
-            rank, is_clear = (
-                (rank, True) if rank is not None else _rank_by_gap(spectrum, data, reach)
-            )
+        rank, is_clear = _judged(spectrum, data, limit if is_last else reach, is_last)
+        if is_clear or is_last:
             return RankEstimate(rank, is_clear, np.sqrt(spectrum), sizes)
         reach = min(4 * reach, limit)
 
 
+def _judged(spectrum: np.ndarray, data: Unfolding, limit: int, is_last: bool) -> tuple[int, bool]:
+    """The rank that squared singular values show, and whether they show it clearly."""
+    n_nonzero = int(np.sum(spectrum > max(16 * data.eps**2, 1e-22)))
+    is_exact = n_nonzero < len(spectrum) and n_nonzero <= limit
+    # A few zeros at the very end may come from centring or from empty slices instead.
+    if is_exact and n_nonzero <= _MOST_OF_A_SIDE * data.size(data.short_side):
+        return n_nonzero, True
+    if rank := _rank_above_white_noise(spectrum[:n_nonzero], data, limit):
+        return rank, True
+    # A gap that leaves more than white noise proves little while more values could be seen.
+    return (
+        (n_nonzero, False)
+        if is_exact or not is_last
+        else _rank_by_gap(spectrum[:n_nonzero], data, limit)
+    )
+
+
 def _rank_above_white_noise(spectrum: np.ndarray, data: Unfolding, limit: int) -> int | None:
     """The last rank at which a gap parts the values from the Marchenko-Pastur edge of the rest."""
-    exact = int(np.sum(spectrum > max(16 * data.eps**2, 1e-22)))
-    if exact < len(spectrum) and exact <= limit:
-        return exact
     for rank in reversed(range(1, min(limit + 1, len(spectrum)))):
         rows, columns = data.size(0) - rank, data.size(1) - rank
         left = max(data.energy - spectrum[:rank].sum(), spectrum[rank:].sum())

@@ -28,6 +28,15 @@ if TYPE_CHECKING:
 
 __all__ = ["convergence", "factors", "rank_sweep", "spectrum"]
 
+# Planning and reducing make no model, so they have no error of their own to draw.
+_STAGE_STYLES = {
+    "compress": "C0s",
+    "solve": "C1v",
+    "project": "C2o",
+    "search": "C3x",
+    "impute": "C4^",
+    "refine": "C5D",
+}
 _MAX_NAMED_TICKS = 24
 _MAX_LEGEND_ENTRIES = 10
 
@@ -59,13 +68,13 @@ def convergence(fit: MRCPD | Report, ax: Axes | None = None) -> Axes:
         )
     ax = ax or _new_axes()[0]
     ends = 1e3 * np.cumsum([stage.seconds for stage in report.stages])
-    # Planning and reducing make no model, so they have no error of their own.
-    names = dict.fromkeys(s.name for s in report.stages if s.name not in ("plan", "reduce"))
-    for name, marker in zip(names, "svo^PD", strict=False):
+    for name, style in _STAGE_STYLES.items():
         runs = [
             (end, s.error) for end, s in zip(ends, report.stages, strict=True) if s.name == name
         ]
-        ax.plot(*zip(*runs, strict=True), marker, label=name)
+        if runs:
+            ax.plot(*zip(*runs, strict=True), style, label=name, fillstyle="none", markersize=8)
+    ax.ticklabel_format(axis="y", useOffset=False)
     ax.axhline(report.error, color="0.6", linewidth=1, zorder=0)
     errors = [stage.error for stage in report.stages]
     if 0 < 100 * min(errors) < max(errors):
@@ -154,6 +163,9 @@ def spectrum(
     estimate = rank_estimate(tensor, max_rank, mask, random_state)
     ax = ax or _new_axes()[0]
     values = np.maximum(estimate.singular_values, np.finfo(float).eps)
+    if not estimate.is_clear:
+        # Zeros that settle nothing would only squash the picture.
+        values = values[values > 1e-10]
     ax.semilogy(np.arange(1, len(values) + 1), values, "o", markersize=4)
     label = (
         f"rank {estimate.rank}" if estimate.is_clear else f"no clear rank; guess {estimate.rank}"

@@ -43,6 +43,19 @@ def test_a_rank_shows_through_missing_entries():
     assert estimate_rank(np.where(mask, tensor, np.nan), mask=mask) == 4
 
 
+@pytest.mark.parametrize("centred", [False, True])
+def test_centring_or_an_empty_slice_does_not_pass_for_an_exact_fit(centred):
+    tensor = planted((5, 6, 7, 6), 3, noise=0.05)[0]
+    tensor = tensor - tensor.mean(axis=1, keepdims=True) if centred else tensor * (np.arange(6) > 0)
+    assert estimate_rank(tensor) == 3
+
+
+def test_missing_fibres_do_not_pass_for_an_exact_fit():
+    tensor = datasets.load_IL2data().tensor
+    with pytest.warns(UserWarning, match="no clear rank"):
+        estimate_rank(tensor, mask=np.isfinite(tensor))
+
+
 def test_zeros_have_rank_zero():
     assert estimate_rank(np.zeros(SHAPE)) == 0
 
