@@ -2,7 +2,7 @@
 
 A dimension tree shares the work between modes: each side of the unfolding costs
 one thin product with the tensor, and that product is split in halves down to
-single modes.
+single modes. Lower modes go first, so that C and Fortran order both follow `parafac`.
 """
 
 from __future__ import annotations
@@ -65,7 +65,8 @@ class Sweeper:
     def __init__(self, data: Unfolding, rank: int, rules: Rules) -> None:
         self._data, self._rank, self._rules = data, rank, rules
         self._masked = data if isinstance(data, Streamed) and data.masked else None
-        self._sides = [side for side in (0, 1) if not rules.fixed.issuperset(data.sides[side])]
+        in_turn = sorted((0, 1), key=lambda side: min(data.sides[side]))
+        self._sides = [side for side in in_turn if not rules.fixed.issuperset(data.sides[side])]
         self._damping = Damping.of(rank, data.context, data.eps, rules.ridge)
         self._update = _update_side if any(rules.constraints) else _fused_update_side
 
@@ -185,27 +186,31 @@ def _update_side(
     """Update the factors of one side; after the last, find the energy that the models explain."""
     factors = list(factors)
     # The first mode's own Gram matrix is out of date before anything needs it.
-    stale = [m for m, known in enumerate(grams) if known is None and (m != modes[0] or m in fixed)]
+    stale = [
+        m for m, known in enumerate(grams) if known is None and (m != min(modes) or m in fixed)
+    ]
     grams = [gram(factors[mode]) if mode in stale else known for mode, known in enumerate(grams)]
 
-    def descend(products: _Products, modes: Modes) -> Equations:
+    def descend(products: _Products, modes: Modes) -> tuple[Equations, Tensor]:
+        """Update these modes, and return the last one's equations and factor."""
         if len(modes) > 1:
             head, tail = modes[: len(modes) // 2], modes[len(modes) // 2 :]
-            descend(products.contracted(contract_trailing, [factors[m] for m in tail]), head)
-            return descend(products.contracted(contract_leading, [factors[m] for m in head]), tail)
+            turns = [(head, tail, contract_trailing), (tail, head, contract_leading)]
+            for half, rest, contract in turns if min(head) < min(tail) else turns[::-1]:
+                last = descend(products.contracted(contract, [factors[m] for m in rest]), half)
+            return last
         (mode,) = modes
         equations = _equations(products, grams[:mode] + grams[mode + 1 :])
         if mode not in fixed:
             factors[mode] = equations.improved(factors[mode], constraints[mode], ridge, damping)
             grams[mode] = gram(factors[mode])
-        return equations
+        return equations, factors[mode]
 
     n_starts = factors[0].shape[0]
     by_start = (None if p is None else p.reshape((n_starts, -1, p.shape[1])) for p in products)
-    equations = descend(_Products(*by_start), modes)
+    equations, last = descend(_Products(*by_start), modes)
     if not is_last:
         return factors, grams, None
-    last = factors[modes[-1]]
     explained = conj(last) * (2 * equations.target - equations.applied(equations.grams, last))
     return factors, grams, real(explained.sum(axis=(1, 2)))
 

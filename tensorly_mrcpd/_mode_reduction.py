@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from ._monitor import Monitor
 from ._options import Options
 from ._projection import project_rows
 from ._reduce import Merged, Reduction, Shrinking
-from ._solvers import BRIEFLY, TO_CONVERGENCE, error_of, solve
+from ._solvers import BRIEFLY, TO_CONVERGENCE, Solution, error_of, solve
 from ._unfolding import Modes, Unfolding
 
 # Refinement moves the factors by far more than these iterations would.
@@ -33,6 +33,8 @@ class Projected(NamedTuple):
     reduced_error: float
     projection_fit: float
     error_bound: float
+    converged: bool
+    """Whether the three-way solver settled."""
 
 
 @dataclass(frozen=True)
@@ -64,8 +66,8 @@ class ModeReduction:
             n_starts = 1 if options.refine else options.n_starts or 1
             models = [self._solved_core(reduction.core, kept) for _ in range(n_starts)]
             if n_starts > 1:
-                models.sort(key=lambda model: error_of(reduction.core, model))
-            merged = reduction.recover(models[0])
+                models.sort(key=lambda model: error_of(reduction.core, model.factors))
+            merged = replace(reduction.recover(models[0].factors), converged=models[0].converged)
             stage.error = self._overall(merged.error)
         return merged
 
@@ -80,7 +82,7 @@ class ModeReduction:
             rows = [r * _ratios(a, b) for r, a, b in zip(rows, moved, free, strict=True)]
             factors = self._split(rows, groups, shape, constraints)
         fit, term = projection_loss(rows, _remerged(factors, groups))
-        return Projected(factors, groups, merged.error, fit, merged.error + term)
+        return Projected(factors, groups, merged.error, fit, merged.error + term, merged.converged)
 
     def one_factor(self, merged: Merged, shape: Modes, mode: int) -> Tensor:
         """Project only the group that holds ``mode``."""
@@ -95,7 +97,7 @@ class ModeReduction:
             factors = project_rows(rows * signs[-1], sizes, self.options.projection, constraints)
         return factors[group.index(mode)]
 
-    def _solved_core(self, core: Tensor, constraints: Constraints) -> Factors:
+    def _solved_core(self, core: Tensor, constraints: Constraints) -> Solution:
         options = self.options
         if options.random_init:
             context = options.context.double

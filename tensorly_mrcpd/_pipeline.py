@@ -166,7 +166,9 @@ class Pipeline:
                 data = self.data.filled(factors)
             _warn_of_poor_projection(self._reduction)
         error = self.output.observe(factors, self.data.error_of(factors))[0]
-        return Refined(factors, [error], error, converged=True)
+        return Refined(
+            factors, [error], error, self._reduction is None or self._reduction.converged
+        )
 
     def _warm_start(self, weights: Tensor | None, given: list[Tensor]) -> Factors:
         options = self.options

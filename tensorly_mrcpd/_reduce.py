@@ -38,6 +38,7 @@ class Merged:
     groups: Groups
     factors: Factors
     error: float
+    converged: bool = True
 
 
 class Reduction:

@@ -71,6 +71,8 @@ def _advance(descent: Descent, index: int, linesearch: bool) -> np.ndarray:
     before, leader = descent.objectives, descent.leader
     if not descent.step()[leader]:
         descent.step()
+    if not np.isfinite(descent.objectives.min()):
+        raise FloatingPointError("The sweeps overflowed; bring init nearer to the tensor's scale.")
     if linesearch and index > 5 and index % 2 == 0:
         descent.leap(index ** (1 / 2))
     return np.asarray(before - descent.objectives)

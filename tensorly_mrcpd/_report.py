@@ -18,6 +18,7 @@ DEGENERATE = (
     "Try a lower rank, constraint='nonnegative', or a small l2_reg."
 )
 NOT_CONVERGED = "did not converge: the error was still falling when it stopped. Raise n_iter_max."
+_SOLVER_NOT_CONVERGED = "The three-way solver did not converge. Try other groups, or refine=True."
 _NOT_UNIQUE = (
     "The model may not be unique: its factors do not meet the Kruskal-Sidiropoulos-Bro condition, "
     "so others may fit as well. Try a lower rank, and compare starts with sweep_ranks."
@@ -103,7 +104,9 @@ class Report(Displayed):
         ]
 
     def _verdicts(self) -> list[str]:
-        verdicts = [] if self.converged else [f"The fit {NOT_CONVERGED}"]
+        is_refined = any(stage.name == "refine" for stage in self.stages)
+        unsettled = f"The fit {NOT_CONVERGED}" if is_refined else _SOLVER_NOT_CONVERGED
+        verdicts = [] if self.converged else [unsettled]
         if self.degenerate:
             verdicts.append(f"The model is {DEGENERATE}")
         if not self.unique:

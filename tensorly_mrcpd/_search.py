@@ -22,13 +22,14 @@ _ATTEMPT = Pace(max_sweeps=200, tol=2e-5, lap=2)
 _FINAL = Pace(max_sweeps=200, tol=2e-4)
 
 _N_ATTEMPTS = 3
+# Up to this many entries a model, a pool of them costs less than another reduction.
 _CHEAP_MODEL = 50_000
 _MIN_POOL, _MAX_POOL = 3, 6
 # Entries that the pool's merged factors may have, if that is more than an eighth of the tensor.
 _SMALL_WORKSPACE = 2**21
 _N_FINALISTS = 2
-# Shares of the squared error: a gain worth another round, and a lead that compression can undo.
-_WORTHWHILE = 1e-3
+# Shares of the squared error: a gain not worth a search, and a lead that compression can undo.
+_NEGLIGIBLE = 1e-3
 _CLOSE = 3e-3
 _SAME_COMPONENT = 0.8
 # A fit is exact below this squared error, or below this many rounding errors.
@@ -129,4 +130,4 @@ def _solved_level(stand_in: StandIn, rank: int) -> float:
     # the true model pays for having it. That must not hide the loss of a component, though.
     missed = np.sum(spectrum[rank] / spectrum[:rank]) / max(len(spectrum) - rank - 1, 1)
     allowance = min(2 * missed * tail, 0.1 * spectrum[rank - 1])
-    return float(tail * left_by_cp / left_by_svd * (1 + scatter + _WORTHWHILE) + allowance)
+    return float(tail * left_by_cp / left_by_svd * (1 + scatter + _NEGLIGIBLE) + allowance)

@@ -33,6 +33,11 @@ Solver: TypeAlias = str | Callable[[Tensor, int, CPTensor], CPTensor]
 SOLVERS = ("parafac", "hals", "swatld")
 
 
+class Solution(NamedTuple):
+    factors: Factors
+    converged: bool
+
+
 class Effort(NamedTuple):
     n_iter_max: int
     tol: float
@@ -45,16 +50,17 @@ BRIEFLY = Effort(2, 0.0)
 
 def solve(
     core: Tensor, start: Factors, solver: Solver, effort: Effort, constraints: Constraints
-) -> Factors:
+) -> Solution:
     """Improve a model of the core. Only HALS keeps ``constraints``, which are the core's."""
     start = balanced(start)
     if callable(solver):
-        return _by_callable(core, start, solver)
+        return Solution(_by_callable(core, start, solver), converged=True)
     if solver == "hals":
         return _hals(core, start, effort, constraints)
     result = _parafac(core, start, effort) if solver == "parafac" else _swatld(core, start, effort)
     # Neither is safe from a singular system, and SWATLD does not always descend.
-    return result if error_of(core, result) <= error_of(core, start) else start
+    is_better = error_of(core, result.factors) <= error_of(core, start)
+    return result if is_better else result._replace(factors=start)
 
 
 def error_of(core: Tensor, factors: Factors) -> float:
@@ -70,19 +76,22 @@ def _as_cp(factors: Factors) -> CPTensor:
     return CPTensor((None, _each_transposed(factors)))
 
 
-def _parafac(core: Tensor, start: Factors, effort: Effort) -> Factors:
+def _parafac(core: Tensor, start: Factors, effort: Effort) -> Solution:
     with contextlib.suppress(*singular_matrix_errors()):
-        model = _cp.parafac(
+        result = _cp.parafac(
             core,
             start[0].shape[0],
             init=_as_cp(start),
             n_iter_max=effort.n_iter_max,
             tol=effort.tol,
+            return_errors=bool(effort.tol),
             # The core has norm one at most, so this only breaks exact ties.
             l2_reg=16 * Context.of(core).eps,
         )
-        return _each_transposed(model.factors)
-    return start
+        model, errors = result if effort.tol else (result, None)
+        converged = errors is not None and len(errors) < effort.n_iter_max
+        return Solution(_each_transposed(model.factors), converged)
+    return Solution(start, converged=False)
 
 
 def _by_callable(core: Tensor, start: Factors, solver: Callable[..., Any]) -> Factors:
@@ -93,16 +102,16 @@ def _by_callable(core: Tensor, start: Factors, solver: Callable[..., Any]) -> Fa
 
 def _until_settled(
     step: Callable[[Factors], tuple[Factors, float]], factors: Factors, effort: Effort
-) -> Factors:
+) -> Solution:
     error = math.inf
     for _ in range(effort.n_iter_max):
         previous, (factors, error) = error, step(factors)
         if not abs(previous - error) >= effort.tol:
-            break
-    return factors
+            return Solution(factors, converged=math.isfinite(error))
+    return Solution(factors, converged=False)
 
 
-def _hals(core: Tensor, start: Factors, effort: Effort, constraints: Constraints) -> Factors:
+def _hals(core: Tensor, start: Factors, effort: Effort, constraints: Constraints) -> Solution:
     """Hierarchical ALS: our sweep updates one component at a time under any constraint."""
     data = Dense.of(core, ((0,), (1, 2)))
     rules = Rules(tuple(constraint or Constraint() for constraint in constraints))
@@ -113,10 +122,11 @@ def _hals(core: Tensor, start: Factors, effort: Effort, constraints: Constraints
         return swept.factors, math.sqrt(swept.squared_errors[0])
 
     feasible = made_feasible(start, constraints)
-    return taken(_until_settled(step, batch_of(feasible), effort), 0)
+    batch, converged = _until_settled(step, batch_of(feasible), effort)
+    return Solution(taken(batch, 0), converged)
 
 
-def _swatld(core: Tensor, start: Factors, effort: Effort) -> Factors:
+def _swatld(core: Tensor, start: Factors, effort: Effort) -> Solution:
     """Self-weighted alternating trilinear decomposition (Chen, Wu, Jiang, Li and Yu, 2000)."""
     unfoldings = [Dense.of(core, against_rest((mode,), 3)) for mode in range(3)]
 

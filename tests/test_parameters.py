@@ -100,12 +100,19 @@ def test_no_sweeps_return_the_start(eager_backend):
 
 @pytest.mark.parametrize("l2_reg", [0, 5.0])
 @pytest.mark.parametrize("kind", ["normal", "complex"])
-def test_the_first_sweeps_from_a_warm_start_are_parafacs(l2_reg, kind):
-    tensor = 100 * planted(noise=0.1, kind=kind)[0]
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_the_first_sweeps_from_a_warm_start_are_parafacs(l2_reg, kind, order):
+    tensor = np.asarray(100 * planted(noise=0.1, kind=kind)[0], order=order)
     init = on_backend(draw_factors(seed=5, kind=kind), np.array([2.0, 3.0, 4.0]))
     ours, theirs = (f(tensor, RANK, 2, init, tol=0, l2_reg=l2_reg) for f in (mrcpd, parafac))
     for found, expected in zip(ours.factors, theirs.factors, strict=True):
         assert_allclose(found, expected, rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_warm_start_that_overflows_is_an_error():
+    with pytest.raises(FloatingPointError, match="init"):
+        mrcpd(NOISY, RANK, init=(None, [1e150 * factor for factor in draw_factors()]))
 
 
 def test_the_penalised_objective_is_no_worse_than_parafacs():

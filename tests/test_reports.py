@@ -47,6 +47,14 @@ def test_a_fit_that_was_cut_short_says_so():
         assert "Raise n_iter_max" in shown
 
 
+def test_a_three_way_solver_that_ran_out_of_iterations_says_so():
+    assert MRCPD(RANK, refine=False).fit(NOISY).report_.converged
+    options = {"refine": False, "init": "random", "random_state": 0}
+    report = MRCPD(2, **options).fit(without_best_rank_two_fit()).report_
+    assert not report.converged
+    assert "solver did not converge" in words(report)
+
+
 def test_a_degenerate_fit_says_so():
     report = MRCPD(2).fit(without_best_rank_two_fit()).report_
     assert report.degenerate
