@@ -93,7 +93,7 @@ def _genten(problem: Problem) -> Call:
 
 
 def _tensor_fox(problem: Problem) -> Call:
-    with _silenced():
+    with _silenced(), contextlib.redirect_stderr(None):
         import TensorFox
 
     # It compiles for each order and memory layout on first use.

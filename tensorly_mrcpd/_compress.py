@@ -133,7 +133,7 @@ class _ModeBases:
             self.bases[mode], rows = principal_of(unfolded, self._sizes[mode], self._rng)
             self.shape[mode] = rows.shape[0]
             self.spectra[mode] = to_host(squares(rows))[:, 0]
-        return tl.copy(transposed(rows.reshape((-1, width))))
+        return transposed(rows.reshape((-1, width)))
 
 
 def _cheapest_form(core: LowRank) -> Unfolding:

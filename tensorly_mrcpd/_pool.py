@@ -7,6 +7,7 @@ the residual pulls it to wherever it explains most.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -16,12 +17,16 @@ from ._als import Rules, batch_of
 from ._backend import Tensor, fused, to_host
 from ._descent import Descent
 from ._linalg import Factors, gram, product
-from ._race import HORIZON, Candidate, ranked
+from ._race import Candidate, ranked
 from ._starts import Starts
 
 _LAP = 4
 _MIN_AGE = 8
-_MAX_SWEEPS = 64
+# A model leaves if this many more sweeps like its last few would not catch the leader.
+_HORIZON = 12
+# The search is the whole cost of a small tensor's fit, so there it gets fewer sweeps.
+_MAX_SWEEPS, _MAX_SWEEPS_IF_SMALL = 64, 48
+_SMALL_TENSOR = 10**6
 # Shares of the squared error: the gain per sweep of a settled model, and a lead that counts.
 _SETTLED = 2e-4
 _WORTHWHILE = 1e-3
@@ -47,7 +52,8 @@ class Pool:
     def run(self, is_solved: Callable[[float], bool]) -> list[Candidate]:
         """Return the minima met on the way, best first."""
         descent = self._descent
-        for _ in range(_MAX_SWEEPS // _LAP):
+        is_small = math.prod(self._starts.stand_in.sketch.shape) < _SMALL_TENSOR
+        for _ in range((_MAX_SWEEPS_IF_SMALL if is_small else _MAX_SWEEPS) // _LAP):
             leaving = self._lap()
             self._record(leaving)
             if is_solved(descent.squared_errors.min()) or self._has_searched_enough():
@@ -66,7 +72,7 @@ class Pool:
         self._ages += _LAP
         now = descent.objectives
         rates = (before - now) / (_LAP - 1)
-        hopeless = now - HORIZON * rates > min(now.min(), self._lead[1])
+        hopeless = now - _HORIZON * rates > min(now.min(), self._lead[1])
         return np.asarray((self._ages >= _MIN_AGE) & (hopeless | (rates <= _SETTLED * now)))
 
     def _record(self, leaving: np.ndarray) -> None:

@@ -14,7 +14,7 @@ from ._linalg import Factors
 from ._unfolding import Unfolding
 
 # A start is dropped if this many more sweeps like its last few would not catch the leader.
-HORIZON = 24
+_HORIZON = 24
 
 
 class Candidate(NamedTuple):
@@ -58,7 +58,7 @@ def race(
             descent.step()
         now = descent.objectives
         gains, to_beat = before - now, min(to_beat, now[running].min())
-        hopeful = keep_all | (now - gains * min(HORIZON / pace.lap, laps_left) <= to_beat)
+        hopeful = keep_all | (now - gains * min(_HORIZON / pace.lap, laps_left) <= to_beat)
         unsettled = (gains > pace.lap * pace.tol * now) & (now > rounding)
         going = running & hopeful & unsettled & (laps_left > 0)
         for at in np.flatnonzero(running & ~going).tolist():

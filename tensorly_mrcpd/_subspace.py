@@ -77,8 +77,9 @@ def _sketched_range(data: Unfolding, side: int, width: int, rng: np.random.Gener
     if data.size(1 - side) <= width:
         probes = context.from_host(np.eye(data.size(1 - side)))
     else:
-        # Whitening keeps weak directions from drowning in the rounding of strong ones.
-        probes = conj(whitened(data.contract(side, context.normal(rng, (width, data.size(side))))))
+        probes = conj(data.contract(side, context.normal(rng, (width, data.size(side)))))
+        # The next product squares the condition number, which single precision cannot afford.
+        probes = whitened(probes) if data.eps > np.finfo(float).eps else probes
     return orthonormal(data.contract(1 - side, probes))
 
 
