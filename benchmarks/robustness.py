@@ -9,7 +9,7 @@ from .measure import Result, geometric_mean, heading, measured, row
 
 _TOLERATED = 1.001
 # The default settings were chosen on lower seeds, so these problems are new to them.
-_FIRST_SEED = 1000
+_FIRST_SEED = 2000
 
 
 def assorted_problems(arguments: Namespace) -> None:

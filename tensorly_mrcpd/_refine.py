@@ -19,6 +19,11 @@ from ._unfolding import Unfolding
 # A searched start has its slow directions settled already; the user's own may be in a swamp.
 _NEGLIGIBLE_AFTER_SEARCH = 2e-4
 _NEGLIGIBLE_FROM_WARM_START = 2e-6
+# So may a searched start that is still gaining after a few sweeps. A small tensor can afford
+# to follow it further.
+_NEGLIGIBLE_IF_SLOW = 3e-5
+_FEW_SWEEPS = 4
+_SMALL_TENSOR = 10**6
 # A rival is dropped if this many more sweeps like its last would not catch the leader.
 _HORIZON = 5
 
@@ -59,7 +64,9 @@ def refine(
         errors.append(error)
         monitor.count_sweep(error)
         gains = _drop_hopeless(descent, gains)
-        settled = index > 0 and _is_negligible(gains, descent, options)
+        settled = index > 0 and _is_negligible(
+            gains, descent, _negligible_share(data, options, index)
+        )
         converged = settled if not options.tol else _meets_tolerance(errors, options)
         if stop or (converged and options.tol != 0):
             break
@@ -78,8 +85,14 @@ def _advance(descent: Descent, index: int, linesearch: bool) -> np.ndarray:
     return np.asarray(before - descent.objectives)
 
 
-def _is_negligible(gains: np.ndarray, descent: Descent, options: Options) -> bool:
-    share = _NEGLIGIBLE_AFTER_SEARCH if options.warm_start is None else _NEGLIGIBLE_FROM_WARM_START
+def _negligible_share(data: Unfolding, options: Options, index: int) -> float:
+    if options.warm_start is not None:
+        return _NEGLIGIBLE_FROM_WARM_START
+    is_slow = index >= _FEW_SWEEPS and math.prod(data.shape) < _SMALL_TENSOR
+    return _NEGLIGIBLE_IF_SLOW if is_slow else _NEGLIGIBLE_AFTER_SEARCH
+
+
+def _is_negligible(gains: np.ndarray, descent: Descent, share: float) -> bool:
     is_exact = descent.objectives.min() <= (4 * descent.data.eps) ** 2
     return bool(is_exact or np.all(gains <= share * descent.objectives))
 

@@ -72,6 +72,13 @@ def test_real_data_are_fitted_at_least_as_well_as_by_parafac(load, rank):
     assert error(tensor, mrcpd(tensor, rank)) <= 1.001 * error(tensor, parafac(tensor, rank))
 
 
+def test_a_small_tensor_is_followed_through_a_noisy_swamp():
+    factors = [0.4 * f + f[:, :1] for f in draw_factors((27, 37, 33), 8)]
+    errors = mrcpd(add_noise(compose(factors), 1.0), 8, return_errors=True)[1]
+    assert len(errors) > 5
+    assert errors[-2] - errors[-1] < 1.6e-5 * errors[-1]
+
+
 def test_an_easy_problem_takes_one_start_and_few_passes():
     report = MRCPD(4).fit(planted((20,) * 4, 4, noise=0.1)[0]).report_
     assert [stage.name for stage in report.stages].count("solve") == 1
