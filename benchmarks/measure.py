@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import statistics
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,10 +64,6 @@ def thin_product_seconds(problem: Problem) -> float:
     matrix = tensor.reshape(max(heights, key=lambda height: min(height, tensor.size // height)), -1)
     thin = np.ones((matrix.shape[1], problem.rank), tensor.dtype)
     return timed(lambda: matrix @ thin)[0]
-
-
-def geometric_mean(values: Iterable[float]) -> float:
-    return statistics.geometric_mean(values)
 
 
 def heading(title: str, *columns: str) -> None:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import statistics
 from argparse import Namespace
 
 from . import peers, problems
-from .measure import Result, geometric_mean, heading, measured, row
+from .measure import Result, heading, measured, row
 
 _TOLERATED = 1.001
 # The default settings were chosen on lower seeds, so these problems are new to them.
@@ -32,5 +33,5 @@ def assorted_problems(arguments: Namespace) -> None:
 def _summary_row(kind: str, pairs: list[tuple[Result, Result]]) -> None:
     ratios = [ours.error / theirs.error for ours, theirs in pairs]
     counts = sum(r <= _TOLERATED for r in ratios), sum(r < 2 - _TOLERATED for r in ratios)
-    speed_up = geometric_mean(theirs.seconds / ours.seconds for ours, theirs in pairs)
+    speed_up = statistics.geometric_mean(theirs.seconds / ours.seconds for ours, theirs in pairs)
     row(kind, len(pairs), *counts, f"{max(ratios):.4f}", speed_up)

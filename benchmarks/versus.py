@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from . import paper, peers, problems
-from .measure import Result, geometric_mean, heading, measured, row, thin_product_seconds
+from .measure import Result, heading, measured, row, thin_product_seconds
 from .problems import Problem
 
 _SLOW_RUNS = 3
@@ -37,7 +37,7 @@ def _compare(arguments: Namespace, others: dict[str, peers.Solver]) -> None:
         for name, found in results.items()
         if name != _SIMULATION
     ]
-    mean = geometric_mean(speed_ups)
+    mean = statistics.geometric_mean(speed_ups)
     print(f"\nSpeed-up over parafac on the real tensors, geometric mean: {mean:.0f}")
     paper.simulation_1_table({"defaults": {}}, arguments.runs or 50)
     if arguments.picture:

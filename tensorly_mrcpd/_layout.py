@@ -9,10 +9,17 @@ from ._modes import Groups, group_sizes
 from ._unfolding import Modes, Sides
 
 _MAX_OVERSAMPLING = 10
-_SMALL_TENSOR = 2**23
+_SMALL_TENSOR = 10**6
+# Up to this many entries, a doubled sketch is no burden on memory.
+_ALWAYS_WIDENED = 2**23
 # A compressed tensor may be multiplied out if it has this few entries, or this small a share.
 _SMALL_CORE = 2**20
 _SMALL_SHARE = 1 / 16
+
+
+def is_small(shape: Sequence[int]) -> bool:
+    """Whether a sweep over the tensor costs little more than one over its stand-in."""
+    return math.prod(shape) < _SMALL_TENSOR
 
 
 def sketch_width(rank: int) -> int:
@@ -22,7 +29,7 @@ def sketch_width(rank: int) -> int:
 
 def can_widen(short_size: int, n_entries: int, width: int) -> bool:
     """Whether a sketch has directions left to gain, and is small enough to double."""
-    return width < short_size and (n_entries <= _SMALL_TENSOR or 16 * width <= short_size)
+    return width < short_size and (n_entries <= _ALWAYS_WIDENED or 16 * width <= short_size)
 
 
 def compressed_shape(shape: Sequence[int], rank: int) -> Modes:

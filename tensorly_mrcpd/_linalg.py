@@ -75,6 +75,11 @@ def taken(factors: Sequence[Tensor], index: int | np.ndarray) -> Factors:
     return [factor[index] for factor in factors]
 
 
+def best_multiples(rows: Tensor, targets: Tensor) -> Tensor:
+    """The multiple of each row that comes nearest to its target, as a column."""
+    return tl.sum(conj(rows) * targets, axis=1)[:, None] / nonzero(squares(rows))
+
+
 def contract_leading(rows: Tensor, vectors: Tensor) -> Tensor:
     """Fold each row into a matrix, and multiply it from the left by its vector."""
     matrices = rows.reshape((*vectors.shape, -1))

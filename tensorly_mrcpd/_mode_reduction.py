@@ -9,10 +9,17 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from ._backend import Tensor, conj, fused, to_host
+from ._backend import Tensor, fused, to_host
 from ._constraints import NONNEGATIVE, Constraints, accommodated, best_signs
 from ._gevd import gevd_start
-from ._linalg import Factors, balanced, khatri_rao, lengths, nonzero, squares, unit_rows
+from ._linalg import (
+    Factors,
+    balanced,
+    best_multiples,
+    khatri_rao,
+    lengths,
+    unit_rows,
+)
 from ._modes import Groups, flattened
 from ._monitor import Monitor
 from ._options import Options
@@ -79,7 +86,7 @@ class ModeReduction:
             free, moved = (
                 _remerged(f, groups) for f in (factors, accommodated(factors, constraints))
             )
-            rows = [r * _ratios(a, b) for r, a, b in zip(rows, moved, free, strict=True)]
+            rows = [r * best_multiples(b, a) for r, a, b in zip(rows, moved, free, strict=True)]
             factors = self._split(rows, groups, shape, constraints)
         fit, term = projection_loss(rows, _remerged(factors, groups))
         return Projected(factors, groups, merged.error, fit, merged.error + term, merged.converged)
@@ -131,10 +138,6 @@ class ModeReduction:
 @fused("groups")
 def _remerged(factors: Factors, groups: Groups) -> Factors:
     return [khatri_rao([factors[mode] for mode in group]) for group in groups]
-
-
-def _ratios(multiples: Tensor, rows: Tensor) -> Tensor:
-    return tl.sum(conj(rows) * multiples, axis=1)[:, None] / nonzero(squares(rows))
 
 
 def projection_loss(before: Factors, after: Factors) -> tuple[float, float]:

@@ -7,7 +7,6 @@ the residual pulls it to wherever it explains most.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -16,6 +15,7 @@ import tensorly as tl
 from ._als import Rules, batch_of
 from ._backend import Tensor, fused, to_host
 from ._descent import Descent
+from ._layout import is_small
 from ._linalg import Factors, gram, product
 from ._race import Candidate, ranked
 from ._starts import Starts
@@ -26,7 +26,6 @@ _MIN_AGE = 8
 _HORIZON = 12
 # The search is the whole cost of a small tensor's fit, so there it gets fewer sweeps.
 _MAX_SWEEPS, _MAX_SWEEPS_IF_SMALL = 64, 48
-_SMALL_TENSOR = 10**6
 # Shares of the squared error: the gain per sweep of a settled model, and a lead that counts.
 _SETTLED = 2e-4
 _WORTHWHILE = 1e-3
@@ -52,8 +51,8 @@ class Pool:
     def run(self, is_solved: Callable[[float], bool]) -> list[Candidate]:
         """Return the minima met on the way, best first."""
         descent = self._descent
-        is_small = math.prod(self._starts.stand_in.sketch.shape) < _SMALL_TENSOR
-        for _ in range((_MAX_SWEEPS_IF_SMALL if is_small else _MAX_SWEEPS) // _LAP):
+        shape = self._starts.stand_in.sketch.shape
+        for _ in range((_MAX_SWEEPS_IF_SMALL if is_small(shape) else _MAX_SWEEPS) // _LAP):
             leaving = self._lap()
             self._record(leaving)
             if is_solved(descent.squared_errors.min()) or self._has_searched_enough():

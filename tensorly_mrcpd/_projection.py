@@ -23,6 +23,7 @@ from ._inputs import as_tensor
 from ._linalg import (
     Factors,
     balanced,
+    best_multiples,
     contract_leading,
     contract_trailing,
     eigenrows,
@@ -255,8 +256,7 @@ def _merged_constraint(constraints: Constraints) -> Constraint | None:
 
 def _with_fitted_scale(rows: Tensor, factors: Factors, constraints: Constraints) -> Factors:
     """Give the least-squares scale to the factor that is freest to take it."""
-    merged = khatri_rao(factors)
-    scales = tl.sum(conj(merged) * rows, axis=1)[:, None] / nonzero(squares(merged))
+    scales = best_multiples(khatri_rao(factors), rows)
     freedom = [2 if one is None else one.scale_free for one in constraints]
     carrier = freedom.index(max(freedom))
     constraint, factor = constraints[carrier], factors[carrier] * scales

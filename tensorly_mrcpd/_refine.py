@@ -10,6 +10,7 @@ import numpy as np
 
 from ._als import Rules, batch_of
 from ._descent import Descent
+from ._layout import is_small
 from ._linalg import Factors, orthonormal
 from ._monitor import Monitor
 from ._options import Options
@@ -23,7 +24,6 @@ _NEGLIGIBLE_FROM_WARM_START = 2e-6
 # to follow it further.
 _NEGLIGIBLE_IF_SLOW = 3e-5
 _FEW_SWEEPS = 4
-_SMALL_TENSOR = 10**6
 # A rival is dropped if this many more sweeps like its last would not catch the leader.
 _HORIZON = 5
 
@@ -88,7 +88,7 @@ def _advance(descent: Descent, index: int, linesearch: bool) -> np.ndarray:
 def _negligible_share(data: Unfolding, options: Options, index: int) -> float:
     if options.warm_start is not None:
         return _NEGLIGIBLE_FROM_WARM_START
-    is_slow = index >= _FEW_SWEEPS and math.prod(data.shape) < _SMALL_TENSOR
+    is_slow = index >= _FEW_SWEEPS and is_small(data.shape)
     return _NEGLIGIBLE_IF_SLOW if is_slow else _NEGLIGIBLE_AFTER_SEARCH
 
 
