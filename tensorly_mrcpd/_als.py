@@ -1,35 +1,31 @@
 """One sweep of alternating least squares, for a batch of models at once.
 
-A dimension tree shares the work between modes: each side of the unfolding costs
-one thin product with the tensor, and that product is split in halves down to
-single modes. Lower modes go first, so that C and Fortran order both follow `parafac`.
+Each side of the unfolding costs one thin product with the tensor, which a dimension
+tree shares out among the side's modes.
 """
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
 
-from ._backend import Tensor, conj, fused, is_complex, real, to_host
+from ._backend import Tensor, conj, fused, is_complex, to_host
 from ._constraints import Constraints
 from ._linalg import (
     Damping,
     Factors,
-    contract_leading,
-    contract_trailing,
     gram,
     khatri_rao,
-    product,
     taken,
 )
 from ._normal_equations import Equations, RowEquations, SharedEquations
 from ._streamed import Streamed
+from ._tree import by_mode
 from ._unfolding import Modes, Unfolding
 
 # Exact masked updates need rank² products with the mask. Past this rank, or when those
@@ -68,6 +64,8 @@ class Sweeper:
         in_turn = sorted((0, 1), key=lambda side: min(data.sides[side]))
         self._sides = [side for side in in_turn if not rules.fixed.issuperset(data.sides[side])]
         self._damping = Damping.of(rank, data.context, data.eps, rules.ridge)
+        # So close to an exact fit, a difference of energies is mostly rounding noise.
+        self._noisy_share = max(1e4 * data.eps, 1e-10)
         self._update = _update_side if any(rules.constraints) else _fused_update_side
 
     def __call__(self, factors: Factors) -> Swept:
@@ -83,7 +81,7 @@ class Sweeper:
         grams: Factors = [None] * len(factors)
         for side in self._sides:
             factors, grams, explained = self._update(
-                self._products(factors, side),
+                *self._products(factors, side),
                 factors,
                 grams,
                 rules.ridge or None,
@@ -93,11 +91,10 @@ class Sweeper:
                 fixed=rules.fixed,
                 is_last=side == self._sides[-1],
             )
-        squared_errors = data.energy - to_host(explained).astype(float)
-        # So close to an exact fit, that difference is mostly rounding noise.
-        noisy = squared_errors < max(1e4 * data.eps, 1e-10) * data.energy
-        for start in noisy.nonzero()[0].tolist():
-            squared_errors[start] = data.error_of(taken(factors, start)) ** 2
+        squared_errors = np.subtract(data.energy, to_host(explained), dtype=float)
+        for start, squared_error in enumerate(squared_errors.tolist()):
+            if squared_error < self._noisy_share * data.energy:
+                squared_errors[start] = data.error_of(taken(factors, start)) ** 2
         return factors, squared_errors
 
     def _imputing_sweep(self, data: Streamed, factors: Factors) -> tuple[Factors, np.ndarray]:
@@ -106,13 +103,13 @@ class Sweeper:
         models = [swept_once(data.filled(model), model, self._rules) for model in models]
         return batch_of(*models), np.array([data.error_of(model) ** 2 for model in models])
 
-    def _products(self, factors: Factors, side: int) -> _Products:
-        """One product with the tensor serves the whole batch."""
+    def _products(self, factors: Factors, side: int) -> tuple[Tensor, Tensor | None]:
+        """The tensor and any mask, contracted over the other side for the whole batch at once."""
         others = [factors[mode] for mode in self._data.sides[1 - side]]
         mask = None
         if self._masked is not None:
             mask = self._masked.contract_mask(1 - side, _as_rows(others, paired=True))
-        return _Products(self._data.contract(1 - side, _as_rows(others, paired=False)), mask)
+        return self._data.contract(1 - side, _as_rows(others, paired=False)), mask
 
 
 def swept_once(data: Unfolding, model: Factors, rules: Rules) -> Factors:
@@ -138,22 +135,14 @@ def _suits_exact_masking(data: Unfolding, rank: int) -> bool:
     return rank <= _MAX_EXACT_MASKED_RANK and workspace <= allowed
 
 
-class _Products(NamedTuple):
-    """The tensor, and its mask if it has one, contracted over the modes not being updated."""
-
-    data: Tensor
-    mask: Tensor | None
-
-    def contracted(self, contract: Callable[..., Tensor], factors: Factors) -> _Products:
-        mask = None if self.mask is None else contract(self.mask, _merged_pairs(factors))
-        merged = factors[0] if len(factors) == 1 else khatri_rao(factors)
-        return _Products(contract(self.data, conj(merged)), mask)
-
-
 @fused("paired")
 def _as_rows(factors: Factors, paired: bool) -> Tensor:
-    merged = _merged_pairs(factors) if paired else conj(khatri_rao(factors))
+    merged = (_merged_pairs if paired else _merged)(factors)
     return merged.reshape((-1, merged.shape[-1]))
+
+
+def _merged(factors: Factors) -> Tensor:
+    return (factors[0] if len(factors) == 1 else khatri_rao(factors)).conj()
 
 
 @functools.cache
@@ -172,7 +161,8 @@ def _merged_pairs(factors: Factors) -> Tensor:
 
 
 def _update_side(
-    products: _Products,
+    products: Tensor,
+    mask_products: Tensor | None,
     factors: Factors,
     grams: Factors,
     ridge: float | None,
@@ -183,44 +173,36 @@ def _update_side(
     fixed: frozenset[int],
     is_last: bool,
 ) -> tuple[Factors, Factors, Tensor]:
-    """Update the factors of one side; after the last, find the energy that the models explain."""
-    factors = list(factors)
-    # The first mode's own Gram matrix is out of date before anything needs it.
-    stale = [
-        m for m, known in enumerate(grams) if known is None and (m != min(modes) or m in fixed)
-    ]
-    grams = [gram(factors[mode]) if mode in stale else known for mode, known in enumerate(grams)]
+    """Update the factors of one side; after the last, find the energy that the models explain.
 
-    def descend(products: _Products, modes: Modes) -> tuple[Equations, Tensor]:
-        """Update these modes, and return the last one's equations and factor."""
-        if len(modes) > 1:
-            head, tail = modes[: len(modes) // 2], modes[len(modes) // 2 :]
-            turns = [(head, tail, contract_trailing), (tail, head, contract_leading)]
-            for half, rest, contract in turns if min(head) < min(tail) else turns[::-1]:
-                last = descend(products.contracted(contract, [factors[m] for m in rest]), half)
-            return last
-        (mode,) = modes
-        equations = _equations(products, grams[:mode] + grams[mode + 1 :])
+    ``grams`` holds the factors' Gram matrices, or None where one is yet to be computed.
+    """
+    factors, grams = list(factors), list(grams)
+    by_start = (factors[0].shape[0], -1, products.shape[1])
+    if mask_products is not None:
+        masks = by_mode(mask_products.reshape(by_start), modes, factors, _merged_pairs)
+    for mode, target in by_mode(products.reshape(by_start), modes, factors, _merged):
+        if mask_products is None:
+            equations: Equations = SharedEquations(_shared_gram(factors, grams, mode), target)
+        else:
+            places = _pairs(target.shape[1], not is_complex(target))[2]
+            equations = RowEquations(next(masks)[1][:, places], target)
         if mode not in fixed:
             factors[mode] = equations.improved(factors[mode], constraints[mode], ridge, damping)
-            grams[mode] = gram(factors[mode])
-        return equations, factors[mode]
-
-    n_starts = factors[0].shape[0]
-    by_start = (None if p is None else p.reshape((n_starts, -1, p.shape[1])) for p in products)
-    equations, last = descend(_Products(*by_start), modes)
-    if not is_last:
-        return factors, grams, None
-    explained = conj(last) * (2 * equations.target - equations.applied(equations.grams, last))
-    return factors, grams, real(explained.sum(axis=(1, 2)))
+            grams[mode] = None
+    return factors, grams, equations.explained(factors[mode]) if is_last else None
 
 
 # Constraints may be the user's own code, so only unconstrained updates are compiled.
 _fused_update_side = fused("modes", "constraints", "fixed", "is_last")(_update_side)
 
 
-def _equations(products: _Products, other_grams: Factors) -> Equations:
-    if products.mask is None:
-        return SharedEquations(product(other_grams), products.data)
-    places = _pairs(products.data.shape[1], not is_complex(products.data))[2]
-    return RowEquations(products.mask[:, places], products.data)
+def _shared_gram(factors: Factors, grams: Factors, mode: int) -> Tensor:
+    """The Gram matrix of all the other modes merged. It fills in the ``grams`` that it needs."""
+    shared = None
+    for other, known in enumerate(grams):
+        if other != mode:
+            if known is None:
+                known = grams[other] = gram(factors[other])
+            shared = known if shared is None else shared * known
+    return shared

@@ -162,7 +162,7 @@ def is_complex(tensor: Tensor) -> bool:
 
 def conj(tensor: Tensor) -> Tensor:
     """``tl.conj`` without its copy of real arrays."""
-    return tl.conj(tensor) if _is_complex(tensor.dtype) else tensor
+    return tensor.conj()
 
 
 def real(tensor: Tensor) -> Tensor:
@@ -186,6 +186,8 @@ def inverse(matrices: Tensor) -> Tensor:
 
 def to_host(tensor: Tensor) -> np.ndarray:
     """Fetch a scalar or a rank-sized array."""
+    if type(tensor) is np.ndarray:
+        return tensor
     if tl.get_backend() == "pytorch":
         tensor = tensor.resolve_conj()
     return np.asarray(tl.to_numpy(tensor))

@@ -37,10 +37,9 @@ def nonzero(values: Tensor) -> Tensor:
     return values + (values == 0)
 
 
-@fused()
 def gram(rows: Tensor) -> Tensor:
     """The inner products of the rows, conjugate in the first."""
-    return conj(rows) @ transposed(rows)
+    return rows.conj() @ rows.swapaxes(-1, -2)
 
 
 @fused()

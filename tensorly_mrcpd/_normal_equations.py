@@ -51,6 +51,11 @@ class Equations(ABC):
             residual = residual - ridge * factor
         return factor + self._solved(residual, damping)
 
+    def explained(self, factor: Tensor) -> Tensor:
+        """The tensor's energy, less its squared distance to each model with this factor."""
+        gains = factor.conj() * (self.target + self.target - self.applied(self.grams, factor))
+        return real(gains.sum(axis=(1, 2)))
+
     def _by_components(self, factor: Tensor, constraint: Constraint, ridge: float) -> Tensor:
         """Hierarchical ALS: solve for one component at a time, and project it."""
         divisors = nonzero(self._diagonal() + ridge)
