@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
+import operator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -33,6 +34,9 @@ from ._unfolding import Modes, Unfolding
 _MAX_EXACT_MASKED_RANK = 24
 _SMALL_WORKSPACE = 2**23
 
+_Products = tuple[Tensor, Tensor | None]
+"""A product with the tensor, and one with its mask if it has one."""
+
 
 @dataclass(frozen=True)
 class Rules:
@@ -41,6 +45,8 @@ class Rules:
     constraints: Constraints
     fixed: frozenset[int] = frozenset()
     ridge: float = 0.0
+    stride: float = 1.0
+    """How far an unconstrained update goes, as a multiple of the way to its optimum."""
 
     @classmethod
     def free(cls, n_modes: int) -> Rules:
@@ -63,9 +69,13 @@ class Sweeper:
         self._masked = data if isinstance(data, Streamed) and data.masked else None
         in_turn = sorted((0, 1), key=lambda side: min(data.sides[side]))
         self._sides = [side for side in in_turn if not rules.fixed.issuperset(data.sides[side])]
-        self._damping = Damping.of(rank, data.context, data.eps, rules.ridge)
+        self._damping = Damping.of(rank, data.context, data.eps, rules.ridge).stretched(
+            rules.stride
+        )
         # So close to an exact fit, a difference of energies is mostly rounding noise.
         self._noisy_share = max(1e4 * data.eps, 1e-10)
+        self._latest: tuple[Factors, _Products] | None = None
+        """The latest products, with the factors that went into them."""
         self._update = _update_side if any(rules.constraints) else _fused_update_side
 
     def __call__(self, factors: Factors) -> Swept:
@@ -76,11 +86,18 @@ class Sweeper:
             factors, squared_errors = self._exact_sweep(factors)
         return Swept(factors, squared_errors, squared_errors + _penalties(factors, self._rules))
 
+    def turn_back(self) -> None:
+        """Take the sides in the other order from now on.
+
+        A sweep from where the last one ended then starts with a product that is known.
+        """
+        self._sides.reverse()
+
     def _exact_sweep(self, factors: Factors) -> tuple[Factors, np.ndarray]:
         data, rules = self._data, self._rules
         grams: Factors = [None] * len(factors)
         for side in self._sides:
-            factors, grams, explained = self._update(
+            updated, grams, explained = self._update(
                 *self._products(factors, side),
                 factors,
                 grams,
@@ -91,6 +108,7 @@ class Sweeper:
                 fixed=rules.fixed,
                 is_last=side == self._sides[-1],
             )
+            factors = [updated.get(mode, factor) for mode, factor in enumerate(factors)]
         squared_errors = np.subtract(data.energy, to_host(explained), dtype=float)
         for start, squared_error in enumerate(squared_errors.tolist()):
             if squared_error < self._noisy_share * data.energy:
@@ -103,13 +121,16 @@ class Sweeper:
         models = [swept_once(data.filled(model), model, self._rules) for model in models]
         return batch_of(*models), np.array([data.error_of(model) ** 2 for model in models])
 
-    def _products(self, factors: Factors, side: int) -> tuple[Tensor, Tensor | None]:
-        """The tensor and any mask, contracted over the other side for the whole batch at once."""
+    def _products(self, factors: Factors, side: int) -> _Products:
+        """Contract the other side, for the whole batch at once."""
         others = [factors[mode] for mode in self._data.sides[1 - side]]
-        mask = None
+        if self._latest is not None and all(map(operator.is_, others, self._latest[0])):
+            return self._latest[1]
+        self._latest = mask = None
         if self._masked is not None:
             mask = self._masked.contract_mask(1 - side, _as_rows(others, paired=True))
-        return self._data.contract(1 - side, _as_rows(others, paired=False)), mask
+        self._latest = others, (self._data.contract(1 - side, _as_rows(others, paired=False)), mask)
+        return self._latest[1]
 
 
 def swept_once(data: Unfolding, model: Factors, rules: Rules) -> Factors:
@@ -172,7 +193,7 @@ def _update_side(
     constraints: Constraints,
     fixed: frozenset[int],
     is_last: bool,
-) -> tuple[Factors, Factors, Tensor]:
+) -> tuple[dict[int, Tensor], Factors, Tensor]:
     """Update the factors of one side; after the last, find the energy that the models explain.
 
     ``grams`` holds the factors' Gram matrices, or None where one is yet to be computed.
@@ -190,7 +211,8 @@ def _update_side(
         if mode not in fixed:
             factors[mode] = equations.improved(factors[mode], constraints[mode], ridge, damping)
             grams[mode] = None
-    return factors, grams, equations.explained(factors[mode]) if is_last else None
+    explained = equations.explained(factors[mode]) if is_last else None
+    return {mode: factors[mode] for mode in modes}, grams, explained
 
 
 # Constraints may be the user's own code, so only unconstrained updates are compiled.

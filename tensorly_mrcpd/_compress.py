@@ -15,8 +15,8 @@ import tensorly as tl
 
 from ._backend import Tensor, conj, fused, to_host
 from ._layout import can_widen, compressed_shape, sketch_width
-from ._linalg import Factors, lengths, nonzero, squares, transposed
-from ._subspace import Subspace, principal, principal_of, widened
+from ._linalg import Factors, eigenrows, gram, lengths, nonzero, squares, transposed
+from ._subspace import Subspace, principal_of, sketched, widened
 from ._unfolding import Dense, LowRank, Modes, Unfolding
 
 _CLEAR_GAP = 4.0
@@ -78,13 +78,9 @@ class StandIn:
 
 def compress(data: Unfolding, rank: int, rng: np.random.Generator) -> StandIn:
     short = data.short_side
-    found = principal(data, short, sketch_width(rank), rng)
-    if _needs_widening(data, found, rank):
-        found = widened(data, short, found)
-    basis, coefficients = found
+    basis, coefficients = _sketch(data, rank, rng)
     values = lengths(coefficients)
-    sizes = compressed_shape(data.shape, rank)
-    modes = _ModeBases(data.shape, sizes, rng)
+    modes = _ModeBases(data.shape, compressed_shape(data.shape, rank), rng)
     # The short side is weighted by the singular values only while its bases are found.
     core_parts = [
         modes.shrink(basis * values, data.sides[short]) / nonzero(values),
@@ -102,14 +98,24 @@ def compress(data: Unfolding, rank: int, rng: np.random.Generator) -> StandIn:
     )
 
 
+def _sketch(data: Unfolding, rank: int, rng: np.random.Generator) -> Subspace:
+    """The short side's leading singular directions, strongest first."""
+    short = data.short_side
+    found = sketched(data, short, min(sketch_width(rank), data.size(short)), rng)
+    spectrum, rotation = eigenrows(gram(found.coefficients))
+    if _needs_widening(data, to_host(spectrum), rank):
+        found = widened(data, short, found)
+        rotation = eigenrows(gram(found.coefficients))[1]
+    return Subspace(conj(rotation) @ found.basis, rotation @ found.coefficients)
+
+
 def shows_rank(spectrum: np.ndarray, rank: int) -> bool:
     """Whether squared singular values drop after ``rank`` by more than noise would."""
     return bool(len(spectrum) > rank and spectrum[rank - 1] > _CLEAR_GAP * spectrum[rank])
 
 
-def _needs_widening(data: Unfolding, found: Subspace, rank: int) -> bool:
+def _needs_widening(data: Unfolding, spectrum: np.ndarray, rank: int) -> bool:
     """Without a gap, the best model draws on weak directions that a narrow sketch blurs."""
-    spectrum = to_host(squares(found.coefficients))[:, 0]
     is_complete = spectrum.sum() >= (1 - 1e3 * data.eps) * data.energy
     has_room = can_widen(data.size(data.short_side), math.prod(data.shape), len(spectrum))
     return has_room and not is_complete and not shows_rank(spectrum, rank)

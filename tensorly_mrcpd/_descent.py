@@ -21,6 +21,7 @@ class Descent:
     def __init__(self, data: Unfolding, factors: Factors, rules: Rules) -> None:
         self.data = data
         self._sweep = Sweeper(data, factors[0].shape[1], rules)
+        self._is_plain = not (any(rules.constraints) or rules.ridge)
         self.factors = self._previous = factors
         self.squared_errors = self.objectives = np.full(factors[0].shape[0], np.inf)
         # The first sweep leaps from an arbitrary start, so its step is not worth extending.
@@ -40,15 +41,23 @@ class Descent:
         """Sweep once. Say which models moved; the others go on without momentum."""
         streaks = np.maximum(self._streaks, 0)
         guess = self.factors
-        if streaks.any():
+        if np.count_nonzero(streaks):
             guess = extrapolated(guess, self._previous, self._per_start(streaks / (streaks + 3)))
         swept = self._sweep(guess)
-        # A plain sweep counts even if it loses: a constraint or rounding can make it so.
-        moved: np.ndarray = swept.objectives <= np.where(streaks, self.objectives, _LARGEST)
+        if self._is_exact(swept):
+            # Surplus components amplify rounding, by which a sweep can only spoil an exact fit.
+            self._measure_new_starts()
+            moved: np.ndarray = swept.objectives <= self.objectives
+        else:
+            # A plain sweep counts even if it loses: a constraint or rounding can make it so.
+            moved = swept.objectives <= np.where(streaks, self.objectives, _LARGEST)
         self._previous = self.factors
         self._accept(swept, moved)
         self._streaks = (self._streaks + 1) * moved
         return moved
+
+    def turn_back(self) -> None:
+        self._sweep.turn_back()
 
     def leap(self, stretch: float) -> None:
         """Stretch the last step and sweep from there, keeping only what that improves."""
@@ -71,8 +80,19 @@ class Descent:
         self.squared_errors, self.objectives = self.squared_errors[kept], self.objectives[kept]
         self._streaks = self._streaks[kept]
 
+    def _is_exact(self, swept: Swept) -> bool:
+        return self._is_plain and min(swept.objectives.tolist()) < self.data.eps * self.data.energy
+
+    def _measure_new_starts(self) -> None:
+        self.squared_errors = self.objectives = np.array(
+            [
+                known if known < np.inf else self.data.error_of(self.model(start)) ** 2
+                for start, known in enumerate(self.objectives)
+            ]
+        )
+
     def _accept(self, swept: Swept, places: np.ndarray) -> None:
-        if places.all():
+        if np.count_nonzero(places) == len(places):
             self.factors, self.squared_errors, self.objectives = swept
             return
         self.factors = _chosen(self._per_start(places), swept.factors, self.factors)

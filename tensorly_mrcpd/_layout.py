@@ -8,7 +8,9 @@ from collections.abc import Sequence
 from ._modes import Groups, group_sizes
 from ._unfolding import Modes, Sides
 
-_MAX_OVERSAMPLING = 10
+_OVERSAMPLING = 6
+# BLAS kernels work on this many rows at a time, so rounding a width up to it is free.
+_KERNEL_ROWS = 4
 _SMALL_TENSOR = 10**6
 # Up to this many entries, a doubled sketch is no burden on memory.
 _ALWAYS_WIDENED = 2**23
@@ -24,7 +26,7 @@ def is_small(shape: Sequence[int]) -> bool:
 
 def sketch_width(rank: int) -> int:
     """How many singular directions of the unfolding to keep."""
-    return rank + min(rank + 4, _MAX_OVERSAMPLING)
+    return min(2 * rank + 4, _KERNEL_ROWS * math.ceil((rank + _OVERSAMPLING) / _KERNEL_ROWS))
 
 
 def can_widen(short_size: int, n_entries: int, width: int) -> bool:

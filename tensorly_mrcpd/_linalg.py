@@ -98,6 +98,11 @@ def balanced(factors: Sequence[Tensor]) -> Factors:
     return [unit_rows(factor) * common for factor in factors]
 
 
+def generic_vector(length: int, like: Tensor) -> Tensor:
+    """A fixed vector without pattern, so that no structured vector is orthogonal to it."""
+    return tl.tensor(np.cos(np.arange(length) ** 1.5), **tl.context(like))
+
+
 @fused()
 def eigenrows(hermitian: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues in falling order, and the eigenvectors as rows."""
@@ -138,6 +143,10 @@ class Damping(NamedTuple):
         identity, floor = np.eye(rank), math.sqrt(np.finfo(context.dtype).tiny)
         scale, shift = 1 + eps**0.75 * identity, (ridge + floor) * identity
         return cls(context.from_host(scale), context.from_host(shift))
+
+    def stretched(self, stride: float) -> Damping:
+        """Makes every step ``stride`` times as long, at no cost."""
+        return Damping(self.scale / stride, self.shift / stride)
 
     def inverse(self, grams: Tensor) -> Tensor:
         return inverse(grams * self.scale + self.shift)

@@ -23,13 +23,12 @@ from ._linalg import (
 from ._modes import Groups, flattened
 from ._monitor import Monitor
 from ._options import Options
-from ._projection import project_rows
+from ._projection import FINE, ROUGH, project_rows
 from ._reduce import Merged, Reduction, Shrinking
 from ._solvers import BRIEFLY, TO_CONVERGENCE, Solution, error_of, solve
 from ._unfolding import Modes, Unfolding
 
-# Refinement moves the factors by far more than these iterations would.
-_ROUGH_PROJECTION = {"n_iter_max": 3, "tol": 1e-2}
+N_PENCILS = 4
 
 
 class Projected(NamedTuple):
@@ -52,6 +51,7 @@ class ModeReduction:
     monitor: Monitor
     lost: float = 0.0
     """Energy that the unfolding lacks of the user's tensor; it counts in the reported errors."""
+    n_pencils: int = N_PENCILS
 
     def __call__(
         self, data: Unfolding, groups: Groups, shrinking: Shrinking, constraints: Constraints
@@ -110,14 +110,14 @@ class ModeReduction:
             context = options.context.double
             start = [unit_rows(context.normal(options.rng, (options.rank, n))) for n in core.shape]
         else:
-            start = gevd_start(core, options.rank, options.svd, options.rng)
+            start = gevd_start(core, options.rank, options.svd, self.n_pencils, options.rng)
         effort = BRIEFLY if options.refine else TO_CONVERGENCE
         return solve(core, start, options.solver, effort, constraints)
 
     def _split(
         self, rows: Factors, groups: Groups, shape: Modes, constraints: Constraints
     ) -> Factors:
-        effort = _ROUGH_PROJECTION if self.options.refine else {}
+        precision = ROUGH if self.options.refine else FINE
         found = [
             factor
             for merged, group in zip(rows, groups, strict=True)
@@ -126,7 +126,7 @@ class ModeReduction:
                 tuple(shape[mode] for mode in group),
                 self.options.projection,
                 tuple(constraints[mode] for mode in group),
-                **effort,  # type: ignore[arg-type]
+                precision,
             )
         ]
         return [found[place] for place in np.argsort(flattened(groups))]

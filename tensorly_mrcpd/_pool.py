@@ -7,7 +7,9 @@ the residual pulls it to wherever it explains most.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import tensorly as tl
@@ -15,19 +17,19 @@ import tensorly as tl
 from ._als import Rules, batch_of
 from ._backend import Tensor, fused, to_host
 from ._descent import Descent
-from ._layout import is_small
 from ._linalg import Factors, gram, product
-from ._race import Candidate, ranked
+from ._race import Candidate, Pace, finish, ranked, run_lap
 from ._starts import Starts
 
-_LAP = 4
-_MIN_AGE = 8
-# A model leaves if this many more sweeps like its last few would not catch the leader.
-_HORIZON = 12
-# The search is the whole cost of a small tensor's fit, so there it gets fewer sweeps.
-_MAX_SWEEPS, _MAX_SWEEPS_IF_SMALL = 64, 48
-# Shares of the squared error: the gain per sweep of a settled model, and a lead that counts.
-_SETTLED = 2e-4
+# Overshooting each update crosses swamps sooner, though it slows the last digits of an easy
+# fit. Under full momentum, a stride of 4/3 or more would be unstable.
+_STRIDE = 1.3
+_PACE = Pace(max_sweeps=40, tol=2e-4, horizon=12)
+# Beside the passes over a tensor of this many entries, more sweeps cost little.
+_LARGE_TENSOR = 10**7
+_PACE_IF_LARGE = _PACE._replace(max_sweeps=64)
+_LAST_STRETCH = Pace(max_sweeps=200, tol=_PACE.tol, lap=2)
+# The share of the squared error that makes a lead count.
 _WORTHWHILE = 1e-3
 # The search ends after this many models in a row have failed, or if this share of the
 # first, independent starts find one and the same minimum.
@@ -38,8 +40,7 @@ _CONSENSUS = 0.8
 class Pool:
     def __init__(self, starts: Starts, entrants: Sequence[Factors], rules: Rules) -> None:
         self._starts = starts
-        self._descent = Descent(starts.arena, batch_of(*entrants), rules)
-        self._ages = np.zeros(len(entrants), dtype=int)
+        self._descent = Descent(starts.arena, batch_of(*entrants), replace(rules, stride=_STRIDE))
         self._is_first = np.ones(len(entrants), dtype=bool)
         self._first_ends: list[float] = []
         self._ended: list[Candidate] = []
@@ -48,31 +49,27 @@ class Pool:
         self._lead = (-1, np.inf)
         """The place of the model that last made a worthwhile gain, and how far it has come."""
 
-    def run(self, is_solved: Callable[[float], bool]) -> list[Candidate]:
-        """Return the minima met on the way, best first."""
+    def run(self, solved: float) -> list[Candidate]:
+        """Return the minima met on the way, best first; stop at a squared error of ``solved``."""
         descent = self._descent
-        shape = self._starts.stand_in.sketch.shape
-        for _ in range((_MAX_SWEEPS_IF_SMALL if is_small(shape) else _MAX_SWEEPS) // _LAP):
-            leaving = self._lap()
+        is_large = math.prod(self._starts.stand_in.sketch.shape) >= _LARGE_TENSOR
+        pace = _PACE_IF_LARGE if is_large else _PACE
+        for laps_left in reversed(range(pace.n_laps)):
+            leaving = ~run_lap(descent, pace, self._lead[1])
             self._record(leaving)
-            if is_solved(descent.squared_errors.min()) or self._has_searched_enough():
+            if descent.squared_errors.min() <= solved:
+                return self._minima()
+            if not laps_left or self._has_searched_enough():
                 break
             if leaving.any():
                 self._renew(leaving)
-        return ranked([*self._ended, self._candidate(descent.leader)])
+        if leaving[descent.leader]:
+            return ranked(self._ended)
+        descent.keep([descent.leader])
+        return ranked(self._ended + finish(descent, _LAST_STRETCH, self._lead[1]))
 
-    def _lap(self) -> np.ndarray:
-        """Sweep a few times, and say which models have no more to give."""
-        descent = self._descent
-        descent.step()
-        before = descent.objectives
-        for _ in range(_LAP - 1):
-            descent.step()
-        self._ages += _LAP
-        now = descent.objectives
-        rates = (before - now) / (_LAP - 1)
-        hopeless = now - _HORIZON * rates > min(now.min(), self._lead[1])
-        return np.asarray((self._ages >= _MIN_AGE) & (hopeless | (rates <= _SETTLED * now)))
+    def _minima(self) -> list[Candidate]:
+        return ranked([*self._ended, self._candidate(self._descent.leader)])
 
     def _record(self, leaving: np.ndarray) -> None:
         descent, (place, objective) = self._descent, self._lead
@@ -89,10 +86,10 @@ class Pool:
         best = self._lead[1]
         margin = _WORTHWHILE / 4 * (best + self._starts.lost)
         n_agreeing = sum(end <= best + margin for end in self._first_ends)
-        return self._n_failures >= _PATIENCE or n_agreeing >= _CONSENSUS * len(self._ages)
+        return self._n_failures >= _PATIENCE or n_agreeing >= _CONSENSUS * len(self._is_first)
 
     def _renew(self, leaving: np.ndarray) -> None:
-        best = ranked([*self._ended, self._candidate(self._descent.leader)])[0].factors
+        best = self._minima()[0].factors
         order = _most_dispensable_first(best)
         turns = self._n_renewals + np.cumsum(leaving) - 1
         renewed = order[turns % len(order), None] == np.arange(len(order))
@@ -100,7 +97,7 @@ class Pool:
         fresh = self._starts.random_rows((len(leaving), 1))
         self._descent.restart(leaving, _spliced(flags, fresh, best))
         self._n_renewals += int(leaving.sum())
-        self._ages[leaving], self._is_first[leaving] = 0, False
+        self._is_first[leaving] = False
 
     def _candidate(self, place: int) -> Candidate:
         return Candidate.at(self._descent, place)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import tensorly as tl
 
@@ -27,6 +27,7 @@ from ._linalg import (
     contract_leading,
     contract_trailing,
     eigenrows,
+    generic_vector,
     gram,
     khatri_rao,
     lengths,
@@ -39,6 +40,22 @@ from ._linalg import (
 from ._unfolding import Modes
 
 METHODS = ("power", "matrix_power", "svd")
+_SQUARINGS = 5
+
+_Leading = Callable[[Tensor], Tensor]
+"""Finds the leading eigenvector of each of a stack of Gram matrices."""
+
+
+class Precision(NamedTuple):
+    n_iter_max: int
+    tol: float
+    by_squaring: bool = False
+    """Whether singular vectors may come from matrix powers, which blur near ties."""
+
+
+FINE = Precision(100, 1e-8)
+# For where refinement follows, which moves the factors by far more than this neglects.
+ROUGH = Precision(3, 1e-2, by_squaring=True)
 
 
 def khatri_rao_projection(
@@ -100,7 +117,7 @@ def khatri_rao_projection(
         unit = (peak or 1.0) ** (1 / len(sizes))
         rows = transposed(context.double.cast(matrix)) / (peak or 1.0)
         scaled = tuple(one and one.in_units(unit) for one in constraints)
-        factors = project_rows(rows, sizes, method, scaled, n_iter_max, tol)
+        factors = project_rows(rows, sizes, method, scaled, Precision(n_iter_max, tol))
         return [
             context.cast(transposed(one.rescaled(factor, unit) if one else factor * unit))
             for factor, one in zip(factors, constraints, strict=True)
@@ -130,46 +147,46 @@ def project_rows(
     sizes: Modes,
     method: str,
     constraints: Constraints,
-    n_iter_max: int = 100,
-    tol: float = 1e-8,
+    precision: Precision = FINE,
 ) -> Factors:
     """Approximate each row by a Kronecker product of vectors of the given sizes."""
     if len(sizes) == 1:
         return projected([rows], constraints)
-    factors = _parallel_extraction(rows, sizes)
+    leading = _by_squaring if precision.by_squaring and method != "svd" else _by_eigenvectors
+    factors = _parallel_extraction(rows, sizes, leading)
     if method == "svd" or (len(sizes) == 2 and not any(constraints)):
         return factors
     if len(sizes) > 2 and method == "power":
-        factors = _heavier(factors, _sequential_extraction(rows, sizes))
+        factors = _heavier(factors, _sequential_extraction(rows, sizes, leading))
     if any(constraints):
         factors = made_feasible(factors, constraints)
 
     def iterate(step: Callable[[Factors], Factors], start: Factors) -> Factors:
-        return _fixed_point(step, start, n_iter_max, tol)
+        return _fixed_point(step, start, precision.n_iter_max, precision.tol)
 
     if method == "power":
         return iterate(lambda current: _power_step(rows, current, constraints), factors)
     return _matrix_power(rows, factors, constraints, iterate)
 
 
-@fused("sizes")
-def _parallel_extraction(rows: Tensor, sizes: Modes) -> Factors:
+@fused("sizes", "leading")
+def _parallel_extraction(rows: Tensor, sizes: Modes, leading: _Leading) -> Factors:
     """Leading singular vectors; the longest mode is solved for, and so takes sign and scale."""
     longest = sizes.index(max(sizes))
     factors = [
-        None if mode == longest else _leading_vectors(_unfolded(rows, sizes, mode))
+        None if mode == longest else _leading_vectors(_unfolded(rows, sizes, mode), leading)
         for mode in range(len(sizes))
     ]
     factors[longest] = _best_factor(rows, factors, longest)
     return balanced(factors)
 
 
-@fused("sizes")
-def _sequential_extraction(rows: Tensor, sizes: Modes) -> Factors:
+@fused("sizes", "leading")
+def _sequential_extraction(rows: Tensor, sizes: Modes, leading: _Leading) -> Factors:
     """Peel off one mode after another. Unlike parallel extraction, this survives ties."""
     factors = []
     for size in sizes[:-1]:
-        factors.append(_leading_vectors(rows.reshape((rows.shape[0], size, -1))))
+        factors.append(_leading_vectors(rows.reshape((rows.shape[0], size, -1)), leading))
         rows = contract_leading(rows, conj(factors[-1]))
     return balanced([*factors, rows])
 
@@ -186,12 +203,24 @@ def _unfolded(rows: Tensor, sizes: Modes, mode: int) -> Tensor:
     return blocks.swapaxes(1, 2).reshape((rows.shape[0], sizes[mode], -1))
 
 
-def _leading_vectors(matrices: Tensor) -> Tensor:
+def _leading_vectors(matrices: Tensor, leading: _Leading) -> Tensor:
     """Leading left singular vectors, from the smaller Gram matrix, which loses them no accuracy."""
     if matrices.shape[1] <= matrices.shape[2]:
-        return conj(eigenrows(gram(matrices))[1][:, 0])
-    right = eigenrows(gram(transposed(matrices)))[1][:, 0]
+        return conj(leading(gram(matrices)))
+    right = leading(gram(transposed(matrices)))
     return unit_rows((matrices @ right[:, :, None])[..., 0])
+
+
+def _by_eigenvectors(grams: Tensor) -> Tensor:
+    return eigenrows(grams)[1][:, 0]
+
+
+def _by_squaring(grams: Tensor) -> Tensor:
+    """A high power turns all but a special few vectors into the leading eigenvector."""
+    for _ in range(_SQUARINGS):
+        grams = unit_rows(grams.reshape((len(grams), -1))).reshape(grams.shape)
+        grams = grams @ grams
+    return unit_rows(grams @ generic_vector(grams.shape[-1], grams))
 
 
 @fused("mode")

@@ -13,9 +13,6 @@ from ._descent import Descent
 from ._linalg import Factors
 from ._unfolding import Unfolding
 
-# A start is dropped if this many more sweeps like its last few would not catch the leader.
-_HORIZON = 24
-
 
 class Candidate(NamedTuple):
     objective: float
@@ -35,42 +32,50 @@ class Pace(NamedTuple):
     """A start has settled once a sweep gains less than this share of its objective."""
     lap: int = 4
     """Momentum makes single sweeps erratic, so progress is judged over this many."""
+    horizon: float = 24
+    """A start is hopeless if this many more sweeps like its last would not catch the leader."""
+
+    @property
+    def n_laps(self) -> int:
+        return max(self.max_sweeps // self.lap, 1)
+
+
+def run_lap(descent: Descent, pace: Pace, to_beat: float) -> np.ndarray:
+    """Sweep a few times, and say which models have more to give; one just started always has."""
+    before = descent.objectives
+    for _ in range(pace.lap):
+        descent.step()
+    now = descent.objectives
+    rates = (before - now) / pace.lap
+    rounding = (8 * descent.data.eps) ** 2 * descent.data.energy
+    hopeful = (now - min(to_beat, now.min())) / pace.horizon <= rates
+    return np.asarray(hopeful & (rates > pace.tol * now) & (now > rounding))
 
 
 def race(
-    data: Unfolding,
-    starts: Sequence[Factors],
-    rules: Rules,
-    pace: Pace,
-    to_beat: float = np.inf,
-    keep_all: bool = False,
+    data: Unfolding, starts: Sequence[Factors], rules: Rules, pace: Pace, to_beat: float = np.inf
 ) -> list[Candidate]:
-    """Return where each start ended, in the order given."""
+    """Return where each start ended, best first."""
     descent = Descent(data, batch_of(*starts), rules)
     descent.step()
-    ends: dict[int, Candidate] = {}
-    entrants = np.arange(len(starts))
-    running = np.ones(len(starts), dtype=bool)
-    rounding = (8 * data.eps) ** 2 * data.energy
-    for laps_left in reversed(range(max(pace.max_sweeps // pace.lap, 1))):
-        before = descent.objectives
-        for _ in range(pace.lap):
-            descent.step()
-        now = descent.objectives
-        gains, to_beat = before - now, min(to_beat, now[running].min())
-        hopeful = keep_all | (now - gains * min(_HORIZON / pace.lap, laps_left) <= to_beat)
-        unsettled = (gains > pace.lap * pace.tol * now) & (now > rounding)
-        going = running & hopeful & unsettled & (laps_left > 0)
-        for at in np.flatnonzero(running & ~going).tolist():
-            ends[entrants[at]] = Candidate.at(descent, at)
+    return finish(descent, pace, to_beat)
+
+
+def finish(descent: Descent, pace: Pace, to_beat: float) -> list[Candidate]:
+    """Run laps until no model has more to give, and return where each ended, best first."""
+    ends: list[Candidate] = []
+    running = np.ones(len(descent), dtype=bool)
+    for laps_left in reversed(range(pace.n_laps)):
+        going = run_lap(descent, pace, to_beat) & running & (laps_left > 0)
+        ends += (Candidate.at(descent, at) for at in np.flatnonzero(running & ~going).tolist())
         if not going.any():
             break
-        running = going
+        to_beat, running = min(to_beat, descent.objectives.min()), going
         # Where each batch size is compiled anew, idle starts are cheaper than a smaller batch.
         if not going.all() and (going.sum() == 1 or not shapes_are_compiled()):
             descent.keep(np.flatnonzero(going))
-            entrants, running = entrants[going], going[going]
-    return [ends[entrant] for entrant in range(len(starts))]
+            running = going[going]
+    return ranked(ends)
 
 
 def ranked(candidates: Sequence[Candidate]) -> list[Candidate]:

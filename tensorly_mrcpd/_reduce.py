@@ -108,7 +108,12 @@ class Reduction:
 
     def _by_bases(self, factors: Factors) -> Merged:
         lifted = [f @ self._bases[g] if g in self._bases else f for g, f in enumerate(factors)]
-        return self._measured(lifted)
+        # What the orthonormal bases cut off is orthogonal to every model within them.
+        core = Dense.of(self.core, against_rest((0,), 3))
+        cut_off = self._data.energy - core.energy
+        if not self._data.can_trust(cut_off):
+            return self._measured(lifted)
+        return Merged(self._groups, lifted, math.sqrt(cut_off + core.error_of(factors) ** 2))
 
     def _by_least_squares(self, factors: Factors) -> Merged:
         """One mode was shrunk: solve for its factor, given the other two."""

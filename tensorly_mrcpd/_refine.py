@@ -59,6 +59,8 @@ def refine(
     for index in range(n_sweeps):
         if index < options.n_orthogonalised:
             descent = Descent(data, batch_of(_orthogonalised(descent.model(), rules)), rules)
+        elif index == 1 and _may_turn_back(options):
+            descent.turn_back()
         gains = _advance(descent, index, options.linesearch)
         error, stop = observe(descent.model(), math.sqrt(descent.squared_errors[descent.leader]))
         errors.append(error)
@@ -85,9 +87,16 @@ def _advance(descent: Descent, index: int, linesearch: bool) -> np.ndarray:
     return np.asarray(before - descent.objectives)
 
 
+def _may_turn_back(options: Options) -> bool:
+    """That halves the passes of the second sweep, but leaves the path that `parafac` takes."""
+    return options.warm_start is None and options.tol is None
+
+
 def _negligible_share(data: Unfolding, options: Options, index: int) -> float:
     if options.warm_start is not None:
         return _NEGLIGIBLE_FROM_WARM_START
+    if index == 1:
+        return _NEGLIGIBLE_AFTER_SEARCH / 2
     is_slow = index >= _FEW_SWEEPS and is_small(data.shape)
     return _NEGLIGIBLE_IF_SLOW if is_slow else _NEGLIGIBLE_AFTER_SEARCH
 

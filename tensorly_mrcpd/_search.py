@@ -19,7 +19,7 @@ from ._race import Candidate, Pace, race, ranked
 from ._starts import Starts
 
 _ATTEMPT = Pace(max_sweeps=200, tol=2e-5, lap=2)
-_FINAL = Pace(max_sweeps=200, tol=2e-4)
+_BRIEF_ATTEMPT = _ATTEMPT._replace(horizon=4)
 
 _N_ATTEMPTS = 3
 # Up to this many entries a model, a pool of them costs less than another reduction.
@@ -62,11 +62,12 @@ class Search:
     def _attempt(self, entrants: list[Factors]) -> bool:
         """Where success can be recognised, try mode reduction on its own first.
 
-        Should it fail, other pencils are worth trying only while a pool would cost more.
+        Should it fail, persisting or trying other pencils pays only while a pool would cost more.
         """
-        for attempt in range(_N_ATTEMPTS if self._model_entries() > _CHEAP_MODEL else 1):
+        is_cheap = self._model_entries() <= _CHEAP_MODEL
+        for attempt in range(1 if is_cheap else _N_ATTEMPTS):
             models = [self._starts.by_mode_reduction()] if attempt else entrants
-            self._race(models, _ATTEMPT, to_beat=self._solved)
+            self._race(models, _BRIEF_ATTEMPT if is_cheap else _ATTEMPT, to_beat=self._solved)
             if self._is_solved():
                 return True
         return False
@@ -74,9 +75,9 @@ class Search:
     def _explore(self, entrants: list[Factors]) -> None:
         entrants = entrants + self._starts.assorted(self._pool_size() - len(entrants))
         pool = Pool(self._starts, entrants, self._rules)
-        self._add(lambda: pool.run(lambda squared_error: squared_error <= self._solved))
-        pace = _ATTEMPT if self._is_solved() else _FINAL
-        self._race([self._found.pop(0).factors], pace)
+        self._add(lambda: pool.run(self._solved))
+        if self._is_solved():
+            self._race([self._found.pop(0).factors], _ATTEMPT)
 
     def _pool_size(self) -> int:
         allowed = max(_SMALL_WORKSPACE, math.prod(self._starts.stand_in.sketch.shape) // 8)

@@ -45,7 +45,7 @@ class Effort(NamedTuple):
 
 TO_CONVERGENCE = Effort(500, 1e-9)
 # Where N-way sweeps follow, they make better use of the time.
-BRIEFLY = Effort(2, 0.0)
+BRIEFLY = Effort(1, 0.0)
 
 
 def solve(

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from ._backend import Context, Tensor, conj, fused
-from ._linalg import eigenrows, gram, nonzero, orthonormal, transposed, unit_rows, whitened
+from ._backend import Tensor, conj, fused
+from ._linalg import eigenrows, generic_vector, gram, nonzero, orthonormal, transposed, whitened
 from ._unfolding import Dense, LowRank, Unfolding
 
 # Up to this many rows for each vector wanted, a Gram matrix is cheaper than a sketch.
@@ -17,7 +17,7 @@ _DIRECT_ROWS = 64
 
 
 class Subspace(NamedTuple):
-    """``basis.T @ coefficients`` approximates a matrix; the strongest direction is first."""
+    """``basis.T @ coefficients`` approximates a matrix; the basis is orthonormal."""
 
     basis: Tensor
     coefficients: Tensor
@@ -26,24 +26,30 @@ class Subspace(NamedTuple):
 def principal(
     data: Unfolding, side: int, size: int, rng: np.random.Generator, oversampling: int = 0
 ) -> Subspace:
-    """Find ``size`` leading directions of one side, or as many as there are."""
+    """Find ``size`` leading directions of one side, or as many as there are, strongest first."""
     size = min(size, data.size(0), data.size(1))
     if isinstance(data, LowRank):
         return _of_low_rank(data, side, size, rng)
     if isinstance(data, Dense) and data.size(side) <= max(_DIRECT_RATIO * size, _DIRECT_ROWS):
         matrix = data.to_matrix()
         return _leading(transposed(matrix) if side else matrix, size)
-    basis = _sketched_range(data, side, size + oversampling, rng)
-    return _leading(data.contract(side, conj(basis)), size, basis)
+    basis, coefficients = sketched(data, side, size + oversampling, rng)
+    return _leading(coefficients, size, basis)
+
+
+def sketched(data: Unfolding, side: int, width: int, rng: np.random.Generator) -> Subspace:
+    """About the leading directions of one side, in no particular order: three passes."""
+    basis = _sketched_range(data, side, width, rng)
+    return Subspace(basis, data.contract(side, conj(basis)))
 
 
 def widened(data: Unfolding, side: int, found: Subspace) -> Subspace:
     """Double a subspace by a block Krylov step, which takes two more passes."""
     width = found.basis.shape[0]
-    images = data.contract(1 - side, conj(unit_rows(found.coefficients)))
+    images = data.contract(1 - side, conj(found.coefficients))
     extra = orthonormal(tl.concatenate([found.basis, images]))[width:]
     coefficients = tl.concatenate([found.coefficients, data.contract(side, conj(extra))])
-    return _leading(coefficients, coefficients.shape[0], tl.concatenate([found.basis, extra]))
+    return Subspace(tl.concatenate([found.basis, extra]), coefficients)
 
 
 def principal_of(matrix: Tensor, size: int, rng: np.random.Generator) -> Subspace:
@@ -51,20 +57,14 @@ def principal_of(matrix: Tensor, size: int, rng: np.random.Generator) -> Subspac
     return principal(Dense(matrix, matrix.shape, ((0,), (1,))), 0, size, rng, oversampling=4)
 
 
+@fused("size")
 def _leading(coefficients: Tensor, size: int, basis: Tensor | None = None) -> Subspace:
     """Turn a subspace to its singular directions; with no ``basis``, it is the whole space."""
-    length = coefficients.shape[0] if basis is None else basis.shape[1]
-    probe = Context.of(coefficients).from_host(np.cos(np.arange(length) ** 1.5))
-    return _turned(coefficients, size, basis, probe)
-
-
-@fused("size")
-def _turned(coefficients: Tensor, size: int, basis: Tensor | None, probe: Tensor) -> Subspace:
     rotation = eigenrows(gram(coefficients))[1][:size]
     turned = conj(rotation) if basis is None else conj(rotation) @ basis
     # Signs depend on the library and on rounding. Pinning them to a fixed vector lets the
     # random starts, and so the result, be the same on every backend and in any chunking.
-    leans = nonzero(turned @ probe)[:, None]
+    leans = nonzero(turned @ generic_vector(turned.shape[1], turned))[:, None]
     phases = leans / tl.abs(leans)
     return Subspace(turned * conj(phases), (rotation * phases) @ coefficients)
 

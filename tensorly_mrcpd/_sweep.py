@@ -21,13 +21,13 @@ from ._linalg import Factors, balanced, least_squares, transposed
 from ._models import agreement, is_degenerate
 from ._mrcpd import with_defaults
 from ._pipeline import Pipeline, pipeline_for
-from ._race import Pace, race, ranked
+from ._race import Pace, race
 from ._refine import refine
 from ._report import DEGENERATE, NOT_CONVERGED
 from ._starts import Starts
 from ._streamed import Streamed
 
-_ON_STAND_IN = Pace(max_sweeps=200, tol=1e-5)
+_ON_STAND_IN = Pace(max_sweeps=200, tol=1e-5, horizon=math.inf)
 _TOL_ON_TENSOR = 1e-4
 _POOR_AGREEMENT = 0.9
 _DISAGREE = "the starts disagree, so the model may not be unique. Prefer a rank where they agree."
@@ -185,12 +185,12 @@ def _rows(pipeline: Pipeline, ranks: tuple[int, ...]) -> Iterator[_Row]:
 def _ends(pipeline: Pipeline, starts: Starts, models: list[Factors]) -> list[Factors]:
     """Take every start to its end, best first."""
     rules, n_sweeps = pipeline.rules(), pipeline.options.n_iter_max
-    ends = race(starts.arena, models, rules, _ON_STAND_IN, keep_all=True)
+    ends = race(starts.arena, models, rules, _ON_STAND_IN)
     models = [starts.lifted(end.factors) for end in ends]
     if not n_sweeps:
         return models
-    ends = race(pipeline.data, models, rules, Pace(n_sweeps, _TOL_ON_TENSOR), keep_all=True)
-    return [end.factors for end in ranked(ends)]
+    ends = race(pipeline.data, models, rules, Pace(n_sweeps, _TOL_ON_TENSOR, horizon=math.inf))
+    return [end.factors for end in ends]
 
 
 def _core_consistency(data: Streamed, factors: Factors) -> float:

@@ -73,6 +73,10 @@ class Unfolding(ABC):
     def error_of(self, factors: Factors) -> float:
         return math.sqrt(self.squared_distance(*merged_sides(factors, self.sides)))
 
+    def can_trust(self, difference: float) -> bool:
+        """Whether a squared distance found by subtracting energies has kept enough digits."""
+        return difference > _TRUSTED_DISTANCE * self.eps * self.energy
+
 
 class Dense(Unfolding):
     """A small tensor, held as it is."""
@@ -113,8 +117,8 @@ class LowRank(Unfolding):
         self.parts = tuple(parts)
 
     @functools.cached_property
-    def grams(self) -> tuple[Tensor, Tensor]:
-        return gram(self.parts[0]), gram(self.parts[1])
+    def grams(self) -> list[Tensor]:
+        return [gram(part) for part in self.parts]
 
     @functools.cached_property
     def energy(self) -> float:
@@ -123,10 +127,13 @@ class LowRank(Unfolding):
     def contract(self, side: int, rows: Tensor) -> Tensor:
         return _through(rows, self.parts[side], self.parts[1 - side])
 
+    def error_of(self, factors: Factors) -> float:
+        by_expansion = self.energy - float(to_host(_explained(self.parts, factors, self.sides)))
+        return (
+            math.sqrt(by_expansion) if self.can_trust(by_expansion) else super().error_of(factors)
+        )
+
     def squared_distance(self, left: Tensor, right: Tensor) -> float:
-        by_expansion = self.energy - float(to_host(_explained(self.parts, (left, right))))
-        if by_expansion > _TRUSTED_DISTANCE * self.context.eps * self.energy:
-            return by_expansion
         stacks = [tl.concatenate(pair) for pair in zip(self.parts, (-left, right), strict=True)]
         short, long = stacks[self.short_side], stacks[1 - self.short_side]
         return squared_norm((conj(orthonormal(short)) @ transposed(short)) @ long)
@@ -135,8 +142,10 @@ class LowRank(Unfolding):
         stored = [set(side) for side in self.sides]
         if set(sides[0]) not in stored:
             return Dense(self.to_matrix(), self.shape, self.sides).refolded(sides)
-        parts = [self._reordered(stored.index(set(side)), side) for side in sides]
-        return LowRank(parts, self.shape, sides)
+        places = [stored.index(set(side)) for side in sides]
+        other = LowRank(list(map(self._reordered, places, sides)), self.shape, sides)
+        other.grams = [self.grams[place] for place in places]
+        return other
 
     def to_matrix(self) -> Tensor:
         return transposed(self.parts[0]) @ self.parts[1]
@@ -152,11 +161,12 @@ def _through(rows: Tensor, near: Tensor, far: Tensor) -> Tensor:
     return (rows @ transposed(near)) @ far
 
 
-@fused()
-def _explained(target: Sequence[Tensor], model: Sequence[Tensor]) -> Tensor:
-    """The energy of one low-rank matrix, less its squared distance to another."""
-    inner = product(conj(m) @ transposed(t) for m, t in zip(model, target, strict=True))
-    return real(2 * inner.sum() - product(map(gram, model)).sum())
+@fused("sides")
+def _explained(parts: Sequence[Tensor], factors: Factors, sides: Sides) -> Tensor:
+    """The energy of a low-rank unfolding, less its squared distance to a CP model."""
+    merged = merged_sides(factors, sides)
+    inner = product(conj(m) @ transposed(part) for m, part in zip(merged, parts, strict=True))
+    return real(2 * inner.sum() - product(map(gram, factors)).sum())
 
 
 @fused("sides")
