@@ -19,6 +19,8 @@ _T = TypeVar("_T")
 
 _BACKEND_OF_PACKAGE = {"torch": "pytorch", "jax": "jax", "jaxlib": "jax", "cupy": "cupy"}
 _UNSUPPORTED_BACKENDS = ("tensorflow", "paddle", "numpy.sparse")
+# The checks in np.linalg.inv take longer than a small inversion: a tenth of a whole sweep.
+_numpy_inverse = getattr(np.linalg, "_umath_linalg", np.linalg).inv
 
 
 @dataclass(frozen=True)
@@ -175,11 +177,13 @@ def positive_part(tensor: Tensor) -> Tensor:
 
 
 def inverse(matrices: Tensor) -> Tensor:
-    """Invert a stack of small matrices."""
-    if tl.get_backend() == "numpy":
-        return np.linalg.inv(matrices)
+    """Invert a stack of small matrices, which must not be singular."""
+    if type(matrices) is np.ndarray:
+        return _numpy_inverse(matrices)
     if tl.get_backend() == "pytorch":
-        return matrices.inverse()
+        import torch
+
+        return torch.linalg.inv_ex(matrices).inverse
     identity = tl.eye(matrices.shape[-1], **tl.context(matrices))
     return tl.solve(matrices, identity + tl.zeros_like(matrices))
 

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 import tensorly as tl
 
-from ._als import Rules, Sweeper, Swept
+from ._als import Sweeper, Swept
 from ._backend import Tensor, fused
 from ._linalg import Factors, taken
 from ._unfolding import Unfolding
+from ._updates import Rules
 
 _LARGEST = np.finfo(float).max
 
@@ -21,7 +22,7 @@ class Descent:
     def __init__(self, data: Unfolding, factors: Factors, rules: Rules) -> None:
         self.data = data
         self._sweep = Sweeper(data, factors[0].shape[1], rules)
-        self._is_plain = not (any(rules.constraints) or rules.ridge)
+        self._exact = data.eps * data.energy if rules.is_least_squares else 0.0
         self.factors = self._previous = factors
         self.squared_errors = self.objectives = np.full(factors[0].shape[0], np.inf)
         # The first sweep leaps from an arbitrary start, so its step is not worth extending.
@@ -44,7 +45,7 @@ class Descent:
         if np.count_nonzero(streaks):
             guess = extrapolated(guess, self._previous, self._per_start(streaks / (streaks + 3)))
         swept = self._sweep(guess)
-        if self._is_exact(swept):
+        if min(swept.objectives.tolist()) < self._exact:
             # Surplus components amplify rounding, by which a sweep can only spoil an exact fit.
             self._measure_new_starts()
             moved: np.ndarray = swept.objectives <= self.objectives
@@ -79,9 +80,6 @@ class Descent:
         self.factors, self._previous = taken(self.factors, kept), taken(self._previous, kept)
         self.squared_errors, self.objectives = self.squared_errors[kept], self.objectives[kept]
         self._streaks = self._streaks[kept]
-
-    def _is_exact(self, swept: Swept) -> bool:
-        return self._is_plain and min(swept.objectives.tolist()) < self.data.eps * self.data.energy
 
     def _measure_new_starts(self) -> None:
         self.squared_errors = self.objectives = np.array(

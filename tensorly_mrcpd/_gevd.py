@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from ._als import Rules, Sweeper
+from ._als import Sweeper
 from ._backend import Context, Tensor, conj, fused, to_host
 from ._linalg import (
     Factors,
@@ -27,6 +27,7 @@ from ._linalg import (
 )
 from ._subspace import Subspace, principal_of
 from ._unfolding import Dense, against_rest, matricized
+from ._updates import Rules
 
 Svd = str | Callable[..., Any]
 

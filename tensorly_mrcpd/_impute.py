@@ -7,13 +7,14 @@ import math
 import numpy as np
 import tensorly as tl
 
-from ._als import Rules, batch_of
+from ._als import batch_of
 from ._backend import to_host
 from ._constraints import made_feasible
 from ._descent import Descent
 from ._linalg import Factors, unit_rows
 from ._streamed import Streamed
 from ._unfolding import merged_sides
+from ._updates import Rules
 
 # A component is a phantom if its observed share is this far below that of the entries.
 _PHANTOM_SHARE = 0.2

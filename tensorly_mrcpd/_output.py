@@ -11,13 +11,14 @@ import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 from tensorly.decomposition._cp import sparsify_tensor
 
-from ._als import Rules, swept_once
+from ._als import swept_once
 from ._backend import Tensor, detached, squared_norm, to_host
 from ._inputs import on_backend
 from ._linalg import Factors
 from ._models import Export
 from ._options import Options
 from ._streamed import Streamed
+from ._updates import Rules
 
 
 class Output:

@@ -15,7 +15,6 @@ from typing import Any
 
 from tensorly.cp_tensor import CPTensor
 
-from ._als import Rules
 from ._backend import Tensor, tracks_gradient
 from ._compress import StandIn, compress
 from ._constraints import NONNEGATIVE, made_feasible, projected, with_positive_lean
@@ -34,6 +33,7 @@ from ._refine import Refined, refine
 from ._search import Search
 from ._starts import POOR_PROJECTION_FIT, Starts
 from ._streamed import Streamed
+from ._updates import Rules
 from ._warn import warn
 
 

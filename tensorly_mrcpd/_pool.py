@@ -14,12 +14,13 @@ from dataclasses import replace
 import numpy as np
 import tensorly as tl
 
-from ._als import Rules, batch_of
+from ._als import batch_of
 from ._backend import Tensor, fused, to_host
 from ._descent import Descent
 from ._linalg import Factors, gram, product
 from ._race import Candidate, Pace, finish, ranked, run_lap
 from ._starts import Starts
+from ._updates import Rules
 
 # Overshooting each update crosses swamps sooner, though it slows the last digits of an easy
 # fit. Under full momentum, a stride of 4/3 or more would be unstable.

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._als import Rules, batch_of
+from ._als import batch_of
 from ._backend import shapes_are_compiled
 from ._descent import Descent
 from ._linalg import Factors
 from ._unfolding import Unfolding
+from ._updates import Rules
 
 
 class Candidate(NamedTuple):

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._als import Rules, batch_of
+from ._als import batch_of
 from ._descent import Descent
 from ._layout import is_small
 from ._linalg import Factors, orthonormal
 from ._monitor import Monitor
 from ._options import Options
 from ._unfolding import Unfolding
+from ._updates import Rules
 
 # With tol="auto", a sweep that gains less than this share of the squared error is the last.
 # A searched start has its slow directions settled already; the user's own may be in a swamp.
@@ -95,8 +96,6 @@ def _may_turn_back(options: Options) -> bool:
 def _negligible_share(data: Unfolding, options: Options, index: int) -> float:
     if options.warm_start is not None:
         return _NEGLIGIBLE_FROM_WARM_START
-    if index == 1:
-        return _NEGLIGIBLE_AFTER_SEARCH / 2
     is_slow = index >= _FEW_SWEEPS and is_small(data.shape)
     return _NEGLIGIBLE_IF_SLOW if is_slow else _NEGLIGIBLE_AFTER_SEARCH
 

@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ._als import Rules
 from ._compress import StandIn, shows_rank
 from ._linalg import Factors
 from ._models import agreement
@@ -17,6 +16,7 @@ from ._options import Options
 from ._pool import Pool
 from ._race import Candidate, Pace, race, ranked
 from ._starts import Starts
+from ._updates import Rules
 
 _ATTEMPT = Pace(max_sweeps=200, tol=2e-5, lap=2)
 _BRIEF_ATTEMPT = _ATTEMPT._replace(horizon=4)

@@ -13,7 +13,7 @@ from tensorly.cp_tensor import CPTensor
 # The plugin switch leaves this module alone, so the inner solver is never mrcpd itself.
 from tensorly.decomposition import _cp
 
-from ._als import Rules, Sweeper, batch_of
+from ._als import Sweeper, batch_of
 from ._backend import Context, Tensor, conj, fused, singular_matrix_errors
 from ._constraints import Constraint, Constraints, made_feasible
 from ._linalg import (
@@ -27,6 +27,7 @@ from ._linalg import (
 )
 from ._models import to_rows
 from ._unfolding import Dense, against_rest
+from ._updates import Rules
 
 Solver: TypeAlias = str | Callable[[Tensor, int, CPTensor], CPTensor]
 

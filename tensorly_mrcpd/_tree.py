@@ -29,11 +29,12 @@ def by_mode(
 ) -> Iterator[tuple[int, Tensor]]:
     """Yield each mode with ``product`` contracted over the side's other modes.
 
-    ``factors`` is read as late as possible, so the caller's updates to it count at once.
+    ``product`` has a row for each component of each start. ``factors`` is read as late as
+    possible, so the caller's updates to it count at once.
     """
+    path = [product.reshape((factors[0].shape[0], -1, product.shape[1]))]
     if len(modes) == 1:
-        yield modes[0], product
-    path = [product]
+        yield modes[0], path[0]
     for depth, contract, others, kept in _cuts(modes):
         path[depth + 1 :] = [contract(path[depth], merge([factors[mode] for mode in others]))]
         if len(kept) == 1:
