@@ -11,6 +11,8 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import numpy as np
 import tensorly as tl
 
+from . import _numpy_kernels
+
 Tensor: TypeAlias = Any
 """An array of the active backend. The backends share no static type."""
 
@@ -19,8 +21,8 @@ _T = TypeVar("_T")
 
 _BACKEND_OF_PACKAGE = {"torch": "pytorch", "jax": "jax", "jaxlib": "jax", "cupy": "cupy"}
 _UNSUPPORTED_BACKENDS = ("tensorflow", "paddle", "numpy.sparse")
-# The checks in np.linalg.inv take longer than a small inversion: a tenth of a whole sweep.
-_numpy_inverse = getattr(np.linalg, "_umath_linalg", np.linalg).inv
+# Up to this size, NumPy inverts several times faster than PyTorch, and starts no threads.
+_SMALL_MATRIX = 64
 
 
 @dataclass(frozen=True)
@@ -63,8 +65,13 @@ class Context:
             import jax
 
             return jax.device_put(host, self.device)
-        # PyTorch takes no negative strides.
-        return tl.tensor(np.asarray(host, order="C"), **self._keywords)
+        if tl.get_backend() == "pytorch":
+            import torch
+
+            # PyTorch can share only memory that is writable and runs forwards.
+            can_share = host.flags.writeable and min(host.strides, default=0) >= 0
+            return torch.from_numpy(host if can_share else host.copy()).to(self.device)
+        return tl.tensor(host, **self._keywords)
 
     def cast(self, tensor: Tensor) -> Tensor:
         """Bring a backend tensor to this type and device, copying only if needed."""
@@ -179,13 +186,25 @@ def positive_part(tensor: Tensor) -> Tensor:
 def inverse(matrices: Tensor) -> Tensor:
     """Invert a stack of small matrices, which must not be singular."""
     if type(matrices) is np.ndarray:
-        return _numpy_inverse(matrices)
+        return _numpy_kernels.inverse(matrices)
     if tl.get_backend() == "pytorch":
-        import torch
-
-        return torch.linalg.inv_ex(matrices).inverse
+        return _torch_inverse(matrices)
     identity = tl.eye(matrices.shape[-1], **tl.context(matrices))
     return tl.solve(matrices, identity + tl.zeros_like(matrices))
+
+
+def _torch_inverse(matrices: Tensor) -> Tensor:
+    import torch
+
+    if matrices.is_cpu and matrices.shape[-1] <= _SMALL_MATRIX and not matrices.requires_grad:
+        return torch.from_numpy(_numpy_kernels.inverse(matrices.resolve_conj().numpy()))
+    return torch.linalg.inv_ex(matrices).inverse
+
+
+def quick_orthonormal(rows: Tensor) -> Tensor | None:
+    """Orthonormal rows with the same span, where there is a quicker way to them than ``tl.qr``."""
+    is_long = type(rows) is np.ndarray and rows.shape[1] >= max(4 * rows.shape[0], 128)
+    return _numpy_kernels.orthonormal_by_cholesky(rows) if is_long else None
 
 
 def to_host(tensor: Tensor) -> np.ndarray:
@@ -199,6 +218,16 @@ def to_host(tensor: Tensor) -> np.ndarray:
 
 def tracks_gradient(tensor: Any) -> bool:
     return bool(getattr(tensor, "requires_grad", False))
+
+
+def without_autograd() -> contextlib.AbstractContextManager[Any]:
+    """Spare PyTorch its bookkeeping. Afterwards, the tensors made here can only be read."""
+    if tl.get_backend() != "pytorch":
+        return contextlib.nullcontext()
+    import torch
+
+    mode: contextlib.AbstractContextManager[Any] = torch.inference_mode()
+    return mode
 
 
 def detached(tensor: Tensor) -> Tensor:
@@ -238,8 +267,7 @@ def squared_norm(matrix: Tensor) -> float:
     Summing by rows keeps single precision accurate over millions of entries.
     """
     if tl.get_backend() == "numpy":
-        rows = np.matmul(conj(matrix)[:, None, :], matrix[:, :, None])
-        return float(rows.real.sum(dtype=np.float64))
+        return _numpy_kernels.squared_norm(matrix)
     if tl.get_backend() == "pytorch":
         rows = tl.norm(detached(matrix), 2, axis=1) ** 2
     else:

@@ -106,6 +106,10 @@ class _Custom(Constraint):
         return tl.where(close, again, rows)
 
 
+def is_custom(constraint: Constraint | None) -> bool:
+    return isinstance(constraint, _Custom)
+
+
 def soft_threshold(level: float) -> Callable[[Tensor], Tensor]:
     """Make a constraint that favours sparse factors.
 
@@ -181,7 +185,7 @@ def accommodated(factors: Factors, constraints: Constraints) -> Factors:
 
 def best_signs(factors: Factors, constraints: Constraints) -> Tensor:
     """For each mode, signs of its rows that keep the model and suit the constraints best."""
-    find_leans = _leans if any(isinstance(one, _Custom) for one in constraints) else _fused_leans
+    find_leans = _leans if any(map(is_custom, constraints)) else _fused_leans
     leans = to_host(find_leans(factors, constraints))
     signs = np.where(leans < 0, -1.0, 1.0)
     # Flips must come in pairs: the mode that cares least makes up the number.

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from ._backend import Context, Tensor, conj, fused, inverse, real
+from ._backend import Context, Tensor, conj, fused, inverse, quick_orthonormal, real
 
 Factors = list[Tensor]
 
@@ -81,14 +81,16 @@ def best_multiples(rows: Tensor, targets: Tensor) -> Tensor:
 
 def contract_leading(rows: Tensor, vectors: Tensor) -> Tensor:
     """Fold each row into a matrix, and multiply it from the left by its vector."""
-    matrices = rows.reshape((*vectors.shape, -1))
-    return (vectors[..., None, :] @ matrices)[..., 0, :]
+    *batch, size = vectors.shape
+    left = vectors.reshape((-1, 1, size))
+    return (left @ rows.reshape((left.shape[0], size, -1))).reshape((*batch, -1))
 
 
 def contract_trailing(rows: Tensor, vectors: Tensor) -> Tensor:
     """Fold each row into a matrix, and multiply it from the right by its vector."""
-    matrices = rows.reshape((*vectors.shape[:-1], -1, vectors.shape[-1]))
-    return (matrices @ vectors[..., :, None])[..., 0]
+    *batch, size = vectors.shape
+    right = vectors.reshape((-1, size, 1))
+    return (rows.reshape((right.shape[0], -1, size)) @ right).reshape((*batch, -1))
 
 
 @fused()
@@ -125,7 +127,8 @@ def _whitened(rows: Tensor, eps: float) -> Tensor:
 @fused()
 def orthonormal(rows: Tensor) -> Tensor:
     """Orthonormal rows whose span holds that of ``rows``, whatever their rank."""
-    return transposed(tl.qr(transposed(rows))[0])
+    quick = quick_orthonormal(rows)
+    return transposed(tl.qr(transposed(rows))[0]) if quick is None else quick
 
 
 class Damping(NamedTuple):

@@ -53,8 +53,12 @@ class Equations(ABC):
 
     def explained(self, factor: Tensor) -> Tensor:
         """The tensor's energy, less its squared distance to each model with this factor."""
-        gains = factor.conj() * (self.target + self.target - self.applied(self.grams, factor))
-        return real(gains.sum(axis=(1, 2)))
+        # In place, because the factor of a long mode can be a tenth of the tensor.
+        losses = self.applied(self.grams, factor)
+        losses -= self.target
+        losses -= self.target
+        losses *= factor.conj()
+        return -real(losses.sum(axis=(1, 2)))
 
     def _by_components(self, factor: Tensor, constraint: Constraint, ridge: float) -> Tensor:
         """Hierarchical ALS: solve for one component at a time, and project it."""

@@ -12,7 +12,7 @@ from tensorly.tenalg import SVD_FUNS
 
 from . import _checks
 from ._backend import Context, Tensor
-from ._constraints import Constraints, per_mode
+from ._constraints import Constraints, is_custom, per_mode
 from ._gevd import Svd
 from ._inputs import Source
 from ._models import check_parts, cp_parts
@@ -61,6 +61,11 @@ class Options:
     def reduces_stand_in(self) -> bool:
         """Whether mode reduction starts from the compressed tensor or from the user's."""
         return self.refine and self.compression == "auto" and self.compressed_modes is None
+
+    @property
+    def runs_user_code(self) -> bool:
+        functions = (self.callback, self.solver, self.svd)
+        return any(map(callable, functions)) or any(map(is_custom, self.constraints))
 
     def shrinking(self, shape: Modes, groups: Groups) -> Shrinking:
         """Fill in what `compression` and `compressed_modes` leave open."""

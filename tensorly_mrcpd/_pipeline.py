@@ -15,7 +15,7 @@ from typing import Any
 
 from tensorly.cp_tensor import CPTensor
 
-from ._backend import Tensor, tracks_gradient
+from ._backend import Tensor, tracks_gradient, without_autograd
 from ._compress import StandIn, compress
 from ._constraints import NONNEGATIVE, made_feasible, projected, with_positive_lean
 from ._impute import can_search_directly, imputing_model
@@ -77,12 +77,9 @@ class Pipeline:
 
     def run(self, with_gradient: Tensor | None = None) -> Fit:
         """Fit the tensor. ``with_gradient`` is the same tensor, still in its autograd graph."""
-        if self._given.warm_start is not None:
-            refined = self._refined([self._warm_start(*self._given.warm_start)])
-        elif self._given.refine:
-            refined = self._refined(self._search(*self.imputed()))
-        else:
-            refined = self._published()
+        is_ours = with_gradient is None and not self._given.runs_user_code
+        with without_autograd() if is_ours else contextlib.nullcontext():
+            refined = self._fitted()
         factors = refined.factors
         if with_gradient is not None:
             factors = self.output.with_gradient(factors, with_gradient, self.rules(with_fixed=True))
@@ -96,6 +93,13 @@ class Pipeline:
             reduction=self._reduction,
             bound_holds=not self._given.refine or self._only_descends(),
         )
+
+    def _fitted(self) -> Refined:
+        if self._given.warm_start is not None:
+            return self._refined([self._warm_start(*self._given.warm_start)])
+        if self._given.refine:
+            return self._refined(self._search(*self.imputed()))
+        return self._published()
 
     @functools.cached_property
     def options(self) -> Options:

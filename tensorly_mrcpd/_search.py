@@ -19,7 +19,9 @@ from ._starts import Starts
 from ._updates import Rules
 
 _ATTEMPT = Pace(max_sweeps=200, tol=2e-5, lap=2)
-_BRIEF_ATTEMPT = _ATTEMPT._replace(horizon=4)
+# A cheap model gives way to the pool early. A costly one leaves its last digits to refinement.
+_CHEAP_ATTEMPT = _ATTEMPT._replace(horizon=4)
+_COSTLY_ATTEMPT = _ATTEMPT._replace(tol=2e-4)
 
 _N_ATTEMPTS = 3
 # Up to this many entries a model, a pool of them costs less than another reduction.
@@ -67,7 +69,9 @@ class Search:
         is_cheap = self._model_entries() <= _CHEAP_MODEL
         for attempt in range(1 if is_cheap else _N_ATTEMPTS):
             models = [self._starts.by_mode_reduction()] if attempt else entrants
-            self._race(models, _BRIEF_ATTEMPT if is_cheap else _ATTEMPT, to_beat=self._solved)
+            self._race(
+                models, _CHEAP_ATTEMPT if is_cheap else _COSTLY_ATTEMPT, to_beat=self._solved
+            )
             if self._is_solved():
                 return True
         return False

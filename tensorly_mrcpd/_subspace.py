@@ -47,6 +47,8 @@ def widened(data: Unfolding, side: int, found: Subspace) -> Subspace:
     """Double a subspace by a block Krylov step, which takes two more passes."""
     width = found.basis.shape[0]
     images = data.contract(1 - side, conj(found.coefficients))
+    # Most of each image is in the span already; without that part, they are well conditioned.
+    images = images - (images @ transposed(conj(found.basis))) @ found.basis
     extra = orthonormal(tl.concatenate([found.basis, images]))[width:]
     coefficients = tl.concatenate([found.coefficients, data.contract(side, conj(extra))])
     return Subspace(tl.concatenate([found.basis, extra]), coefficients)

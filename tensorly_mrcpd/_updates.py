@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._backend import Context, Tensor, conj, fused, inverse, is_complex
+from ._backend import Context, Tensor, conj, fused, is_complex
 from ._constraints import Constraints
 from ._linalg import Damping, Factors, gram, khatri_rao
 from ._normal_equations import Equations, RowEquations, SharedEquations
@@ -80,9 +80,10 @@ def _plain_update(
     """The common case of `_general_update`, written out: in a search, calls outweigh arithmetic."""
     factors, grams = list(factors), list(grams)
     for mode, target in by_mode(products.data, modes, factors, _merged):
-        shared, old = _shared_gram(factors, grams, mode), factors[mode]
-        step = inverse(shared * damping.scale + damping.shift) @ (target - shared @ old)
-        factors[mode], grams[mode] = old + step, None
+        shared = _shared_gram(factors, grams, mode)
+        new = damping.inverse(shared) @ (target - shared @ factors[mode])
+        new += factors[mode]
+        factors[mode], grams[mode] = new, None
     explained = SharedEquations(shared, target).explained(factors[mode]) if measures else None
     return [factors[mode] for mode in modes], grams, explained
 
