@@ -67,11 +67,10 @@ class Search:
         Should it fail, persisting or trying other pencils pays only while a pool would cost more.
         """
         is_cheap = self._model_entries() <= _CHEAP_MODEL
-        for attempt in range(1 if is_cheap else _N_ATTEMPTS):
+        n_attempts, pace = (1, _CHEAP_ATTEMPT) if is_cheap else (_N_ATTEMPTS, _COSTLY_ATTEMPT)
+        for attempt in range(n_attempts):
             models = [self._starts.by_mode_reduction()] if attempt else entrants
-            self._race(
-                models, _CHEAP_ATTEMPT if is_cheap else _COSTLY_ATTEMPT, to_beat=self._solved
-            )
+            self._race(models, pace, to_beat=self._solved)
             if self._is_solved():
                 return True
         return False
