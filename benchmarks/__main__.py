@@ -15,6 +15,7 @@ _BENCHMARKS = {
     "parafac": versus.parafac_only,
     "peers": versus.all_peers,
     "assorted": robustness.assorted_problems,
+    "cuts": robustness.real_cuts,
     "missing": features.missing_data,
     "nonnegative": features.nonnegative,
     "ranks": features.rank_sweep,

@@ -122,6 +122,21 @@ def real_tensors(folder: Path | None, names: Sequence[str]) -> Iterator[Problem]
             print(f"Skipped {name}: {error.filename} is missing.")
 
 
+def cut_of(whole: Problem, seed: int) -> Problem:
+    """150,000 to 600,000 entries of a tensor, its modes shuffled, at a rank from 3 to 12."""
+    rng, tensor = np.random.default_rng(seed), whole.tensor
+    n_entries = rng.uniform(3e5, 6e5)
+    while tensor.size > n_entries:
+        mode = rng.choice(tensor.ndim, p=np.square(tensor.shape) / np.square(tensor.shape).sum())
+        size = tensor.shape[mode]
+        start = rng.integers(size // 3 + 1)
+        kept = slice(None, None, 2) if rng.random() < 0.5 else slice(start, start + 2 * size // 3)
+        tensor = tensor[(slice(None),) * mode + (kept,)]
+    tensor = np.ascontiguousarray(tensor.transpose(rng.permutation(tensor.ndim)))
+    rank = int(rng.integers(3, 13))
+    return Problem(f"{whole.name} cut to {tensor.shape}, rank {rank}", tensor, rank)
+
+
 def with_missing(problem: Problem, share: float, seed: int = 0) -> Problem:
     """Hide a share of the entries at random, and store them as zeros."""
     mask = np.random.default_rng(seed).random(problem.tensor.shape) >= share

@@ -65,6 +65,7 @@ def large_tensors(arguments: Namespace) -> None:
 
 def _large() -> Iterator[Problem]:
     yield planted("240^3", (240,) * 3, 20)
+    yield planted("12 x 100,000 x 12", (12, 100_000, 12), 10)
     yield planted("8^8", (8,) * 8, 10)
     yield planted("400^3", (400,) * 3, 20)
     problem = planted("92^4", (92,) * 4, 20)

@@ -68,8 +68,8 @@ class Context:
         if tl.get_backend() == "pytorch":
             import torch
 
-            # PyTorch can share only memory that is writable and runs forwards.
-            can_share = host.flags.writeable and min(host.strides, default=0) >= 0
+            # PyTorch shares only writable memory, and takes no negative strides.
+            can_share = host.flags.carray and min(host.strides, default=0) >= 0
             return torch.from_numpy(host if can_share else host.copy()).to(self.device)
         return tl.tensor(host, **self._keywords)
 

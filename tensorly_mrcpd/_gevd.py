@@ -31,15 +31,14 @@ from ._updates import Rules
 
 Svd = str | Callable[..., Any]
 
+_N_PENCILS = 4
 _POWER_STEPS = 2
 _NULL_ENERGY = 1e-24
 _SPARE_LENGTH = 1e-2
 
 
-def gevd_start(
-    core: Tensor, rank: int, svd: Svd, n_pencils: int, rng: np.random.Generator
-) -> Factors:
-    """The best pencil's model. Components that no pencil can reach start small and random."""
+def gevd_start(core: Tensor, rank: int, svd: Svd, rng: np.random.Generator) -> Factors:
+    """The best of several pencils. Components that no pencil can reach start small and random."""
     context = Context.of(core)
     spaces = [
         _leading(matricized(core, against_rest((mode,), 3)), rank, svd, rng) for mode in range(3)
@@ -50,7 +49,7 @@ def gevd_start(
     order = sorted(range(3), key=lambda mode: (-ranks[mode], -spectra[mode][ranks[mode] - 1]))
     reached = ranks[order[1]]
     bases = [spaces[mode].basis[:reached] for mode in order[:2]]
-    found = _best_pencil(tl.transpose(core, order), bases, n_pencils, rng)
+    found = _best_pencil(tl.transpose(core, order), bases, rng)
     factors = [found[order.index(mode)] for mode in range(3)]
     if reached == rank:
         return factors
@@ -71,9 +70,9 @@ def _leading(matrix: Tensor, size: int, svd: Svd, rng: np.random.Generator) -> S
     return Subspace(transposed(vectors), conj(transposed(vectors)) @ matrix)
 
 
-def _best_pencil(core: Tensor, bases: Factors, n_pencils: int, rng: np.random.Generator) -> Factors:
+def _best_pencil(core: Tensor, bases: Factors, rng: np.random.Generator) -> Factors:
     context = Context.of(core)
-    mixtures = context.normal(rng, (2 * n_pencils, core.shape[2]))
+    mixtures = context.normal(rng, (2 * _N_PENCILS, core.shape[2]))
     slices = to_host(_mixed_slices(core, bases, mixtures))
     vectors = np.stack(
         [_eigenvectors(*pair) for pair in zip(slices[::2], slices[1::2], strict=True)]
@@ -82,10 +81,7 @@ def _best_pencil(core: Tensor, bases: Factors, n_pencils: int, rng: np.random.Ge
     data = Dense.of(core, ((0,), (1, 2)))
     merged = least_squares(first, conj(first)) @ data.to_matrix()
     guess = context.normal(rng, (*first.shape[:2], core.shape[2]))
-    models = [first, *_rank_one(merged, guess)]
-    if n_pencils == 1:
-        return taken(models, 0)
-    swept = Sweeper(data, first.shape[1], Rules.free(3))(models)
+    swept = Sweeper(data, first.shape[1], Rules.free(3))([first, *_rank_one(merged, guess)])
     return taken(swept.factors, int(np.argmin(swept.squared_errors)))
 
 

@@ -28,8 +28,6 @@ from ._reduce import Merged, Reduction, Shrinking
 from ._solvers import BRIEFLY, TO_CONVERGENCE, Solution, error_of, solve
 from ._unfolding import Modes, Unfolding
 
-N_PENCILS = 4
-
 
 class Projected(NamedTuple):
     """A model of all the modes, and how far projection took it from the reduced model."""
@@ -51,7 +49,6 @@ class ModeReduction:
     monitor: Monitor
     lost: float = 0.0
     """Energy that the unfolding lacks of the user's tensor; it counts in the reported errors."""
-    n_pencils: int = N_PENCILS
 
     def __call__(
         self, data: Unfolding, groups: Groups, shrinking: Shrinking, constraints: Constraints
@@ -110,7 +107,7 @@ class ModeReduction:
             context = options.context.double
             start = [unit_rows(context.normal(options.rng, (options.rank, n))) for n in core.shape]
         else:
-            start = gevd_start(core, options.rank, options.svd, self.n_pencils, options.rng)
+            start = gevd_start(core, options.rank, options.svd, options.rng)
         effort = BRIEFLY if options.refine else TO_CONVERGENCE
         return solve(core, start, options.solver, effort, constraints)
 

@@ -32,8 +32,8 @@ _PACE_IF_LARGE = _PACE._replace(max_sweeps=64)
 _LAST_STRETCH = Pace(max_sweeps=200, tol=_PACE.tol, lap=2)
 # The share of the squared error that makes a lead count.
 _WORTHWHILE = 1e-3
-# The search ends after this many models in a row have failed, or if this share of the
-# first, independent starts find one and the same minimum.
+# The search ends after this many models in a row have failed, and no fewer than there are
+# components, or if this share of the first, independent starts find one and the same minimum.
 _PATIENCE = 8
 _CONSENSUS = 0.8
 
@@ -87,7 +87,8 @@ class Pool:
         best = self._lead[1]
         margin = _WORTHWHILE / 4 * (best + self._starts.lost)
         n_agreeing = sum(end <= best + margin for end in self._first_ends)
-        return self._n_failures >= _PATIENCE or n_agreeing >= _CONSENSUS * len(self._is_first)
+        patience = max(_PATIENCE, self._descent.factors[0].shape[1])
+        return self._n_failures >= patience or n_agreeing >= _CONSENSUS * len(self._is_first)
 
     def _renew(self, leaving: np.ndarray) -> None:
         best = self._minima()[0].factors

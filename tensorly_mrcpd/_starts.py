@@ -10,10 +10,10 @@ import numpy as np
 import tensorly as tl
 
 from ._backend import fused
-from ._compress import StandIn, shows_rank
+from ._compress import StandIn
 from ._constraints import accommodated, made_feasible, projected
 from ._linalg import Factors, balanced, unit_rows
-from ._mode_reduction import N_PENCILS, ModeReduction, Projected, projection_loss
+from ._mode_reduction import ModeReduction, Projected, projection_loss
 from ._modes import Groups
 from ._monitor import Monitor
 from ._options import Options
@@ -113,9 +113,7 @@ class Starts:
     def _of_stand_in(self) -> Projected:
         stand_in, core = self.stand_in, self.stand_in.core
         shrinking = self._options.shrinking(core.shape, self._groups)
-        # Where no rank shows, no pencil is near the answer, and choosing among them is no help.
-        n_pencils = N_PENCILS if shows_rank(stand_in.spectrum, self._options.rank) else 1
-        reduce = ModeReduction(self._options, self._monitor, stand_in.lost, n_pencils)
+        reduce = ModeReduction(self._options, self._monitor, stand_in.lost)
         result = reduce(core, self._groups, shrinking, (None,) * len(core.shape))
         free = self._from_core(balanced(result.factors))
         factors, bound = free, result.error_bound

@@ -68,6 +68,42 @@ def test_a_tensor_that_requires_grad_fits_the_same_and_gets_a_gradient(pytorch, 
     assert 0 < np.abs(host(tensor.grad)).sum() < np.inf
 
 
+@pytest.mark.parametrize("options", [*OPTIONS, {"n_iter_max": 0}, {"normalize_factors": True}])
+def test_a_result_can_be_changed_in_place_and_trained(pytorch, options):
+    model = mrcpd(tl.tensor(planted(kind="positive")[0]), RANK, **options)
+    for part in (model.weights, *model.factors):
+        part *= 2
+        (part.requires_grad_() ** 2).sum().backward()
+        assert_allclose(host(part.grad), 2 * host(part))
+
+
+@pytest.mark.parametrize("option", ["callback", "solver", "constraint"])
+def test_the_users_functions_can_use_autograd(pytorch, option):
+    slopes = []
+
+    def differentiating(*arguments):
+        point = tl.tensor(3.0, requires_grad=True)
+        (point**2).backward()
+        slopes.append(float(point.grad))
+        return arguments[-1]
+
+    mrcpd(tl.tensor(planted()[0]), RANK, **{option: differentiating})
+    assert set(slopes) == {6.0}
+
+
+@pytest.mark.parametrize("layout", ["plain", "read-only", "reversed", "packed"])
+def test_pytorch_takes_a_numpy_array_of_any_layout_and_leaves_it_alone(pytorch, layout):
+    original = planted((1, 6, 7, 5))[0]
+    values = original.copy()
+    values.flags.writeable = layout != "read-only"
+    if layout == "reversed":
+        values = values[::-1]
+    if layout == "packed":
+        values = np.rec.fromarrays([np.zeros(values.shape, "u1"), values])["f1"]
+    assert error(original, mrcpd(values, RANK)) < 1e-12
+    assert np.array_equal(values, original)
+
+
 def test_the_gradient_of_the_squared_error_is_exact(pytorch):
     values = planted(noise=0.1)[0]
     tensor = tl.tensor(values, requires_grad=True)

@@ -31,6 +31,14 @@ def test_surplus_rank_fits_exactly(eager_backend, tensor, rank, dtype):
     assert error(tensor, model) < 1e3 * np.finfo(dtype).eps
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_no_sweep_spoils_an_exact_fit_of_surplus_rank(seed):
+    tensor = planted((8, 8, 8, 8), 3)[0]
+    model, errors = mrcpd(tensor, 5, random_state=seed, tol=0, n_iter_max=6, return_errors=True)
+    assert np.all(np.diff(errors) <= 0)
+    assert error(tensor, model) < 1e3 * np.finfo(float).eps
+
+
 def test_surplus_rank_fits_exactly_on_jax(jax):
     assert error(np.ones((3, 3, 3)), mrcpd(tl.ones((3, 3, 3)), 2)) < 1e-14
 

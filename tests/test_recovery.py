@@ -82,7 +82,7 @@ def test_a_small_tensor_is_followed_through_a_noisy_swamp():
 def test_an_easy_problem_takes_one_start_and_few_passes():
     report = MRCPD(4).fit(planted((20,) * 4, 4, noise=0.1)[0]).report_
     assert [stage.name for stage in report.stages].count("solve") == 1
-    assert report.passes <= 7
+    assert report.passes <= 6
 
 
 def test_components_come_strongest_first_and_positive_ones_look_positive():
