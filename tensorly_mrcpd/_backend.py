@@ -71,13 +71,13 @@ class Context:
             # PyTorch shares only writable memory, and takes no negative strides.
             can_share = host.flags.carray and min(host.strides, default=0) >= 0
             return torch.from_numpy(host if can_share else host.copy()).to(self.device)
-        return tl.tensor(host, **self._keywords)
+        return tl.tensor(host, dtype=self._backend_dtype)
 
     def cast(self, tensor: Tensor) -> Tensor:
         """Bring a backend tensor to this type and device, copying only if needed."""
         if tl.get_backend() == "numpy":
             return tensor.astype(self.dtype, copy=False)
-        dtype = self._keywords["dtype"]
+        dtype = self._backend_dtype
         if tl.get_backend() == "pytorch":
             return tensor.to(self.device, dtype)
         if tl.get_backend() == "jax" and _device(tensor) != self.device:
@@ -101,9 +101,8 @@ class Context:
         return contextlib.nullcontext()
 
     @property
-    def _keywords(self) -> dict[str, Any]:
-        placement = {"device": self.device} if tl.get_backend() == "pytorch" else {}
-        return {"dtype": getattr(tl.backend, _name(self.dtype)), **placement}
+    def _backend_dtype(self) -> Any:
+        return getattr(tl.backend, _name(self.dtype))
 
 
 @functools.cache

@@ -37,7 +37,7 @@ def orthonormal_by_cholesky(rows: np.ndarray) -> np.ndarray | None:
 
 
 def squared_norm(matrix: np.ndarray) -> float:
-    """Summing by rows keeps single precision accurate over millions of entries."""
+    """One dot product for each row, added up in double precision."""
     if matrix.flags.c_contiguous and matrix.real.itemsize == 8:
         # Double precision can afford longer rows, which BLAS shares out among its threads.
         matrix = matrix.reshape((len(matrix) // math.gcd(len(matrix), _ROWS_JOINED), -1))

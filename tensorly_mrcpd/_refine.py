@@ -89,7 +89,7 @@ def _advance(descent: Descent, index: int, linesearch: bool) -> np.ndarray:
 
 
 def _may_turn_back(options: Options) -> bool:
-    """That halves the passes of the second sweep, but leaves the path that `parafac` takes."""
+    """That saves a pass, but a warm start or a given ``tol`` expects `parafac`'s own sweeps."""
     return options.warm_start is None and options.tol is None
 
 
