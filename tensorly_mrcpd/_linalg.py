@@ -108,8 +108,9 @@ def generic_vector(length: int, like: Tensor) -> Tensor:
 @fused()
 def eigenrows(hermitian: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues in falling order, and the eigenvectors as rows."""
-    values, vectors = tl.eigh(hermitian)
-    return tl.flip(values, axis=-1), tl.flip(transposed(vectors), axis=-2)
+    # Negating is quicker than flipping, and leaves no negative strides.
+    values, vectors = tl.eigh(-hermitian)
+    return -values, transposed(vectors)
 
 
 def whitened(rows: Tensor) -> Tensor:
