@@ -152,6 +152,8 @@ class Pipeline:
         starts = Starts(data, stand_in, groupings, options, self.monitor, arena)
         finalists = Search(starts, self.rules(), options, self.monitor).finalists(known)
         self._reduction = min(starts.reductions, key=lambda r: r.error_bound, default=None)
+        # With a long mode, the stand-in and the copies made in tidying would be the peak of memory.
+        del starts, stand_in
         return [self.tidied(factors) for factors in finalists]
 
     def _published(self) -> Refined:
