@@ -25,6 +25,7 @@ _BENCHMARKS = {
     "shapes": scaling.shapes,
     "large": scaling.large_tensors,
     "backends": scaling.backends,
+    "device": scaling.device_work,
     "disk": larger_than_memory.on_disk,
 }
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,15 +24,23 @@ class Result(NamedTuple):
     error: float
 
 
+def alternated(
+    calls: Sequence[Callable[[], Any]], repeats: int = _MAX_REPEATS
+) -> list[tuple[float, Any]]:
+    """Each call's median time and first result. They take turns, as the machine's speed drifts."""
+    times: list[list[float]] = [[] for _ in calls]
+    results = {}
+    for _ in range(repeats):
+        for index, call in enumerate(calls):
+            if sum(times[index]) < _BUDGET_SECONDS:
+                started = time.perf_counter()
+                results.setdefault(index, call())
+                times[index].append(time.perf_counter() - started)
+    return [(statistics.median(taken), results[index]) for index, taken in enumerate(times)]
+
+
 def timed(call: Callable[[], Any], repeats: int = _MAX_REPEATS) -> tuple[float, Any]:
-    """The median time of a call, and its first result."""
-    times, results = [], []
-    while len(times) < repeats and sum(times) < _BUDGET_SECONDS:
-        started = time.perf_counter()
-        result = call()
-        times.append(time.perf_counter() - started)
-        results = results or [result]
-    return statistics.median(times), results[0]
+    return alternated([call], repeats)[0]
 
 
 def measured(problem: Problem, fit: Callable[[], Any], repeats: int = _MAX_REPEATS) -> Result:

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import itertools
+import math
 import tracemalloc
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 import tensorly as tl
 
+from tensorly_mrcpd import MRCPD
+
 from . import peers, problems
 from .measure import (
+    alternated,
     comparison_heading,
     comparison_row,
     heading,
@@ -81,17 +85,39 @@ def backends(arguments: Namespace) -> None:
     cases += [problems.simulation_1(0), planted("70^4", (70,) * 4, 10)]
     heading("PyTorch", "tensor", "NumPy (s)", "PyTorch (s)", "ratio")
     for problem in _where_installed("pytorch", cases):
-        on_numpy, on_torch = (_seconds(problem, peers.ours, name) for name in ("numpy", "pytorch"))
+        calls = [_on_backend(problem, peers.ours, name) for name in ("numpy", "pytorch")]
+        on_numpy, on_torch = (seconds for seconds, _ in alternated(calls, repeats=9))
         row(problem.name, on_numpy, on_torch, on_torch / on_numpy)
     columns = ("mrcpd, first call", "later calls", "parafac, first call", "later calls")
-    heading("JAX, in seconds", "tensor", *columns, "later speed-up")
+    heading("JAX, in seconds", "tensor", *columns, "first speed-up", "later speed-up")
     for problem in _where_installed("jax", cases[:-2]):
-        times = [
-            _seconds(problem, solver, "jax", repeats)
-            for solver in (peers.ours, peers.tensorly)
-            for repeats in (1, 3)
-        ]
-        row(problem.name, *times, times[3] / times[1])
+        calls = [_on_backend(problem, solver, "jax") for solver in (peers.ours, peers.tensorly)]
+        times = [timed(call, repeats)[0] for call in calls for repeats in (1, 3)]
+        row(problem.name, *times, times[2] / times[0], times[3] / times[1])
+
+
+def device_work(_: Namespace) -> None:
+    """what a GPU would be asked to do, counted on the tests' stand-in for CuPy"""
+    from tests import fake_cupy
+
+    columns = ("passes", "synchronisations", "operations", "largest transfer / tensor")
+    heading("Work on the device", "tensor", "fit", *columns)
+    for problem in (problems.kinetic(), planted("60^4", (60,) * 4, 10)):
+        with tl.backend_context(fake_cupy.backend()):
+            tensor = tl.tensor(problem.tensor)
+            mask = tl.tensor(problems.with_missing(problem, 0.2).mask)
+            fits = {
+                "plain": {},
+                "masked": {"mask": mask},
+                "nonnegative": {"constraint": "nonnegative"},
+            }
+            for name, options in fits.items():
+                fake_cupy.transfers.clear()
+                fake_cupy.operations.clear()
+                passes = MRCPD(problem.rank, **options).fit(tensor).report_.passes
+                counts = len(fake_cupy.transfers), len(fake_cupy.operations)
+                largest = max(map(math.prod, fake_cupy.transfers)) / tensor.size
+                row(problem.name, name, passes, *counts, largest)
 
 
 def _where_installed(backend: str, cases: list[Problem]) -> list[Problem]:
@@ -103,8 +129,13 @@ def _where_installed(backend: str, cases: list[Problem]) -> list[Problem]:
         return []
 
 
-def _seconds(problem: Problem, solver: peers.Solver, backend: str, repeats: int = 5) -> float:
+def _on_backend(problem: Problem, solver: peers.Solver, backend: str) -> Callable[[], np.ndarray]:
     with tl.backend_context(backend):
         fit = solver(replace(problem, tensor=tl.tensor(problem.tensor)))
-        # Fetching a factor waits for JAX, which runs ahead of its results.
-        return timed(lambda: tl.to_numpy(fit().factors[-1]), repeats)[0]
+
+    def call() -> np.ndarray:
+        with tl.backend_context(backend):
+            # Fetching a factor waits for JAX, which runs ahead of its results.
+            return tl.to_numpy(fit().factors[-1])
+
+    return call

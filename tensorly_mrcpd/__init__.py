@@ -6,22 +6,27 @@ Importing this package changes nothing in TensorLy; `use_mrcpd` does.
 import importlib
 from types import ModuleType
 
-from . import diagnostics
-from ._constraints import soft_threshold
-from ._estimator import MRCPD
-from ._modes import mode_reduce, mode_restore
-from ._mrcpd import mrcpd
-from ._one_factor import cp_smbss, extract_factor
-from ._plan import plan_reduction
-from ._plugin import use_default_parafac, use_mrcpd
-from ._projection import khatri_rao_projection
-from ._rank import estimate_rank
-from ._sweep import sweep_ranks
+from . import _pickles, diagnostics
+from ._api.estimator import MRCPD
+from ._api.merging import mode_reduce, mode_restore
+from ._api.mrcpd import mrcpd
+from ._api.one_factor import cp_smbss, extract_factor
+from ._api.plan import plan_reduction
+from ._api.plugin import use_default_parafac, use_mrcpd
+from ._api.projection import khatri_rao_projection
+from ._api.ranks import estimate_rank, sweep_ranks
+from ._fit.rank_survey import RankSweep
+from ._fit.report import Report
+from ._optimize.constraints import soft_threshold
+from ._reduction.plan import Plan
 
 __version__ = "0.1.0"
 
 __all__ = [
     "MRCPD",
+    "Plan",
+    "RankSweep",
+    "Report",
     "cp_smbss",
     "diagnostics",
     "estimate_rank",
@@ -36,6 +41,8 @@ __all__ = [
     "use_default_parafac",
     "use_mrcpd",
 ]
+
+_pickles.publish(globals()[name] for name in __all__ if name != "diagnostics")
 
 
 def __getattr__(name: str) -> ModuleType:

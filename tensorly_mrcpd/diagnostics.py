@@ -4,23 +4,27 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
-from . import _checks
-from ._backend import Context, Tensor, conj, squared_norm, to_host
-from ._inputs import as_source, as_tensor
-from ._kruskal import KruskalRank, bounded_kruskal_rank, meets_ksb, small_equivalent
-from ._layout import choose_sides, even_sides
-from ._linalg import Factors, nonzero, product, squares, transposed, unit_rows
-from ._models import best_matching, cosines, cp_parts, to_rows
-from ._modes import is_cp
-from ._streamed import Streamed
-from ._unfolding import LowRank, merged_sides
-from ._warn import warn
+from ._base import checks
+from ._base.arrays import conj, squared_norm, to_host
+from ._base.backends.interface import Tensor
+from ._base.context import Context
+from ._base.kruskal import KruskalRank, bounded_kruskal_rank, meets_ksb, small_equivalent
+from ._base.linalg import Factors, nonzero, product, squares, transposed, unit_rows
+from ._base.models import best_matching, cosines
+from ._base.placement import on_device_of_input
+from ._base.warn import warn
+from ._data.given_models import cp_parts, is_cp, to_rows
+from ._data.layout import even_sides
+from ._data.source import as_source, as_tensor
+from ._data.streamed import streamed_for
+from ._data.unfolding import LowRank, merged_sides
 
 __all__ = [
     "collinearity",
@@ -34,6 +38,7 @@ __all__ = [
 _MAX_SUBSETS = 5000
 
 
+@on_device_of_input
 def kruskal_rank(
     matrix: Tensor, *, tol: float | None = None, max_subsets: int = _MAX_SUBSETS
 ) -> int:
@@ -63,7 +68,7 @@ def kruskal_rank(
     >>> kruskal_rank(np.array([[1, 0, 1, 0], [0, 1, 1, 0], [0, 0, 0, 1]]))
     2
     """
-    found = _kruskal_rank(matrix, tol, _checks.integer(max_subsets, "max_subsets", 1))
+    found = _kruskal_rank(matrix, tol, checks.integer(max_subsets, "max_subsets", 1))
     if not found.is_exact:
         warn(
             f"The Kruskal rank {found.value} is only an upper bound: {max_subsets} random subsets "
@@ -72,6 +77,7 @@ def kruskal_rank(
     return found.value
 
 
+@on_device_of_input
 def ksb_condition(
     model: CPTensor | Sequence[Tensor] | Sequence[int], rank: int | None = None
 ) -> bool:
@@ -100,8 +106,8 @@ def ksb_condition(
     >>> ksb_condition([10, 9, 8, 7, 6], rank=18), ksb_condition([10, 9, 8, 7, 6], rank=19)
     (True, False)
     """
-    if not is_cp(model) and all(map(_checks.is_integer, model)):
-        return meets_ksb(_kruskal_ranks(model), _checks.integer(rank, "rank", 1))
+    if not is_cp(model) and all(map(checks.is_integer, model)):
+        return meets_ksb(_kruskal_ranks(model), checks.integer(rank, "rank", 1))
     weights, factors = _parts(model, "model")
     if rank not in (None, factors[0].shape[1]):
         raise ValueError(f"The model has rank {factors[0].shape[1]}, but got rank={rank!r}.")
@@ -133,10 +139,11 @@ def merged_kruskal_bound(kruskal_ranks: Sequence[int], rank: int) -> int:
     >>> merged_kruskal_bound([9, 8], rank=18)
     16
     """
-    ranks, rank = _kruskal_ranks(kruskal_ranks), _checks.integer(rank, "rank", 1)
+    ranks, rank = _kruskal_ranks(kruskal_ranks), checks.integer(rank, "rank", 1)
     return min(rank, sum(ranks) - len(ranks) + 1) if all(ranks) else 0
 
 
+@on_device_of_input
 def collinearity(first: Tensor, second: Tensor | None = None) -> Any:
     """Compute absolute cosines between vectors: 0 if orthogonal, 1 if parallel.
 
@@ -165,6 +172,7 @@ def collinearity(first: Tensor, second: Tensor | None = None) -> Any:
     return float(to_host(result)[0, 0]) if pair[0].ndim == pair[1].ndim == 1 else result
 
 
+@on_device_of_input
 def fit(tensor: Tensor | CPTensor, estimate: Tensor | CPTensor) -> float:
     """Compute ``1 - norm(tensor - estimate) / norm(tensor)``.
 
@@ -200,6 +208,7 @@ def fit(tensor: Tensor | CPTensor, estimate: Tensor | CPTensor) -> float:
     return 1 - error / norm
 
 
+@on_device_of_input
 def mean_sir(true: Tensor | CPTensor, estimate: Tensor | CPTensor) -> float:
     """Compute the mean signal-to-interference ratio of estimated factors, in decibels.
 
@@ -245,9 +254,7 @@ def _parts(model: Any, what: str) -> tuple[Tensor | None, list[Tensor]]:
 def _kruskal_rank(matrix: Tensor, tol: float | None, max_subsets: int) -> KruskalRank:
     rows = _scaled_rows(as_tensor(matrix, "matrix"))
     context = Context.of(rows)
-    tol = (
-        10 * rows.shape[0] * context.eps if tol is None else _checks.nonnegative_number(tol, "tol")
-    )
+    tol = 10 * rows.shape[0] * context.eps if tol is None else checks.nonnegative_number(tol, "tol")
     columns = small_equivalent(transposed(context.double.cast(rows)))
     return bounded_kruskal_rank(columns, tol, max_subsets)
 
@@ -255,9 +262,10 @@ def _kruskal_rank(matrix: Tensor, tol: float | None, max_subsets: int) -> Kruska
 def _kruskal_ranks(values: Sequence[int]) -> list[int]:
     if not len(values):
         raise ValueError("Expected a Kruskal rank for each factor, but got none.")
-    return [_checks.integer(value, "A Kruskal rank", 0) for value in values]
+    return [checks.integer(value, "A Kruskal rank", 0) for value in values]
 
 
+@on_device_of_input
 def _scaled_rows(matrix: Tensor) -> Tensor:
     """Columns as rows whose squares cannot overflow."""
     if matrix.ndim not in (1, 2) or 0 in matrix.shape:
@@ -275,10 +283,11 @@ def _comparable(pair: Factors, axes: tuple[int, ...] | None) -> Factors:
     if shapes[0] != shapes[1]:
         raise ValueError(f"Cannot compare sizes {shapes[0]} and {shapes[1]}; they must be equal.")
     first, second = map(Context.of, pair)
-    common = Context(np.promote_types(first.dtype, second.dtype), first.device)
+    common = replace(first, dtype=np.promote_types(first.dtype, second.dtype))
     return [common.cast(x) for x in pair]
 
 
+@on_device_of_input
 def _standardised(factor: Tensor) -> Tensor:
     rows = _scaled_rows(Context.of(factor).double.cast(factor))
     return unit_rows(rows - tl.mean(rows, axis=1)[:, None])
@@ -298,10 +307,10 @@ def _error_of_cp(tensor: Any, estimate: Any) -> tuple[float, float]:
     """The distance and the tensor's norm, in the same units."""
     rank = cp_parts(estimate, "The estimate")[1][0].shape[1]
     if not is_cp(tensor):
-        source = as_source(tensor)
-        data = Streamed(source, choose_sides(source.shape, source.order, rank))
+        data = streamed_for(as_source(tensor), rank)
         rows = to_rows(estimate, "The estimate", data.shape, rank, data.context)
-        return data.error_of([factor / data.unit for factor in rows]), math.sqrt(data.energy)
+        with data.context.activated():
+            return data.error_of([factor / data.unit for factor in rows]), math.sqrt(data.energy)
     factors = cp_parts(tensor, "The tensor")[1]
     shape, context = tuple(f.shape[0] for f in factors), Context.of(factors[0]).double
     sides = even_sides(shape, tuple(range(len(shape))))

@@ -9,11 +9,12 @@ import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
-from ._backend import Tensor, to_host
-from ._estimator import MRCPD
-from ._rank import rank_estimate
-from ._report import Report
-from ._sweep import RankSweep
+from ._api.estimator import MRCPD
+from ._api.ranks import checked_estimate
+from ._base.arrays import to_host
+from ._base.backends.interface import Tensor
+from ._fit.rank_survey import RankSweep
+from ._fit.report import Report
 
 try:
     from matplotlib import pyplot
@@ -160,7 +161,7 @@ def spectrum(
     >>> plot.spectrum(tensor).get_legend().get_texts()[0].get_text()
     'rank 8'
     """
-    estimate = rank_estimate(tensor, max_rank, mask, random_state)
+    estimate = checked_estimate(tensor, max_rank, mask, random_state)
     ax = ax or _new_axes()[0]
     values = np.maximum(estimate.singular_values, np.finfo(float).eps)
     if not estimate.is_clear:

@@ -6,6 +6,8 @@ import pytest
 import tensorly as tl
 from hypothesis import HealthCheck, settings
 
+from tensorly_mrcpd._base import placement
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -36,8 +38,24 @@ def backend(request):
 
 @pytest.fixture(params=["numpy", "pytorch", "strict"])
 def eager_backend(request):
-    """For tests of many shapes, each of which JAX would spend seconds compiling."""
+    """For work on the device in many shapes, each of which JAX would spend seconds compiling."""
     yield from _activated(request.param)
+
+
+@pytest.fixture
+def passes_on_device(monkeypatch):
+    """Treat every tensor as a large one on a GPU."""
+    monkeypatch.setattr(placement, "SMALL_TENSOR", 0)
+    monkeypatch.setattr(placement, "_is_on_cpu", lambda _: False)
+
+
+@pytest.fixture(params=["passes", "products", "all"])
+def on_device(request, monkeypatch, passes_on_device):
+    """Force each route in turn: how much of the work runs on the tensor's device."""
+    # Between the sizes of the core's parts and the sketch's, for `helpers.LONG_SHAPE`.
+    limits = {"passes": placement.SMALL_INTERMEDIATE, "products": 3000, "all": 0}
+    monkeypatch.setattr(placement, "SMALL_INTERMEDIATE", limits[request.param])
+    return request.param
 
 
 @pytest.fixture

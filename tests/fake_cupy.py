@@ -2,10 +2,11 @@
 
 The backend offers only what TensorLy registers for CuPy. Its arrays follow CuPy's rules:
 they never turn into NumPy arrays implicitly, they do not mix with NumPy arrays, and a
-singular solve gives NaN. Every transfer to the host is recorded.
+singular solve gives NaN. There are two devices, and only the current one computes. Every
+operation is recorded, and so is every transfer to the host, which is a synchronisation.
 """
 
-import contextlib
+import dataclasses
 import functools
 import importlib.util
 import sys
@@ -16,6 +17,7 @@ import numpy as np
 from tensorly.backend.core import Backend
 
 transfers = []
+operations = []
 
 _ATTRIBUTES = {"shape", "ndim", "dtype", "size", "strides", "real", "imag", "T"}
 _METHODS = {"reshape", "swapaxes", "astype", "copy", "sum", "conj"}
@@ -23,12 +25,25 @@ _OPERATORS = ["add", "sub", "mul", "truediv", "pow", "matmul", "and", "or"]
 _IN_PLACE_AND_REFLECTED = [prefix + name for name in _OPERATORS for prefix in ("", "r", "i")]
 
 
+@dataclasses.dataclass(frozen=True)
+class Device:
+    id: int
+
+    def __enter__(self):
+        _current.append(self)
+
+    def __exit__(self, *_):
+        _current.pop()
+
+
+_current = [Device(0)]
+
+
 class DeviceArray:
     __array_ufunc__ = None
-    device = contextlib.nullcontext()
 
-    def __init__(self, data):
-        self._data = data
+    def __init__(self, data, device=None):
+        self._data, self.device = data, device or _current[-1]
 
     def __array__(self, *args, **kwargs):
         raise TypeError("Implicit conversion to a NumPy array is not allowed.")
@@ -36,25 +51,27 @@ class DeviceArray:
     def __getattr__(self, name):
         if name in _ATTRIBUTES:
             value = getattr(self._data, name)
-            return DeviceArray(value) if isinstance(value, np.ndarray) else value
+            return DeviceArray(value, self.device) if isinstance(value, np.ndarray) else value
         if name in _METHODS:
-            return _on_device(getattr(self._data, name))
+            return functools.partial(_on_device(getattr(np.ndarray, name)), self)
         raise AttributeError(name)
 
     def __len__(self):
         return len(self._data)
 
     def __bool__(self):
-        return bool(self._data)
+        return bool(_to_host(self))
 
     def __float__(self):
-        return float(self._data)
+        return float(_to_host(self))
 
     def __getitem__(self, index):
-        return _wrapped(self._data[_unwrapped(index, host_allowed=True)])
+        operations.append("getitem")
+        return DeviceArray(np.asarray(self._data[_unwrapped(index, True)]), self.device)
 
     def __setitem__(self, index, value):
-        self._data[_unwrapped(index, host_allowed=True)] = _unwrapped(value)
+        operations.append("setitem")
+        _unwrapped(self)[_unwrapped(index, host_allowed=True)] = _unwrapped(value)
 
 
 def _wrapped(value):
@@ -68,11 +85,16 @@ def _unwrapped(value, host_allowed=False):
         return type(value)(_unwrapped(item, host_allowed) for item in value)
     if isinstance(value, np.ndarray) and not host_allowed:
         raise TypeError("Unsupported type numpy.ndarray")
-    return value._data if isinstance(value, DeviceArray) else value
+    if not isinstance(value, DeviceArray):
+        return value
+    if value.device != _current[-1]:
+        raise ValueError(f"The array is on {value.device}, but {_current[-1]} is current.")
+    return value._data
 
 
 def _on_device(function):
     def call(*args, **kwargs):
+        operations.append(function.__name__)
         options = {name: _unwrapped(value) for name, value in kwargs.items()}
         with np.errstate(all="ignore"):
             return _wrapped(function(*_unwrapped(args), **options))
@@ -87,6 +109,12 @@ for _name in [*_IN_PLACE_AND_REFLECTED, "lt", "le", "gt", "ge", "eq", "ne", "neg
 def _to_host(array):
     transfers.append(array.shape)
     return array._data.copy()
+
+
+def _array(data, dtype=None):
+    """The one way to copy to the current device, from the host or from the other device."""
+    operations.append("array")
+    return DeviceArray(np.array(data._data if isinstance(data, DeviceArray) else data, dtype))
 
 
 def _solve(matrix, target):
@@ -105,7 +133,7 @@ def _module():
     cupy = types.ModuleType("cupy")
     cupy.__getattr__ = _numpy_name
     cupy.ndarray, cupy.asnumpy = DeviceArray, _to_host
-    cupy.array = lambda data, dtype: DeviceArray(np.array(_unwrapped(data, True), dtype=dtype))
+    cupy.array = _array
     routines = {name: getattr(np.linalg, name) for name in ("svd", "qr", "eigh", "lstsq")}
     routines["solve"] = _solve
     cupy.linalg = types.SimpleNamespace(**{n: _on_device(f) for n, f in routines.items()})

@@ -4,8 +4,9 @@ import numpy as np
 import tensorly as tl
 from scipy.optimize import linear_sum_assignment
 
-# Tests share this shape and rank where they can, so that JAX compiles for them only once.
 SHAPE, RANK = (6, 7, 5, 8), 3
+# At that rank, compression shrinks the first mode of this shape.
+LONG_SHAPE = (40, 7, 5, 8)
 
 
 def draw_factors(shape=SHAPE, rank=RANK, seed=0, kind="normal"):

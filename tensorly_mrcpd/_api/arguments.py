@@ -1,0 +1,170 @@
+"""Check the arguments of a fit before the tensor is read, and sort them by the stage they steer."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from tensorly.tenalg import SVD_FUNS
+
+from .._base import checks
+from .._base.context import Context
+from .._base.modes import Groups, Modes
+from .._data.given_models import WarmStart, check_parts, cp_parts, weighted_rows
+from .._data.source import Source
+from .._fit.problem import Problem
+from .._fit.refine import Schedule
+from .._optimize.constraints import Constraints, per_mode
+from .._optimize.updates import Rules
+from .._reduction.method import Method
+from .._reduction.projection import check_method
+from .._reduction.solvers import SOLVERS
+
+_COMPRESSIONS = ("auto", "pca", "fibers", "hosvd", None)
+
+
+def checked_method(
+    source: Source,
+    rank: int,
+    constraints: Constraints,
+    *,
+    groups: Any,
+    compression: Any,
+    compressed_modes: Any,
+    solver: Any,
+    projection: Any,
+    n_starts: Any,
+    refine: Any,
+    init: Any = "svd",
+    svd: Any = "truncated_svd",
+) -> Method:
+    if isinstance(init, str):
+        checks.one_of(init, "init, if not a CPTensor,", ("svd", "random"))
+    check_method(projection, constraints, "projection")
+    method = Method(
+        source.home,
+        groups=_groups(groups, len(source.shape)),
+        compression=checks.one_of(compression, "compression", _COMPRESSIONS),
+        compressed_modes=_compressed_modes(compressed_modes, compression),
+        solver=checks.one_of(solver, "solver", SOLVERS, or_callable=True),
+        svd=checks.one_of(svd, "svd", SVD_FUNS, or_callable=True),
+        projection=projection,
+        random_init=isinstance(init, str) and init == "random",
+        n_starts=None if checks.is_auto(n_starts) else checks.integer(n_starts, "n_starts", 1),
+        refine=bool(refine),
+    )
+    if method.compression is None:
+        source.require_in_memory("compression=None")
+    if method.groups is not None and len(method.groups) == 3:
+        method.shrinking(source.shape, method.groups, rank)
+    return method
+
+
+def checked_rules(
+    source: Source, constraint: Any, fixed_modes: Any = None, l2_reg: Any = 0
+) -> Rules:
+    n_modes = len(source.shape)
+    fixed = () if fixed_modes is None else checks.mode_indices(fixed_modes, n_modes, "fixed_modes")
+    constraints = per_mode(constraint, n_modes, source.home)
+    return Rules(constraints, frozenset(fixed), number_or_zero(l2_reg, "l2_reg"))
+
+
+def checked_schedule(
+    *,
+    n_iter_max: Any,
+    tol: Any,
+    cvg_criterion: Any,
+    orthogonalise: Any,
+    linesearch: Any,
+    init: Any,
+    svd_mask_repeats: Any,
+) -> Schedule:
+    n_iter_max = checks.integer(n_iter_max, "n_iter_max", 0)
+    criterion = checks.one_of(cvg_criterion, "cvg_criterion", ("abs_rec_error", "rec_error"))
+    return Schedule(
+        n_iter_max,
+        tol=None if checks.is_auto(tol) else number_or_zero(tol, "tol"),
+        signed_criterion=criterion == "rec_error",
+        n_orthogonalised=_n_orthogonalised(orthogonalise, n_iter_max),
+        linesearch=bool(linesearch),
+        is_warm=not isinstance(init, str),
+        n_imputations=checks.integer(svd_mask_repeats, "svd_mask_repeats", 0),
+    )
+
+
+def refuse_what_needs_sweeps(rules: Rules, schedule: Schedule) -> None:
+    needing_sweeps = {
+        "A CPTensor as init": schedule.is_warm,
+        "fixed_modes": rules.fixed,
+        "l2_reg": rules.ridge,
+        "orthogonalise": schedule.n_orthogonalised,
+        "linesearch": schedule.linesearch,
+    }
+    for name, is_given in needing_sweeps.items():
+        if is_given:
+            raise ValueError(
+                f"{name} acts on the sweeps that refine=False leaves out; drop either."
+            )
+
+
+def number_or_zero(value: Any, name: str) -> float:
+    return 0.0 if value is None else checks.nonnegative_number(value, name)
+
+
+def checked_warm_start(init: Any, problem: Problem) -> WarmStart | None:
+    if isinstance(init, str):
+        return None
+    shape, context, fixed = problem.data.shape, problem.data.context, problem.given_rules.fixed
+    weights, factors = cp_parts(init, "init")
+    free = [mode for mode in range(len(shape)) if mode not in fixed]
+    # A lone free factor is solved for outright: this is how new samples get their scores.
+    if len(free) == 1 and len(factors) == len(shape):
+        size, old = shape[free[0]], factors[free[0]]
+        if old.shape[0] != size:
+            factors[free[0]] = np.zeros((size, *old.shape[1:]))
+    check_parts(weights, factors, "init", shape, problem.rank, context)
+    if free or weights is None:
+        return WarmStart(weighted_rows(weights, factors, max(free, default=0), context), None)
+    return WarmStart(
+        weighted_rows(None, factors, 0, context), context.fetch(weights, Context.of(weights))
+    )
+
+
+def _n_orthogonalised(orthogonalise: Any, n_iter_max: int) -> int:
+    """`parafac` orthogonalises in iterations 0 to k for an integer k, and True is 1."""
+    if not orthogonalise:
+        return 0
+    if isinstance(orthogonalise, int | np.integer | np.bool_):
+        return checks.integer(int(orthogonalise), "orthogonalise", 0) + 1
+    return n_iter_max
+
+
+def checked_sparsity(sparsity: Any, source: Source) -> int | None:
+    if not number_or_zero(sparsity, "sparsity"):
+        return None
+    source.require_in_memory("sparsity")
+    is_share = isinstance(sparsity, float | np.floating)
+    return int(sparsity * math.prod(source.shape) if is_share else sparsity)
+
+
+def _groups(groups: Any, n_modes: int) -> Groups | None:
+    if checks.is_auto(groups):
+        return None
+    checked = checks.mode_groups(groups, n_modes)
+    if len(checked) != min(3, n_modes):
+        raise ValueError(f"groups must be 'auto' or {min(3, n_modes)} groups, but got {groups!r}.")
+    return checked
+
+
+def _compressed_modes(modes: Any, compression: Any) -> Modes | None:
+    if modes is None:
+        return None
+    checked = checks.mode_indices(modes, 3, "compressed_modes")
+    if not checked or len(set(checked)) < len(checked):
+        raise ValueError(f"compressed_modes must name some of 0, 1 and 2 once, but got {modes!r}.")
+    if compression is None:
+        raise ValueError(f"compressed_modes={modes!r} needs a compression, but that is None.")
+    if compression == "fibers" and len(checked) == 3:
+        raise ValueError("compression='fibers' must leave a mode whole; name two compressed_modes.")
+    return checked

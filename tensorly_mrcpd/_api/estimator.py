@@ -1,0 +1,199 @@
+"""The class that stands in for `CP`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+from tensorly.cp_tensor import CPTensor
+from tensorly.decomposition._cp import CP
+
+from .._base import checks
+from .._base.arrays import tracks_gradient
+from .._base.backends.interface import Tensor
+from .._base.monitor import Monitor
+from .._data.source import Source, as_source
+from .._fit.gradient import decomposition_with_gradient
+from .._fit.output import Output
+from .._fit.pipeline import fit
+from .._fit.problem import Problem
+from .._fit.refine import Schedule
+from .._fit.report import Report, report_of
+from .._optimize.constraints import ConstraintSpec
+from .._optimize.updates import Rules
+from .._reduction.method import Method, Solver, Svd
+from .arguments import (
+    checked_method,
+    checked_rules,
+    checked_schedule,
+    checked_sparsity,
+    checked_warm_start,
+    number_or_zero,
+    refuse_what_needs_sweeps,
+)
+from .merging import GroupsSpec
+
+
+class MRCPD(CP):  # type: ignore[misc]
+    """CP decomposition by mode reduction; a drop-in for TensorLy's `CP`.
+
+    Parameters
+    ----------
+    rank : int, float or "same"
+    n_iter_max, init, ..., progress
+        All the other parameters of `mrcpd`, except ``return_errors``.
+
+    Attributes
+    ----------
+    decomposition_ : CPTensor
+    errors_ : list
+        The relative error after each sweep over the tensor.
+    report_ : Report
+        What each stage did and whether the model can be trusted; print it. It has ``plan``,
+        ``stages``, ``error``, ``reduced_error``, ``projection_fit``, ``error_bound``,
+        ``converged``, ``passes``, ``sweep_errors``, ``degenerate`` and ``unique``.
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> from tensorly_mrcpd import MRCPD
+    >>> tensor = tl.random.random_cp((6, 7, 8, 9), rank=3, full=True, random_state=0)
+    >>> estimator = MRCPD(rank=3).fit(tensor)
+    >>> estimator.decomposition_.shape
+    (6, 7, 8, 9)
+    >>> estimator.report_.converged, estimator.report_.unique
+    (True, True)
+    """
+
+    def __init__(
+        self,
+        rank: int | float | str,
+        n_iter_max: int = 100,
+        init: str | CPTensor | tuple[Any, Any] = "svd",
+        svd: Svd = "truncated_svd",
+        normalize_factors: bool = False,
+        orthogonalise: bool | int = False,
+        tol: float | Literal["auto"] | None = "auto",
+        random_state: Any = None,
+        verbose: int = 0,
+        sparsity: float | int | None = None,
+        l2_reg: float = 0,
+        mask: Tensor | None = None,
+        cvg_criterion: str = "abs_rec_error",
+        fixed_modes: Sequence[int] | None = None,
+        svd_mask_repeats: int = 5,
+        linesearch: bool = False,
+        callback: Callable[..., Any] | None = None,
+        *,
+        groups: GroupsSpec | Literal["auto"] = "auto",
+        compression: str | None = "auto",
+        compressed_modes: Sequence[int] | int | None = None,
+        solver: Solver = "parafac",
+        projection: str = "power",
+        constraint: ConstraintSpec = None,
+        refine: bool = True,
+        n_starts: int | Literal["auto"] = "auto",
+        progress: bool = False,
+    ) -> None:
+        # As in `CP`, the arguments are checked when fitting.
+        self.rank = rank
+        self.n_iter_max = n_iter_max
+        self.init = init
+        self.svd = svd
+        self.normalize_factors = normalize_factors
+        self.orthogonalise = orthogonalise
+        self.tol = tol
+        self.random_state = random_state
+        self.verbose = verbose
+        self.sparsity = sparsity
+        self.l2_reg = l2_reg
+        self.mask = mask
+        self.cvg_criterion = cvg_criterion
+        self.fixed_modes = fixed_modes
+        self.svd_mask_repeats = svd_mask_repeats
+        self.linesearch = linesearch
+        self.callback = callback
+        self.groups = groups
+        self.compression = compression
+        self.compressed_modes = compressed_modes
+        self.solver = solver
+        self.projection = projection
+        self.constraint = constraint
+        self.refine = refine
+        self.n_starts = n_starts
+        self.progress = progress
+
+    def fit_transform(self, tensor: Tensor) -> Any:
+        """Decompose a tensor, and return ``decomposition_``.
+
+        If this fails or is interrupted, the estimator stays as it was.
+        """
+        decomposition, errors, report = self._run(tensor)
+        self.__dict__.update(decomposition_=decomposition, errors_=errors, report_=report())
+        return decomposition
+
+    def __repr__(self) -> str:
+        return f"Rank-{self.rank} CP decomposition by mode reduction."
+
+    def _run(self, tensor: Tensor) -> tuple[Any, list[Tensor], Callable[[], Report]]:
+        """The decomposition, its errors, and a way to the report, which `mrcpd` does not need."""
+        source = as_source(tensor, self.mask)
+        rank = checks.cp_rank(self.rank, source.shape)
+        rules = checked_rules(source, self.constraint, self.fixed_modes, self.l2_reg)
+        method, schedule = self._method(source, rank, rules), self._schedule()
+        if not method.refine:
+            refuse_what_needs_sweeps(rules, schedule)
+        rng = checks.generator(self.random_state, fresh_by_default=method.random_init)
+        with Monitor(int(number_or_zero(self.verbose, "verbose")), bool(self.progress)) as monitor:
+            problem = Problem.of(source, rank, rules, rng, monitor, method.groups)
+            output = self._output(problem)
+            with problem.data.context.activated():
+                start, refined = fit(problem, method, schedule, output)
+                if tracks_gradient(tensor):
+                    result = decomposition_with_gradient(
+                        tensor, refined.factors, problem.rules, output
+                    )
+                else:
+                    result = output.decomposition(refined.factors)
+        return (
+            result,
+            output.errors(refined.errors),
+            lambda: report_of(problem, schedule, start, refined),
+        )
+
+    def _method(self, source: Source, rank: int, rules: Rules) -> Method:
+        return checked_method(
+            source,
+            rank,
+            rules.constraints,
+            groups=self.groups,
+            compression=self.compression,
+            compressed_modes=self.compressed_modes,
+            solver=self.solver,
+            projection=self.projection,
+            n_starts=self.n_starts,
+            refine=self.refine,
+            init=self.init,
+            svd=self.svd,
+        )
+
+    def _schedule(self) -> Schedule:
+        return checked_schedule(
+            n_iter_max=self.n_iter_max,
+            tol=self.tol,
+            cvg_criterion=self.cvg_criterion,
+            orthogonalise=self.orthogonalise,
+            linesearch=self.linesearch,
+            init=self.init,
+            svd_mask_repeats=self.svd_mask_repeats,
+        )
+
+    def _output(self, problem: Problem) -> Output:
+        return Output(
+            problem.data,
+            problem.given_rules,
+            checked_warm_start(self.init, problem),
+            bool(self.normalize_factors),
+            checked_sparsity(self.sparsity, problem.data.source),
+            checks.one_of(self.callback, "callback", (None,), or_callable=True),
+        )

@@ -1,0 +1,178 @@
+"""The function that stands in for `parafac`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+from tensorly.cp_tensor import CPTensor
+
+from .._base.backends.interface import Tensor
+from .._optimize.constraints import ConstraintSpec
+from .._reduction.method import Solver, Svd
+from .estimator import MRCPD
+from .merging import GroupsSpec
+
+
+def mrcpd(
+    tensor: Tensor,
+    rank: int | float | str,
+    n_iter_max: int = 100,
+    init: str | CPTensor | tuple[Any, Any] = "svd",
+    svd: Svd = "truncated_svd",
+    normalize_factors: bool = False,
+    orthogonalise: bool | int = False,
+    tol: float | Literal["auto"] | None = "auto",
+    random_state: Any = None,
+    verbose: int = 0,
+    return_errors: bool = False,
+    sparsity: float | int | None = None,
+    l2_reg: float = 0,
+    mask: Tensor | None = None,
+    cvg_criterion: str = "abs_rec_error",
+    fixed_modes: Sequence[int] | None = None,
+    svd_mask_repeats: int = 5,
+    linesearch: bool = False,
+    callback: Callable[..., Any] | None = None,
+    *,
+    groups: GroupsSpec | Literal["auto"] = "auto",
+    compression: str | None = "auto",
+    compressed_modes: Sequence[int] | int | None = None,
+    solver: Solver = "parafac",
+    projection: str = "power",
+    constraint: ConstraintSpec = None,
+    refine: bool = True,
+    n_starts: int | Literal["auto"] = "auto",
+    progress: bool = False,
+) -> Any:
+    """Compute a CP decomposition by mode reduction; a drop-in for `parafac`.
+
+    The tensor is compressed and its modes are merged into three. TensorLy's `parafac`
+    solves that small problem, Khatri-Rao projection splits the merged factors [1]_, and
+    alternating least squares refines them, at the very end on the tensor itself.
+
+    Parameters
+    ----------
+    tensor : array of order 2 to 32
+        An array of the active backend or anything that NumPy converts. A memory map,
+        HDF5 dataset, Zarr array or Dask array is read in blocks and never loaded whole.
+    rank : int, float or "same"
+        The number of components, or the model's size as a share of the tensor's.
+    n_iter_max : int
+        The most sweeps over the tensor itself. With 0, the start is returned.
+    init : {"svd", "random"} or CPTensor
+        "svd" starts the three-way solver algebraically, "random" at random. A CPTensor is
+        a warm start: only the sweeps over the tensor run.
+    svd : str or callable
+        The routine, as for `tl.svd_interface`, that finds the algebraic start's subspaces.
+    normalize_factors : bool
+        Return unit columns, with their lengths in the weights.
+    orthogonalise : bool or int
+        Orthogonalise the factors before sweeps 0 to ``orthogonalise``.
+    tol : "auto", float or None
+        "auto" stops once a sweep gains a negligible share of the error, and takes an exact
+        fit to rounding level. A number stops once the relative error changes by less.
+        With 0 or None, all ``n_iter_max`` sweeps run.
+    random_state : None, int, RandomState or Generator
+        Without one, results are repeatable unless ``init="random"``.
+    verbose : int
+        1 prints each stage and sweep, 2 each pass over the tensor too.
+    return_errors : bool
+        Also return the relative error after each sweep.
+    sparsity : float or int, optional
+        Set this share, or number, of the largest residuals apart as a sparse tensor.
+    l2_reg : float
+        The weight of a penalty on the squared entries of the factors.
+    mask : array, optional
+        1 or True where the tensor is observed, 0 elsewhere. Hidden values have no effect,
+        and errors are over the observed entries.
+    cvg_criterion : {"abs_rec_error", "rec_error"}
+        Whether a numeric ``tol`` bounds the absolute or the signed decrease of the error.
+    fixed_modes : sequence of int, optional
+        Modes whose factors stay as they start.
+    svd_mask_repeats : int
+        Rounds of fitting that impute the hidden entries for the start.
+    linesearch : bool
+        After the sixth sweep, try a long jump at every other one. Sweeps are extrapolated
+        in any case.
+    callback : callable, optional
+        Called as ``callback(cp_tensor, error)`` at the start and after each sweep.
+        Returning True after a sweep stops the fit.
+    groups : "auto" or three sequences of int
+        The modes to merge, such as ``((0,), (1, 2), (3, 4))``.
+    compression : {"auto", "pca", "fibers", "hosvd", None}
+        How the three-way tensor is shrunk. "auto" is "hosvd" of the compressed tensor, or
+        "pca" if ``refine=False``; the others start from the tensor itself.
+    compressed_modes : sequence of int, optional
+        Which of the three reduced modes shrink. By default all do for "hosvd", and
+        the largest for "pca" and "fibers".
+    solver : {"parafac", "hals", "swatld"} or callable
+        The three-way solver. A callable gets ``(tensor3, rank, init)`` and returns a CPTensor.
+    projection : {"power", "matrix_power", "svd"}
+        The method of `khatri_rao_projection`.
+    constraint : "nonnegative", callable or dict, optional
+        One for all modes, or a dictionary by mode. A callable takes a matrix and projects
+        each of its columns; see also `soft_threshold`.
+    refine : bool
+        False gives the algorithm as published, with no sweeps over all the modes.
+    n_starts : "auto" or int
+        How many starts to try on the compressed tensor. "auto" stops at one if what is
+        left looks like noise.
+    progress : bool
+        Show a progress bar; needs tqdm.
+
+    Returns
+    -------
+    cp_tensor : CPTensor
+        With the tensor's backend, floating-point type and device. With ``sparsity``, the
+        pair ``(cp_tensor, sparse_component)``.
+    errors : list
+        Only if ``return_errors``.
+
+    References
+    ----------
+    .. [1] G. Zhou, A. Cichocki and S. Xie, "Accelerated Canonical Polyadic Decomposition
+       Using Mode Reduction", IEEE Transactions on Neural Networks and Learning Systems,
+       24(12), 2051-2062, 2013.
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> from tensorly_mrcpd import mrcpd
+    >>> tensor = tl.random.random_cp((6, 7, 8, 9), rank=3, full=True, random_state=0)
+    >>> model, errors = mrcpd(tensor, rank=3, return_errors=True)
+    >>> model
+    (weights, factors) : rank-3 CPTensor of shape (6, 7, 8, 9)
+    >>> bool(errors[-1] < 1e-12)
+    True
+    """
+    estimator = MRCPD(
+        rank=rank,
+        n_iter_max=n_iter_max,
+        init=init,
+        svd=svd,
+        normalize_factors=normalize_factors,
+        orthogonalise=orthogonalise,
+        tol=tol,
+        random_state=random_state,
+        verbose=verbose,
+        sparsity=sparsity,
+        l2_reg=l2_reg,
+        mask=mask,
+        cvg_criterion=cvg_criterion,
+        fixed_modes=fixed_modes,
+        svd_mask_repeats=svd_mask_repeats,
+        linesearch=linesearch,
+        callback=callback,
+        groups=groups,
+        compression=compression,
+        compressed_modes=compressed_modes,
+        solver=solver,
+        projection=projection,
+        constraint=constraint,
+        refine=refine,
+        n_starts=n_starts,
+        progress=progress,
+    )
+    decomposition, errors, _ = estimator._run(tensor)
+    return (decomposition, errors) if return_errors else decomposition

@@ -1,0 +1,211 @@
+"""The paper's two uses of a single factor: extracting it alone, and building on it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from tensorly.cp_tensor import CPTensor
+
+from .._base import checks
+from .._base.arrays import conj
+from .._base.backends.interface import Tensor
+from .._base.kruskal import small_equivalent
+from .._base.linalg import balanced, least_squares, transposed, unit_rows
+from .._base.models import strongest_first
+from .._base.modes import Modes, Sides, against_rest
+from .._base.monitor import Monitor
+from .._data.given_models import to_rows
+from .._data.source import as_source, on_backend
+from .._data.streamed import Streamed, product_context
+from .._data.unfolding import matricized
+from .._fit.output import Output
+from .._fit.pipeline import compressed_and_planned, imputed, without_reduction
+from .._fit.problem import Problem
+from .._fit.refine import Schedule
+from .._optimize.constraints import ConstraintSpec
+from .._optimize.updates import Rules
+from .._reduction.method import Method, Solver
+from .arguments import checked_method, checked_rules
+from .merging import GroupsSpec, mode_restore
+
+_SEPARATED = "The result of separate"
+
+
+def extract_factor(
+    tensor: Tensor,
+    rank: int | float | str,
+    mode: int,
+    *,
+    mask: Tensor | None = None,
+    groups: GroupsSpec | Literal["auto"] = "auto",
+    compression: str | None = "auto",
+    compressed_modes: Sequence[int] | int | None = None,
+    solver: Solver = "parafac",
+    projection: str = "power",
+    constraint: ConstraintSpec = None,
+    n_starts: int | Literal["auto"] = "auto",
+    random_state: Any = None,
+) -> Tensor:
+    """Compute one factor of a CP decomposition, projecting only its own group of modes.
+
+    This is the published algorithm, so the factor agrees with that of `mrcpd` as far as the
+    data are of low rank. On other data, take the factor from `mrcpd`.
+
+    Parameters
+    ----------
+    tensor, rank
+        As for `mrcpd`.
+    mode : int
+    mask, groups, ..., random_state
+        As for `mrcpd` with ``refine=False``.
+
+    Returns
+    -------
+    tensor of shape (tensor.shape[mode], rank)
+        The strongest component is first. Columns have unit length, unless a callable
+        constraint sets their scale.
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> from tensorly_mrcpd import extract_factor
+    >>> from tensorly_mrcpd.diagnostics import mean_sir
+    >>> true = tl.random.random_cp((6, 7, 8, 9), rank=3, random_state=0)
+    >>> factor = extract_factor(tl.cp_to_tensor(true), rank=3, mode=2)
+    >>> mean_sir(true.factors[2], factor) > 100
+    True
+    """
+    source = as_source(tensor, mask)
+    count, rules = checks.cp_rank(rank, source.shape), checked_rules(source, constraint)
+    mode = checks.mode_index(mode, len(source.shape), "mode")
+    method = checked_method(
+        source,
+        count,
+        rules.constraints,
+        groups=groups,
+        compression=compression,
+        compressed_modes=compressed_modes,
+        solver=solver,
+        projection=projection,
+        n_starts=n_starts,
+        refine=True,
+    )
+    problem = Problem.of(
+        source, count, rules, checks.generator(random_state), Monitor(), method.groups
+    )
+    output, own = Output(problem.data, rules), rules.constraints[mode]
+    with problem.data.context.activated():
+        rows = _extracted(problem, method, mode)
+        is_unit = own is None or own.scale_free
+        return output.own(transposed(unit_rows(rows)) if is_unit else output.columns(mode, rows))
+
+
+def _extracted(problem: Problem, method: Method, mode: int) -> Tensor:
+    data = imputed(problem, method, Schedule.n_imputations)[0]
+    compressed, planner = compressed_and_planned(problem, data, method.groups)
+    if len(data.shape) == 2 or not data.energy:
+        return without_reduction(problem, compressed)[mode]
+    reduce = problem.reducer(replace(method, refine=False))
+    merged = reduce.solved(data, planner.groupings[0], problem.constraints)
+    merged = replace(merged, factors=strongest_first(balanced(merged.factors)))
+    return reduce.one_factor(merged, data.shape, mode, problem.constraints)
+
+
+def cp_smbss(
+    tensor: Tensor,
+    rank: int | float | str,
+    modes: int | Sequence[int],
+    separate: Callable[[Tensor, int], Tensor],
+) -> CPTensor:
+    """Compute a CP decomposition by blind source separation on one mode or group of modes.
+
+    Use it when you know something about one factor, such as that its columns are independent
+    or nonnegative. Your method finds that factor; least squares and Khatri-Rao projection
+    give the others.
+
+    Parameters
+    ----------
+    tensor : array
+        In memory.
+    rank : int, float or "same"
+    modes : int or sequence of int
+        Their merged factor must have full column rank.
+    separate : callable
+        Called as ``separate(unfolding, rank)``, with a row for each index of ``modes``, in
+        the order of `mode_reduce`. It returns their factor: the same rows, ``rank`` columns.
+
+    Returns
+    -------
+    CPTensor
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorly as tl
+    >>> from sklearn.decomposition import FastICA
+    >>> from tensorly_mrcpd import cp_smbss
+    >>> from tensorly_mrcpd.diagnostics import mean_sir
+    >>> rng = np.random.default_rng(0)
+    >>> factors = [rng.laplace(size=(size, 3)) for size in (5000, 4, 5, 6)]
+    >>> def independent(unfolding, rank):
+    ...     return FastICA(rank, random_state=0).fit_transform(unfolding)
+    >>> model = cp_smbss(tl.cp_to_tensor((None, factors)), 3, 0, independent)
+    >>> mean_sir(factors, model) > 30
+    True
+    """
+    source = as_source(tensor)
+    source.require_in_memory("cp_smbss")
+    count = checks.cp_rank(rank, source.shape)
+    sides = _separation_sides(modes, source.shape, count)
+    if not callable(separate):
+        raise ValueError(f"separate must be a callable, but got {separate!r}.")
+    if source.mask is not None:
+        raise ValueError("cp_smbss cannot take hidden entries; use mrcpd for a masked array.")
+    data = Streamed(source, sides, product_context(source, sides, count))
+    known = _separated(data, count, separate)
+    with data.context.activated():
+        known = _checked_factor(known, data, count)
+        merged = [known, least_squares(known, data.contract(0, conj(known)))]
+        restored = mode_restore(
+            CPTensor((None, [transposed(f) for f in merged])), sides, data.shape
+        )
+        factors = balanced([transposed(factor) for factor in restored.factors])
+        return Output(data, Rules.free(len(factors))).model(factors)
+
+
+def _separated(data: Streamed, rank: int, separate: Callable[[Tensor, int], Tensor]) -> Tensor:
+    source = data.source
+    # This is the first pass, which refuses NaN before the user's function can see it.
+    _ = data.energy
+    with source.context.activated():
+        unfolding = matricized(on_backend(source.values, source.context), data.sides)
+    with source.home.activated():
+        factor = separate(source.home.copy(unfolding, source.context), rank)
+        return to_rows((None, [factor]), _SEPARATED, (data.size(0),), rank, data.context)[0]
+
+
+def _separation_sides(modes: Any, shape: Modes, rank: int) -> Sides:
+    chosen = checks.mode_indices(modes, len(shape), "modes")
+    if not 0 < len(chosen) == len(set(chosen)) < len(shape):
+        raise ValueError(
+            f"modes must name some but not all of the modes, once each, but got {modes!r}."
+        )
+    size = math.prod(shape[mode] for mode in chosen)
+    if size < rank:
+        raise ValueError(
+            f"The factor of modes {chosen} has {size} rows, so it cannot have full column rank "
+            f"{rank}; add a mode."
+        )
+    return against_rest(chosen, len(shape))
+
+
+def _checked_factor(rows: Tensor, data: Streamed, rank: int) -> Tensor:
+    rows = unit_rows(rows)
+    found = np.linalg.matrix_rank(small_equivalent(transposed(rows)), tol=10 * rank * data.eps)
+    if found < rank:
+        raise ValueError(f"{_SEPARATED} has rank {found}, but it needs full column rank {rank}.")
+    return rows

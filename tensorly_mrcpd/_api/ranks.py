@@ -1,0 +1,164 @@
+"""The two aids to choosing a rank."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .._base import checks
+from .._base.backends.interface import Tensor
+from .._base.monitor import Monitor
+from .._base.warn import warn
+from .._data.source import as_source
+from .._fit.problem import Problem
+from .._fit.rank_estimate import RankEstimate, rank_estimate
+from .._fit.rank_survey import RankSweep, survey_ranks
+from .._fit.refine import Schedule
+from .._optimize.constraints import ConstraintSpec
+from .._reduction.method import Method
+from .arguments import checked_rules
+
+_MAX_RANK = 384
+
+
+def estimate_rank(
+    tensor: Tensor,
+    max_rank: int | None = None,
+    *,
+    mask: Tensor | None = None,
+    random_state: Any = None,
+) -> int:
+    """Estimate the CP rank by counting singular values above the noise.
+
+    The modes are split into two sides of similar size. The rank of that matrix is the CP
+    rank as long as both sides' Khatri-Rao products have full column rank, so it can reveal
+    a rank far above the size of any one mode.
+
+    Parameters
+    ----------
+    tensor : array
+        In memory or on disk, as for `mrcpd`.
+    max_rank : int, optional
+        The highest rank to consider; by default, 384.
+    mask : array, optional
+        Hidden entries are taken as the mean of the others, so they act as more noise.
+    random_state
+        As for `mrcpd`.
+
+    Returns
+    -------
+    int
+
+    Warns
+    -----
+    UserWarning
+        If the data show no clear rank, or if the rank may exceed ``max_rank`` or what the
+        matrix can reveal. The result is then a guess; `sweep_ranks` tells more.
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> from tensorly_mrcpd import estimate_rank
+    >>> estimate_rank(tl.random.random_cp((5, 5, 5, 5), rank=12, full=True, random_state=0))
+    12
+    """
+    estimate = checked_estimate(tensor, max_rank, mask, random_state)
+    limit = max_rank or _MAX_RANK
+    if not estimate.is_clear:
+        rows, columns = estimate.sizes
+        reach = f"max_rank={limit}"
+        if min(rows, columns) <= limit:
+            reach = (
+                f"{min(rows, columns)}, the most that a {rows} x {columns} matricization can reveal"
+            )
+        warn(
+            f"The data show no clear rank, so {estimate.rank} is a guess. The rank may exceed "
+            f"{reach}, or the tensor may not be of low rank; compare fits with sweep_ranks."
+        )
+    return estimate.rank
+
+
+def checked_estimate(
+    tensor: Tensor, max_rank: int | None, mask: Any, random_state: Any
+) -> RankEstimate:
+    source, rng = as_source(tensor, mask), checks.generator(random_state)
+    limit = _MAX_RANK if max_rank is None else checks.integer(max_rank, "max_rank", 1)
+    return rank_estimate(source, limit, rng)
+
+
+def sweep_ranks(
+    tensor: Tensor,
+    ranks: Iterable[int],
+    *,
+    n_starts: int = 5,
+    mask: Tensor | None = None,
+    constraint: ConstraintSpec = None,
+    n_iter_max: int = 100,
+    random_state: Any = None,
+    progress: bool = False,
+) -> RankSweep:
+    """Fit several ranks from several starts each, to help choose a rank.
+
+    The tensor is compressed once. Every start is fitted there, then on the tensor itself.
+
+    Parameters
+    ----------
+    tensor : array
+    ranks : iterable of int
+        They are fitted, and reported, in rising order.
+    n_starts : int
+        Starts for each rank. One more grows from the best model of the rank before.
+    mask, constraint, n_iter_max, random_state, progress
+        As for `mrcpd`.
+
+    Returns
+    -------
+    RankSweep
+        Printable. ``models`` maps each rank to its best CPTensor, and these tuples match
+        ``ranks``:
+
+        errors
+            The relative error.
+        core_consistency
+            Bro and Kiers's measure: near 100 where a CP model suits the data, low or
+            negative with too many components. NaN if ``rank ** order`` exceeds four million.
+        agreement
+            The mean congruence of the other starts' components with those of the best:
+            1 if all found the same model. NaN for a single start.
+        degenerate
+            Whether components largely cancel each other.
+        converged
+            Whether the best fit settled within ``n_iter_max`` sweeps.
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> from tensorly_mrcpd import sweep_ranks
+    >>> tensor = tl.random.random_cp((6, 7, 8, 9), rank=2, full=True, random_state=0)
+    >>> sweep = sweep_ranks(tensor, [1, 2])
+    >>> [error < 1e-8 for error in sweep.errors]
+    [False, True]
+    >>> sweep.models[2].rank
+    2
+    """
+    chosen = _checked_ranks(ranks)
+    source = as_source(tensor, mask)
+    method = Method(source.home, n_starts=checks.integer(n_starts, "n_starts", 1))
+    schedule = Schedule(checks.integer(n_iter_max, "n_iter_max", 0))
+    rules = checked_rules(source, constraint)
+    rng = checks.generator(random_state)
+    with Monitor(progress=bool(progress)) as monitor:
+        problem = Problem.of(source, chosen[-1], rules, rng, monitor)
+        with problem.data.context.activated():
+            return survey_ranks(problem, chosen, method, schedule)
+
+
+def _checked_ranks(ranks: Any) -> tuple[int, ...]:
+    listed = list(ranks) if np.iterable(ranks) else []
+    if not listed:
+        raise ValueError(
+            f"ranks must list at least one rank, such as range(1, 6), but got {ranks!r}."
+        )
+    return tuple(sorted({checks.integer(rank, "Each of ranks", 1) for rank in listed}))

@@ -1,0 +1,83 @@
+"""Small operations on an array of the host or of the active backend, which ``tl.*`` lacks."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from .backends import backend_of
+from .backends.interface import Tensor
+
+
+@functools.cache
+def _name(dtype: Any) -> str:
+    return str(getattr(dtype, "name", dtype)).removeprefix("torch.")
+
+
+@functools.cache
+def floating_dtype(dtype: Any) -> np.dtype[Any]:
+    """The type to compute in for data of any backend's ``dtype``."""
+    name = _name(dtype)
+    if name.startswith("complex"):
+        return np.dtype(np.complex64 if name in ("complex32", "complex64") else np.complex128)
+    if name in ("float16", "bfloat16", "float32"):
+        return np.dtype(np.float32)
+    if name.startswith(("float", "int", "uint", "bool")):
+        return np.dtype(np.float64)
+    raise TypeError(f"Expected an array of numbers, but its dtype is {name}; convert it to float.")
+
+
+@functools.cache
+def _is_complex(dtype: Any) -> bool:
+    return _name(dtype).startswith("complex")
+
+
+def is_complex(tensor: Tensor) -> bool:
+    return _is_complex(tensor.dtype)
+
+
+def conj(tensor: Tensor) -> Tensor:
+    """``tl.conj`` without its copy of real arrays."""
+    return tensor.conj()
+
+
+def real(tensor: Tensor) -> Tensor:
+    return tensor.real if _is_complex(tensor.dtype) else tensor
+
+
+def positive_part(tensor: Tensor) -> Tensor:
+    """``tl.clip(tensor, 0, None)``, whose overhead on NumPy would dominate a small update."""
+    return np.maximum(tensor, 0) if type(tensor) is np.ndarray else tl.clip(tensor, 0, None)
+
+
+def to_host(tensor: Tensor) -> np.ndarray:
+    """On a device, this waits for all the work so far."""
+    return tensor if type(tensor) is np.ndarray else backend_of(tensor).download(tensor)
+
+
+def squared_norm(matrix: Tensor) -> float:
+    """Summing by rows keeps single precision accurate over millions of entries."""
+    return float(to_host(backend_of(matrix).row_squares(matrix)).sum(dtype=np.float64))
+
+
+def tracks_gradient(tensor: Any) -> bool:
+    return bool(getattr(tensor, "requires_grad", False))
+
+
+def detached(tensor: Tensor) -> Tensor:
+    return tensor.detach() if tracks_gradient(tensor) else tensor
+
+
+def replaced(tensor: Tensor, index: Any, values: Tensor) -> Tensor:
+    """``tl.index_update``, which works in place, unless a gradient needs the old values."""
+    return tl.index_update(tl.copy(tensor) if tracks_gradient(values) else tensor, index, values)
+
+
+def memory_order(array: Any) -> tuple[int, ...]:
+    """The modes from the slowest-varying in memory to the fastest."""
+    strides = array.stride() if hasattr(array, "stride") else getattr(array, "strides", None)
+    modes = range(len(array.shape))
+    return tuple(modes if strides is None else sorted(modes, key=lambda mode: -abs(strides[mode])))

@@ -1,0 +1,94 @@
+"""What the package needs of a backend beyond ``tl.*``, with defaults that suit most."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+import tensorly as tl
+
+Tensor: TypeAlias = Any
+"""An array of any backend. The backends share no static type."""
+
+
+@dataclass(frozen=True)
+class Backend:
+    """Its methods need not have ``dispatch`` active, unless they say so."""
+
+    dispatch: Any = field(compare=False)
+    """TensorLy's own backend object."""
+
+    has_views: ClassVar[bool] = True
+    """Whether slicing and reshaping share memory."""
+
+    def device_of(self, tensor: Tensor) -> Any:
+        return None
+
+    def default_device(self) -> Any:
+        return self.device_of(self.dispatch.tensor(np.zeros(1, np.float32)))
+
+    def shares_host_memory(self, device: Any) -> bool:
+        """Whether NumPy can compute on the device's arrays where they lie."""
+        return False
+
+    def has_double_precision(self, device: Any) -> bool:
+        return True
+
+    def computing_on(self, device: Any) -> contextlib.AbstractContextManager[Any]:
+        """The library's own settings for work on a device."""
+        return contextlib.nullcontext()
+
+    def upload(self, host: np.ndarray, device: Any) -> Tensor:
+        """The result may share memory with ``host``."""
+        with self.computing_on(device):
+            return self.dispatch.tensor(host, dtype=self._native(host.dtype))
+
+    def download(self, tensor: Tensor) -> np.ndarray:
+        """The result may share memory with ``tensor``."""
+        return np.asarray(self.dispatch.to_numpy(tensor))
+
+    def converted(self, tensor: Tensor, dtype: np.dtype[Any], device: Any) -> Tensor:
+        """Change type and device, copying only if needed."""
+        if tensor.dtype == self._native(dtype) and self.device_of(tensor) == device:
+            return tensor
+        with self.computing_on(device):
+            return self.dispatch.tensor(tensor, dtype=self._native(dtype))
+
+    def for_passes(self, tensor: Tensor, like: Tensor) -> Tensor:
+        """The user's tensor or mask, laid out for products with the tensor ``like``."""
+        return tensor
+
+    def owned(self, tensor: Tensor) -> Tensor:
+        """A C-contiguous tensor that no change to another can affect."""
+        return self.dispatch.copy(tensor.reshape((-1,))).reshape(tensor.shape)
+
+    def compiled(self, function: Callable[..., Any], static: Sequence[str]) -> Callable[..., Any]:
+        """A pure function as one operation, where that is possible."""
+        return function
+
+    def factorized(self, routine: Callable[..., Any], matrix: Tensor) -> Sequence[Tensor]:
+        """Run ``tl.eigh`` or ``tl.qr``, which some devices lack."""
+        return tuple(routine(matrix))
+
+    def inverse(self, matrices: Tensor) -> Tensor:
+        """Invert a stack of regular matrices. This backend must be active."""
+        identity = tl.eye(matrices.shape[-1], **tl.context(matrices))
+        return tl.solve(matrices, identity + tl.zeros_like(matrices))
+
+    def row_squares(self, matrix: Tensor) -> Tensor:
+        """Sums of squares that add up to the matrix's. This backend must be active."""
+        return self.compiled(_row_squares, ())(matrix)
+
+    def singular_matrix_errors(self) -> tuple[type[Exception], ...]:
+        """What ``tl.solve`` may raise on a singular matrix; JAX and CuPy return NaN instead."""
+        return (np.linalg.LinAlgError,)
+
+    def _native(self, dtype: np.dtype[Any]) -> Any:
+        return getattr(self.dispatch, dtype.name)
+
+
+def _row_squares(matrix: Tensor) -> Tensor:
+    return tl.sum((matrix.conj() * matrix).real, axis=1)

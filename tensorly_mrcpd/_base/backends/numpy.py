@@ -1,0 +1,38 @@
+"""NumPy, which is also the host of every other backend."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from tensorly.backend.numpy_backend import NumpyBackend
+
+from .interface import Backend, Tensor
+
+_ROWS_JOINED = 16
+# The checks in np.linalg.inv take longer than a small inversion: a tenth of a whole sweep.
+_inverse = getattr(np.linalg, "_umath_linalg", np.linalg).inv
+
+
+class NumPy(Backend):
+    def upload(self, host: np.ndarray, device: Any) -> Tensor:
+        return host
+
+    def download(self, tensor: Tensor) -> np.ndarray:
+        return np.asarray(tensor)
+
+    def converted(self, tensor: Tensor, dtype: np.dtype[Any], device: Any) -> Tensor:
+        return np.asarray(tensor, dtype)
+
+    def inverse(self, matrices: Tensor) -> Tensor:
+        return _inverse(matrices)
+
+    def row_squares(self, matrix: Tensor) -> Tensor:
+        if matrix.flags.c_contiguous and matrix.real.itemsize == 8:
+            # Double precision can afford longer rows, which BLAS shares out among its threads.
+            matrix = matrix.reshape((len(matrix) // math.gcd(len(matrix), _ROWS_JOINED), -1))
+        return (matrix.conj()[:, None, :] @ matrix[:, :, None]).real
+
+
+HOST = NumPy(NumpyBackend())

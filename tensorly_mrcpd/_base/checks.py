@@ -1,0 +1,100 @@
+"""Checks of single arguments. Each names the argument, the value and what would do."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from .modes import Groups, flattened
+
+MAX_RANK = 10_000
+
+
+def is_integer(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def integer(value: Any, name: str, least: int) -> int:
+    if not is_integer(value) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, but got {value!r}.")
+    return int(value)
+
+
+def nonnegative_number(value: Any, name: str) -> float:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0, but got {value!r}.")
+    return float(value)
+
+
+def one_of(value: Any, name: str, choices: Sequence[str | None], or_callable: bool = False) -> Any:
+    if (isinstance(value, str | None) and value in choices) or (or_callable and callable(value)):
+        return value
+    allowed = ", ".join(map(repr, choices)) + (" or a callable" if or_callable else "")
+    raise ValueError(f"{name} must be one of {allowed}, but got {value!r}.")
+
+
+def is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def mode_index(mode: Any, n_modes: int, name: str) -> int:
+    """A mode's position; negative ones count from the end."""
+    if not is_integer(mode) or not -n_modes <= mode < n_modes:
+        raise ValueError(f"{name} names mode {mode!r}, but the modes are 0 to {n_modes - 1}.")
+    return int(mode) % n_modes
+
+
+def mode_indices(modes: Any, n_modes: int, name: str) -> tuple[int, ...]:
+    """One mode, or a collection of them."""
+    listed = modes if np.iterable(modes) and not isinstance(modes, str) else [modes]
+    return tuple(mode_index(mode, n_modes, name) for mode in listed)
+
+
+def cp_rank(rank: Any, shape: Sequence[int]) -> int:
+    """Read ``rank`` as ``parafac`` does: a count, or a share of the tensor's entries."""
+    count = rank
+    is_share = isinstance(rank, float | np.floating) and math.isfinite(rank)
+    if is_share or (isinstance(rank, str) and rank == "same"):
+        count = tl.validate_cp_rank(shape, float(rank) if is_share else rank)
+    if not is_integer(count) or not 1 <= count <= MAX_RANK:
+        meaning = "" if count is rank else f", which means {count} components for this shape"
+        raise ValueError(
+            f"rank must come to an integer from 1 to {MAX_RANK}, but got {rank!r}{meaning}."
+        )
+    return int(count)
+
+
+def generator(random_state: Any, fresh_by_default: bool = False) -> np.random.Generator:
+    """A private generator. Without a seed it is a fixed one, unless fresh draws are wanted."""
+    if random_state is None:
+        return np.random.default_rng() if fresh_by_default else generator(0)
+    if isinstance(random_state, np.random.Generator):
+        return random_state
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(random_state.randint(2**31 - 1, size=4))
+    if is_integer(random_state) and random_state >= 0:
+        # A stream of its own, lest the draws repeat those that made the caller's data.
+        return np.random.default_rng(int(random_state)).spawn(1)[0]
+    raise ValueError(
+        "random_state must be None, an integer of at least 0, a RandomState or a Generator, "
+        f"but got {random_state!r}."
+    )
+
+
+def mode_groups(groups: Any, n_modes: int) -> Groups:
+    if isinstance(groups, str) or not np.iterable(groups):
+        raise ValueError(
+            f"groups must be groups of modes, such as ((0,), (1, 2)), but got {groups!r}."
+        )
+    checked = tuple(mode_indices(group, n_modes, "groups") for group in groups)
+    if not all(checked) or sorted(flattened(checked)) != list(range(n_modes)):
+        raise ValueError(
+            f"groups must name each of the modes 0 to {n_modes - 1} once, with no group empty, "
+            f"but got {groups!r}."
+        )
+    return checked

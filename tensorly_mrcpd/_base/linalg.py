@@ -1,0 +1,185 @@
+"""Small batched linear algebra.
+
+Inside the package, vectors are *rows*: a factor has shape ``(rank, size)``, or
+``(starts, rank, size)`` when several models advance together. That keeps each
+component contiguous, so that contractions are plain batched matrix products.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from .arrays import conj, real
+from .backends import backend_of
+from .backends.interface import Tensor
+from .backends.numpy import HOST
+from .context import Context
+
+Factors = list[Tensor]
+
+# Cholesky QR loses accuracy by the condition number, which its pivots give away.
+_SMALLEST_PIVOT = 1e-4
+_NEARLY_ORTHONORMAL = 1e-3
+
+
+def transposed(stack: Tensor) -> Tensor:
+    """Swap the last two axes."""
+    return stack.swapaxes(-1, -2)
+
+
+def product(tensors: Iterable[Tensor]) -> Tensor:
+    """The elementwise product."""
+    return functools.reduce(operator.mul, tensors)
+
+
+def nonzero(values: Tensor) -> Tensor:
+    """Turn zeros into ones, for use as a divisor."""
+    return values + (values == 0)
+
+
+def gram(rows: Tensor) -> Tensor:
+    """The inner products of the rows, conjugate in the first."""
+    return rows.conj() @ rows.swapaxes(-1, -2)
+
+
+def squares(rows: Tensor) -> Tensor:
+    """The squared length of each row, with the last axis kept."""
+    return real(conj(rows)[..., None, :] @ rows[..., :, None])[..., 0]
+
+
+def lengths(rows: Tensor) -> Tensor:
+    return tl.sqrt(squares(rows))
+
+
+def unit_rows(rows: Tensor) -> Tensor:
+    return rows / nonzero(lengths(rows))
+
+
+def khatri_rao(factors: Sequence[Tensor]) -> Tensor:
+    """The Kronecker products of matching rows; the last factor varies fastest."""
+    merged = factors[-1]
+    for factor in factors[-2::-1]:
+        outer = factor[..., :, None] * merged[..., None, :]
+        merged = outer.reshape((*outer.shape[:-2], -1))
+    return merged
+
+
+def taken(factors: Sequence[Tensor], index: int | np.ndarray) -> Factors:
+    """Index the first axis of each factor: the starts of a batch, or a model's components."""
+    return [factor[index] for factor in factors]
+
+
+def best_multiples(rows: Tensor, targets: Tensor) -> Tensor:
+    """The multiple of each row that comes nearest to its target, as a column."""
+    return tl.sum(conj(rows) * targets, axis=1)[:, None] / nonzero(squares(rows))
+
+
+def contract_leading(rows: Tensor, vectors: Tensor) -> Tensor:
+    """Fold each row into a matrix, and multiply it from the left by its vector."""
+    *batch, size = vectors.shape
+    left = vectors.reshape((-1, 1, size))
+    return (left @ rows.reshape((left.shape[0], size, -1))).reshape((*batch, -1))
+
+
+def contract_trailing(rows: Tensor, vectors: Tensor) -> Tensor:
+    """Fold each row into a matrix, and multiply it from the right by its vector."""
+    *batch, size = vectors.shape
+    right = vectors.reshape((-1, size, 1))
+    return (rows.reshape((right.shape[0], -1, size)) @ right).reshape((*batch, -1))
+
+
+def balanced(factors: Sequence[Tensor]) -> Factors:
+    """The same model, with each component equally long in every mode."""
+    common = product(lengths(factor) ** (1 / len(factors)) for factor in factors)
+    return [unit_rows(factor) * common for factor in factors]
+
+
+def generic_vector(length: int, like: Tensor) -> Tensor:
+    """A fixed vector without pattern, so that no structured vector is orthogonal to it."""
+    return tl.tensor(np.cos(np.arange(length) ** 1.5), **tl.context(like))
+
+
+def eigenrows(hermitian: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues in falling order, and the eigenvectors as rows."""
+    # Negating is quicker than flipping, and leaves no negative strides.
+    values, vectors = backend_of(hermitian).factorized(tl.eigh, -hermitian)
+    return -values, transposed(vectors)
+
+
+def whitened(rows: Tensor) -> Tensor:
+    """Rows with the same span that are orthonormal up to their squared condition number."""
+    values, vectors = eigenrows(gram(rows))
+    scales = tl.sqrt(nonzero(tl.abs(values) + Context.of(rows).eps * values[0]))
+    return (vectors / scales[:, None]) @ rows
+
+
+def orthonormal(rows: Tensor) -> Tensor:
+    """Orthonormal rows whose span holds that of ``rows``, whatever their rank."""
+    is_long = type(rows) is np.ndarray and rows.shape[1] >= max(4 * rows.shape[0], 128)
+    quick = _orthonormal_by_cholesky(rows) if is_long else None
+    return transposed(qr(transposed(rows))[0]) if quick is None else quick
+
+
+def qr(matrix: Tensor) -> Sequence[Tensor]:
+    return backend_of(matrix).factorized(tl.qr, matrix)
+
+
+def _orthonormal_by_cholesky(rows: np.ndarray) -> np.ndarray | None:
+    """Orthonormal rows with the same span, or None if they are too near to dependent.
+
+    Two rounds of Cholesky QR take less than half as long as Householder's on long rows.
+    """
+    for is_first in (True, False):
+        gram = rows @ rows.conj().T
+        try:
+            lower = np.linalg.cholesky(gram)
+        except np.linalg.LinAlgError:
+            return None
+        if is_first:
+            is_safe = np.all(lower.diagonal().real > _SMALLEST_PIVOT * gram.diagonal().real ** 0.5)
+        else:
+            is_safe = np.abs(gram - np.eye(len(gram))).max() < _NEARLY_ORTHONORMAL
+        if not is_safe:
+            return None
+        rows = HOST.inverse(lower) @ rows
+    return rows
+
+
+class Damping(NamedTuple):
+    """Makes Gram matrices safe to invert, by raising their diagonals a little."""
+
+    scale: Tensor
+    shift: Tensor
+
+    @classmethod
+    def of(cls, rank: int, context: Context, eps: float, ridge: float = 0.0) -> Damping:
+        """Enough to outweigh rounding noise of size ``eps``, too little to slow a fit.
+
+        The floor is for a component of length zero, which a relative rise would not help.
+        """
+        identity, floor = np.eye(rank), math.sqrt(np.finfo(context.dtype).tiny)
+        scale, shift = 1 + eps**0.75 * identity, (ridge + floor) * identity
+        return cls(context.cast(scale), context.cast(shift))
+
+    def stretched(self, stride: float) -> Damping:
+        """Makes every step ``stride`` times as long, at no cost."""
+        return Damping(self.scale / stride, self.shift / stride)
+
+    def inverse(self, grams: Tensor) -> Tensor:
+        return backend_of(grams).inverse(grams * self.scale + self.shift)
+
+
+def least_squares(rows: Tensor, products: Tensor) -> Tensor:
+    """The coefficients of a target on ``rows``, given ``conj(rows) @ target``."""
+    context, grams = Context.of(rows), gram(rows)
+    damped = Damping.of(rows.shape[-2], context, context.eps).inverse(grams)
+    solution = damped @ products
+    # One step of iterative refinement takes the damping's bias out again.
+    return solution + damped @ (products - grams @ solution)

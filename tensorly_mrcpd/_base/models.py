@@ -1,0 +1,64 @@
+"""Compare and order the components of models.
+
+The congruence of two components is the cosine between them as tensors, which is the product
+of the cosines between their vectors in each mode.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import tensorly as tl
+from scipy.optimize import linear_sum_assignment
+
+from .arrays import conj, to_host
+from .backends.interface import Tensor
+from .linalg import Factors, lengths, product, taken, transposed, unit_rows
+
+_OPPOSED = -0.85
+_NOTICEABLE_ENERGY = 1e-4
+# Three or more components can cancel with no pair opposed; together they then dwarf the model.
+_CANCELLED_ENERGY = 25.0
+
+
+def component_weights(factors: Factors) -> np.ndarray:
+    return to_host(product(map(lengths, factors))[..., 0])
+
+
+def cosines(first: Tensor, second: Tensor) -> Tensor:
+    """The cosine between every row of one factor and every row of another."""
+    return conj(unit_rows(first)) @ transposed(unit_rows(second))
+
+
+def congruences(first: Factors, second: Factors) -> np.ndarray:
+    """The cosine between every component of one model and every component of another."""
+    return to_host(product(map(cosines, first, second))).real
+
+
+def best_matching(similarities: np.ndarray) -> np.ndarray:
+    """The column to pair with each row, for the greatest total."""
+    return np.asarray(linear_sum_assignment(similarities, maximize=True)[1])
+
+
+def agreement(first: Factors, second: Factors) -> np.ndarray:
+    """The congruence of each component of one model with its match in another."""
+    scores = np.abs(congruences(first, second))
+    return np.asarray(scores[np.arange(len(scores)), best_matching(scores)])
+
+
+def is_degenerate(factors: Factors) -> bool:
+    """Whether components largely cancel each other, as those of a diverging fit do."""
+    weights, angles = component_weights(factors), congruences(factors, factors)
+    weights = weights / (weights.max() or 1.0)
+    energy = weights @ angles @ weights
+    large = weights**2 > _NOTICEABLE_ENERGY * energy
+    has_opposed_pair = (angles[np.ix_(large, large)] < _OPPOSED).any()
+    return bool(has_opposed_pair or weights @ weights > _CANCELLED_ENERGY * energy)
+
+
+def strongest_first(factors: Factors) -> Factors:
+    order = np.argsort(-component_weights(factors), kind="stable")
+    return taken(factors, order)
+
+
+def batch_of(*models: Factors) -> Factors:
+    return [tl.stack(factors) for factors in zip(*models, strict=True)]

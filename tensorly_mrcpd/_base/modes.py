@@ -1,0 +1,24 @@
+"""Sets of modes: the groups that are merged, and the two sides of an unfolding."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TypeAlias
+
+Modes: TypeAlias = tuple[int, ...]
+Groups: TypeAlias = tuple[Modes, ...]
+Sides: TypeAlias = tuple[Modes, Modes]
+
+
+def flattened(groups: Groups) -> Modes:
+    return tuple(mode for group in groups for mode in group)
+
+
+def group_sizes(shape: Sequence[int], groups: Groups) -> Modes:
+    return tuple(math.prod(int(shape[mode]) for mode in group) for group in groups)
+
+
+def against_rest(modes: Modes, n_modes: int) -> Sides:
+    """The split of ``modes`` from all the others."""
+    return modes, tuple(mode for mode in range(n_modes) if mode not in modes)

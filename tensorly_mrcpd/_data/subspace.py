@@ -1,0 +1,105 @@
+"""Leading singular subspaces, from as few products as will do.
+
+With random Ω, the rows of Ω Xᴴ X nearly span the leading right singular vectors of X (Halko,
+Martinsson and Tropp, 2011). Projecting X on that span gives the coefficients.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from .._base.arrays import conj
+from .._base.backends.interface import Tensor
+from .._base.linalg import (
+    eigenrows,
+    generic_vector,
+    gram,
+    nonzero,
+    orthonormal,
+    transposed,
+    whitened,
+)
+from .unfolding import Dense, LowRank, Unfolding
+
+# Up to this many rows for each vector wanted, a Gram matrix is cheaper than a sketch.
+_DIRECT_RATIO = 3
+_DIRECT_ROWS = 64
+
+
+class Subspace(NamedTuple):
+    """``basis.T @ coefficients`` approximates a matrix; the basis is orthonormal."""
+
+    basis: Tensor
+    coefficients: Tensor
+
+
+def principal(
+    data: Unfolding, side: int, size: int, rng: np.random.Generator, oversampling: int = 0
+) -> Subspace:
+    """Find ``size`` leading directions of one side, or as many as there are, strongest first."""
+    size = min(size, data.size(0), data.size(1))
+    if isinstance(data, LowRank):
+        return _of_low_rank(data, side, size, rng)
+    if isinstance(data, Dense) and data.size(side) <= max(_DIRECT_RATIO * size, _DIRECT_ROWS):
+        matrix = data.to_matrix()
+        return _leading(transposed(matrix) if side else matrix, size)
+    basis, coefficients = sketched(data, side, size + oversampling, rng)
+    return _leading(coefficients, size, basis)
+
+
+def sketched(data: Unfolding, side: int, width: int, rng: np.random.Generator) -> Subspace:
+    """About the leading directions of one side, in no particular order: three passes."""
+    basis = _sketched_range(data, side, width, rng)
+    return Subspace(basis, data.contract(side, conj(basis)))
+
+
+def widened(data: Unfolding, side: int, found: Subspace) -> Subspace:
+    """Double a subspace by a block Krylov step, which takes two more passes."""
+    width = found.basis.shape[0]
+    images = data.contract(1 - side, conj(found.coefficients))
+    # Most of each image is in the span already; without that part, they are well conditioned.
+    images = images - (images @ transposed(conj(found.basis))) @ found.basis
+    extra = orthonormal(tl.concatenate([found.basis, images]))[width:]
+    coefficients = tl.concatenate([found.coefficients, data.contract(side, conj(extra))])
+    return Subspace(tl.concatenate([found.basis, extra]), coefficients)
+
+
+def principal_of(matrix: Tensor, size: int, rng: np.random.Generator) -> Subspace:
+    """Find leading directions in the column space of a matrix in memory."""
+    return principal(Dense(matrix, matrix.shape, ((0,), (1,))), 0, size, rng, oversampling=4)
+
+
+def _leading(coefficients: Tensor, size: int, basis: Tensor | None = None) -> Subspace:
+    """Turn a subspace to its singular directions; with no ``basis``, it is the whole space."""
+    rotation = eigenrows(gram(coefficients))[1][:size]
+    turned = conj(rotation) if basis is None else conj(rotation) @ basis
+    # Signs depend on the library and on rounding. Pinning them to a fixed vector lets the
+    # random starts, and so the result, be the same on every backend and in any chunking.
+    leans = nonzero(turned @ generic_vector(turned.shape[1], turned))[:, None]
+    phases = leans / tl.abs(leans)
+    return Subspace(turned * conj(phases), (rotation * phases) @ coefficients)
+
+
+def _sketched_range(data: Unfolding, side: int, width: int, rng: np.random.Generator) -> Tensor:
+    """An orthonormal basis from a random sketch and one power iteration: two passes."""
+    context = data.context
+    if data.size(side) <= min(width, data.size(1 - side)):
+        return context.cast(np.eye(data.size(side)))
+    if data.size(1 - side) <= width:
+        probes = context.cast(np.eye(data.size(1 - side)))
+    else:
+        probes = conj(data.contract(side, context.normal(rng, (width, data.size(side)))))
+        # The next product squares the condition number, which single precision cannot afford.
+        probes = whitened(probes) if data.eps > np.finfo(float).eps else probes
+    return orthonormal(data.contract(1 - side, probes))
+
+
+def _of_low_rank(data: LowRank, side: int, size: int, rng: np.random.Generator) -> Subspace:
+    """Only the Gram matrix of the other side matters, so a root of it can stand in."""
+    values, vectors = eigenrows(data.grams[1 - side])
+    weighted = (tl.sqrt(tl.abs(values))[:, None] * conj(vectors)) @ data.parts[side]
+    basis = principal_of(transposed(weighted), size, rng).basis
+    return Subspace(basis, data.contract(side, conj(basis)))

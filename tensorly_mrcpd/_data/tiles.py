@@ -1,0 +1,173 @@
+"""One pass over the user's tensor, a tile at a time."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from .._base.backends.interface import Tensor
+from .._base.backends.numpy import HOST
+from .._base.context import Context
+from .._base.modes import Sides
+from .source import Source, on_backend
+from .unfolding import matricized
+
+Index = tuple[slice, ...]
+
+# A tensor up to this many bytes is converted once and kept; a larger one is never copied whole.
+_KEPT_BYTES = 2**26
+# A device pays for each tile with a dozen launches, and gains nothing from a cache.
+_KEPT_BYTES_ON_DEVICE = 2**30
+# A tile is a sixteenth of the tensor, within these numbers of entries.
+_TILES_PER_TENSOR = 16
+_MIN_TILE, _MAX_TILE = 2**10, 2**22
+# Wide tiles are read in long runs; some height keeps the sums over tiles cheap.
+_TILE_ASPECT = 16
+
+
+class Tile(NamedTuple):
+    """A block of the unfolding. Hidden entries are zero in both matrices."""
+
+    values: Tensor
+    observed: Tensor | None
+
+
+class Outcome(NamedTuple):
+    """What a task makes of a tile. Both fields are summed over the tiles."""
+
+    product: Tensor
+    """None if the task makes none."""
+    totals: np.ndarray
+
+
+class Operand(NamedTuple):
+    """A thin matrix whose columns run over one side of the unfolding."""
+
+    side: int
+    rows: Tensor
+
+
+Task = Callable[..., Outcome]
+"""Takes a tile, then the matching columns of each operand."""
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Turns a stored block, of any type and layout, into a tile."""
+
+    sides: Sides
+    context: Context
+    gain: float = 1.0
+
+    def __call__(self, block: Any, mask: Any) -> Tile:
+        values = matricized(on_backend(block, self.context), self.sides)
+        observed = None
+        if mask is not None:
+            observed = matricized(on_backend(mask, self.context.real), self.sides)
+            # Not a product, which would let a hidden NaN through.
+            values = tl.where(observed != 0, values, self.context.zeros(()))
+        return Tile(values if self.gain == 1 else values * self.gain, observed)
+
+
+class Tiles(ABC):
+    """Runs a task on every tile, and adds up the outcomes."""
+
+    def __init__(self, source: Source, reader: Reader) -> None:
+        self.source = source
+        self.reader = reader
+
+    @abstractmethod
+    def fold(self, task: Task, operands: Sequence[Operand], kept_side: int) -> Outcome:
+        """Make one pass. The columns of the task's product run over ``kept_side``."""
+
+    def _columns(self, operand: Operand, index: Index) -> Tensor:
+        """The part of an operand that meets the tile at ``index``."""
+        modes = self.reader.sides[operand.side]
+        shape = [self.source.shape[mode] for mode in modes]
+        window = operand.rows.reshape((-1, *shape))[(slice(None), *(index[m] for m in modes))]
+        return window.reshape((window.shape[0], -1))
+
+    def _added(self, total: Outcome | None, piece: Outcome, index: Index, side: int) -> Outcome:
+        """Add the outcome of the tile at ``index`` to that of the whole, in place."""
+        totals = piece.totals if total is None else total.totals + piece.totals
+        if piece.product is None:
+            return Outcome(None, totals)
+        modes, width = self.reader.sides[side], piece.product.shape[0]
+        shape = (width, *(self.source.shape[mode] for mode in modes))
+        whole: Tensor = self.reader.context.double.zeros(shape) if total is None else total.product
+        window = whole.reshape(shape)[(slice(None), *(index[mode] for mode in modes))]
+        window += piece.product.reshape(window.shape)
+        return Outcome(whole.reshape((width, -1)), totals)
+
+
+class KeptTile(Tiles):
+    """A tensor that is read once, and then serves as a single tile."""
+
+    def __init__(self, source: Source, reader: Reader) -> None:
+        super().__init__(source, reader)
+        with reader.context.activated():
+            self._tile = reader(*source.block((slice(None),) * len(source.shape)))
+
+    def fold(self, task: Task, operands: Sequence[Operand], kept_side: int) -> Outcome:
+        return task(self._tile, *(operand.rows for operand in operands))
+
+
+class SlicedTiles(Tiles):
+    """A tensor in memory or on disk, read slice by slice in every pass."""
+
+    def fold(self, task: Task, operands: Sequence[Operand], kept_side: int) -> Outcome:
+        total = None
+        for index in _tiling(self.source, self.reader.sides):
+            columns = (self._columns(operand, index) for operand in operands)
+            piece = task(self.reader(*self.source.block(index)), *columns)
+            total = self._added(total, piece, index, kept_side)
+        assert total is not None
+        return total
+
+
+def local_tiles(source: Source, reader: Reader) -> Tiles:
+    """Choose how to walk over a tensor that this process reads itself."""
+    context = source.context
+    n_bytes = math.prod(source.shape) * context.dtype.itemsize
+    kept = _KEPT_BYTES if context.backend == HOST else _KEPT_BYTES_ON_DEVICE
+    if not context.backend.has_views or (source.in_memory and n_bytes <= kept):
+        return KeptTile(source, reader)
+    return SlicedTiles(source, reader)
+
+
+def _tiling(source: Source, sides: Sides) -> list[Index]:
+    """Cut the tensor along its stored chunks, and along each side's slowest modes first.
+
+    In that order, the tiles of a contiguous array are views of it.
+    """
+    n_entries = math.prod(source.shape)
+    limit = min(max(n_entries // _TILES_PER_TENSOR, _MIN_TILE), _MAX_TILE)
+    if source.in_memory and source.context.backend != HOST:
+        limit = _KEPT_BYTES_ON_DEVICE // source.context.dtype.itemsize
+    chunk = source.chunk
+    if math.prod(chunk) > min(4 * _MAX_TILE, n_entries // 2):
+        chunk = (1,) * len(chunk)
+    extent = list(source.shape)
+    while math.prod(extent) > limit and (mode := _mode_to_halve(extent, chunk, source, sides)) >= 0:
+        extent[mode] = chunk[mode] * math.ceil(math.ceil(extent[mode] / chunk[mode]) / 2)
+    cuts = (
+        [slice(start, min(start + step, size)) for start in range(0, size, step)]
+        for size, step in zip(source.shape, extent, strict=True)
+    )
+    return list(itertools.product(*cuts))
+
+
+def _mode_to_halve(extent: list[int], chunk: Sequence[int], source: Source, sides: Sides) -> int:
+    """The slowest divisible mode of the side that is too long; -1 if one chunk is left."""
+    outer, inner = sides[::-1] if source.order[-1] in sides[0] else sides
+    height, width = (math.prod(extent[mode] for mode in side) for side in (outer, inner))
+    preferred = outer if height * _TILE_ASPECT > width else inner
+    modes = sorted(source.order, key=lambda mode: mode not in preferred)
+    return next((mode for mode in modes if extent[mode] > chunk[mode]), -1)

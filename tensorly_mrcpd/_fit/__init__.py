@@ -1,0 +1,1 @@
+"""Whole fits: the pipeline, its search and refinement, and the report."""

@@ -1,0 +1,59 @@
+"""Find a model good enough to fill the hidden entries, so that the tensor can be compressed."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import tensorly as tl
+
+from .._base.arrays import to_host
+from .._base.linalg import Factors, unit_rows
+from .._base.models import batch_of
+from .._data.streamed import Streamed
+from .._data.unfolding import merged_sides
+from .._optimize.constraints import made_feasible
+from .._optimize.descent import Descent
+from .._optimize.updates import Rules
+
+# A component is a phantom if its observed share is this far below that of the entries.
+_PHANTOM_SHARE = 0.2
+_SEED_WEIGHT = 1e-3
+# Up to this many entries times rank², masked sweeps are cheap enough to search with.
+_SEARCHABLE = 2**22
+
+
+def can_search_directly(data: Streamed, rank: int) -> bool:
+    return data.source.in_memory and math.prod(data.shape) * rank**2 <= _SEARCHABLE
+
+
+def imputing_model(
+    data: Streamed, starts: list[Factors], rules: Rules, n_sweeps: int, rng: np.random.Generator
+) -> tuple[Factors, float]:
+    """Sweep models of a crudely filled tensor over the observed entries alone."""
+    descent = Descent(
+        data, batch_of(*(_without_phantoms(data, s, rules, rng) for s in starts)), rules
+    )
+    for _ in range(n_sweeps):
+        descent.step()
+    error = math.sqrt(descent.squared_errors[descent.leader])
+    return _without_phantoms(data, descent.model(), rules, rng), error
+
+
+def _without_phantoms(
+    data: Streamed, factors: Factors, rules: Rules, rng: np.random.Generator
+) -> Factors:
+    """Give a fresh, small start to components that lie almost wholly on hidden entries.
+
+    They fit the filling and not the data, and once they are in the filling, they stay.
+    """
+    left, right = merged_sides([tl.abs(unit_rows(factor)) ** 2 for factor in factors], data.sides)
+    shares = to_host(tl.sum(data.contract_mask(0, left) * right, axis=1)).real
+    is_phantom = shares < _PHANTOM_SHARE * data.observed_share
+    if not is_phantom.any():
+        return factors
+    flags = data.context.real.cast(is_phantom[:, None]) != 0
+    length = _SEED_WEIGHT ** (1 / len(factors))
+    fresh = [length * unit_rows(data.context.normal(rng, factor.shape)) for factor in factors]
+    fresh = made_feasible(fresh, rules.constraints)
+    return [tl.where(flags, new, old) for new, old in zip(fresh, factors, strict=True)]

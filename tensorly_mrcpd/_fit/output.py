@@ -1,0 +1,111 @@
+"""What the user sees of a model: in a callback, and as the result."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+from tensorly.cp_tensor import CPTensor
+from tensorly.decomposition._cp import sparsify_tensor
+
+from .._base.arrays import squared_norm, to_host
+from .._base.backends.interface import Tensor
+from .._base.backends.numpy import HOST
+from .._base.context import Context
+from .._base.linalg import Factors, transposed
+from .._data.given_models import WarmStart
+from .._data.source import on_backend
+from .._data.streamed import Streamed
+from .._optimize.constraints import Constraint
+from .._optimize.updates import Rules
+from .refine import Observer
+
+
+@dataclass(frozen=True)
+class Output:
+    """Turns models of the scaled tensor into what the user sees, on the tensor's own device."""
+
+    data: Streamed
+    rules: Rules
+    """In the user's units."""
+    given: WarmStart | None = None
+    normalize: bool = False
+    n_sparse: int | None = None
+    callback: Callable[..., Any] | None = None
+
+    @property
+    def observer(self) -> Observer | None:
+        """What to call on each model, if anything."""
+        return None if self.callback is None and self.n_sparse is None else self._observe
+
+    def decomposition(self, factors: Factors) -> CPTensor | tuple[CPTensor, Tensor]:
+        model = self.model(factors)
+        return model if self.n_sparse is None else (model, self._split_residual(model)[0])
+
+    def model(self, factors: Factors) -> CPTensor:
+        columns = [self.columns(mode, rows) for mode, rows in enumerate(factors)]
+        weights = self.given and self.given.weights
+        if weights is None:
+            weights = self.data.context.cast(np.ones(factors[0].shape[0]))
+        if self.normalize:
+            weights, columns = tl.cp_normalize((weights, columns))
+        weights, *columns = map(self.own, (weights, *columns))
+        with self._home.activated():
+            return CPTensor((weights, columns))
+
+    def columns(self, mode: int, rows: Tensor) -> Tensor:
+        if self.given and mode in self.rules.fixed:
+            # Scaling there and back would round the user's own factor.
+            return transposed(self.given.rows[mode])
+        constraint = self.rules.constraints[mode] or Constraint()
+        return transposed(constraint.rescaled(rows, self.data.unit))
+
+    def own(self, tensor: Tensor) -> Tensor:
+        """A copy with the tensor's backend, type and device."""
+        return self._home.copy(tensor, self.data.context)
+
+    def errors(self, errors: list[float]) -> list[Tensor]:
+        """Scalars of the backend, as `parafac` gives."""
+        real = self._home.real
+        return [
+            real.cast(error)[()] if real.backend == HOST else real.cast(error) for error in errors
+        ]
+
+    @property
+    def _home(self) -> Context:
+        return self.data.source.home
+
+    def _observe(self, factors: Factors, error: float) -> tuple[float, bool]:
+        """Take any sparse component out of the error, and ask the callback whether to stop."""
+        shown = self.model(factors)
+        if self.n_sparse is not None:
+            sparse, error = self._split_residual(shown)
+            shown = (shown, sparse)
+        if self.callback is None:
+            return error, False
+        with self._home.activated():
+            return error, _is_true(self.callback(shown, *self.errors([error])))
+
+    def _split_residual(self, model: CPTensor) -> tuple[Tensor, float]:
+        """The largest residuals as a tensor, and the relative error of the rest."""
+        source, context = self.data.source, self.data.source.context
+        weights, *factors = (context.fetch(x, self._home) for x in (model.weights, *model.factors))
+        with context.activated():
+            residual = on_backend(source.values, context) - tl.cp_to_tensor((weights, factors))
+            if source.mask is not None:
+                observed = on_backend(source.mask, context.real) != 0
+                residual = tl.where(observed, residual, context.zeros(()))
+            sparse = sparsify_tensor(residual, self.n_sparse) if self.n_sparse else residual * 0
+            rest = context.double.cast(residual - sparse) / self.data.unit ** len(source.shape)
+            error = math.sqrt(squared_norm(rest.reshape((source.shape[0], -1))))
+        return self._home.fetch(sparse, context), error
+
+
+def _is_true(answer: Any) -> bool:
+    """Only a boolean stops a fit: callbacks often return something else by accident."""
+    value = to_host(answer) if tl.is_tensor(answer) else answer
+    return isinstance(value, bool | np.bool_ | np.ndarray) and np.asarray(value).tolist() is True

@@ -1,0 +1,135 @@
+"""Starting points for a search on the compressed tensor."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import tensorly as tl
+
+from .._base.linalg import Factors, balanced, unit_rows
+from .._base.modes import Groups
+from .._data.compression import Compressed
+from .._data.unfolding import Unfolding
+from .._optimize.constraints import accommodated, made_feasible, projected
+from .._reduction.algorithm import Projected, projection_loss
+from .._reduction.method import Method
+from .problem import Problem
+
+POOR_PROJECTION_FIT = 0.9
+
+
+class Starts:
+    """Makes models of `data`, the tensor on which the search runs.
+
+    By default that is the core, unless there are constraints: they speak of the original
+    modes, so the search then runs on the sketch, whose modes are whole.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: Method,
+        original: Unfolding,
+        compressed: Compressed,
+        groupings: Sequence[Groups],
+        direct: Unfolding | None = None,
+    ) -> None:
+        self.compressed = compressed
+        self.reductions: list[Projected] = []
+        """Each mode reduction so far, with its errors as they are on the user's tensor."""
+        self._problem, self._method, self._original = problem, method, original
+        self._constrained = any(problem.constraints)
+        self._groupings = itertools.cycle(groupings)
+        self._n_groupings = len(groupings)
+        self._groups = next(self._groupings)
+        self.data = direct or (compressed.sketch if self._constrained else compressed.core)
+        self._is_on_core = self.data is compressed.core
+        kept = compressed.core_energy if self._is_on_core else self.data.energy
+        self.lost = 0.0 if direct else max(compressed.energy - kept, 0.0)
+
+    def lifted(self, factors: Factors) -> Factors:
+        return self.compressed.lifted(factors) if self._is_on_core else factors
+
+    def lowered(self, factors: Factors) -> Factors:
+        return self.compressed.lowered(factors) if self._is_on_core else factors
+
+    def by_mode_reduction(self) -> Factors:
+        """The paper's algorithm. After a poor projection, it tries the next grouping."""
+        if len(self.data.shape) == 2:
+            return self.random() if self._method.random_init else self.by_svd()
+        if self._projected_poorly():
+            self._groups = next(self._groupings)
+        result = self._of_core() if self._method.starts_from_core else self._of_original()
+        self.reductions.append(result)
+        return result.factors
+
+    def by_svd(self) -> Factors:
+        """`parafac`'s own start, so that the basin it would find is among those searched."""
+        rank, context = self._problem.rank, self.compressed.core.context
+        factors = []
+        for size in self.compressed.core.shape:
+            spare = self._problem.rng.random((max(rank - size, 0), size))
+            factors.append(context.cast(np.concatenate([np.eye(size)[:rank], spare])))
+        return self._from_directions(factors)
+
+    def random(self) -> Factors:
+        return self.random_rows((self._problem.rank,))
+
+    def random_rows(self, counts: tuple[int, ...]) -> Factors:
+        """Random components: ``(rank,)`` for a model, or ``(starts, rank)`` for a batch."""
+        context, rng = self.compressed.core.context, self._problem.rng
+        rows = [context.normal(rng, (*counts, size)) for size in self.compressed.core.shape]
+        return self._from_directions(rows)
+
+    def extended(self, factors: Factors) -> Factors:
+        """Fill a model of lower rank up with random components."""
+        fresh = self.random_rows((self._problem.rank - factors[0].shape[0],))
+        return [tl.concatenate(pair) for pair in zip(factors, fresh, strict=True)]
+
+    def assorted(self, count: int) -> list[Factors]:
+        """Starts to follow a first by mode reduction; another grouping if that projected poorly."""
+        makers = [] if self._method.random_init else [self.by_svd]
+        if self._projected_poorly() and self._n_groupings > 1:
+            makers.append(self.by_mode_reduction)
+        return [make() for make in (makers + [self.random] * count)[:count]]
+
+    def _projected_poorly(self) -> bool:
+        return bool(self.reductions) and self.reductions[-1].projection_fit < POOR_PROJECTION_FIT
+
+    def _from_directions(self, factors: Factors) -> Factors:
+        """Components so small that the first updates of a constrained sweep do not zero them."""
+        length = (0.1 / self._problem.rank) ** (1 / len(factors))
+        with self.compressed.core.context.activated():
+            factors = [unit_rows(factor) * length for factor in factors]
+        return made_feasible(self._from_core(factors), self._problem.constraints)
+
+    def _from_core(self, factors: Factors) -> Factors:
+        return factors if self._is_on_core else self.compressed.lifted(factors)
+
+    def _of_core(self) -> Projected:
+        compressed, core = self.compressed, self.compressed.core
+        reduce = self._problem.reducer(self._method, compressed.lost)
+        result = reduce(core, self._groups, (None,) * len(core.shape))
+        with core.context.activated():
+            free = self._from_core(balanced(result.factors))
+        factors, bound = free, result.error_bound
+        if self._constrained:
+            free = accommodated(free, self._problem.constraints)
+            factors = projected(free, self._problem.constraints)
+            bound += projection_loss(free, factors)[1]
+        return result._replace(
+            factors=factors,
+            reduced_error=math.sqrt(compressed.lost + result.reduced_error**2),
+            error_bound=compressed.error_bound(bound),
+        )
+
+    def _of_original(self) -> Projected:
+        reduce = self._problem.reducer(self._method)
+        result = reduce(self._original, self._groups, self._problem.constraints)
+        factors = self.lowered(result.factors)
+        # The search lowers the error on the compression, so that is the one to carry over.
+        bound = max(result.error_bound, self.compressed.error_bound(self.data.error_of(factors)))
+        return result._replace(factors=factors, error_bound=bound)

@@ -1,0 +1,1 @@
+"""Steps that improve a model, and the constraints that they keep."""

@@ -1,0 +1,110 @@
+"""The least-squares problem for one factor, given all the others.
+
+Each update is a damped step from the current factor. A singular problem then
+keeps what it cannot determine, and the damping does not bias where a fit ends.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import tensorly as tl
+
+from .._base.arrays import real, replaced
+from .._base.backends.interface import Tensor
+from .._base.linalg import Damping, nonzero, transposed
+from .constraints import Constraint
+
+# Rounds of column updates for a constrained factor; they reuse one product with the tensor.
+_COLUMN_ROUNDS = 2
+
+
+class Equations(ABC):
+    """``grams @ factor = target``, for factors of shape ``(starts, rank, size)``."""
+
+    def __init__(self, grams: Tensor, target: Tensor) -> None:
+        self.grams = grams
+        self.target = target
+
+    @abstractmethod
+    def applied(self, grams: Tensor, factor: Tensor) -> Tensor:
+        """``grams @ factor``, for some or all rows of the Gram matrices."""
+
+    @abstractmethod
+    def _diagonal(self) -> Tensor:
+        """The diagonal of the Gram matrices, broadcastable to a factor."""
+
+    @abstractmethod
+    def _rows_divided(self, divisors: Tensor) -> Tensor:
+        """The Gram matrices with each row divided; ``divisors`` is shaped like the diagonal."""
+
+    @abstractmethod
+    def _solved(self, residual: Tensor, damping: Damping) -> Tensor:
+        """The step that removes ``residual``."""
+
+    def improved(
+        self, factor: Tensor, constraint: Constraint | None, ridge: float | None, damping: Damping
+    ) -> Tensor:
+        if constraint:
+            return self._by_components(factor, constraint, ridge or 0.0)
+        residual = self.target - self.applied(self.grams, factor)
+        if ridge is not None:
+            residual = residual - ridge * factor
+        return factor + self._solved(residual, damping)
+
+    def explained(self, factor: Tensor) -> Tensor:
+        """The tensor's energy, less its squared distance to each model with this factor."""
+        # In place, because the factor of a long mode can be a tenth of the tensor.
+        losses = self.applied(self.grams, factor)
+        losses -= self.target
+        losses -= self.target
+        losses *= factor.conj()
+        return -real(losses.sum(axis=(1, 2)))
+
+    def _by_components(self, factor: Tensor, constraint: Constraint, ridge: float) -> Tensor:
+        """Hierarchical ALS: solve for one component at a time, and project it."""
+        divisors = nonzero(self._diagonal() + ridge)
+        targets, grams = self.target / divisors, self._rows_divided(divisors)
+        shrunk = 1 - ridge / divisors
+        factor = tl.copy(factor)
+        for _ in range(_COLUMN_ROUNDS):
+            # A row changes only in its own turn, so its own part can be added beforehand.
+            bases = targets + shrunk * factor
+            for component in range(factor.shape[1]):
+                row = (slice(None), slice(component, component + 1))
+                best = bases[row] - self.applied(grams[row], factor)
+                factor = replaced(factor, row, constraint.project(best))
+        return factor
+
+
+class SharedEquations(Equations):
+    """With no entry hidden, one Gram matrix serves the whole factor."""
+
+    def applied(self, grams: Tensor, factor: Tensor) -> Tensor:
+        return grams @ factor
+
+    def _diagonal(self) -> Tensor:
+        return real(tl.einsum("sii->si", self.grams))[..., None]
+
+    def _rows_divided(self, divisors: Tensor) -> Tensor:
+        return self.grams / divisors
+
+    def _solved(self, residual: Tensor, damping: Damping) -> Tensor:
+        return damping.inverse(self.grams) @ residual
+
+
+class RowEquations(Equations):
+    """Under a mask, each index of the mode has its own: ``(starts, rank, rank, size)``."""
+
+    def applied(self, grams: Tensor, factor: Tensor) -> Tensor:
+        return tl.einsum("srti,sti->sri", grams, factor)
+
+    def _diagonal(self) -> Tensor:
+        return real(tl.einsum("srri->sri", self.grams))
+
+    def _rows_divided(self, divisors: Tensor) -> Tensor:
+        return self.grams / divisors[:, :, None]
+
+    def _solved(self, residual: Tensor, damping: Damping) -> Tensor:
+        inverses = damping.inverse(tl.transpose(self.grams, (0, 3, 1, 2)))
+        return transposed((inverses @ transposed(residual)[..., None])[..., 0])

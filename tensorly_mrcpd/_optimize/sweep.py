@@ -1,0 +1,117 @@
+"""One sweep of alternating least squares, for a batch of models at once.
+
+Each side of the unfolding costs one thin product with the tensor, which a dimension
+tree shares out among the side's modes.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from .._base.arrays import to_host
+from .._base.linalg import Factors, taken
+from .._base.models import batch_of
+from .._data.streamed import Streamed
+from .._data.unfolding import Unfolding
+from .updates import Products, Rules, as_rows, side_update
+
+# Exact masked updates need rank² products with the mask. Past this rank, or when those
+# would outgrow the tensor, imputing the hidden entries in each sweep is cheaper.
+_MAX_EXACT_MASKED_RANK = 24
+_SMALL_WORKSPACE = 2**23
+
+
+class Swept(NamedTuple):
+    """A batch of models, with squared errors and penalised objectives on the host."""
+
+    factors: Factors
+    squared_errors: np.ndarray
+    objectives: np.ndarray
+
+
+class Sweeper:
+    """Sweeps models of one tensor. Their factors have shape ``(starts, rank, size)``."""
+
+    def __init__(self, data: Unfolding, rank: int, rules: Rules) -> None:
+        self._data, self._rules = data, rules
+        self._masked = data if isinstance(data, Streamed) and data.masked else None
+        self._imputes = data.masked and not _suits_exact_masking(data, rank)
+        in_turn = sorted((0, 1), key=lambda side: min(data.sides[side]))
+        self._sides = [side for side in in_turn if not rules.fixed.issuperset(data.sides[side])]
+        self._update = side_update(rules, data.masked, rank, data.context, data.eps)
+        # So close to an exact fit, a difference of energies is mostly rounding noise.
+        self._noisy_share = max(1e4 * data.eps, 1e-10)
+        self._latest: tuple[Factors, Products] | None = None
+        """The latest products, with the factors that went into them."""
+
+    def __call__(self, factors: Factors) -> Swept:
+        """Update every free factor once."""
+        if self._masked is not None and self._imputes:
+            factors, squared_errors = self._imputing_sweep(self._masked, factors)
+        else:
+            factors, squared_errors = self._exact_sweep(factors)
+        if not self._rules.ridge:
+            return Swept(factors, squared_errors, squared_errors)
+        return Swept(factors, squared_errors, squared_errors + _penalties(factors, self._rules))
+
+    def turn_back(self) -> None:
+        """Take the sides in the other order from now on.
+
+        A sweep from where the last one ended then starts with a product that is known.
+        """
+        self._sides.reverse()
+
+    def _exact_sweep(self, factors: Factors) -> tuple[Factors, np.ndarray]:
+        data, factors = self._data, list(factors)
+        grams: Factors = [None] * len(factors)
+        for side in self._sides:
+            modes, is_last = data.sides[side], side == self._sides[-1]
+            products = self._products(factors, side)
+            updated, grams, explained = self._update(products, factors, grams, modes, is_last)
+            for mode, factor in zip(modes, updated, strict=True):
+                factors[mode] = factor
+        energy = data.energy
+        squared_errors = [energy - gain for gain in to_host(explained).tolist()]
+        for start, squared_error in enumerate(squared_errors):
+            if squared_error < self._noisy_share * energy:
+                squared_errors[start] = data.error_of(taken(factors, start)) ** 2
+        return factors, np.array(squared_errors)
+
+    def _imputing_sweep(self, data: Streamed, factors: Factors) -> tuple[Factors, np.ndarray]:
+        """Sweep each model over the tensor with its own values in the gaps."""
+        models = [taken(factors, start) for start in range(factors[0].shape[0])]
+        models = [swept_once(data.filled(model), model, self._rules) for model in models]
+        return batch_of(*models), np.array([data.error_of(model) ** 2 for model in models])
+
+    def _products(self, factors: Factors, side: int) -> Products:
+        """Contract the other side, for the whole batch at once."""
+        others = [factors[mode] for mode in self._data.sides[1 - side]]
+        if self._latest is not None and all(map(operator.is_, others, self._latest[0])):
+            return self._latest[1]
+        self._latest = mask = None
+        if self._masked is not None:
+            mask = self._masked.contract_mask(1 - side, as_rows(others, paired=True))
+        products = Products(self._data.contract(1 - side, as_rows(others, paired=False)), mask)
+        self._latest = others, products
+        return products
+
+
+def swept_once(data: Unfolding, model: Factors, rules: Rules) -> Factors:
+    return taken(Sweeper(data, model[0].shape[0], rules)(batch_of(model)).factors, 0)
+
+
+def _penalties(factors: Factors, rules: Rules) -> np.ndarray:
+    free = [factor for mode, factor in enumerate(factors) if mode not in rules.fixed]
+    sizes = to_host(sum(tl.sum(tl.abs(factor) ** 2, axis=(1, 2)) for factor in free))
+    return np.asarray(rules.ridge * sizes)
+
+
+def _suits_exact_masking(data: Unfolding, rank: int) -> bool:
+    workspace = rank**2 * max(data.size(0), data.size(1))
+    allowed = max(_SMALL_WORKSPACE, math.prod(data.shape) // 8)
+    return rank <= _MAX_EXACT_MASKED_RANK and workspace <= allowed

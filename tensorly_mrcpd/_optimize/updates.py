@@ -1,0 +1,149 @@
+"""Update the factors of one side of an unfolding, from one product with the tensor.
+
+With the others held, factor n solves Γ A = M. Γ is the elementwise product of the others' Gram
+matrices, and M is the tensor contracted with their conjugates. Under a mask, each index of the
+mode has its own Γ: the mask contracted with the products of pairs of components.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.arrays import conj, is_complex
+from .._base.backends.interface import Tensor
+from .._base.context import Context
+from .._base.linalg import Damping, Factors, gram, khatri_rao
+from .._base.modes import Modes
+from .constraints import Constraints
+from .normal_equations import Equations, RowEquations, SharedEquations
+from .tree import by_mode
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What the updates must respect."""
+
+    constraints: Constraints
+    fixed: frozenset[int] = frozenset()
+    ridge: float = 0.0
+    stride: float = 1.0
+    """How far an unconstrained update goes, as a multiple of the way to its optimum."""
+
+    @classmethod
+    def free(cls, n_modes: int) -> Rules:
+        return cls((None,) * n_modes)
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the error alone decides each update."""
+        return not (any(self.constraints) or self.ridge)
+
+
+class Products(NamedTuple):
+    """The tensor, and its mask if it has one, contracted over the other side."""
+
+    data: Tensor
+    mask: Tensor | None
+
+
+Updated = tuple[Factors, Factors, Tensor | None]
+"""The side's new factors, the known Gram matrices, and the energy that the models explain."""
+
+Update = Callable[[Products, Factors, Factors, Modes, bool], Updated]
+"""Takes the products, all factors, their Gram matrices (None where unknown), the side's modes,
+and whether the explained energy is wanted."""
+
+
+def side_update(rules: Rules, masked: bool, rank: int, context: Context, eps: float) -> Update:
+    damping = Damping.of(rank, context, eps, rules.ridge).stretched(rules.stride)
+    if rules.is_least_squares and not (masked or rules.fixed):
+        return functools.partial(_plain_update, damping)
+    return functools.partial(
+        _general_update, damping, rules.ridge or None, rules.constraints, rules.fixed
+    )
+
+
+def as_rows(factors: Factors, paired: bool) -> Tensor:
+    """What to contract the tensor with, or if ``paired``, its mask."""
+    merged = (_merged_pairs if paired else _merged)(factors)
+    return merged.reshape((-1, merged.shape[-1]))
+
+
+def _plain_update(
+    damping: Damping,
+    products: Products,
+    factors: Factors,
+    grams: Factors,
+    modes: Modes,
+    measures: bool,
+) -> Updated:
+    """The common case of `_general_update`, written out: in a search, calls outweigh arithmetic."""
+    factors, grams = list(factors), list(grams)
+    for mode, target in by_mode(products.data, modes, factors, _merged):
+        shared = _shared_gram(factors, grams, mode)
+        new = damping.inverse(shared) @ (target - shared @ factors[mode])
+        new += factors[mode]
+        factors[mode], grams[mode] = new, None
+    explained = SharedEquations(shared, target).explained(factors[mode]) if measures else None
+    return [factors[mode] for mode in modes], grams, explained
+
+
+def _general_update(
+    damping: Damping,
+    ridge: float | None,
+    constraints: Constraints,
+    fixed: frozenset[int],
+    products: Products,
+    factors: Factors,
+    grams: Factors,
+    modes: Modes,
+    measures: bool,
+) -> Updated:
+    factors, grams = list(factors), list(grams)
+    masks = by_mode(products.mask, modes, factors, _merged_pairs)
+    for mode, target in by_mode(products.data, modes, factors, _merged):
+        if products.mask is None:
+            equations: Equations = SharedEquations(_shared_gram(factors, grams, mode), target)
+        else:
+            places = _pairs(target.shape[1], not is_complex(target))[2]
+            equations = RowEquations(next(masks)[1][:, places], target)
+        if mode not in fixed:
+            factors[mode] = equations.improved(factors[mode], constraints[mode], ridge, damping)
+            grams[mode] = None
+    explained = equations.explained(factors[mode]) if measures else None
+    return [factors[mode] for mode in modes], grams, explained
+
+
+def _shared_gram(factors: Factors, grams: Factors, mode: int) -> Tensor:
+    """The Gram matrix of all the other modes merged. It fills in the ``grams`` that it needs."""
+    shared = None
+    for other, known in enumerate(grams):
+        if other != mode:
+            if known is None:
+                known = grams[other] = gram(factors[other])
+            shared = known if shared is None else shared * known
+    return shared
+
+
+def _merged(factors: Factors) -> Tensor:
+    return (factors[0] if len(factors) == 1 else khatri_rao(factors)).conj()
+
+
+def _merged_pairs(factors: Factors) -> Tensor:
+    """Products of pairs of components: summed under the mask, they give each row's Gram matrix."""
+    first, second, _ = _pairs(factors[0].shape[1], not is_complex(factors[0]))
+    return khatri_rao([conj(factor[:, first]) * factor[:, second] for factor in factors])
+
+
+@functools.cache
+def _pairs(rank: int, symmetric: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The pairs of components in a Gram matrix, and where each of its entries is found."""
+    first, second = np.triu_indices(rank) if symmetric else np.divmod(np.arange(rank**2), rank)
+    places = np.empty((rank, rank), dtype=int)
+    places[second, first] = places[first, second] = np.arange(len(first))
+    return first, second, places

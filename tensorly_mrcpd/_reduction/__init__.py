@@ -1,0 +1,1 @@
+"""The published method: group the modes, reduce to three, solve, and project back."""

@@ -1,0 +1,115 @@
+"""An algebraic start for a three-way tensor, from generalized eigendecompositions.
+
+Every slice of an exact model is ``A @ diag(c) @ B.T``. Where ``A`` and ``B`` are
+square, the eigenvectors of one mixture of slices against another are the columns of
+``A``. Noise blurs the eigenvectors of close eigenvalues, so several pencils compete.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import tensorly as tl
+
+from .._base.arrays import conj, to_host
+from .._base.backends.interface import Tensor
+from .._base.context import Context
+from .._base.linalg import (
+    Factors,
+    contract_leading,
+    contract_trailing,
+    least_squares,
+    squares,
+    taken,
+    transposed,
+    unit_rows,
+)
+from .._base.modes import against_rest
+from .._data.subspace import Subspace, principal_of
+from .._data.unfolding import Dense, matricized
+from .._optimize.sweep import Sweeper
+from .._optimize.updates import Rules
+from .method import Method
+
+_N_PENCILS = 4
+_POWER_STEPS = 2
+_NULL_ENERGY = 1e-24
+_SPARE_LENGTH = 1e-2
+
+
+def gevd_start(reduced: Tensor, rank: int, method: Method, rng: np.random.Generator) -> Factors:
+    """The best of several pencils. Components that no pencil can reach start small and random."""
+    context = Context.of(reduced)
+    spaces = [
+        _leading(matricized(reduced, against_rest((mode,), 3)), rank, method, rng)
+        for mode in range(3)
+    ]
+    spectra = [to_host(squares(space.coefficients))[:, 0] for space in spaces]
+    ranks = [max(1, int(np.sum(spectrum > _NULL_ENERGY * spectrum[0]))) for spectrum in spectra]
+    # The pencil is spanned by the two modes whose last direction is strongest.
+    order = sorted(range(3), key=lambda mode: (-ranks[mode], -spectra[mode][ranks[mode] - 1]))
+    reached = ranks[order[1]]
+    bases = [spaces[mode].basis[:reached] for mode in order[:2]]
+    found = _best_pencil(tl.transpose(reduced, order), bases, rng)
+    factors = [found[order.index(mode)] for mode in range(3)]
+    if reached == rank:
+        return factors
+    spares = [unit_rows(context.normal(rng, (rank - reached, size))) for size in reduced.shape]
+    return [tl.concatenate([f, _SPARE_LENGTH * s]) for f, s in zip(factors, spares, strict=True)]
+
+
+def _leading(matrix: Tensor, size: int, method: Method, rng: np.random.Generator) -> Subspace:
+    if method.svd == "truncated_svd":
+        return principal_of(matrix, size, rng)
+    here = Context.of(matrix)
+    there = method.home if callable(method.svd) else here
+    with there.activated():
+        vectors = tl.svd_interface(
+            there.fetch(matrix, here),
+            method=method.svd,
+            n_eigenvecs=min(size, *matrix.shape),
+            flip_sign=False,
+            random_state=int(rng.integers(2**31)),
+        )[0]
+    basis = transposed(here.fetch(vectors, there))
+    return Subspace(basis, conj(basis) @ matrix)
+
+
+def _best_pencil(reduced: Tensor, bases: Factors, rng: np.random.Generator) -> Factors:
+    context = Context.of(reduced)
+    mixtures = context.normal(rng, (2 * _N_PENCILS, reduced.shape[2]))
+    slices = to_host(_mixed_slices(reduced, bases, mixtures))
+    vectors = np.stack(
+        [_eigenvectors(*pair) for pair in zip(slices[::2], slices[1::2], strict=True)]
+    )
+    first = context.cast(vectors) @ bases[0]
+    data = Dense.of(reduced, ((0,), (1, 2)))
+    merged = least_squares(first, conj(first)) @ data.to_matrix()
+    guess = context.normal(rng, (*first.shape[:2], reduced.shape[2]))
+    swept = Sweeper(data, first.shape[1], Rules.free(3))([first, *_rank_one(merged, guess)])
+    return taken(swept.factors, int(np.argmin(swept.squared_errors)))
+
+
+def _mixed_slices(reduced: Tensor, bases: Factors, mixtures: Tensor) -> Tensor:
+    slices = tl.transpose(reduced @ transposed(mixtures), (2, 0, 1))
+    return conj(bases[0]) @ slices @ transposed(conj(bases[1]))
+
+
+def _eigenvectors(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The eigenvectors of ``first @ inv(second)``, as rows."""
+    try:
+        ratio = np.linalg.solve(second.T, first.T).T
+    except np.linalg.LinAlgError:
+        ratio = first @ np.linalg.pinv(second)
+    values, vectors = np.linalg.eig(ratio)
+    if np.iscomplexobj(first):
+        return vectors.T
+    # A conjugate pair spans the same real plane as the real and imaginary parts of either.
+    return np.where(values.imag < 0, vectors.imag, vectors.real).T
+
+
+def _rank_one(rows: Tensor, second: Tensor) -> Factors:
+    """A rough rank-one fit of each row, folded: enough to start ALS from."""
+    for _ in range(_POWER_STEPS):
+        first = unit_rows(contract_trailing(rows, conj(second)))
+        second = contract_leading(rows, conj(first))
+    return [first, second]

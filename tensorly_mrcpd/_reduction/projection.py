@@ -1,0 +1,213 @@
+"""Khatri-Rao projection: the best rank-one tensor for each column, all in one batch.
+
+Folded to the sizes of its modes, a column of a Khatri-Rao product has rank one. For two modes
+the nearest such is the leading singular pair; for more, power iterations improve on those.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import tensorly as tl
+
+from .._base import checks
+from .._base.arrays import conj, to_host
+from .._base.backends import fused
+from .._base.backends.interface import Tensor
+from .._base.linalg import (
+    Factors,
+    balanced,
+    best_multiples,
+    contract_leading,
+    contract_trailing,
+    eigenrows,
+    generic_vector,
+    gram,
+    khatri_rao,
+    lengths,
+    nonzero,
+    product,
+    squares,
+    transposed,
+    unit_rows,
+)
+from .._base.modes import Modes
+from .._optimize.constraints import NONNEGATIVE, Constraint, Constraints, made_feasible, projected
+
+METHODS = ("power", "matrix_power", "svd")
+_SQUARINGS = 5
+
+_Leading = Callable[[Tensor], Tensor]
+"""Finds the leading eigenvector of each of a stack of Gram matrices."""
+
+
+class Precision(NamedTuple):
+    n_iter_max: int
+    tol: float
+    by_squaring: bool = False
+    """Whether singular vectors may come from matrix powers, which blur near ties."""
+
+
+FINE = Precision(100, 1e-8)
+# For where refinement follows, which moves the factors by far more than this neglects.
+ROUGH = Precision(3, 1e-2, by_squaring=True)
+
+
+def check_method(method: Any, constraints: Constraints, name: str) -> None:
+    checks.one_of(method, name, METHODS)
+    if method == "svd" and any(constraints):
+        raise ValueError(f"{name}='svd' cannot keep a constraint; use 'power' or 'matrix_power'.")
+
+
+def project_rows(
+    rows: Tensor,
+    sizes: Modes,
+    method: str,
+    constraints: Constraints,
+    precision: Precision = FINE,
+) -> Factors:
+    """Approximate each row by a Kronecker product of vectors of the given sizes."""
+    if len(sizes) == 1:
+        return projected([rows], constraints)
+    leading = _by_squaring if precision.by_squaring and method != "svd" else _by_eigenvectors
+    factors = _parallel_extraction(rows, sizes, leading)
+    if method == "svd" or (len(sizes) == 2 and not any(constraints)):
+        return factors
+    if len(sizes) > 2 and method == "power":
+        factors = _heavier(factors, _sequential_extraction(rows, sizes, leading))
+    if any(constraints):
+        factors = made_feasible(factors, constraints)
+
+    def iterate(step: Callable[[Factors], Factors], start: Factors) -> Factors:
+        return _fixed_point(step, start, precision.n_iter_max, precision.tol)
+
+    if method == "power":
+        return iterate(lambda current: _power_step(rows, current, constraints), factors)
+    return _matrix_power(rows, factors, constraints, iterate)
+
+
+@fused("sizes", "leading")
+def _parallel_extraction(rows: Tensor, sizes: Modes, leading: _Leading) -> Factors:
+    """Leading singular vectors; the longest mode is solved for, and so takes sign and scale."""
+    longest = sizes.index(max(sizes))
+    factors = [
+        None if mode == longest else _leading_vectors(_unfolded(rows, sizes, mode), leading)
+        for mode in range(len(sizes))
+    ]
+    factors[longest] = _best_factor(rows, factors, longest)
+    return balanced(factors)
+
+
+@fused("sizes", "leading")
+def _sequential_extraction(rows: Tensor, sizes: Modes, leading: _Leading) -> Factors:
+    """Peel off one mode after another. Unlike parallel extraction, this survives ties."""
+    factors = []
+    for size in sizes[:-1]:
+        factors.append(_leading_vectors(rows.reshape((rows.shape[0], size, -1)), leading))
+        rows = contract_leading(rows, conj(factors[-1]))
+    return balanced([*factors, rows])
+
+
+@fused()
+def _heavier(first: Factors, second: Factors) -> Factors:
+    """Choose row by row among balanced least-squares fits: the longer is the closer."""
+    better = squares(first[0]) >= squares(second[0])
+    return [tl.where(better, one, other) for one, other in zip(first, second, strict=True)]
+
+
+def _unfolded(rows: Tensor, sizes: Modes, mode: int) -> Tensor:
+    blocks = rows.reshape((rows.shape[0], math.prod(sizes[:mode]), sizes[mode], -1))
+    return blocks.swapaxes(1, 2).reshape((rows.shape[0], sizes[mode], -1))
+
+
+def _leading_vectors(matrices: Tensor, leading: _Leading) -> Tensor:
+    """Leading left singular vectors, from the smaller Gram matrix, which loses them no accuracy."""
+    if matrices.shape[1] <= matrices.shape[2]:
+        return conj(leading(gram(matrices)))
+    right = leading(gram(transposed(matrices)))
+    return unit_rows((matrices @ right[:, :, None])[..., 0])
+
+
+def _by_eigenvectors(grams: Tensor) -> Tensor:
+    return eigenrows(grams)[1][:, 0]
+
+
+def _by_squaring(grams: Tensor) -> Tensor:
+    """A high power turns all but a special few vectors into the leading eigenvector."""
+    for _ in range(_SQUARINGS):
+        grams = unit_rows(grams.reshape((len(grams), -1))).reshape(grams.shape)
+        grams = grams @ grams
+    return unit_rows(grams @ generic_vector(grams.shape[-1], grams))
+
+
+@fused("mode")
+def _best_factor(rows: Tensor, factors: Factors, mode: int) -> Tensor:
+    """The least-squares factor of one mode, given the others."""
+    before, after = factors[:mode], factors[mode + 1 :]
+    if before:
+        rows = contract_leading(rows, conj(khatri_rao(before)))
+    if after:
+        rows = contract_trailing(rows, conj(khatri_rao(after)))
+    return rows / nonzero(product(squares(factor) for factor in before + after))
+
+
+def _power_step(rows: Tensor, factors: Factors, constraints: Constraints) -> Factors:
+    factors = list(factors)
+    for mode, constraint in enumerate(constraints):
+        factor = _best_factor(rows, factors, mode)
+        factors[mode] = constraint.project(factor) if constraint else factor
+    return factors
+
+
+def _fixed_point(
+    step: Callable[[Factors], Factors], factors: Factors, n_iter_max: int, tol: float
+) -> Factors:
+    for _ in range(n_iter_max):
+        previous, factors = factors, step(factors)
+        if to_host(_largest_turn(previous, factors)) <= tol:
+            break
+    return factors
+
+
+@fused()
+def _largest_turn(old: Factors, new: Factors) -> Tensor:
+    turns = [lengths(unit_rows(a) - unit_rows(b)) for a, b in zip(old, new, strict=True)]
+    return tl.max(tl.concatenate(turns))
+
+
+def _matrix_power(
+    rows: Tensor,
+    start: Factors,
+    constraints: Constraints,
+    iterate: Callable[[Callable[[Factors], Factors], Factors], Factors],
+) -> Factors:
+    """Fit each factor against the other modes merged into one."""
+    sizes = tuple(factor.shape[1] for factor in start)
+
+    def extract(mode: int) -> Tensor:
+        unfolded = _unfolded(rows, sizes, mode).reshape(rows.shape)
+        pair = (constraints[mode], _merged_constraint(constraints[:mode] + constraints[mode + 1 :]))
+        first = [start[mode], khatri_rao(start[:mode] + start[mode + 1 :])]
+        return iterate(lambda current: _power_step(unfolded, current, pair), first)[0]
+
+    return _with_fitted_scale(rows, [extract(mode) for mode in range(len(sizes))], constraints)
+
+
+def _merged_constraint(constraints: Constraints) -> Constraint | None:
+    """What a Kronecker product of constrained vectors is known to satisfy."""
+    if len(constraints) == 1 or all(one is NONNEGATIVE for one in constraints):
+        return constraints[0]
+    return None
+
+
+def _with_fitted_scale(rows: Tensor, factors: Factors, constraints: Constraints) -> Factors:
+    """Give the least-squares scale to the factor that is freest to take it."""
+    scales = best_multiples(khatri_rao(factors), rows)
+    freedom = [2 if one is None else one.scale_free for one in constraints]
+    carrier = freedom.index(max(freedom))
+    constraint, factor = constraints[carrier], factors[carrier] * scales
+    if constraint is NONNEGATIVE or (constraint and not constraint.scale_free):
+        factor = constraint.project(factor)
+    return [factor if mode == carrier else other for mode, other in enumerate(factors)]

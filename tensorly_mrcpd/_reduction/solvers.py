@@ -1,0 +1,171 @@
+"""Solvers for the reduced tensor, which has three modes.
+
+Each lowers ‖Y - [[A, B, C]]‖ one factor at a time: `parafac` by least squares, HALS one column at
+a time, and SWATLD by the mean of two weighted least-squares estimates.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from tensorly.cp_tensor import CPTensor
+
+# The plugin switch leaves this module alone, so the inner solver is never mrcpd itself.
+from tensorly.decomposition import _cp
+
+from .._base.arrays import conj
+from .._base.backends import backend_of
+from .._base.backends.interface import Tensor
+from .._base.context import Context
+from .._base.linalg import (
+    Factors,
+    balanced,
+    khatri_rao,
+    least_squares,
+    taken,
+    transposed,
+    unit_rows,
+)
+from .._base.models import batch_of
+from .._base.modes import against_rest
+from .._data.given_models import to_rows
+from .._data.unfolding import Dense
+from .._optimize.constraints import Constraint, Constraints, made_feasible
+from .._optimize.sweep import Sweeper
+from .._optimize.updates import Rules
+from .method import Method
+
+SOLVERS = ("parafac", "hals", "swatld")
+
+
+class Solution(NamedTuple):
+    factors: Factors
+    converged: bool
+
+
+class Effort(NamedTuple):
+    n_iter_max: int
+    tol: float
+
+
+TO_CONVERGENCE = Effort(500, 1e-9)
+# Where N-way sweeps follow, they make better use of the time.
+BRIEFLY = Effort(1, 0.0)
+
+
+def solve(
+    reduced: Tensor, start: Factors, method: Method, effort: Effort, constraints: Constraints
+) -> Solution:
+    """Improve a model of the reduced tensor. Only HALS keeps that tensor's ``constraints``."""
+    start, solver = balanced(start), method.solver
+    if callable(solver):
+        return Solution(_by_callable(reduced, start, solver, method.home), converged=True)
+    if solver == "hals":
+        return _hals(reduced, start, effort, constraints)
+    result = (
+        _parafac(reduced, start, effort) if solver == "parafac" else _swatld(reduced, start, effort)
+    )
+    # Neither is safe from a singular system, and SWATLD does not always descend.
+    is_better = error_of(reduced, result.factors) <= error_of(reduced, start)
+    return result if is_better else result._replace(factors=start)
+
+
+def error_of(reduced: Tensor, factors: Factors) -> float:
+    return Dense.of(reduced, ((0,), (1, 2))).error_of(factors)
+
+
+def _each_transposed(factors: Factors) -> Factors:
+    return [transposed(factor) for factor in factors]
+
+
+def _as_cp(factors: Factors) -> CPTensor:
+    return CPTensor((None, _each_transposed(factors)))
+
+
+def _parafac(reduced: Tensor, start: Factors, effort: Effort) -> Solution:
+    with contextlib.suppress(*backend_of(reduced).singular_matrix_errors()):
+        result = _cp.parafac(
+            reduced,
+            start[0].shape[0],
+            init=_as_cp(start),
+            n_iter_max=effort.n_iter_max,
+            tol=effort.tol,
+            return_errors=bool(effort.tol),
+            # The tensor has norm one at most, so this only breaks exact ties.
+            l2_reg=16 * Context.of(reduced).eps,
+        )
+        model, errors = result if effort.tol else (result, None)
+        converged = errors is not None and len(errors) < effort.n_iter_max
+        return Solution(_each_transposed(model.factors), converged)
+    return Solution(start, converged=False)
+
+
+def _by_callable(
+    reduced: Tensor, start: Factors, solver: Callable[..., Any], home: Context
+) -> Factors:
+    rank, here = start[0].shape[0], Context.of(reduced)
+    tensor, *factors = (home.copy(part, here) for part in (reduced, *_each_transposed(start)))
+    with home.activated():
+        model = solver(tensor, rank, CPTensor((None, factors)))
+        return to_rows(model, "The solver's result", tuple(reduced.shape), rank, here)
+
+
+def _until_settled(
+    step: Callable[[Factors], tuple[Factors, float]], factors: Factors, effort: Effort
+) -> Solution:
+    error = math.inf
+    for _ in range(effort.n_iter_max):
+        previous, (factors, error) = error, step(factors)
+        if not abs(previous - error) >= effort.tol:
+            return Solution(factors, converged=math.isfinite(error))
+    return Solution(factors, converged=False)
+
+
+def _hals(reduced: Tensor, start: Factors, effort: Effort, constraints: Constraints) -> Solution:
+    """Hierarchical ALS: our sweep updates one component at a time under any constraint."""
+    data = Dense.of(reduced, ((0,), (1, 2)))
+    rules = Rules(tuple(constraint or Constraint() for constraint in constraints))
+    sweep = Sweeper(data, start[0].shape[0], rules)
+
+    def step(factors: Factors) -> tuple[Factors, float]:
+        swept = sweep(factors)
+        return swept.factors, math.sqrt(swept.squared_errors[0])
+
+    feasible = made_feasible(start, constraints)
+    batch, converged = _until_settled(step, batch_of(feasible), effort)
+    return Solution(taken(batch, 0), converged)
+
+
+def _swatld(reduced: Tensor, start: Factors, effort: Effort) -> Solution:
+    """Self-weighted alternating trilinear decomposition (Chen, Wu, Jiang, Li and Yu, 2000)."""
+    unfoldings = [Dense.of(reduced, against_rest((mode,), 3)) for mode in range(3)]
+
+    def step(factors: Factors) -> tuple[Factors, float]:
+        factors = list(factors)
+        for mode, data in enumerate(unfoldings):
+            first, second = (unit_rows(factors[other]) for other in data.sides[1])
+            factors[data.sides[1][0]], factors[data.sides[1][1]] = first, second
+            factors[mode] = _self_weighted_update(data, first, second)
+        return factors, unfoldings[0].error_of(factors)
+
+    return _until_settled(step, start, effort)
+
+
+def _self_weighted_update(data: Dense, first: Tensor, second: Tensor) -> Tensor:
+    """Average two estimates, each of which undoes one factor by its pseudo-inverse.
+
+    A factor with fewer rows than components cannot be undone; with neither, this is ALS.
+    """
+    rank = first.shape[0]
+    pairs = []
+    if first.shape[1] >= rank:
+        pairs.append([least_squares(first, conj(first)), conj(second)])
+    if second.shape[1] >= rank:
+        pairs.append([conj(first), least_squares(second, conj(second))])
+    if pairs:
+        return data.contract(1, sum(khatri_rao(pair) for pair in pairs) / len(pairs))
+    merged = khatri_rao([first, second])
+    return least_squares(merged, data.contract(1, conj(merged)))

@@ -1,0 +1,73 @@
+"""What release 0.1.0 pickled still loads and works, and new pickles name only public paths."""
+
+import pickle
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import error
+from numpy.testing import assert_allclose
+
+import tensorly_mrcpd
+from tensorly_mrcpd import MRCPD, Plan, RankSweep, Report, plot
+
+FOLDER = Path(__file__).with_name("pickles_0_1_0")
+NAMES = ["estimator", "report", "plan", "rank_sweep", "soft_threshold", "functions"]
+
+
+def old(name):
+    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", ["estimator", "soft_threshold"])
+def test_an_old_pickle_loads_before_the_package_is_imported(name):
+    script = "import pickle, sys; pickle.load(sys.stdin.buffer)"
+    stored = (FOLDER / f"{name}.pickle").read_bytes()
+    subprocess.run([sys.executable, "-c", script], input=stored, check=True)
+
+
+def test_an_old_estimator_has_its_model_and_fits_again():
+    estimator, tensor = old("estimator"), old("tensor")
+    assert type(estimator) is MRCPD
+    stored = error(tensor, estimator.decomposition_, estimator.mask)
+    assert stored == pytest.approx(estimator.errors_[-1]) == estimator.report_.error
+    assert len(plot.factors(estimator)) == 4
+    assert error(tensor, estimator.fit_transform(tensor)) < 0.01
+
+
+def test_an_old_report_and_plan_show_what_they_did():
+    report, plan = old("report"), old("plan")
+    assert (type(report), type(report.plan), type(plan)) == (Report, Plan, Plan)
+    assert (report.stages[0].name, report.stages[-1].error) == ("compress", report.error)
+    assert plan.shape == report.plan.shape == (3, 4, 5, 3)
+    for shown in (report, plan):
+        assert "3 x 4 x 5 x 3 tensor at rank 2" in str(shown)
+        assert "<table>" in shown._repr_html_()
+    assert plot.convergence(report).lines
+
+
+def test_an_old_rank_sweep_has_its_models():
+    sweep = old("rank_sweep")
+    assert type(sweep) is RankSweep
+    found = [error(old("tensor"), sweep.models[rank]) for rank in sweep.ranks]
+    assert_allclose(sweep.errors, found, atol=1e-12)
+    assert "Ranks of a 3 x 4 x 5 x 3 tensor" in str(sweep)
+    assert plot.rank_sweep(sweep)[0].lines
+
+
+def test_old_functions_are_todays():
+    assert_allclose(old("soft_threshold")(np.array([-1, 0.1])), [-0.75, 0])
+    assert all(item is getattr(tensorly_mrcpd, name) for name, item in old("functions").items())
+
+
+@pytest.mark.parametrize("name", [*NAMES, "fitted today"])
+def test_new_pickles_name_only_public_paths(name):
+    item = old(name) if name in NAMES else old("estimator").fit(old("tensor"))
+    stored = pickle.dumps(item, protocol=0)
+    named = re.findall(rb"c(tensorly_mrcpd\S*)\n(\S+)\n", stored)
+    assert {module for module, _ in named} == {b"tensorly_mrcpd"}
+    assert {found.decode() for _, found in named} <= set(tensorly_mrcpd.__all__)
+    assert repr(pickle.loads(stored)) == repr(item)

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+import tensorly as tl
+import xarray as xr
+from helpers import RANK, planted
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+
+from tensorly_mrcpd import MRCPD, mrcpd, plot, sweep_ranks
+
+NOISY = planted(noise=0.05)[0]
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    pyplot.close("all")
+
+
+def test_convergence_shows_each_stage_on_the_given_axes():
+    estimator, ax = MRCPD(RANK).fit(NOISY), pyplot.subplots()[1]
+    assert plot.convergence(estimator, ax) is ax
+    drawn = {line.get_label(): line.get_ydata()[-1] for line in ax.lines[:-1]}
+    assert drawn == {n: e for n, _, e in estimator.report_.stages if n not in ("plan", "reduce")}
+
+
+def test_the_rank_sweep_shows_its_three_measures():
+    sweep, axes = sweep_ranks(NOISY, [1, 2, 3], n_starts=2), pyplot.subplots(3)[1]
+    assert list(plot.rank_sweep(sweep, axes)) == list(axes)
+    for ax, values in zip(
+        axes, (sweep.errors, sweep.core_consistency, sweep.agreement), strict=True
+    ):
+        assert_allclose(ax.lines[0].get_xydata(), np.column_stack([sweep.ranks, values]))
+
+
+def test_the_spectrum_is_that_of_an_unfolding():
+    ax = plot.spectrum(NOISY[0, 0] / np.linalg.norm(NOISY[0, 0]))
+    values = np.linalg.svd(NOISY[0, 0], compute_uv=False)
+    assert_allclose(ax.lines[0].get_ydata(), values / np.linalg.norm(values))
+
+
+def test_factors_take_names_and_coordinates_from_xarray():
+    days = np.datetime64("2020-01-01") + np.arange(7)
+    coords = {"cell": list("uvwxyz"), "day": days, "dose": [1e4, 1e3, 100, 10, 1]}
+    data = xr.DataArray(NOISY, coords, dims=["cell", "day", "dose", "run"])
+    model = mrcpd(data, RANK, normalize_factors=True)
+    axes = plot.factors(model, data)
+    axes[0].figure.canvas.draw()
+    assert [ax.get_xlabel() for ax in axes] == list(data.dims)
+    assert [label.get_text() for label in axes[0].get_xticklabels()] == coords["cell"]
+    assert axes[2].get_xscale() == "log"
+    assert_allclose(axes[2].lines[1].get_xydata()[::-1].T, [coords["dose"], model.factors[2][:, 1]])
+
+
+def test_factors_of_any_backend_are_drawn(backend):
+    axes = plot.factors(MRCPD(RANK).fit(tl.tensor(planted(kind="complex")[0])))
+    assert [len(ax.lines) for ax in axes] == [RANK] * 4
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: plot.convergence(MRCPD(2)), "call fit"),
+        (lambda: plot.factors(MRCPD(2)), "call fit"),
+        (lambda: plot.factors(mrcpd(NOISY, 1), NOISY[0]), "shape"),
+        (lambda: plot.factors(mrcpd(NOISY, 1), axes=pyplot.subplots(2)[1]), "4 axes"),
+    ],
+)
+def test_bad_input_is_refused(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

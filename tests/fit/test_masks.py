@@ -1,0 +1,126 @@
+import numpy as np
+import pytest
+import tensorly as tl
+import xarray as xr
+from helpers import RANK, SHAPE, congruence, dense, error, hide, planted
+from numpy.testing import assert_array_equal
+from tensorly import datasets
+from tensorly.decomposition import parafac
+
+from tensorly_mrcpd import MRCPD, mrcpd
+
+NOISY = planted(noise=0.1)[0]
+MASK = hide(SHAPE, 0.2)
+
+
+@pytest.mark.parametrize("filler", [np.nan, np.inf, -9999.0])
+def test_hidden_values_have_no_effect(backend, filler):
+    tensors = [tl.tensor(np.where(MASK, NOISY, value)) for value in (0, filler)]
+    zeros, filled = (mrcpd(tensor, RANK, mask=tl.tensor(MASK)) for tensor in tensors)
+    assert_array_equal(dense(filled), dense(zeros))
+    assert error(NOISY, filled) < 0.101
+
+
+@pytest.mark.parametrize("dtype", [np.bool_, np.uint8, np.int64, np.float64])
+def test_any_mask_type_keeps_single_precision(backend, dtype):
+    tensor, mask = tl.tensor(NOISY.astype(np.float32)), tl.tensor(MASK.astype(dtype))
+    model, errors = mrcpd(tensor, RANK, mask=mask, return_errors=True)
+    assert model.factors[0].dtype == tensor.dtype
+    assert float(errors[-1]) == pytest.approx(error(NOISY, model, MASK), rel=1e-3)
+    assert_array_equal(tl.to_numpy(mask), MASK)
+
+
+def test_a_masked_array_brings_its_own_mask(backend):
+    other = hide(SHAPE, 0.1, seed=1)
+    masked = np.ma.masked_invalid(np.where(MASK, NOISY, np.nan))
+    assert_array_equal(dense(mrcpd(masked, RANK)), dense(mrcpd(NOISY, RANK, mask=MASK)))
+    both = mrcpd(masked, RANK, mask=tl.tensor(other))
+    assert_array_equal(dense(both), dense(mrcpd(NOISY, RANK, mask=MASK & other)))
+
+
+def test_a_mask_is_repeated_along_its_modes_of_size_one(backend):
+    thin = hide((6, 1, 5, 1), 0.2)
+    found, expected = (
+        mrcpd(NOISY, RANK, mask=m) for m in (tl.tensor(thin), np.tile(thin, (1, 7, 1, 8)))
+    )
+    assert_array_equal(dense(found), dense(expected))
+
+
+def test_a_labelled_mask_is_matched_by_name():
+    data = xr.DataArray(np.where(MASK, NOISY, np.nan), dims=list("abcd"))
+    model = mrcpd(data, RANK, mask=data.notnull().transpose(*"dbca"))
+    assert error(NOISY, model) < 0.101
+
+
+def test_a_mask_that_hides_nothing_changes_nothing():
+    assert_array_equal(dense(mrcpd(NOISY, RANK, mask=np.ones(SHAPE))), dense(mrcpd(NOISY, RANK)))
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("kind", ["normal", "positive", "complex"])
+def test_recovery_holds_with_70_percent_missing(kind, seed):
+    tensor = planted((10, 11, 12, 9), 4, seed=seed, kind=kind)[0]
+    mask = hide(tensor.shape, 0.7, seed)
+    assert error(tensor, mrcpd(tensor * mask, 4, mask=mask)) < 1e-12
+
+
+@pytest.mark.parametrize(
+    "fibres", [(1, 12, 12, 12), (12, 12, 12, 1), (12, 12, 1, 1), (12, 1, 12, 1)]
+)
+def test_recovery_holds_with_whole_fibres_missing(fibres):
+    tensor = planted((12,) * 4, 4)[0]
+    mask = np.broadcast_to(hide(fibres, 0.4), tensor.shape)
+    assert error(tensor, mrcpd(tensor * mask, 4, mask=mask)) < 1e-12
+
+
+def test_a_wholly_hidden_slice_leaves_the_rest_exact():
+    tensor, mask = planted()[0], np.ones(SHAPE, bool)
+    mask[:, 2] = False
+    model = mrcpd(tensor * mask, RANK, mask=mask)
+    assert error(tensor, model, mask) < 1e-12
+    assert np.abs(dense(model)).max() < 2 * np.abs(tensor).max()
+
+
+def test_a_masked_matrix_is_completed():
+    matrix = planted((30, 40), 2)[0]
+    mask = hide(matrix.shape, 0.3)
+    assert error(matrix, mrcpd(matrix * mask, 2, mask=mask)) < 1e-12
+
+
+def test_a_high_rank_is_recovered_by_imputing(backend):
+    tensor, factors = planted((12,) * 4, 26, noise=0.01)
+    mask = hide(tensor.shape, 0.2)
+    estimator = MRCPD(26, mask=mask).fit(tl.tensor(tensor * mask))
+    assert congruence(factors, estimator.decomposition_.factors) > 0.999
+    assert estimator.report_.error == pytest.approx(error(tensor, estimator.decomposition_, mask))
+
+
+def test_the_published_algorithm_imputes_in_rounds():
+    tensor = planted()[0]
+    options = {"mask": MASK, "refine": False}
+    few, many = (mrcpd(tensor * MASK, RANK, svd_mask_repeats=n, **options) for n in (1, 12))
+    assert error(tensor, many) < 1e-4 < error(tensor, few)
+
+
+@pytest.mark.parametrize("rank", [2, 3])
+def test_real_missing_data_are_fitted_at_least_as_well_as_by_parafac(rank):
+    tensor = datasets.load_IL2data().tensor
+    mask = np.isfinite(tensor)
+    theirs = parafac(np.nan_to_num(tensor), rank, mask=mask)
+    assert error(tensor, mrcpd(tensor, rank, mask=mask), mask) <= 1.001 * error(
+        tensor, theirs, mask
+    )
+
+
+@pytest.mark.parametrize(
+    ("mask", "message"),
+    [
+        (np.ones(SHAPE[:3]), r"shape \(6, 7, 5\)"),
+        (np.zeros(SHAPE), "hides every entry"),
+        (np.full(SHAPE, 0.5), "1680 entries other than 0 and 1"),
+        (np.where(MASK, 1, np.nan), "other than 0 and 1"),
+    ],
+)
+def test_a_bad_mask_is_refused(mask, message):
+    with pytest.raises(ValueError, match=message):
+        mrcpd(NOISY, RANK, mask=mask)

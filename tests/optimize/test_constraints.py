@@ -1,0 +1,128 @@
+import numpy as np
+import pytest
+import tensorly as tl
+from helpers import (
+    RANK,
+    SHAPE,
+    add_noise,
+    compose,
+    congruence,
+    draw_factors,
+    error,
+    hide,
+    host,
+    on_backend,
+)
+from tensorly import datasets
+from tensorly.decomposition import non_negative_parafac_hals
+
+from tensorly_mrcpd import MRCPD, mrcpd, soft_threshold
+
+SPARSE = [np.maximum(factor + 0.5, 0) for factor in draw_factors(seed=1)]
+NOISY = add_noise(compose(SPARSE), 0.05)
+
+
+def smallest(model):
+    return min(host(part).min() for part in (model.weights, *model.factors))
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_nonnegative_factors_are_recovered(backend, masked):
+    mask = hide(SHAPE, 0.3) if masked else None
+    model = mrcpd(tl.tensor(NOISY), RANK, constraint="nonnegative", mask=mask)
+    assert smallest(model) == 0
+    assert congruence(SPARSE, model.factors) > 0.995
+
+
+def test_nonnegative_factors_are_recovered_on_jax(jax):
+    model = mrcpd(tl.tensor(NOISY), RANK, constraint="nonnegative", n_starts=1)
+    assert smallest(model) == 0
+    assert congruence(SPARSE, model.factors) > 0.995
+
+
+@pytest.mark.parametrize("projection", ["power", "matrix_power"])
+@pytest.mark.parametrize(("compression", "solver"), [("pca", "parafac"), ("fibers", "hals")])
+@pytest.mark.parametrize("refine", [False, True])
+def test_every_path_keeps_nonnegativity(projection, compression, solver, refine):
+    options = {"projection": projection, "compression": compression, "solver": solver}
+    model = mrcpd(NOISY, RANK, constraint="nonnegative", refine=refine, **options)
+    assert smallest(model) == 0
+    assert congruence(SPARSE, model.factors) > 0.99
+
+
+@pytest.mark.parametrize(
+    "options", [{"n_iter_max": 0}, {"init": "random", "random_state": 0}, {"l2_reg": 0.1}]
+)
+def test_every_model_that_the_user_sees_is_nonnegative(options):
+    seen = []
+    mrcpd(NOISY, RANK, constraint="nonnegative", callback=lambda cp, _: seen.append(cp), **options)
+    assert min(map(smallest, seen)) == 0
+
+
+def test_a_signed_warm_start_becomes_nonnegative():
+    init = on_backend([-SPARSE[0], -SPARSE[1], *SPARSE[2:]])
+    assert error(NOISY, mrcpd(NOISY, RANK, 0, init, constraint="nonnegative")) < 0.051
+
+
+def test_an_exact_nonnegative_model_is_fitted_to_rounding_level():
+    assert error(compose(SPARSE), mrcpd(compose(SPARSE), RANK, constraint="nonnegative")) < 1e-12
+
+
+def test_a_negative_tensor_has_the_zero_model():
+    assert error(-np.ones(SHAPE), mrcpd(-np.ones(SHAPE), 2, constraint="nonnegative")) == 1
+
+
+def test_a_nonnegative_matrix_is_factorised():
+    matrix = SPARSE[0] @ SPARSE[1].T
+    model = mrcpd(matrix, RANK, constraint="nonnegative")
+    assert smallest(model) >= 0
+    assert error(matrix, model) < 1e-8
+
+
+@pytest.mark.parametrize("refine", [False, True])
+def test_constraints_apply_by_mode(refine):
+    factors = [*SPARSE[:2], *draw_factors()[2:]]
+    constraint = {0: "nonnegative", -3: "nonnegative"}
+    model = mrcpd(add_noise(compose(factors), 0.02), RANK, constraint=constraint, refine=refine)
+    assert [bool(factor.min() >= 0) for factor in model.factors] == [True, True, False, False]
+    assert congruence(factors, model.factors) > 0.999
+
+
+@pytest.mark.parametrize("scale", [1e-8, 1e8])
+@pytest.mark.parametrize("options", [{}, {"refine": False}, {"mask": hide((20, 7, 5, 8), 0.2)}])
+def test_soft_threshold_finds_the_support_at_any_scale(backend, scale, options):
+    factors = draw_factors((20, 7, 5, 8))
+    factors[0] = np.sign(factors[0]) * (np.abs(factors[0]) > 0.8)
+    tensor = scale * add_noise(compose(factors), 0.02)
+    model = mrcpd(tl.tensor(tensor), RANK, constraint={0: soft_threshold(0.04)}, **options)
+    assert sorted(map(tuple, host(model.factors[0]).T != 0)) == sorted(
+        map(tuple, factors[0].T != 0)
+    )
+    assert error(tensor, model) < 0.025
+
+
+@pytest.mark.parametrize("options", [{}, {"refine": False}, {"mask": hide(SHAPE, 0.2)}])
+def test_a_callable_holds_exactly_in_the_users_units(backend, options):
+    tensor = 1e4 * NOISY
+    model = mrcpd(tl.tensor(tensor), RANK, constraint={1: lambda x: tl.clip(x, 0, 0.7)}, **options)
+    assert 0 <= host(model.factors[1]).min() <= host(model.factors[1]).max() <= 0.7
+    assert error(tensor, model) < 0.06
+
+
+def test_no_bound_is_claimed_where_a_constraint_may_raise_the_error():
+    assert MRCPD(RANK, constraint=soft_threshold(0.1)).fit(NOISY).report_.error_bound is None
+
+
+@pytest.mark.filterwarnings("ignore:Trying to compute SVD")
+def test_a_nonnegative_fit_of_real_data_is_as_good_as_tensorlys():
+    tensor = datasets.load_kinetic().tensor[::2, :, :, ::3]
+    theirs = non_negative_parafac_hals(tensor, 3)
+    assert error(tensor, mrcpd(tensor, 3, constraint="nonnegative")) <= 1.001 * error(
+        tensor, theirs
+    )
+
+
+@pytest.mark.parametrize("level", [-1, np.nan, "0.1"])
+def test_a_bad_threshold_is_refused(level):
+    with pytest.raises(ValueError, match="level"):
+        soft_threshold(level)
