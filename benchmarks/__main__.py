@@ -9,13 +9,16 @@ import warnings
 from importlib.metadata import version
 from pathlib import Path
 
-from . import features, larger_than_memory, paper, robustness, scaling, versus
+from . import answers, features, larger_than_memory, paper, robustness, scaling, versus
 
 _BENCHMARKS = {
     "parafac": versus.parafac_only,
     "peers": versus.all_peers,
     "assorted": robustness.assorted_problems,
     "cuts": robustness.real_cuts,
+    "convergence": answers.convergence,
+    "gaps": answers.hard_gaps,
+    "concentrations": answers.concentrations,
     "missing": features.missing_data,
     "nonnegative": features.nonnegative,
     "ranks": features.rank_sweep,
@@ -39,9 +42,7 @@ def main() -> None:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("name", nargs="?", default="parafac", choices=_BENCHMARKS, metavar="NAME")
-    parser.add_argument(
-        "--data", type=Path, help="holds eeg_raw.npy, eeg_timefreq.npy and coil-100/"
-    )
+    parser.add_argument("--data", type=Path, help="holds the real tensors; see docs/benchmarks.md")
     parser.add_argument("--runs", type=int, help="seeds or problems, in place of the default count")
     parser.add_argument("--picture", type=Path, help="parafac, peers: save a chart here")
     parser.add_argument("--gigabytes", type=float, default=8.0, help="disk: the tensor's size")

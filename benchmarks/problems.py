@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tensorly as tl
@@ -13,6 +15,7 @@ from tensorly.tenalg import khatri_rao
 
 COIL_OBJECTS = 20
 COIL_ANGLES = range(0, 360, 5)
+_LABORATORY_RANKS = {"amino": 3, "dorrit": 4, "sugar": 4, "fujita": 3}
 ASSORTED_KINDS = (
     "plain",
     "collinear",
@@ -33,6 +36,15 @@ class Problem:
     rank: int
     factors: list[np.ndarray] | None = None
     mask: np.ndarray | None = None
+    constraint: str | None = None
+
+    @property
+    def observed_values(self) -> np.ndarray:
+        return self.tensor if self.mask is None else np.where(self.mask, self.tensor, 0)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"mask": self.mask, "constraint": self.constraint}
 
 
 def noisy_tensor(
@@ -105,12 +117,33 @@ def coil(folder: Path) -> Problem:
     return Problem("COIL-100", np.stack(images, axis=-1).astype(np.float64, order="C"), 10)
 
 
+def with_gaps(name: str, tensor: np.ndarray, rank: int) -> Problem:
+    """Mask any NaN, and store it as zero."""
+    mask = np.isfinite(tensor)
+    return Problem(name, np.where(mask, tensor, 0.0), rank, mask=None if mask.all() else mask)
+
+
+def _from_file(name: str, folder: Path) -> Problem:
+    return with_gaps(
+        name, np.load(folder / f"{name}.npy").astype(np.float64), _LABORATORY_RANKS[name]
+    )
+
+
+def laboratory_set(folder: Path | None) -> Iterator[Problem]:
+    """Tensors of the size that most users have, with their gaps masked."""
+    yield from real_tensors(folder, list(_LABORATORY_RANKS))
+    yield with_gaps("COVID-19", datasets.load_covid19_serology().tensor, 3)
+    yield with_gaps("IL-2", datasets.load_IL2data().tensor, 3)
+    yield kinetic(masked=True)
+
+
 def real_tensors(folder: Path | None, names: Sequence[str]) -> Iterator[Problem]:
     """Load the named tensors from `folder`, saying which are skipped."""
     loaders: dict[str, Callable[[Path], Problem]] = {
         "eeg_raw": lambda root: eeg(root, "eeg_raw"),
         "eeg_timefreq": lambda root: eeg(root, "eeg_timefreq"),
         "coil-100": lambda root: coil(root / "coil-100"),
+        **{name: partial(_from_file, name) for name in _LABORATORY_RANKS},
     }
     for name in names:
         if folder is None:
@@ -122,10 +155,11 @@ def real_tensors(folder: Path | None, names: Sequence[str]) -> Iterator[Problem]
             print(f"Skipped {name}: {error.filename} is missing.")
 
 
-def cut_of(whole: Problem, seed: int) -> Problem:
-    """150,000 to 600,000 entries of a tensor, its modes shuffled, at a rank from 3 to 12."""
-    rng, tensor = np.random.default_rng(seed), whole.tensor
-    n_entries = rng.uniform(3e5, 6e5)
+def cut_of(whole: Problem, seed: int, limit: float = 6e5, least_rank: int = 3) -> Problem:
+    """A quarter to all of ``limit`` entries of a tensor, its modes shuffled, at a rank up to 12."""
+    rng = np.random.default_rng(seed)
+    tensor = whole.tensor if whole.mask is None else np.where(whole.mask, whole.tensor, np.nan)
+    n_entries = rng.uniform(limit / 2, limit)
     while tensor.size > n_entries:
         mode = rng.choice(tensor.ndim, p=np.square(tensor.shape) / np.square(tensor.shape).sum())
         size = tensor.shape[mode]
@@ -133,15 +167,16 @@ def cut_of(whole: Problem, seed: int) -> Problem:
         kept = slice(None, None, 2) if rng.random() < 0.5 else slice(start, start + 2 * size // 3)
         tensor = tensor[(slice(None),) * mode + (kept,)]
     tensor = np.ascontiguousarray(tensor.transpose(rng.permutation(tensor.ndim)))
-    rank = int(rng.integers(3, 13))
-    return Problem(f"{whole.name} cut to {tensor.shape}, rank {rank}", tensor, rank)
+    rank = int(rng.integers(least_rank, 13))
+    return with_gaps(f"{whole.name} cut to {tensor.shape}, rank {rank}", tensor, rank)
 
 
 def with_missing(problem: Problem, share: float, seed: int = 0) -> Problem:
     """Hide a share of the entries at random, and store them as zeros."""
     mask = np.random.default_rng(seed).random(problem.tensor.shape) >= share
+    mask = mask if problem.mask is None else mask & problem.mask
     name = f"{problem.name}, {share:.0%} missing"
-    return Problem(name, problem.tensor * mask, problem.rank, problem.factors, mask)
+    return replace(problem, name=name, tensor=problem.tensor * mask, mask=mask)
 
 
 def small_tensors() -> Iterator[Problem]:

@@ -14,7 +14,7 @@ from .._base.modes import Groups, Modes
 from .._data.given_models import WarmStart, check_parts, cp_parts, weighted_rows
 from .._data.source import Source
 from .._fit.problem import Problem
-from .._fit.refine import Schedule
+from .._fit.stopping import Schedule
 from .._optimize.constraints import Constraints, per_mode
 from .._optimize.updates import Rules
 from .._reduction.method import Method

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 from tensorly.cp_tensor import CPTensor
@@ -17,8 +18,8 @@ from .._fit.gradient import decomposition_with_gradient
 from .._fit.output import Output
 from .._fit.pipeline import fit
 from .._fit.problem import Problem
-from .._fit.refine import Schedule
 from .._fit.report import Report, report_of
+from .._fit.stopping import Schedule
 from .._optimize.constraints import ConstraintSpec
 from .._optimize.updates import Rules
 from .._reduction.method import Method, Solver, Svd
@@ -151,14 +152,14 @@ class MRCPD(CP):  # type: ignore[misc]
                 start, refined = fit(problem, method, schedule, output)
                 if tracks_gradient(tensor):
                     result = decomposition_with_gradient(
-                        tensor, refined.factors, problem.rules, output
+                        tensor, refined.factors, replace(problem.rules, ridge=refined.ridge), output
                     )
                 else:
                     result = output.decomposition(refined.factors)
         return (
             result,
             output.errors(refined.errors),
-            lambda: report_of(problem, schedule, start, refined),
+            lambda: report_of(problem, start, refined),
         )
 
     def _method(self, source: Source, rank: int, rules: Rules) -> Method:

@@ -25,7 +25,7 @@ from .._data.unfolding import matricized
 from .._fit.output import Output
 from .._fit.pipeline import compressed_and_planned, imputed, without_reduction
 from .._fit.problem import Problem
-from .._fit.refine import Schedule
+from .._fit.stopping import Schedule
 from .._optimize.constraints import ConstraintSpec
 from .._optimize.updates import Rules
 from .._reduction.method import Method, Solver
@@ -105,7 +105,9 @@ def extract_factor(
 
 
 def _extracted(problem: Problem, method: Method, mode: int) -> Tensor:
-    data = imputed(problem, method, Schedule.n_imputations)[0]
+    data = problem.data
+    if data.masked:
+        data = data.filled(imputed(problem, method, Schedule.n_imputations)[0])
     compressed, planner = compressed_and_planned(problem, data, method.groups)
     if len(data.shape) == 2 or not data.energy:
         return without_reduction(problem, compressed)[mode]

@@ -15,7 +15,7 @@ from .._data.source import as_source
 from .._fit.problem import Problem
 from .._fit.rank_estimate import RankEstimate, rank_estimate
 from .._fit.rank_survey import RankSweep, survey_ranks
-from .._fit.refine import Schedule
+from .._fit.stopping import Schedule
 from .._optimize.constraints import ConstraintSpec
 from .._reduction.method import Method
 from .arguments import checked_rules

@@ -18,8 +18,8 @@ class Table(NamedTuple):
 
 class Page(NamedTuple):
     title: str
-    tables: Sequence[Table]
-    notes: Sequence[str] = ()
+    parts: Sequence[Table | str]
+    """Tables and paragraphs, in order."""
 
 
 class Displayed(ABC):
@@ -29,15 +29,18 @@ class Displayed(ABC):
     def _page(self) -> Page: ...
 
     def __repr__(self) -> str:
-        page = self._page()
-        notes = "\n".join(textwrap.fill(note, _TEXT_WIDTH) for note in page.notes)
-        return "\n\n".join(filter(None, [page.title, *map(_text_table, page.tables), notes]))
+        title, parts = self._page()
+        texts = (
+            _text_table(p) if isinstance(p, Table) else textwrap.fill(p, _TEXT_WIDTH) for p in parts
+        )
+        return "\n\n".join([title, *texts])
 
     def _repr_html_(self) -> str:
-        page = self._page()
-        title = f"<p><strong>{html.escape(page.title)}</strong></p>"
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in page.notes)
-        return f"<div>{title}{''.join(map(_html_table, page.tables))}{notes}</div>"
+        title, parts = self._page()
+        texts = (
+            _html_table(p) if isinstance(p, Table) else f"<p>{html.escape(p)}</p>" for p in parts
+        )
+        return f"<div><p><strong>{html.escape(title)}</strong></p>{''.join(texts)}</div>"
 
 
 def shape_text(shape: Sequence[int]) -> str:

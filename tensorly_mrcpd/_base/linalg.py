@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
+from scipy.linalg import get_blas_funcs
 
 from .arrays import conj, real
 from .backends import backend_of
@@ -183,3 +184,16 @@ def least_squares(rows: Tensor, products: Tensor) -> Tensor:
     solution = damped @ products
     # One step of iterative refinement takes the damping's bias out again.
     return solution + damped @ (products - grams @ solution)
+
+
+class Cholesky:
+    """Solves with a host matrix. It raises LinAlgError unless that is positive definite."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self._upper = np.linalg.cholesky(matrix).conj().T
+        # SciPy's factorisations would wake a second pool of BLAS threads; this routine does not.
+        self._substitute = get_blas_funcs("trsv", (self._upper,))
+
+    def solve(self, target: np.ndarray) -> np.ndarray:
+        halfway = self._substitute(self._upper, target, trans=2)
+        return np.asarray(self._substitute(self._upper, halfway))

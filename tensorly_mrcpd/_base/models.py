@@ -12,8 +12,9 @@ from scipy.optimize import linear_sum_assignment
 
 from .arrays import conj, to_host
 from .backends.interface import Tensor
-from .linalg import Factors, lengths, product, taken, transposed, unit_rows
+from .linalg import Factors, lengths, nonzero, product, taken, transposed, unit_rows
 
+_DEAD = 1e-9
 _OPPOSED = -0.85
 _NOTICEABLE_ENERGY = 1e-4
 # Three or more components can cancel with no pair opposed; together they then dwarf the model.
@@ -22,6 +23,11 @@ _CANCELLED_ENERGY = 25.0
 
 def component_weights(factors: Factors) -> np.ndarray:
     return to_host(product(map(lengths, factors))[..., 0])
+
+
+def is_alive(weights: np.ndarray) -> np.ndarray:
+    """Which components count. A penalty or a constraint can shrink one to nothing."""
+    return np.asarray(weights > _DEAD * weights.max())
 
 
 def cosines(first: Tensor, second: Tensor) -> Tensor:
@@ -45,14 +51,33 @@ def agreement(first: Factors, second: Factors) -> np.ndarray:
     return np.asarray(scores[np.arange(len(scores)), best_matching(scores)])
 
 
-def is_degenerate(factors: Factors) -> bool:
-    """Whether components largely cancel each other, as those of a diverging fit do."""
+def largest_change(before: Factors, after: Factors) -> float:
+    """How far any vector has turned, or any component's weight changed, as a share of its size."""
+    old, new = component_weights(before), component_weights(after)
+    turns = [lengths(unit_rows(b) - unit_rows(a)) for a, b in zip(before, after, strict=True)]
+    changes = np.maximum(
+        to_host(tl.stack(turns))[..., 0].max(axis=0), abs(new - old) / nonzero(new)
+    )
+    return float(changes.max(where=is_alive(new), initial=0.0))
+
+
+def cancellation(factors: Factors) -> float:
+    """How much components cancel each other. From 1, a model is degenerate; it grows without end.
+
+    That is a pair with a congruence of -0.85, or components with 25 times the model's energy.
+    """
     weights, angles = component_weights(factors), congruences(factors, factors)
     weights = weights / (weights.max() or 1.0)
     energy = weights @ angles @ weights
     large = weights**2 > _NOTICEABLE_ENERGY * energy
-    has_opposed_pair = (angles[np.ix_(large, large)] < _OPPOSED).any()
-    return bool(has_opposed_pair or weights @ weights > _CANCELLED_ENERGY * energy)
+    nearest = angles[np.ix_(large, large)].min(initial=0.0)
+    tiny = np.finfo(float).eps
+    by_pair = (1 + _OPPOSED) / max(1 + nearest, tiny)
+    return float(max(by_pair, (weights @ weights / max(energy, tiny) / _CANCELLED_ENERGY) ** 2))
+
+
+def is_degenerate(factors: Factors) -> bool:
+    return cancellation(factors) > 1
 
 
 def strongest_first(factors: Factors) -> Factors:

@@ -7,33 +7,32 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
-import tensorly as tl
 
-from .._base.arrays import squared_norm, to_host
-from .._base.backends import fused
 from .._base.backends.interface import Tensor
 from .._base.context import Context
-from .._base.linalg import Factors, transposed
-from .._base.modes import Groups, Sides, group_sizes
+from .._base.linalg import Factors
+from .._base.modes import Groups, Modes, Sides, group_sizes
 from .._base.placement import for_intermediates
 from .layout import choose_sides, sketch_width
+from .pair_products import pairs_of
 from .source import Source
-from .tiles import KeptTile, Operand, Outcome, Reader, Task, Tile, Tiles, local_tiles
-from .unfolding import Unfolding, merged_sides, residual
-
-_NO_TOTALS = np.zeros(0)
-
-
-class Census(NamedTuple):
-    """Sums over the entries, taken during the first pass."""
-
-    energy: float
-    n_observed: float = 0
-    total: complex = 0
-    n_bad_mask_entries: float = 0
+from .tasks import (
+    Census,
+    census_task,
+    extremes_task,
+    misfit_task,
+    on_filled,
+    on_mask,
+    pairs_task,
+    peak_task,
+    product_task,
+    values_task,
+    with_energy,
+)
+from .tiles import KeptTile, Operand, Outcome, Reader, Task, Tiles, local_tiles
+from .unfolding import Unfolding, merged_sides
 
 
 class Streamed(Unfolding):
@@ -88,30 +87,38 @@ class Streamed(Unfolding):
         return self._filled_energy
 
     def contract(self, side: int, rows: Tensor) -> Tensor:
-        operand = self._operand(side, rows)
+        operands, kept = [self._operand(self.sides[side], rows)], [self.sides[1 - side]]
+        task: Task = functools.partial(product_task, side)
         if self._census is None:
-            outcome = self._first_pass([operand])
-        elif self._filling is None:
-            outcome = self._fold(functools.partial(_product, side), [operand], 1 - side)
+            outcome = self._first_pass(side, operands, kept)
+        elif self._filling is not None and self._filled_energy is None:
+            outcome = self._fold(functools.partial(with_energy, task), operands, kept)
+            self._filled_energy = float(outcome.sums[0]) / self._norm**2
         else:
-            operands = [operand, *self._filling_operands()]
-            outcome = self._fold(functools.partial(_filled_product, side), operands, 1 - side)
-            self._filled_energy = float(outcome.totals[0]) / self._norm**2
-        result = outcome.product
-        if not self.source.context.backend.has_views:
-            # What the host fetches from JAX is read-only.
-            return result / self._norm
-        result /= self._norm
-        return result
+            outcome = self._fold(task, operands, kept)
+        return self._scaled(outcome.products[0])
 
     def contract_mask(self, side: int, rows: Tensor) -> Tensor:
-        """Like ``contract``, for the tensor that is one where this one is observed."""
-        operand = self._operand(side, rows)
-        return self._fold(functools.partial(_mask_product, side), [operand], 1 - side).product
+        """Like ``contract``, for the mask."""
+        task = functools.partial(on_mask, functools.partial(product_task, side))
+        operands = [self._operand(self.sides[side], rows)]
+        return self._fold(task, operands, [self.sides[1 - side]]).products[0]
+
+    def pair_products(self, rows: Factors) -> list[Tensor]:
+        self._counted()
+        return list(map(self._scaled, self._pairs(self._pairs_task, rows)))
+
+    def mask_pair_products(self, rows: Factors) -> list[Tensor]:
+        return self._pairs(functools.partial(on_mask, self._pairs_task), rows)
+
+    def peak(self, factors: Factors | None = None) -> float:
+        """The largest modulus among all entries of a model, or else among the observed ones."""
+        model = [] if factors is None else self._model_operands(*merged_sides(factors, self.sides))
+        return self._fold(peak_task, model).peak / self._norm
 
     def squared_distance(self, left: Tensor, right: Tensor) -> float:
-        operands = self._model_operands(left, right) + self._filling_operands()
-        return float(self._fold(_misfit, operands).totals[0]) / self._norm**2
+        outcome = self._fold(misfit_task, self._model_operands(left, right))
+        return float(outcome.sums[0]) / self._norm**2
 
     def refolded(self, sides: Sides) -> Streamed:
         if sides == self.sides:
@@ -141,51 +148,71 @@ class Streamed(Unfolding):
     def to_matrix(self) -> Tensor:
         self._counted()
         whole = KeptTile(self.source, self._tiles.reader)
-        return self._fold(_values, self._filling_operands(), 1, whole).product / self._norm
+        return self._fold(values_task, [], [self.sides[1]], whole).products[0] / self._norm
 
     @property
     def _norm(self) -> float:
         return math.sqrt(self._counted().energy) or 1.0
 
     def _model_operands(self, left: Tensor, right: Tensor) -> list[Operand]:
-        return [self._operand(0, left * self._norm), self._operand(1, right)]
+        return [
+            self._operand(self.sides[0], left * self._norm),
+            self._operand(self.sides[1], right),
+        ]
 
-    def _operand(self, side: int, rows: Tensor) -> Operand:
-        return Operand(side, self.source.context.fetch(rows, self.context))
+    def _operand(self, modes: Modes, rows: Tensor) -> Operand:
+        return Operand(modes, self.source.context.fetch(rows, self.context))
 
-    def _filling_operands(self) -> list[Operand]:
-        if self._filling is None:
-            return []
-        return self._model_operands(*merged_sides(self._filling, self.sides))
+    def _scaled(self, product: Tensor) -> Tensor:
+        if not self.source.context.backend.has_views:
+            # What the host fetches from JAX is read-only.
+            return product / self._norm
+        product /= self._norm
+        return product
+
+    @property
+    def _pairs_task(self) -> Task:
+        return functools.partial(pairs_task, self.sides[0] + self.sides[1])
+
+    def _pairs(self, task: Task, rows: Factors) -> list[Tensor]:
+        pairs = pairs_of(len(rows))
+        operands = [self._operand((mode,), factor) for mode, factor in enumerate(rows)]
+        products = self._fold(task, operands, pairs).products
+        return [
+            product.reshape((-1, self.shape[n], self.shape[m]))
+            for product, (n, m) in zip(products, pairs, strict=True)
+        ]
 
     def _fold(
         self,
         task: Task,
         operands: Sequence[Operand],
-        kept_side: int = 0,
+        kept: Sequence[Modes] = (),
         tiles: Tiles | None = None,
     ) -> Outcome:
-        """Make one pass, and bring its product to this unfolding's context."""
+        """Make one pass, and bring its products to this unfolding's context."""
+        if self._filling is not None:
+            task = functools.partial(on_filled, task)
+            operands = [*self._model_operands(*merged_sides(self._filling, self.sides)), *operands]
         origin = self.source.context
         with origin.activated():
-            product, totals = (tiles or self._tiles).fold(task, operands, kept_side)
+            outcome = (tiles or self._tiles).fold(task, operands, kept)
         self._on_pass()
-        return Outcome(None if product is None else self.context.fetch(product, origin), totals)
+        return outcome._replace(products=[self.context.fetch(p, origin) for p in outcome.products])
 
     def _counted(self) -> Census:
         if self._census is None:
-            self._first_pass([])
+            self._first_pass(0, [], [])
         assert self._census is not None
         return self._census
 
-    def _first_pass(self, operands: Sequence[Operand]) -> Outcome:
+    def _first_pass(self, side: int, operands: Sequence[Operand], kept: Sequence[Modes]) -> Outcome:
         """Check and measure the entries, along with the first product if there is one."""
-        side = operands[0].side if operands else 0
-        task = functools.partial(_counted_product, side)
-        outcome = self._fold(task, operands, 1 - side)
-        if not self._is_safe(outcome.totals[0].real) and self._rescale():
-            outcome = self._fold(task, operands, 1 - side)
-        energy, n_observed, total, n_bad = outcome.totals
+        task = functools.partial(census_task, side)
+        outcome = self._fold(task, operands, kept)
+        if not self._is_safe(outcome.sums[0].real) and self._rescale():
+            outcome = self._fold(task, operands, kept)
+        energy, n_observed, total, n_bad = outcome.sums
         census = Census(float(energy.real), float(n_observed.real), total, float(n_bad.real))
         if self.source.mask is not None:
             _check_mask(census)
@@ -200,7 +227,7 @@ class Streamed(Unfolding):
 
     def _rescale(self) -> bool:
         """Bring the largest entries near one as they are read; false if all are zero."""
-        n_bad, peak = self._fold(_extremes, []).totals
+        _, (n_bad,), peak = self._fold(extremes_task, [])
         if n_bad:
             raise ValueError(
                 f"The tensor has {n_bad:.0f} NaN or infinite entries that no mask hides; pass a "
@@ -247,66 +274,3 @@ def _check_mask(census: Census) -> None:
         )
     if not census.n_observed:
         raise ValueError("The mask hides every entry; it must be 1 where the tensor is observed.")
-
-
-# The tasks below run once for each tile, on a Dask worker if there is one.
-
-
-def _product(side: int, tile: Tile, rows: Tensor) -> Outcome:
-    return Outcome(_contracted(tile.values, side, rows), _NO_TOTALS)
-
-
-def _mask_product(side: int, tile: Tile, rows: Tensor) -> Outcome:
-    return Outcome(_contracted(Context.of(rows).cast(tile.observed), side, rows), _NO_TOTALS)
-
-
-def _filled_product(side: int, tile: Tile, rows: Tensor, left: Tensor, right: Tensor) -> Outcome:
-    values = _filled(tile, left, right)
-    return Outcome(_contracted(values, side, rows), np.array([squared_norm(values)]))
-
-
-def _values(tile: Tile, *filling: Tensor) -> Outcome:
-    return Outcome(_filled(tile, *filling) if filling else tile.values, _NO_TOTALS)
-
-
-def _counted_product(side: int, tile: Tile, rows: Tensor | None = None) -> Outcome:
-    # Overflow and NaN show in the energy, where they are dealt with.
-    with np.errstate(all="ignore"):
-        product = None if rows is None else _contracted(tile.values, side, rows)
-        census = Census(squared_norm(tile.values))
-        if tile.observed is not None:
-            seen = tile.observed != 0
-            sums = (tl.sum(x) for x in (seen, tile.values, seen & (tile.observed != 1)))
-            census = Census(census.energy, *(to_host(total).item() for total in sums))
-    return Outcome(product, np.array(census))
-
-
-def _extremes(tile: Tile) -> Outcome:
-    """Count the entries that are not finite; the summed peaks bound the largest."""
-    sizes = tl.abs(tile.values)
-    found = (tl.sum(~(sizes < math.inf)), tl.max(sizes))
-    return Outcome(None, np.array([float(to_host(value)) for value in found]))
-
-
-def _misfit(tile: Tile, left: Tensor, right: Tensor, *filling: Tensor) -> Outcome:
-    if filling:
-        tile = Tile(_filled(tile, *filling), None)
-    return Outcome(None, np.array([squared_norm(_residual(tile, left, right))]))
-
-
-@fused()
-def _residual(tile: Tile, left: Tensor, right: Tensor) -> Tensor:
-    difference = residual(tile.values, left, right)
-    if tile.observed is not None:
-        difference *= tile.observed
-    return difference
-
-
-@fused()
-def _filled(tile: Tile, left: Tensor, right: Tensor) -> Tensor:
-    return tl.where(tile.observed != 0, tile.values, transposed(left) @ right)
-
-
-@fused("side")
-def _contracted(matrix: Tensor, side: int, rows: Tensor) -> Tensor:
-    return rows @ (transposed(matrix) if side else matrix)

@@ -15,7 +15,7 @@ import tensorly as tl
 from .._base.backends.interface import Tensor
 from .._base.backends.numpy import HOST
 from .._base.context import Context
-from .._base.modes import Sides
+from .._base.modes import Modes, Sides
 from .source import Source, on_backend
 from .unfolding import matricized
 
@@ -40,17 +40,17 @@ class Tile(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What a task makes of a tile. Both fields are summed over the tiles."""
+    """What a task makes of a tile. Products and sums add up over the tiles; peaks take the most."""
 
-    product: Tensor
-    """None if the task makes none."""
-    totals: np.ndarray
+    products: Sequence[Tensor] = ()
+    sums: np.ndarray = np.zeros(0)
+    peak: float = 0.0
 
 
 class Operand(NamedTuple):
-    """A thin matrix whose columns run over one side of the unfolding."""
+    """A thin matrix whose columns run over some modes."""
 
-    side: int
+    modes: Modes
     rows: Tensor
 
 
@@ -84,27 +84,26 @@ class Tiles(ABC):
         self.reader = reader
 
     @abstractmethod
-    def fold(self, task: Task, operands: Sequence[Operand], kept_side: int) -> Outcome:
-        """Make one pass. The columns of the task's product run over ``kept_side``."""
+    def fold(self, task: Task, operands: Sequence[Operand], kept: Sequence[Modes]) -> Outcome:
+        """Make one pass. The columns of each of the task's products run over its ``kept`` modes."""
 
     def _columns(self, operand: Operand, index: Index) -> Tensor:
         """The part of an operand that meets the tile at ``index``."""
-        modes = self.reader.sides[operand.side]
-        shape = [self.source.shape[mode] for mode in modes]
-        window = operand.rows.reshape((-1, *shape))[(slice(None), *(index[m] for m in modes))]
+        window = self._window(operand.rows, operand.modes, index)
         return window.reshape((window.shape[0], -1))
 
-    def _added(self, total: Outcome | None, piece: Outcome, index: Index, side: int) -> Outcome:
-        """Add the outcome of the tile at ``index`` to that of the whole, in place."""
-        totals = piece.totals if total is None else total.totals + piece.totals
-        if piece.product is None:
-            return Outcome(None, totals)
-        modes, width = self.reader.sides[side], piece.product.shape[0]
-        shape = (width, *(self.source.shape[mode] for mode in modes))
-        whole: Tensor = self.reader.context.double.zeros(shape) if total is None else total.product
-        window = whole.reshape(shape)[(slice(None), *(index[mode] for mode in modes))]
-        window += piece.product.reshape(window.shape)
-        return Outcome(whole.reshape((width, -1)), totals)
+    def _window(self, rows: Tensor, modes: Modes, index: Index) -> Tensor:
+        folded = rows.reshape((-1, *(self.source.shape[mode] for mode in modes)))
+        return folded[(slice(None), *(index[mode] for mode in modes))]
+
+    def _add(self, whole: Tensor | None, piece: Tensor, modes: Modes, index: Index) -> Tensor:
+        """Add the product of the tile at ``index`` to that of the whole tensor, in place."""
+        if whole is None:
+            n_columns = math.prod(self.source.shape[mode] for mode in modes)
+            whole = Context.of(piece).double.zeros((piece.shape[0], n_columns))
+        window = self._window(whole, modes, index)
+        window += piece.reshape(window.shape)
+        return whole
 
 
 class KeptTile(Tiles):
@@ -115,37 +114,41 @@ class KeptTile(Tiles):
         with reader.context.activated():
             self._tile = reader(*source.block((slice(None),) * len(source.shape)))
 
-    def fold(self, task: Task, operands: Sequence[Operand], kept_side: int) -> Outcome:
+    def fold(self, task: Task, operands: Sequence[Operand], kept: Sequence[Modes]) -> Outcome:
         return task(self._tile, *(operand.rows for operand in operands))
 
 
 class SlicedTiles(Tiles):
     """A tensor in memory or on disk, read slice by slice in every pass."""
 
-    def fold(self, task: Task, operands: Sequence[Operand], kept_side: int) -> Outcome:
-        total = None
-        for index in _tiling(self.source, self.reader.sides):
+    def fold(self, task: Task, operands: Sequence[Operand], kept: Sequence[Modes]) -> Outcome:
+        products: list[Tensor] = [None] * len(kept)
+        sums, peaks = [], []
+        for index in _tiling(self.source, self.reader.sides if len(kept) <= 1 else None):
             columns = (self._columns(operand, index) for operand in operands)
             piece = task(self.reader(*self.source.block(index)), *columns)
-            total = self._added(total, piece, index, kept_side)
-        assert total is not None
-        return total
+            parts = zip(products, piece.products, kept, strict=True)
+            products = [self._add(*part, index) for part in parts]
+            sums.append(piece.sums)
+            peaks.append(piece.peak)
+        return Outcome(products, np.sum(sums, axis=0), max(peaks))
 
 
 def local_tiles(source: Source, reader: Reader) -> Tiles:
     """Choose how to walk over a tensor that this process reads itself."""
     context = source.context
     n_bytes = math.prod(source.shape) * context.dtype.itemsize
-    kept = _KEPT_BYTES if context.backend == HOST else _KEPT_BYTES_ON_DEVICE
-    if not context.backend.has_views or (source.in_memory and n_bytes <= kept):
+    limit = _KEPT_BYTES if context.backend == HOST else _KEPT_BYTES_ON_DEVICE
+    if not context.backend.has_views or (source.in_memory and n_bytes <= limit):
         return KeptTile(source, reader)
     return SlicedTiles(source, reader)
 
 
-def _tiling(source: Source, sides: Sides) -> list[Index]:
+def _tiling(source: Source, sides: Sides | None) -> list[Index]:
     """Cut the tensor along its stored chunks, and along each side's slowest modes first.
 
-    In that order, the tiles of a contiguous array are views of it.
+    In that order, the tiles of a contiguous array are views of it. Without ``sides``, they are
+    near cubes instead, whose products over many sets of modes are all small.
     """
     n_entries = math.prod(source.shape)
     limit = min(max(n_entries // _TILES_PER_TENSOR, _MIN_TILE), _MAX_TILE)
@@ -164,8 +167,15 @@ def _tiling(source: Source, sides: Sides) -> list[Index]:
     return list(itertools.product(*cuts))
 
 
-def _mode_to_halve(extent: list[int], chunk: Sequence[int], source: Source, sides: Sides) -> int:
+def _mode_to_halve(
+    extent: list[int], chunk: Sequence[int], source: Source, sides: Sides | None
+) -> int:
     """The slowest divisible mode of the side that is too long; -1 if one chunk is left."""
+    if sides is None:
+        modes = sorted(
+            source.order, key=lambda m: -extent[m] / (_TILE_ASPECT if m == source.order[-1] else 1)
+        )
+        return next((mode for mode in modes if extent[mode] > chunk[mode]), -1)
     outer, inner = sides[::-1] if source.order[-1] in sides[0] else sides
     height, width = (math.prod(extent[mode] for mode in side) for side in (outer, inner))
     preferred = outer if height * _TILE_ASPECT > width else inner

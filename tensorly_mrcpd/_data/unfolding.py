@@ -18,8 +18,17 @@ from .._base.arrays import conj, real, squared_norm, to_host
 from .._base.backends import fused
 from .._base.backends.interface import Tensor
 from .._base.context import Context
-from .._base.linalg import Factors, gram, khatri_rao, orthonormal, product, transposed
+from .._base.linalg import (
+    Factors,
+    gram,
+    khatri_rao,
+    least_squares,
+    orthonormal,
+    product,
+    transposed,
+)
 from .._base.modes import Modes, Sides
+from .pair_products import of_dense, of_low_rank
 
 # A difference of energies that is this many rounding errors has lost too few digits to matter.
 _TRUSTED_DISTANCE = 1e9
@@ -64,6 +73,10 @@ class Unfolding(ABC):
         """The squared distance to ``left.T @ right``, free of cancellation."""
 
     @abstractmethod
+    def pair_products(self, rows: Factors) -> list[Tensor]:
+        """Sum over all modes but two, for each of ``pairs_of``."""
+
+    @abstractmethod
     def refolded(self, sides: Sides) -> Unfolding:
         """The same tensor with its modes split another way."""
 
@@ -99,6 +112,9 @@ class Dense(Unfolding):
 
     def squared_distance(self, left: Tensor, right: Tensor) -> float:
         return squared_norm(residual(self._matrix, left, right))
+
+    def pair_products(self, rows: Factors) -> list[Tensor]:
+        return of_dense(self._matrix, self.sides[0] + self.sides[1], rows)
 
     def refolded(self, sides: Sides) -> Dense:
         stored = self.sides[0] + self.sides[1]
@@ -139,6 +155,9 @@ class LowRank(Unfolding):
         short, long = stacks[self.short_side], stacks[1 - self.short_side]
         return squared_norm((conj(orthonormal(short)) @ transposed(short)) @ long)
 
+    def pair_products(self, rows: Factors) -> list[Tensor]:
+        return of_low_rank(self.parts, self.sides, rows)
+
     def refolded(self, sides: Sides) -> Unfolding:
         stored = [set(side) for side in self.sides]
         if set(sides[0]) not in stored:
@@ -150,6 +169,12 @@ class LowRank(Unfolding):
 
     def to_matrix(self) -> Tensor:
         return transposed(self.parts[0]) @ self.parts[1]
+
+    def corrected(self, side: int, rows: Tensor, product: Tensor) -> LowRank:
+        """The nearest matrix whose ``contract(side, conj(rows))`` is ``product``."""
+        missing = least_squares(rows, product - self.contract(side, conj(rows)))
+        pairs = zip(self.parts, (missing, rows) if side else (rows, missing), strict=True)
+        return LowRank([tl.concatenate(pair) for pair in pairs], self.shape, self.sides)
 
     def _reordered(self, side: int, modes: Modes) -> Tensor:
         stored = self.sides[side]

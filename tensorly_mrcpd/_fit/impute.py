@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import tensorly as tl
 
 from .._base.arrays import to_host
 from .._base.linalg import Factors, unit_rows
-from .._base.models import batch_of
+from .._base.models import batch_of, component_weights, is_alive
 from .._data.streamed import Streamed
 from .._data.unfolding import merged_sides
 from .._optimize.constraints import made_feasible
 from .._optimize.descent import Descent
 from .._optimize.updates import Rules
+from .gaps import tied_ridge
 
 # A component is a phantom if its observed share is this far below that of the entries.
 _PHANTOM_SHARE = 0.2
@@ -28,28 +30,33 @@ def can_search_directly(data: Streamed, rank: int) -> bool:
 
 
 def imputing_model(
-    data: Streamed, starts: list[Factors], rules: Rules, n_sweeps: int, rng: np.random.Generator
+    data: Streamed, model: Factors, rules: Rules, n_sweeps: int, rng: np.random.Generator
 ) -> tuple[Factors, float]:
-    """Sweep models of a crudely filled tensor over the observed entries alone."""
-    descent = Descent(
-        data, batch_of(*(_without_phantoms(data, s, rules, rng) for s in starts)), rules
-    )
+    """Sweep a model of a crudely filled tensor over the observed entries alone."""
+    model = without_phantoms(data, model, rules, rng)
+    descent = Descent(data, batch_of(model), held_gently(data, model, rules, data.error_of(model)))
     for _ in range(n_sweeps):
         descent.step()
-    error = math.sqrt(descent.squared_errors[descent.leader])
-    return _without_phantoms(data, descent.model(), rules, rng), error
+    return without_phantoms(data, descent.model(), rules, rng), math.sqrt(descent.squared_errors[0])
 
 
-def _without_phantoms(
+def held_gently(data: Streamed, model: Factors, rules: Rules, error: float) -> Rules:
+    """Without a penalty, a start that runs away in the gaps would win by its low error."""
+    return replace(rules, ridge=max(rules.ridge, tied_ridge(data, len(model[0]), min(error, 1.0))))
+
+
+def without_phantoms(
     data: Streamed, factors: Factors, rules: Rules, rng: np.random.Generator
 ) -> Factors:
-    """Give a fresh, small start to components that lie almost wholly on hidden entries.
+    """Give a fresh, small start to components that have died, or lie mostly on hidden entries.
 
-    They fit the filling and not the data, and once they are in the filling, they stay.
+    Those fit the filling and not the data, and once they are in the filling, they stay.
     """
     left, right = merged_sides([tl.abs(unit_rows(factor)) ** 2 for factor in factors], data.sides)
     shares = to_host(tl.sum(data.contract_mask(0, left) * right, axis=1)).real
-    is_phantom = shares < _PHANTOM_SHARE * data.observed_share
+    is_phantom = (shares < _PHANTOM_SHARE * data.observed_share) | ~is_alive(
+        component_weights(factors)
+    )
     if not is_phantom.any():
         return factors
     flags = data.context.real.cast(is_phantom[:, None]) != 0

@@ -1,8 +1,8 @@
 """The stages of a fit, in order.
 
-    compress -> plan -> reduce -> solve -> project -> search -> refine
+    compress -> plan -> reduce -> solve -> project -> search -> converge -> refine
 
-The first six find a start. A warm start replaces them, and the published algorithm ends before
+All but the last find a start. A warm start replaces them, and the published algorithm ends before
 the search. All of them run with the context of ``problem.data`` active.
 """
 
@@ -18,16 +18,24 @@ from .._base.warn import warn
 from .._data.compression import Compressed, compress
 from .._data.given_models import WarmStart
 from .._data.streamed import Streamed
+from .._optimize.approach import Guide
 from .._optimize.constraints import made_feasible, projected
+from .._optimize.updates import Rules
 from .._reduction.algorithm import Projected
 from .._reduction.method import Method
 from .._reduction.plan import Plan, Planner
-from .impute import can_search_directly, imputing_model
+from .finalists import chosen_start
+from .gaps import refined_over_gaps
+from .impute import can_search_directly, held_gently, imputing_model, without_phantoms
 from .output import Output
 from .problem import Problem
-from .refine import Refined, Schedule, refine
+from .refine import Observer, Refined, Refinement
 from .search import Search
 from .starts import POOR_PROJECTION_FIT, Starts
+from .stopping import Reason, Schedule
+
+_MAX_ROUNDS = 6
+_FALLEN = 0.7
 
 
 class Start(NamedTuple):
@@ -36,6 +44,7 @@ class Start(NamedTuple):
     models: list[Factors]
     plan: Plan
     reduction: Projected | None = None
+    guide: Guide = Guide()
 
 
 def fit(
@@ -43,30 +52,83 @@ def fit(
 ) -> tuple[Start, Refined]:
     if output.given is not None:
         start = _warm_start(problem, method, output.given, schedule)
-    elif method.refine:
-        start = _searched(problem, method, *imputed(problem, method, schedule.n_imputations))
-    else:
+    elif not method.refine:
         start = _published(problem, method, schedule.n_imputations)
         return start, _unrefined(problem, start, output)
+    elif problem.data.masked and schedule.n_imputations:
+        start = _searched_over_gaps(problem, method, schedule.n_imputations)
+    else:
+        start = _searched(problem, method, problem.data.completed())
     with problem.monitor.stage("refine") as stage:
-        refined = refine(
-            problem.data, start.models, problem.rules, schedule, problem.monitor, output.observer
-        )
+        refined = refined_start(problem, start.models, start.guide, schedule, output.observer)
         stage.error = refined.error
     return start, refined
 
 
-def imputed(problem: Problem, method: Method, n_sweeps: int) -> tuple[Streamed, list[Factors]]:
-    """The tensor with any gaps filled, and the model that fills them if there is one."""
-    completed = problem.data.completed()
-    if not problem.data.masked or not n_sweeps:
-        return completed, []
-    models = _searched(problem, method, completed).models
+def refined_start(
+    problem: Problem,
+    models: list[Factors],
+    guide: Guide,
+    schedule: Schedule,
+    observer: Observer | None = None,
+) -> Refined:
+    data, rules = problem.data, problem.rules
+    is_all_fixed = len(rules.fixed) == len(data.shape)
+    is_idle = is_all_fixed or not schedule.n_iter_max
+    if rules.fixed and not schedule.is_warm:
+        # Fixed factors must not change hands between rivals.
+        models = [problem.tidied(models[0])]
+    tidied = (lambda model: model) if schedule.is_warm or rules.fixed else problem.tidied
+    observe = observer and (lambda model, error: observer(tidied(model), error))
+    if observe or is_idle:
+        error = data.error_of(models[0])
+        error = observe(models[0], error)[0] if observe else error
+        if is_idle:
+            found: Reason | None = "settled" if is_all_fixed else None
+            return Refined(tidied(models[0]), [], error, found or "limit", found, ridge=rules.ridge)
+    refinement = Refinement(data, schedule, problem.monitor, observe)
+    if data.masked:
+        end = refined_over_gaps(
+            refinement, data, models, rules, Guide(is_in_reach=guide.is_in_reach)
+        )
+    else:
+        end = refinement.run(models, rules, guide)
+    return end._replace(factors=tidied(end.factors))
+
+
+def imputed(problem: Problem, method: Method, n_sweeps: int) -> tuple[Factors, float]:
+    """A model good enough to fill the gaps, and its error."""
+    rough = _searched(problem, method, problem.data.completed())
+    return _imputing_model(problem, rough, n_sweeps)
+
+
+def _imputing_model(problem: Problem, start: Start, n_sweeps: int) -> tuple[Factors, float]:
     with problem.monitor.stage("impute") as stage:
         model, stage.error = imputing_model(
-            problem.data, models, problem.start_rules, n_sweeps, problem.rng
+            problem.data, start.models[0], problem.start_rules, n_sweeps, problem.rng
         )
-    return problem.data.filled(model), [model]
+    return model, stage.error
+
+
+def _searched_over_gaps(problem: Problem, method: Method, n_sweeps: int) -> Start:
+    """Each search improves the filling and the estimate of the noise, for the next."""
+    data = problem.data
+    model, error = imputed(problem, method, n_sweeps)
+    for _ in range(_MAX_ROUNDS):
+        # A compression would hold on to its filling, so a small masked tensor is searched itself.
+        direct = (
+            held_gently(data, model, problem.start_rules, error)
+            if can_search_directly(data, problem.rank)
+            else None
+        )
+        start = _searched(problem, method, data.filled(model), [model], direct)
+        before, model = error, start.models[0]
+        error = data.error_of(model)
+        if not math.sqrt(data.eps) < error < _FALLEN * before:
+            break
+    return start._replace(
+        models=[without_phantoms(data, m, problem.rules, problem.rng) for m in start.models]
+    )
 
 
 def compressed_and_planned(
@@ -80,22 +142,27 @@ def compressed_and_planned(
 
 
 def _searched(
-    problem: Problem, method: Method, data: Streamed, known: Sequence[Factors] = ()
+    problem: Problem,
+    method: Method,
+    data: Streamed,
+    known: Sequence[Factors] = (),
+    direct: Rules | None = None,
 ) -> Start:
-    """Search the compression of ``data``, from starts by mode reduction and ``known`` ones."""
+    """Search the compression of ``data``, or with ``direct`` rules the masked tensor itself."""
     compressed, planner = compressed_and_planned(problem, data, method.groups)
-    # A compression would hold on to its filling, so a small masked tensor is searched itself.
-    direct = problem.data if known and can_search_directly(problem.data, problem.rank) else None
     is_plain = problem.rules.is_least_squares and not (direct or method.random_init)
     if not data.energy or (len(data.shape) == 2 and is_plain):
-        return Start([without_reduction(problem, compressed)], planner.plan(method))
-    starts = Starts(problem, method, data, compressed, planner.groupings, direct)
-    finalists = Search(starts, problem, method.n_starts).finalists(known)
+        return Start(
+            [without_reduction(problem, compressed)],
+            planner.plan(method),
+            guide=Guide(1, None, True),
+        )
+    starts = Starts(problem, method, data, compressed, planner.groupings, direct and problem.data)
+    search = Search(starts, problem, direct or problem.start_rules)
+    search.explore(method.n_starts, known)
+    models, guide = chosen_start(problem, starts, search)
     reduction = min(starts.reductions, key=lambda one: one.error_bound, default=None)
-    # With a long mode, the compression and the copies made in tidying would be the peak of memory.
-    del starts, compressed
-    plan = planner.plan(method, reduction and reduction.groups)
-    return Start([problem.tidied(factors) for factors in finalists], plan, reduction)
+    return Start(models, planner.plan(method, reduction and reduction.groups), reduction, guide)
 
 
 def _published(problem: Problem, method: Method, n_imputations: int) -> Start:
@@ -143,4 +210,5 @@ def _unrefined(problem: Problem, start: Start, output: Output) -> Refined:
     (factors,) = start.models
     error = problem.data.error_of(factors)
     error = output.observer(factors, error)[0] if output.observer else error
-    return Refined(factors, [error], error, start.reduction is None or start.reduction.converged)
+    has_settled = start.reduction is None or start.reduction.converged
+    return Refined(factors, [error], error, "unrefined", "settled" if has_settled else None)

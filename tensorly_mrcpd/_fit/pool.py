@@ -1,121 +1,74 @@
-"""Escape local minima with a pool of models that descend side by side.
+"""A pool of models that descend side by side, and share each product and each Python call.
 
-A model leaves the pool once it has settled or fallen hopelessly behind. Its place goes to
-a copy of the best model so far in which one component is renewed: drawn at random, so that
-the residual pulls it to wherever it explains most.
+One rule thins it: a model stays while, at its present rate, it would soon beat the best so far by
+a margin that matters. That sends away both a model that has settled and one that is hopeless.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-import tensorly as tl
 
-from .._base.arrays import to_host
-from .._base.backends.interface import Tensor
-from .._base.linalg import Factors, gram, product
+from .._base.linalg import Factors
 from .._base.models import batch_of
+from .._data.unfolding import Unfolding
 from .._optimize.descent import Descent
 from .._optimize.updates import Rules
-from .race import Candidate, Pace, finish, ranked, run_lap
-from .starts import Starts
 
-# Overshooting each update crosses swamps sooner, though it slows the last digits of an easy
-# fit. Under full momentum, a stride of 4/3 or more would be unstable.
-_STRIDE = 1.3
-_PACE = Pace(max_sweeps=40, tol=2e-4, horizon=12)
-# Beside the passes over a tensor of this many entries, more sweeps cost little.
-_LARGE_TENSOR = 10**7
-_PACE_IF_LARGE = _PACE._replace(max_sweeps=64)
-_LAST_STRETCH = Pace(max_sweeps=200, tol=_PACE.tol, lap=2)
-# The share of the squared error that makes a lead count.
-_WORTHWHILE = 1e-3
-# The search ends after this many models in a row have failed, and no fewer than there are
-# components, or if this share of the first, independent starts find one and the same minimum.
-_PATIENCE = 8
-_CONSENSUS = 0.8
+WORTHWHILE = 1e-3
+"""The share of the objective that makes a lead count."""
+# Momentum makes single sweeps erratic, so progress is judged over a lap of this many.
+_LAP = 3
+_LAPS_AHEAD = 4
+
+
+class Candidate(NamedTuple):
+    objective: float
+    squared_error: float
+    factors: Factors
+
+
+def ranked(candidates: Iterable[Candidate]) -> list[Candidate]:
+    return sorted(candidates, key=lambda candidate: candidate.objective)
 
 
 class Pool:
-    def __init__(self, starts: Starts, entrants: Sequence[Factors], rules: Rules) -> None:
-        self._starts = starts
-        self._descent = Descent(starts.data, batch_of(*entrants), replace(rules, stride=_STRIDE))
-        self._is_first = np.ones(len(entrants), dtype=bool)
-        self._first_ends: list[float] = []
-        self._ended: list[Candidate] = []
-        self._n_failures = 0
-        self._n_renewals = 0
-        self._lead = (-1, np.inf)
-        """The place of the model that last made a worthwhile gain, and how far it has come."""
+    def __init__(self, data: Unfolding, starts: Sequence[Factors], rules: Rules) -> None:
+        self.descent = Descent(data, batch_of(*starts), rules)
+        self.descent.step()
 
-    def run(self, solved: float) -> list[Candidate]:
-        """Return the minima met on the way, best first; stop at a squared error of ``solved``."""
-        descent = self._descent
-        is_large = math.prod(self._starts.compressed.sketch.shape) >= _LARGE_TENSOR
-        pace = _PACE_IF_LARGE if is_large else _PACE
-        for laps_left in reversed(range(pace.n_laps)):
-            leaving = ~run_lap(descent, pace, self._lead[1])
-            self._record(leaving)
-            if descent.squared_errors.min() <= solved:
-                return self._minima()
-            if not laps_left or self._has_searched_enough():
+    def lap(self, to_beat: float | None) -> np.ndarray:
+        """Sweep a few times, and say which models leave; one just started never does.
+
+        With nothing ``to_beat``, each need only beat itself.
+        """
+        descent, before = self.descent, self.descent.objectives
+        for _ in range(_LAP):
+            descent.step()
+        now = descent.objectives
+        ahead = now - _LAPS_AHEAD * (before - now)
+        is_rounding = now <= (8 * descent.data.eps) ** 2 * descent.data.energy
+        bar = now if to_beat is None else min(to_beat, now.min())
+        return np.asarray(is_rounding | (ahead >= (1 - WORTHWHILE) * bar))
+
+    def drained(self, n_sweeps: int) -> list[Candidate]:
+        """Let each model descend until it has settled, however far behind it is. Best first."""
+        ends: list[Candidate] = []
+        for laps_left in reversed(range(math.ceil(n_sweeps / _LAP))):
+            leaves = self.lap(None) | (not laps_left)
+            ends += self.candidates(leaves)
+            if leaves.all():
                 break
-            if leaving.any():
-                self._renew(leaving)
-        if leaving[descent.leader]:
-            return ranked(self._ended)
-        descent.keep([descent.leader])
-        return ranked(self._ended + finish(descent, _LAST_STRETCH, self._lead[1]))
+            self.descent.keep(np.flatnonzero(~leaves))
+        return ranked(ends)
 
-    def _minima(self) -> list[Candidate]:
-        return ranked([*self._ended, self._candidate(self._descent.leader)])
-
-    def _record(self, leaving: np.ndarray) -> None:
-        descent, (place, objective) = self._descent, self._lead
-        now, leader = descent.objectives, descent.leader
-        objective = now[place] if place >= 0 else objective
-        if objective - now[leader] > _WORTHWHILE * (now[leader] + self._starts.lost):
-            place, objective, self._n_failures, self._n_renewals = leader, now[leader], 0, 0
-        self._lead = (-1 if place >= 0 and leaving[place] else place, objective)
-        self._n_failures += int(leaving.sum())
-        self._first_ends += now[leaving & self._is_first].tolist()
-        self._ended += map(self._candidate, np.flatnonzero(leaving).tolist())
-
-    def _has_searched_enough(self) -> bool:
-        best = self._lead[1]
-        margin = _WORTHWHILE / 4 * (best + self._starts.lost)
-        n_agreeing = sum(end <= best + margin for end in self._first_ends)
-        patience = max(_PATIENCE, self._descent.factors[0].shape[1])
-        return self._n_failures >= patience or n_agreeing >= _CONSENSUS * len(self._is_first)
-
-    def _renew(self, leaving: np.ndarray) -> None:
-        best = self._minima()[0].factors
-        order = _most_dispensable_first(best)
-        turns = self._n_renewals + np.cumsum(leaving) - 1
-        renewed = order[turns % len(order), None] == np.arange(len(order))
-        flags = self._starts.data.context.real.cast(renewed[:, :, None])
-        fresh = self._starts.random_rows((len(leaving), 1))
-        self._descent.restart(leaving, _spliced(flags, fresh, best))
-        self._n_renewals += int(leaving.sum())
-        self._is_first[leaving] = False
-
-    def _candidate(self, place: int) -> Candidate:
-        return Candidate.at(self._descent, place)
-
-
-def _most_dispensable_first(factors: Factors) -> np.ndarray:
-    """Order the components by the error of dropping each and refitting the others' weights."""
-    inner = to_host(_inner_products(factors))
-    ridge = 1e-12 * np.trace(inner).real + np.finfo(float).tiny ** 0.5
-    return np.argsort(-np.linalg.inv(inner + ridge * np.eye(len(inner))).diagonal().real)
-
-
-def _inner_products(factors: Factors) -> Tensor:
-    return product(map(gram, factors))
-
-
-def _spliced(flags: Tensor, fresh: Factors, old: Factors) -> Factors:
-    return [tl.where(flags != 0, new, kept) for new, kept in zip(fresh, old, strict=True)]
+    def candidates(self, places: np.ndarray) -> list[Candidate]:
+        """The models at the places marked true."""
+        descent = self.descent
+        return [
+            Candidate(descent.objectives[at], descent.squared_errors[at], descent.model(at))
+            for at in np.flatnonzero(places).tolist()
+        ]

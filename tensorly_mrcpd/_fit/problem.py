@@ -61,6 +61,9 @@ class Problem:
     def constraints(self) -> Constraints:
         return self.rules.constraints
 
+    def in_users_units(self, ridge: float) -> float:
+        return ridge * self.data.unit ** (2 * len(self.data.shape) - 2)
+
     def reducer(self, method: Method, lost: float = 0.0) -> ModeReduction:
         return ModeReduction(method, self.rank, self.rng, self.monitor, lost)
 

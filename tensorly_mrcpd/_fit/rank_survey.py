@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -17,17 +18,18 @@ from .._base.display import Displayed, Page, Table, shape_text
 from .._base.linalg import Factors, balanced, least_squares, transposed
 from .._base.models import agreement, is_degenerate
 from .._data.streamed import Streamed
+from .._data.unfolding import Unfolding
+from .._optimize.approach import Guide
+from .._optimize.updates import Rules
 from .._reduction.method import Method
 from .output import Output
-from .pipeline import compressed_and_planned
+from .pipeline import compressed_and_planned, refined_start
+from .pool import Pool
 from .problem import Problem
-from .race import Pace, race
-from .refine import Schedule, refine
 from .report import DEGENERATE, NOT_CONVERGED
 from .starts import Starts
+from .stopping import Schedule
 
-_ON_COMPRESSION = Pace(max_sweeps=200, tol=1e-5, horizon=math.inf)
-_TOL_ON_TENSOR = 1e-4
 _POOR_AGREEMENT = 0.9
 _DISAGREE = "the starts disagree, so the model may not be unique. Prefer a rank where they agree."
 # The core behind the consistency has rank ** order entries.
@@ -74,7 +76,7 @@ class RankSweep(Displayed):
         columns = (self.ranks, self.errors, consistency, agreed, self.degenerate, self.converged)
         names = f" ({', '.join(self.mode_names)})" if self.mode_names else ""
         title = f"Ranks of a {shape_text(self.models[self.ranks[0]].shape)} tensor{names}"
-        return Page(title, [Table(header, list(zip(*columns, strict=True)))], self._verdicts())
+        return Page(title, [Table(header, list(zip(*columns, strict=True))), *self._verdicts()])
 
     def _verdicts(self) -> list[str]:
         findings = {
@@ -111,15 +113,16 @@ def _rows(
         problem = replace(highest, rank=rank)
         starts = Starts(problem, method, completed, compressed, planner.groupings)
         with starts.data.context.activated():
-            models = [starts.by_mode_reduction(), *starts.assorted(n_starts - 1)]
+            models = [
+                starts.by_mode_reduction(),
+                *itertools.islice(starts.assorted(), n_starts - 1),
+            ]
             models += [] if best is None else [starts.extended(starts.lowered(best))]
-            raced = race(starts.data, models, problem.rules, _ON_COMPRESSION)
+            raced = _ends(starts.data, models, problem.rules, 200)
         with problem.monitor.stage(f"rank {rank}"):
-            ends = _ends(
-                problem, [starts.lifted(end.factors) for end in raced], schedule.n_iter_max
-            )
-            refined = refine(data, ends[:1], problem.rules, schedule, problem.monitor)
-        best = problem.tidied(refined.factors)
+            ends = _ends(data, list(map(starts.lifted, raced)), problem.rules, schedule.n_iter_max)
+            refined = refined_start(problem, ends[:1], Guide(), schedule)
+        best = refined.factors
         yield _Row(
             Output(data, problem.given_rules).model(best),
             refined.error,
@@ -132,12 +135,11 @@ def _rows(
         )
 
 
-def _ends(problem: Problem, models: list[Factors], n_sweeps: int) -> list[Factors]:
+def _ends(data: Unfolding, models: list[Factors], rules: Rules, n_sweeps: int) -> list[Factors]:
     """Take every start to its end, best first."""
-    if not n_sweeps:
-        return models
-    pace = Pace(n_sweeps, _TOL_ON_TENSOR, horizon=math.inf)
-    return [end.factors for end in race(problem.data, models, problem.rules, pace)]
+    return (
+        [end.factors for end in Pool(data, models, rules).drained(n_sweeps)] if n_sweeps else models
+    )
 
 
 def _core_consistency(data: Streamed, factors: Factors) -> float:

@@ -1,10 +1,10 @@
-"""The last stage: sweeps over the user's own tensor, and when to stop them."""
+"""Take a start to its minimum, within the user's schedule."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -12,36 +12,14 @@ import numpy as np
 from .._base.linalg import Factors, orthonormal
 from .._base.models import batch_of
 from .._base.monitor import Monitor
-from .._data.layout import is_small
 from .._data.unfolding import Unfolding
+from .._optimize.approach import Approach, Guide
 from .._optimize.descent import Descent
 from .._optimize.updates import Rules
+from .stopping import Reason, Schedule, finding, is_flat, reason_to_stop
 
-# With tol="auto", a sweep that gains less than this share of the squared error is the last.
-# A searched start has its slow directions settled already; the user's own may be in a swamp.
-_NEGLIGIBLE_AFTER_SEARCH = 2e-4
-_NEGLIGIBLE_FROM_WARM_START = 2e-6
-# So may a searched start that is still gaining after a few sweeps. A small tensor can afford
-# to follow it further.
-_NEGLIGIBLE_IF_SLOW = 3e-5
-_FEW_SWEEPS = 4
-# A rival is dropped if this many more sweeps like its last would not catch the leader.
-_HORIZON = 5
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """How many sweeps over the tensor to make, and of what kind."""
-
-    n_iter_max: int = 100
-    tol: float | None = None
-    """None stands for "auto"."""
-    signed_criterion: bool = False
-    n_orthogonalised: int = 0
-    linesearch: bool = False
-    is_warm: bool = False
-    """Whether the start is the user's."""
-    n_imputations: int = 5
+# Far from a minimum, sweeps gain more for their cost than Newton steps do.
+_SWEEPS_FIRST = 8
 
 
 class Refined(NamedTuple):
@@ -49,100 +27,135 @@ class Refined(NamedTuple):
     errors: list[float]
     """The error after each sweep."""
     error: float
-    converged: bool
+    reason: Reason
+    finding: Reason | None
+    """Why more work would be pointless, whatever stopped this."""
+    objective: float = math.inf
+    ridge: float = 0.0
+    distance: float = math.inf
+
+    @property
+    def converged(self) -> bool:
+        return self.finding in ("exact", "settled")
 
 
 Observer = Callable[[Factors, float], tuple[float, bool]]
 """Given a model and its error: the error to report, and whether to stop."""
 
 
-def refine(
-    data: Unfolding,
-    starts: list[Factors],
-    rules: Rules,
-    schedule: Schedule,
-    monitor: Monitor,
-    observer: Observer | None = None,
-) -> Refined:
-    """Sweep the starts together; the leader is the model that the user sees."""
-    n_sweeps = 0 if len(rules.fixed) == len(data.shape) else schedule.n_iter_max
-    observe = observer or (lambda _, error: (error, False))
-    # Fixed factors must not change hands between rivals.
-    starts = starts[:1] if rules.fixed else starts
-    if observer or not n_sweeps:
-        error = observe(starts[0], data.error_of(starts[0]))[0]
-        if not n_sweeps:
-            return Refined(starts[0], [], error, converged=len(rules.fixed) == len(data.shape))
-    descent = Descent(data, batch_of(*starts), rules)
-    errors: list[float] = []
-    for index in range(n_sweeps):
-        if index < schedule.n_orthogonalised:
-            descent = Descent(data, batch_of(_orthogonalised(descent.model(), rules)), rules)
-        elif index == 1 and _may_turn_back(schedule):
-            descent.turn_back()
-        gains = _advance(descent, index, schedule.linesearch)
-        error, stop = observe(descent.model(), math.sqrt(descent.squared_errors[descent.leader]))
-        errors.append(error)
-        monitor.count_sweep(error)
-        gains = _drop_hopeless(descent, gains)
-        settled = index > 0 and _is_negligible(
-            gains, descent, _negligible_share(data, schedule, index)
+@dataclass
+class Refinement:
+    """The sweeps of one fit. They may come in several runs, which share ``n_iter_max``."""
+
+    data: Unfolding
+    schedule: Schedule
+    monitor: Monitor | None = None
+    observer: Observer | None = None
+    errors: list[float] = field(default_factory=list)
+
+    @property
+    def n_sweeps_left(self) -> int:
+        return self.schedule.n_iter_max - len(self.errors)
+
+    def run(
+        self,
+        starts: list[Factors],
+        rules: Rules,
+        guide: Guide,
+        strays: Callable[[Factors], bool] = lambda _: False,
+    ) -> Refined:
+        """Sweep the starts together; the leader is the model that the user sees.
+
+        A model that ``strays`` ends the run before anyone sees it.
+        """
+        self.approach = approach = self._approach(starts, rules, guide)
+        found: Reason | None = None
+        reason: Reason | None = None
+        for index in range(self.n_sweeps_left):
+            self._advance(index, rules)
+            if strays(approach.descent.model()):
+                return self._result("strayed", None, rules)
+            is_stopped = self._record()
+            found = self._finding(index) if index else None
+            reason = reason_to_stop(found, self.errors, self.schedule) if index else None
+            if is_stopped or reason:
+                return self._result(
+                    "callback" if is_stopped or not reason else reason, found, rules
+                )
+        return self._result("limit", found, rules)
+
+    def _approach(self, starts: list[Factors], rules: Rules, guide: Guide) -> Approach:
+        descent = Descent(self.data, batch_of(*starts), rules, balance=not self.schedule.is_warm)
+        self._start = starts[0]
+        self._n_orthogonalised = self.schedule.n_orthogonalised * (
+            self.schedule.is_warm and not self.errors
         )
-        converged = settled if not schedule.tol else _meets_tolerance(errors, schedule)
-        if stop or (converged and schedule.tol != 0):
-            break
-    return Refined(descent.model(), errors, errors[-1], converged)
+        return Approach(descent, rules, guide)
 
+    def _advance(self, index: int, rules: Rules) -> None:
+        schedule, descent = self.schedule, self.approach.descent
+        if index == 1 and not schedule.is_warm and schedule.tol is None:
+            # That saves a pass, but a warm start or a given tol expects parafac's own sweeps.
+            descent.sweeper.turn_back()
+        if index < self._n_orthogonalised:
+            self._sweep_orthogonalised(index, rules)
+        else:
+            self.approach.advance()
+        if not math.isfinite(self.approach.objective):
+            raise FloatingPointError(
+                "The sweeps overflowed; bring init nearer to the tensor's scale."
+            )
+        if schedule.linesearch and index > 5 and index % 2 == 0:
+            descent.leap(math.sqrt(index))
 
-def _advance(descent: Descent, index: int, linesearch: bool) -> np.ndarray:
-    """Make one sweep count, and return what each model gained."""
-    before, leader = descent.objectives, descent.leader
-    if not descent.step()[leader]:
-        descent.step()
-    if not np.isfinite(descent.objectives.min()):
-        raise FloatingPointError("The sweeps overflowed; bring init nearer to the tensor's scale.")
-    if linesearch and index > 5 and index % 2 == 0:
-        descent.leap(index ** (1 / 2))
-    return np.asarray(before - descent.objectives)
+    def _sweep_orthogonalised(self, index: int, rules: Rules) -> None:
+        """It is a hint for rough starts, and is dropped if it does worse than the start itself."""
+        descent, everywhere = self.approach.descent, np.array([True])
+        descent.restart(everywhere, batch_of(_orthogonalised(descent.model(), rules)))
+        self.approach.advance()
+        if index == 0 and descent.squared_errors[0] > self.data.error_of(self._start) ** 2:
+            descent.restart(everywhere, batch_of(self._start))
+            self._n_orthogonalised = 0
+            self.approach.advance()
 
+    def _record(self) -> bool:
+        """Note the leader's error, and say whether the callback asks to stop."""
+        descent, is_stopped = self.approach.descent, False
+        error = math.sqrt(descent.squared_errors[descent.leader])
+        if self.observer:
+            error, is_stopped = self.observer(descent.model(), error)
+        self.errors.append(error)
+        if self.monitor:
+            self.monitor.count_sweep(error)
+        return is_stopped
 
-def _may_turn_back(schedule: Schedule) -> bool:
-    """That saves a pass, but a warm start or a given ``tol`` expects `parafac`'s own sweeps."""
-    return not schedule.is_warm and schedule.tol is None
+    def _finding(self, index: int) -> Reason | None:
+        """Look for the next Newton step, unless the test can do without it or it cannot help."""
+        approach, schedule = self.approach, self.schedule
+        found = finding(approach, schedule)
+        is_early = schedule.is_warm and index < _SWEEPS_FIRST and not is_flat(approach)
+        wants_digits = schedule.tol is not None and approach.distance > math.sqrt(self.data.eps)
+        if is_early or index < self._n_orthogonalised - 1:
+            return found
+        if found is None or (found == "settled" and wants_digits):
+            approach.look()
+            found = finding(approach, schedule)
+        return found
 
-
-def _negligible_share(data: Unfolding, schedule: Schedule, index: int) -> float:
-    if schedule.is_warm:
-        return _NEGLIGIBLE_FROM_WARM_START
-    is_slow = index >= _FEW_SWEEPS and is_small(data.shape)
-    return _NEGLIGIBLE_IF_SLOW if is_slow else _NEGLIGIBLE_AFTER_SEARCH
-
-
-def _is_negligible(gains: np.ndarray, descent: Descent, share: float) -> bool:
-    is_exact = descent.objectives.min() <= (4 * descent.data.eps) ** 2
-    return bool(is_exact or np.all(gains <= share * descent.objectives))
-
-
-def _meets_tolerance(errors: list[float], schedule: Schedule) -> bool:
-    """`parafac`'s own rule."""
-    if len(errors) < 2 or schedule.tol is None:
-        return False
-    decrease = errors[-2] - errors[-1]
-    return (decrease if schedule.signed_criterion else abs(decrease)) < schedule.tol
-
-
-def _drop_hopeless(descent: Descent, gains: np.ndarray) -> np.ndarray:
-    """Return the gains of the models that stay."""
-    hopeful = descent.objectives - _HORIZON * np.abs(gains) <= descent.objectives.min()
-    if not hopeful.all():
-        descent.keep(np.flatnonzero(hopeful))
-    return np.asarray(gains[hopeful])
+    def _result(self, reason: Reason, found: Reason | None, rules: Rules) -> Refined:
+        model, objective = self.approach.descent.model(), self.approach.objective
+        is_seen = reason != "strayed"
+        error = (
+            self.errors[-1] if is_seen else math.sqrt(self.approach.descent.squared_errors.min())
+        )
+        return Refined(
+            model, self.errors, error, reason, found, objective, rules.ridge, self.approach.distance
+        )
 
 
 def _orthogonalised(factors: Factors, rules: Rules) -> Factors:
+    is_free = [not one and mode not in rules.fixed for mode, one in enumerate(rules.constraints)]
     return [
-        orthonormal(factor)
-        if mode not in rules.fixed and factor.shape[1] >= factor.shape[0]
-        else factor
-        for mode, factor in enumerate(factors)
+        orthonormal(factor) if free and factor.shape[1] >= factor.shape[0] else factor
+        for factor, free in zip(factors, is_free, strict=True)
     ]

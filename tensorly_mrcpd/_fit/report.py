@@ -2,36 +2,52 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from .._base.display import Displayed, Page, Table, shape_text
-from .._base.kruskal import bounded_kruskal_rank, meets_ksb, small_equivalent
-from .._base.linalg import Factors, transposed
-from .._base.models import component_weights, is_degenerate
+from .._base.models import is_degenerate
 from .._base.monitor import Stage
-from .._optimize.constraints import NONNEGATIVE
-from .._optimize.updates import Rules
+from .._optimize.constraints import NONNEGATIVE, Constraints
 from .._reduction.plan import Plan
+from .identifiability import Uniqueness, undetermined_rows, uniqueness
 from .pipeline import Start
 from .problem import Problem
-from .refine import Refined, Schedule
+from .refine import Refined
 
 DEGENERATE = (
     "degenerate: components grow large and cancel each other, so they mean little one by one. "
     "Try a lower rank, constraint='nonnegative', or a small l2_reg."
 )
-NOT_CONVERGED = "did not converge: the error was still falling when it stopped. Raise n_iter_max."
-_SOLVER_NOT_CONVERGED = "The three-way solver did not converge. Try other groups, or refine=True."
+NOT_CONVERGED = "did not converge, so more work would move the components."
+_UNSETTLED = {
+    "limit": f"The fit {NOT_CONVERGED} Raise n_iter_max.",
+    "tolerance": f"The fit {NOT_CONVERGED} Lower tol, or leave it at 'auto'.",
+    "callback": f"The fit {NOT_CONVERGED} The callback stopped it.",
+    "diverging": "The fit did not converge: it diverges, and more work would only prolong that.",
+    "out of reach": (
+        "The fit did not converge: the error is flat, but at this rank or under this constraint "
+        "there is no cheap way to settle the components. A tol such as 1e-10 sweeps on."
+    ),
+    "unrefined": "The three-way solver did not converge. Try other groups, or refine=True.",
+}
+_HELD = (
+    "The observed entries do not determine the model in the gaps, so it is held there by a "
+    "penalty tied to the noise: l2_reg={:.3g}. Trust little of what it predicts; try a lower rank."
+)
+_UNDETERMINED = "In mode {}, too little is observed to determine these rows: {}."
+_MAX_LISTED = 10
 _NOT_UNIQUE = (
     "The model may not be unique: its factors do not meet the Kruskal-Sidiropoulos-Bro condition, "
     "so others may fit as well. Try a lower rank, and compare starts with sweep_ranks."
 )
+_NOT_UNIQUE_UNDER_MASK = (
+    "The model may not be unique: others may fit the observed entries as well. Try a lower rank, "
+    "and check that shared observations link all parts of the data."
+)
 _UNIQUE = "The model meets the Kruskal-Sidiropoulos-Bro condition for uniqueness"
-
-# A fit leaves columns that should be dependent only this nearly so.
-_DEPENDENT = 1e-6
-_N_SUBSETS = 40
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,6 +56,23 @@ class Report(Displayed):
 
     Attributes
     ----------
+    explained : float
+        The share of the observed sum of squares that the model explains.
+    observed : float
+        The share of the entries that are observed.
+    converged : bool
+        Whether more work would leave the components where they are.
+    reason : str
+        Why the fit stopped: "settled", "exact", "diverging", "out of reach", "tolerance",
+        "callback", "limit" (of ``n_iter_max``) or "unrefined".
+    degenerate : bool
+        Whether components largely cancel each other.
+    unique : bool
+        Whether the observed entries determine the components, by a sufficient condition.
+    undetermined : dict
+        For each mode that has any, the rows that the observed entries do not determine.
+    penalty : float
+        The ``l2_reg`` under which the fit ended: yours, or one that holds the model in its gaps.
     plan : Plan
     stages : tuple of (name, seconds, error)
         In the order that they ran. Errors before "refine" are judged on the compressed tensor.
@@ -50,16 +83,11 @@ class Report(Displayed):
         One minus the share of a merged factor that projection lost, for the worst of them.
     error_bound : float or None
         A bound on ``error``, known before refinement. None where refinement may trade error
-        for something else: ``l2_reg``, ``orthogonalise``, and constraints but "nonnegative".
-    converged : bool
+        for something else: a penalty, and constraints but "nonnegative".
     passes : int
         Reads of the whole tensor.
     sweep_errors : tuple of float
         The error after each sweep over the tensor.
-    degenerate : bool
-        Whether components largely cancel each other.
-    unique : bool
-        Whether the model meets a condition that suffices for uniqueness.
 
     Examples
     --------
@@ -82,34 +110,79 @@ class Report(Displayed):
     degenerate: bool
     unique: bool
     _uniqueness_is_proven: bool
+    # A report that release 0.1.0 stored has these defaults.
+    observed: float = math.nan
+    undetermined: dict[int, tuple[int, ...]] = field(default_factory=dict, hash=False)
+    reason: str = "unknown"
+    penalty: float = 0.0
+    _is_held: bool = False
+
+    @property
+    def explained(self) -> float:
+        return 1 - self.error**2
 
     def __getstate__(self) -> dict[str, Any]:
         # Plain tuples, so that a pickle names no private class.
         return vars(self) | {"stages": tuple(map(tuple, self.stages))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, stages=tuple(Stage(*stage) for stage in state["stages"]))
+        stages = tuple(Stage(*stage) for stage in state["stages"])
+        vars(self).update({"undetermined": {}, **state, "stages": stages})
 
     def _page(self) -> Page:
         plan = self.plan
         names = plan.mode_names or tuple(map(str, range(len(plan.shape))))
-        groups = " | ".join(", ".join(names[mode] for mode in group) for group in plan.groups)
-        summary = [
+        answers = [
+            ("explained", _percentage(self.explained)),
+            ("observed", _percentage(self.observed)),
+            ("components settled", self.converged),
+            ("components determined", self.unique),
+        ]
+        details = [
             ("error", self.error),
             ("reduced error", self.reduced_error),
             ("projection fit", self.projection_fit),
             ("error bound", self.error_bound),
-            ("groups", groups),
+            ("groups", " | ".join(", ".join(names[m] for m in group) for group in plan.groups)),
             ("passes over the tensor", self.passes),
-            ("converged", self.converged),
+            ("stopped as", self.reason),
         ]
         return Page(
             f"MRCPD of a {shape_text(plan.shape)} tensor at rank {plan.rank}",
             [
+                Table(("model", ""), answers),
+                *self._on_convergence(),
+                *self._on_gaps(names),
+                self._on_uniqueness(),
                 Table(("stage", "runs", "seconds", "error"), self._stage_rows()),
-                Table(("result", ""), summary),
+                Table(("detail", ""), details),
             ],
-            self._verdicts(),
+        )
+
+    def _on_convergence(self) -> list[str]:
+        if self.converged:
+            return []
+        reason = "diverging" if self.degenerate and self.reason == "limit" else self.reason
+        return [_UNSETTLED.get(reason, _UNSETTLED["limit"])]
+
+    def _on_gaps(self, names: Sequence[str]) -> list[str]:
+        notes = [_HELD.format(self.penalty)] if self._is_held else []
+        for mode, rows in self.undetermined.items():
+            more = len(rows) - _MAX_LISTED
+            listed = ", ".join(map(str, rows[:_MAX_LISTED])) + (f" and {more} more" * (more > 0))
+            notes.append(_UNDETERMINED.format(names[mode], listed))
+        return notes
+
+    def _on_uniqueness(self) -> str:
+        if self.degenerate:
+            return f"The model is {DEGENERATE}"
+        if not self.unique:
+            return _NOT_UNIQUE_UNDER_MASK if self.observed < 1 else _NOT_UNIQUE
+        claim = "A model of rank one is unique" if self.plan.rank == 1 else _UNIQUE
+        if self.observed < 1:
+            claim += ", and the gaps leave it so"
+        return claim + (
+            "." if self._uniqueness_is_proven else ", as far as a sample of tests shows."
         )
 
     def _stage_rows(self) -> list[tuple[str, int, str, float]]:
@@ -122,27 +195,16 @@ class Report(Displayed):
             for name, same in runs.items()
         ]
 
-    def _verdicts(self) -> list[str]:
-        is_refined = any(stage.name == "refine" for stage in self.stages)
-        unsettled = f"The fit {NOT_CONVERGED}" if is_refined else _SOLVER_NOT_CONVERGED
-        verdicts = [] if self.converged else [unsettled]
-        if self.degenerate:
-            verdicts.append(f"The model is {DEGENERATE}")
-        if not self.unique:
-            return [*verdicts, _NOT_UNIQUE]
-        if self.plan.rank == 1:
-            return [*verdicts, "A model of rank one is unique."]
-        caveat = "." if self._uniqueness_is_proven else ", as far as a sample of its columns shows."
-        return [*verdicts, _UNIQUE + caveat]
 
-
-def report_of(problem: Problem, schedule: Schedule, start: Start, refined: Refined) -> Report:
-    reduction = start.reduction
-    with problem.data.context.activated():
-        unique, is_proven = _uniqueness(refined.factors)
-        degenerate = is_degenerate(refined.factors)
-    is_refined = any(stage.name == "refine" for stage in problem.monitor.stages)
-    bound_holds = not is_refined or _only_descends(problem.rules, schedule)
+def report_of(problem: Problem, start: Start, refined: Refined) -> Report:
+    data, reduction, model = problem.data, start.reduction, refined.factors
+    n_passes, is_held = problem.monitor.passes, refined.ridge > problem.rules.ridge
+    with data.context.activated():
+        degenerate = is_degenerate(model)
+        undetermined = undetermined_rows(data, model, problem.rules.fixed, refined.error)
+        is_doubtful = degenerate or is_held or undetermined
+        unique = Uniqueness(False) if is_doubtful else uniqueness(data, model)
+    bound_holds = refined.reason == "unrefined" or _only_descends(problem.constraints, refined)
     return Report(
         plan=start.plan,
         stages=tuple(problem.monitor.stages),
@@ -151,26 +213,27 @@ def report_of(problem: Problem, schedule: Schedule, start: Start, refined: Refin
         projection_fit=reduction.projection_fit if reduction else None,
         error_bound=reduction.error_bound if reduction and bound_holds else None,
         converged=refined.converged,
-        passes=problem.monitor.passes,
+        passes=n_passes,
         sweep_errors=tuple(refined.errors),
         degenerate=degenerate,
-        unique=unique,
-        _uniqueness_is_proven=is_proven,
+        unique=unique.holds,
+        _uniqueness_is_proven=unique.is_proven,
+        observed=data.observed_share,
+        undetermined=undetermined,
+        reason=refined.reason,
+        penalty=problem.in_users_units(refined.ridge) if is_held else problem.given_rules.ridge,
+        _is_held=is_held,
     )
 
 
-def _only_descends(rules: Rules, schedule: Schedule) -> bool:
+def _only_descends(constraints: Constraints, refined: Refined) -> bool:
     """Whether no sweep can raise the error, so that a bound on the start bounds the end."""
-    monotone = all(one in (None, NONNEGATIVE) for one in rules.constraints)
-    return monotone and not rules.ridge and not schedule.n_orthogonalised
+    return not refined.ridge and all(one in (None, NONNEGATIVE) for one in constraints)
 
 
-def _uniqueness(factors: Factors) -> tuple[bool, bool]:
-    """Whether the model is unique, and whether that rests on exact Kruskal ranks."""
-    weights = component_weights(factors)
-    if weights.min() <= _DEPENDENT * weights.max():
-        return False, True
-    columns = (small_equivalent(transposed(factor)) for factor in factors)
-    found = [bounded_kruskal_rank(matrix, _DEPENDENT, _N_SUBSETS) for matrix in columns]
-    holds = len(weights) == 1 or meets_ksb([one.value for one in found], len(weights))
-    return holds, all(one.is_exact for one in found)
+def _percentage(share: float) -> str | None:
+    """With digits enough that only a whole share shows as 100%."""
+    if math.isnan(share):
+        return None
+    gap = min(share, 1 - share)
+    return f"{share:.{min(1 - math.floor(math.log10(100 * gap)), 6) if 1e-9 < gap < 0.01 else 1}%}"

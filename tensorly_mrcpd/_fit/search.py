@@ -1,122 +1,152 @@
-"""Look for the best model of the compressed tensor, from as few starts as it takes."""
+"""Look for the best model of the compressed tensor, from as few starts as it takes.
+
+Where the spectrum shows the rank, the true model's error is known, and mode reduction alone
+usually reaches it. Otherwise a pool descends, in which each model that leaves gives way to the
+best so far with one component renewed.
+"""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from .._base.linalg import Factors
 from .._base.models import agreement
 from .._data.compression import Compressed, shows_rank
-from .pool import Pool
+from .._optimize.updates import Rules
+from .pool import WORTHWHILE, Candidate, Pool, ranked
 from .problem import Problem
-from .race import Candidate, Pace, race, ranked
 from .starts import Starts
 
-_ATTEMPT = Pace(max_sweeps=200, tol=2e-5, lap=2)
-# A cheap model gives way to the pool early. A costly one leaves its last digits to refinement.
-_CHEAP_ATTEMPT = _ATTEMPT._replace(horizon=4)
-_COSTLY_ATTEMPT = _ATTEMPT._replace(tol=2e-4)
-
-_N_ATTEMPTS = 3
+# Overshooting each update crosses swamps sooner, though it slows the last digits of an easy
+# fit. Under full momentum, a stride of 4/3 or more would be unstable.
+_STRIDE = 1.3
+_MAX_LAPS = 14
+_POOL_SIZE = 6
 # Up to this many entries a model, a pool of them costs less than another reduction.
 _CHEAP_MODEL = 50_000
-_MIN_POOL, _MAX_POOL = 3, 6
+_N_ATTEMPTS = 3
 # Entries that the pool's merged factors may have, if that is more than an eighth of the tensor.
 _SMALL_WORKSPACE = 2**21
-_N_FINALISTS = 2
-# Shares of the squared error: a gain not worth a search, and a lead that compression can undo.
-_NEGLIGIBLE = 1e-3
-_CLOSE = 3e-3
+# The search ends after this many models in a row have failed, and no fewer than the rank.
+_PATIENCE = 8
+_N_FINALISTS = 4
+# The share of the objective by which a finalist may trail.
+_REACH = 0.02
 _SAME_COMPONENT = 0.8
-# A fit is exact below this squared error, or below this many rounding errors.
-_EXACT = 1e-20
-_ROUNDING = 4
 
 
 class Search:
-    def __init__(self, starts: Starts, problem: Problem, n_starts: int | None) -> None:
-        self._starts, self._n_starts = starts, n_starts
-        self._rank, self._rules, self._monitor = problem.rank, problem.start_rules, problem.monitor
+    def __init__(self, starts: Starts, problem: Problem, rules: Rules) -> None:
+        self._starts, self._rules = starts, rules
+        self._rank, self._monitor = problem.rank, problem.monitor
         self._found: list[Candidate] = []
+        self.has_settled = False
         compressed = starts.compressed
         # The spectrum of a filled tensor says little about the error on the observed entries.
         self._shows_rank = not starts.data.masked and shows_rank(compressed.spectrum, self._rank)
         level = _solved_level(compressed, self._rank) - starts.lost if self._shows_rank else 0.0
-        self._solved = max(level, _EXACT, (_ROUNDING * compressed.eps) ** 2)
+        self._solved = max(level, 1e-20, (4 * compressed.eps) ** 2)
 
-    def finalists(self, known: Sequence[Factors] = ()) -> list[Factors]:
-        """The best model and its close rivals, in the original modes; ``known`` compete too."""
-        starts, n_starts = self._starts, self._n_starts
+    def explore(self, n_starts: int | None, known: Sequence[Factors] = ()) -> None:
+        """``known`` models, in the original modes, compete too."""
+        starts, size = self._starts, self._pool_size()
         with starts.data.context.activated():
             entrants = [starts.by_mode_reduction(), *map(starts.lowered, known)]
             if n_starts is not None:
-                self._race(entrants + starts.assorted(n_starts - 1), _ATTEMPT)
-            elif not self._shows_rank:
-                self._explore(entrants)
-            elif not self._attempt(entrants):
-                self._explore([self._found.pop(0).factors])
-            return [starts.lifted(candidate.factors) for candidate in self._rivals()]
+                queue = itertools.chain(entrants, itertools.islice(starts.assorted(), n_starts - 1))
+                while batch := list(itertools.islice(queue, size)):
+                    self._descend(batch)
+                return
+            if self._shows_rank and self._attempt(entrants):
+                return
+            entrants = [self._found.pop(0).factors] if self._found else entrants
+            entrants += itertools.islice(starts.assorted(), size - len(entrants))
+            self._descend(entrants, renews=True)
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether what the best model leaves is as small as white noise would be."""
+        return self._found[0].squared_error <= self._solved
+
+    def heats(self) -> list[list[Factors]]:
+        """Distinct models, best first. A rival that compression may misjudge joins the best."""
+        best, lost = self._found[0], self._starts.lost
+        total, finalists = best.objective + lost, [best]
+        for candidate in [] if self.is_solved else self._found[1:]:
+            if (
+                len(finalists) == _N_FINALISTS
+                or candidate.objective - best.objective > _REACH * total
+            ):
+                break
+            if all(
+                agreement(candidate.factors, one.factors).min() < _SAME_COMPONENT
+                for one in finalists
+            ):
+                finalists.append(candidate)
+        close = min(3 * WORTHWHILE * total, lost)
+        n_close = sum(one.objective - best.objective <= close for one in finalists[:2])
+        models = [one.factors for one in finalists]
+        return [models[:n_close], *([model] for model in models[n_close:])]
 
     def _attempt(self, entrants: list[Factors]) -> bool:
-        """Where success can be recognised, try mode reduction on its own first.
-
-        Should it fail, persisting or trying other pencils pays only while a pool would cost more.
-        """
-        is_cheap = self._model_entries() <= _CHEAP_MODEL
-        n_attempts, pace = (1, _CHEAP_ATTEMPT) if is_cheap else (_N_ATTEMPTS, _COSTLY_ATTEMPT)
-        for attempt in range(n_attempts):
+        """Should mode reduction fail, other pencils pay only while a pool would cost more."""
+        for attempt in range(1 if self._model_entries() <= _CHEAP_MODEL else _N_ATTEMPTS):
             models = [self._starts.by_mode_reduction()] if attempt else entrants
-            self._race(models, pace, to_beat=self._solved)
-            if self._is_solved():
+            self._descend(models, to_beat=self._solved)
+            if self.is_solved:
                 return True
         return False
 
-    def _explore(self, entrants: list[Factors]) -> None:
-        entrants = entrants + self._starts.assorted(self._pool_size() - len(entrants))
-        pool = Pool(self._starts, entrants, self._rules)
-        self._add(lambda: pool.run(self._solved))
-        if self._is_solved():
-            self._race([self._found.pop(0).factors], _ATTEMPT)
+    def _descend(
+        self, models: list[Factors], to_beat: float = math.inf, renews: bool = False
+    ) -> None:
+        """Run a pool until it is empty. If it ``renews``, it is refilled until that has failed."""
+        with self._monitor.stage("search") as stage:
+            rules = replace(self._rules, stride=_STRIDE if renews else 1.0)
+            pool, record, n_failures = Pool(self._starts.data, models, rules), math.inf, 0
+            descent = pool.descent
+            for laps_left in reversed(range(_MAX_LAPS)):
+                best = self._found[0].objective if self._found else math.inf
+                leaves = pool.lap(min(best, to_beat))
+                self.has_settled = bool(leaves[descent.leader])
+                self._found = ranked(self._found + pool.candidates(leaves))
+                lead = descent.objectives.min()
+                if record - lead > WORTHWHILE * (lead + self._starts.lost):
+                    record, n_failures = lead, 0
+                n_failures += int(leaves.sum())
+                is_solved = descent.squared_errors.min() <= self._solved
+                renews = renews and not is_solved and n_failures < max(_PATIENCE, self._rank)
+                if not laps_left or (leaves.all() and not renews):
+                    break
+                if leaves.any():
+                    self._refill(pool, leaves, n_failures) if renews else descent.keep(
+                        np.flatnonzero(~leaves)
+                    )
+            self._found = ranked(self._found + pool.candidates(~leaves))
+            stage.error = self._error()
+
+    def _refill(self, pool: Pool, leaves: np.ndarray, n_failures: int) -> None:
+        best = ranked(self._found[:1] + pool.candidates(~leaves))[0]
+        turns = n_failures - leaves.sum() + np.cumsum(leaves) - 1
+        pool.descent.restart(leaves, self._starts.renewed(best.factors, turns))
 
     def _pool_size(self) -> int:
         allowed = max(_SMALL_WORKSPACE, math.prod(self._starts.compressed.sketch.shape) // 8)
-        return min(max(allowed // self._model_entries(), _MIN_POOL), _MAX_POOL)
+        return min(max(allowed // self._model_entries(), _POOL_SIZE // 2), _POOL_SIZE)
 
     def _model_entries(self) -> int:
         """The size of one model's merged factors and Gram matrices, which sets a sweep's cost."""
         data, rank = self._starts.data, self._rank
         return rank * (data.size(0) + data.size(1) + rank * len(data.shape))
 
-    def _race(self, models: list[Factors], pace: Pace, to_beat: float = math.inf) -> None:
-        self._add(lambda: race(self._starts.data, models, self._rules, pace, to_beat))
-
-    def _add(self, find: Callable[[], list[Candidate]]) -> None:
-        with self._monitor.stage("search") as stage:
-            self._found = ranked(self._found + find())
-            stage.error = math.sqrt(self._starts.lost + self._found[0].squared_error)
-
-    def _total(self) -> float:
-        """About what the best model's objective would be on the user's tensor."""
-        return self._found[0].objective + self._starts.lost
-
-    def _is_solved(self) -> bool:
-        return self._found[0].squared_error <= self._solved
-
-    def _rivals(self) -> list[Candidate]:
-        """Distinct minima that might yet win on the user's tensor."""
-        best = self._found[0]
-        reach = 0 if self._is_solved() else min(_CLOSE * self._total(), self._starts.lost)
-        rivals = (
-            candidate
-            for candidate in self._found[1:]
-            if candidate.objective - best.objective < reach
-            and agreement(candidate.factors, best.factors).min() < _SAME_COMPONENT
-        )
-        return [best, *itertools.islice(rivals, _N_FINALISTS - 1)]
+    def _error(self) -> float:
+        """About what the best model's error would be on the user's tensor."""
+        return math.sqrt(self._starts.lost + self._found[0].squared_error)
 
 
 def _solved_level(compressed: Compressed, rank: int) -> float:
@@ -134,4 +164,4 @@ def _solved_level(compressed: Compressed, rank: int) -> float:
     # the true model pays for having it. That must not hide the loss of a component, though.
     missed = np.sum(spectrum[rank] / spectrum[:rank]) / max(len(spectrum) - rank - 1, 1)
     allowance = min(2 * missed * tail, 0.1 * spectrum[rank - 1])
-    return float(tail * left_by_cp / left_by_svd * (1 + scatter + _NEGLIGIBLE) + allowance)
+    return float(tail * left_by_cp / left_by_svd * (1 + scatter + WORTHWHILE) + allowance)

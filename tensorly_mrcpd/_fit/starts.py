@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import tensorly as tl
 
-from .._base.linalg import Factors, balanced, unit_rows
+from .._base.arrays import to_host
+from .._base.linalg import Factors, balanced, gram, product, unit_rows
 from .._base.modes import Groups
 from .._data.compression import Compressed
 from .._data.unfolding import Unfolding
@@ -89,12 +90,25 @@ class Starts:
         fresh = self.random_rows((self._problem.rank - factors[0].shape[0],))
         return [tl.concatenate(pair) for pair in zip(factors, fresh, strict=True)]
 
-    def assorted(self, count: int) -> list[Factors]:
+    def assorted(self) -> Iterator[Factors]:
         """Starts to follow a first by mode reduction; another grouping if that projected poorly."""
-        makers = [] if self._method.random_init else [self.by_svd]
+        if not self._method.random_init:
+            yield self.by_svd()
         if self._projected_poorly() and self._n_groupings > 1:
-            makers.append(self.by_mode_reduction)
-        return [make() for make in (makers + [self.random] * count)[:count]]
+            yield self.by_mode_reduction()
+        while True:
+            yield self.random()
+
+    def renewed(self, factors: Factors, turns: np.ndarray) -> Factors:
+        """A batch of copies of a model, each with one component drawn afresh.
+
+        The residual then pulls it to wherever it explains most. Turn 0 is the most dispensable's.
+        """
+        order = _most_dispensable_first(factors)
+        is_renewed = order[turns % len(order), None] == np.arange(len(order))
+        flags = self.data.context.real.cast(is_renewed[:, :, None]) != 0
+        fresh = self.random_rows((len(turns), 1))
+        return [tl.where(flags, new, old) for new, old in zip(fresh, factors, strict=True)]
 
     def _projected_poorly(self) -> bool:
         return bool(self.reductions) and self.reductions[-1].projection_fit < POOR_PROJECTION_FIT
@@ -133,3 +147,10 @@ class Starts:
         # The search lowers the error on the compression, so that is the one to carry over.
         bound = max(result.error_bound, self.compressed.error_bound(self.data.error_of(factors)))
         return result._replace(factors=factors, error_bound=bound)
+
+
+def _most_dispensable_first(factors: Factors) -> np.ndarray:
+    """Order the components by the error of dropping each and refitting the others' weights."""
+    products = to_host(product(map(gram, factors)))
+    ridge = 1e-12 * np.trace(products).real + np.finfo(float).tiny ** 0.5
+    return np.argsort(-np.linalg.inv(products + ridge * np.eye(len(products))).diagonal().real)

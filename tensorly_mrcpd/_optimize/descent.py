@@ -22,9 +22,12 @@ _LARGEST = np.finfo(float).max
 class Descent:
     """A batch of models on their way down, each with a momentum of its own."""
 
-    def __init__(self, data: Unfolding, factors: Factors, rules: Rules) -> None:
-        self.data = data
-        self._sweep = Sweeper(data, factors[0].shape[1], rules)
+    def __init__(
+        self, data: Unfolding, factors: Factors, rules: Rules, balance: bool = True
+    ) -> None:
+        """Without ``balance``, penalised sweeps are exactly `parafac`'s."""
+        self.data, self.balance = data, balance
+        self.sweeper = Sweeper(data, factors[0].shape[1], rules)
         self._exact = data.eps * data.energy if rules.is_least_squares else 0.0
         self.factors = self._previous = factors
         self.squared_errors = self.objectives = np.full(factors[0].shape[0], np.inf)
@@ -47,7 +50,7 @@ class Descent:
         guess = self.factors
         if np.count_nonzero(streaks):
             guess = extrapolated(guess, self._previous, self._per_start(streaks / (streaks + 3)))
-        swept = self._sweep(guess)
+        swept = self.sweeper(guess, self.balance)
         if min(swept.objectives.tolist()) < self._exact:
             # Surplus components amplify rounding, by which a sweep can only spoil an exact fit.
             self._measure_new_starts()
@@ -60,16 +63,20 @@ class Descent:
         self._streaks = (self._streaks + 1) * moved
         return moved
 
-    def turn_back(self) -> None:
-        self._sweep.turn_back()
-
     def leap(self, stretch: float) -> None:
-        """Stretch the last step and sweep from there, keeping only what that improves."""
-        guess = extrapolated(self.factors, self._previous, self._per_start([stretch] * len(self)))
-        swept = self._sweep(guess)
-        better = swept.objectives < self.objectives
-        self._accept(swept, better)
-        self._streaks = np.where(better, 0, self._streaks)
+        """Stretch the last step, if that helps."""
+        self.jump(
+            extrapolated(self.factors, self._previous, self._per_start([stretch] * len(self)))
+        )
+
+    def jump(self, guess: Factors, slack: float = 0.0) -> np.ndarray:
+        """Sweep from elsewhere, and keep the result unless it loses. Return what it gains."""
+        swept = self.sweeper(guess, self.balance)
+        gains = self.objectives - swept.objectives
+        is_kept = gains > -slack
+        self._accept(swept, is_kept)
+        self._streaks = np.where(is_kept, 0, self._streaks)
+        return np.asarray(gains)
 
     def restart(self, places: np.ndarray, factors: Factors) -> None:
         """Take new starts from a batch, at the places marked true."""

@@ -42,12 +42,16 @@ class Equations(ABC):
     def _solved(self, residual: Tensor, damping: Damping) -> Tensor:
         """The step that removes ``residual``."""
 
+    def slope(self, factor: Tensor) -> Tensor:
+        """Half the direction of steepest descent of the squared error."""
+        return self.target - self.applied(self.grams, factor)
+
     def improved(
         self, factor: Tensor, constraint: Constraint | None, ridge: float | None, damping: Damping
     ) -> Tensor:
         if constraint:
             return self._by_components(factor, constraint, ridge or 0.0)
-        residual = self.target - self.applied(self.grams, factor)
+        residual = self.slope(factor)
         if ridge is not None:
             residual = residual - ridge * factor
         return factor + self._solved(residual, damping)

@@ -14,11 +14,12 @@ import numpy as np
 import tensorly as tl
 
 from .._base.arrays import to_host
-from .._base.linalg import Factors, taken
+from .._base.linalg import Factors, balanced, taken
 from .._base.models import batch_of
 from .._data.streamed import Streamed
-from .._data.unfolding import Unfolding
-from .updates import Products, Rules, as_rows, side_update
+from .._data.unfolding import LowRank, Unfolding, merged_sides
+from .normal_equations import Equations
+from .updates import Products, Rules, as_rows, side_equations, side_update
 
 # Exact masked updates need rank² products with the mask. Past this rank, or when those
 # would outgrow the tensor, imputing the hidden entries in each sweep is cheaper.
@@ -40,23 +41,25 @@ class Sweeper:
     def __init__(self, data: Unfolding, rank: int, rules: Rules) -> None:
         self._data, self._rules = data, rules
         self._masked = data if isinstance(data, Streamed) and data.masked else None
-        self._imputes = data.masked and not _suits_exact_masking(data, rank)
+        self._imputes = data.masked and not suits_exact_masking(data, rank)
         in_turn = sorted((0, 1), key=lambda side: min(data.sides[side]))
         self._sides = [side for side in in_turn if not rules.fixed.issuperset(data.sides[side])]
         self._update = side_update(rules, data.masked, rank, data.context, data.eps)
         # So close to an exact fit, a difference of energies is mostly rounding noise.
         self._noisy_share = max(1e4 * data.eps, 1e-10)
-        self._latest: tuple[Factors, Products] | None = None
-        """The latest products, with the factors that went into them."""
+        self._latest: dict[int, tuple[Factors, Products]] = {}
+        """The latest products for each side, with the factors that went into them."""
+        self._halfway: Factors | None = None
 
-    def __call__(self, factors: Factors) -> Swept:
-        """Update every free factor once."""
+    def __call__(self, factors: Factors, balance: bool = False) -> Swept:
+        """Update every free factor once. ``balance`` then spreads scale to pay least penalty."""
         if self._masked is not None and self._imputes:
             factors, squared_errors = self._imputing_sweep(self._masked, factors)
         else:
             factors, squared_errors = self._exact_sweep(factors)
         if not self._rules.ridge:
             return Swept(factors, squared_errors, squared_errors)
+        factors = _balanced_within(factors, self._rules) if balance else factors
         return Swept(factors, squared_errors, squared_errors + _penalties(factors, self._rules))
 
     def turn_back(self) -> None:
@@ -66,12 +69,35 @@ class Sweeper:
         """
         self._sides.reverse()
 
+    def known_equations(self, factors: Factors) -> tuple[Factors, dict[int, Equations]]:
+        """Models near those that the last sweep gave, and the equations of their free sides.
+
+        Halfway through a sweep, the products for both sides hold at once, so this takes no pass.
+        """
+        if self._masked is not None and self._imputes:
+            filled = self._masked.filled(taken(factors, 0))
+            return Sweeper(filled, factors[0].shape[1], self._rules).known_equations(factors)
+        factors, found = self._halfway or factors, {}
+        for side in self._sides:
+            found |= side_equations(self._products(factors, side), factors, self._data.sides[side])
+        return factors, found
+
+    def corrected(self, sketch: LowRank, batch: Factors, start: int) -> LowRank:
+        """A sketch that agrees with the tensor along one of the models of `known_equations`."""
+        merged = merged_sides(taken(batch, start), sketch.sides)
+        for side in self._sides:
+            product = self._products(batch, side).data.reshape(
+                (len(batch[0]), -1, sketch.size(side))
+            )
+            sketch = sketch.corrected(1 - side, merged[1 - side], product[start])
+        return sketch
+
     def _exact_sweep(self, factors: Factors) -> tuple[Factors, np.ndarray]:
         data, factors = self._data, list(factors)
         grams: Factors = [None] * len(factors)
         for side in self._sides:
             modes, is_last = data.sides[side], side == self._sides[-1]
-            products = self._products(factors, side)
+            products, self._halfway = self._products(factors, side), list(factors)
             updated, grams, explained = self._update(products, factors, grams, modes, is_last)
             for mode, factor in zip(modes, updated, strict=True):
                 factors[mode] = factor
@@ -91,13 +117,14 @@ class Sweeper:
     def _products(self, factors: Factors, side: int) -> Products:
         """Contract the other side, for the whole batch at once."""
         others = [factors[mode] for mode in self._data.sides[1 - side]]
-        if self._latest is not None and all(map(operator.is_, others, self._latest[0])):
-            return self._latest[1]
-        self._latest = mask = None
+        if side in self._latest and all(map(operator.is_, others, self._latest[side][0])):
+            return self._latest[side][1]
+        self._latest.pop(side, None)
+        mask = None
         if self._masked is not None:
-            mask = self._masked.contract_mask(1 - side, as_rows(others, paired=True))
-        products = Products(self._data.contract(1 - side, as_rows(others, paired=False)), mask)
-        self._latest = others, products
+            mask = self._masked.contract_mask(1 - side, as_rows(others, of_pairs=True))
+        products = Products(self._data.contract(1 - side, as_rows(others, of_pairs=False)), mask)
+        self._latest[side] = others, products
         return products
 
 
@@ -111,7 +138,19 @@ def _penalties(factors: Factors, rules: Rules) -> np.ndarray:
     return np.asarray(rules.ridge * sizes)
 
 
-def _suits_exact_masking(data: Unfolding, rank: int) -> bool:
+def _balanced_within(factors: Factors, rules: Rules) -> Factors:
+    modes = [
+        mode
+        for mode, one in enumerate(rules.constraints)
+        if mode not in rules.fixed and (not one or one.scale_free)
+    ]
+    even = (
+        dict(zip(modes, balanced([factors[mode] for mode in modes]), strict=True)) if modes else {}
+    )
+    return [even.get(mode, factor) for mode, factor in enumerate(factors)]
+
+
+def suits_exact_masking(data: Unfolding, rank: int) -> bool:
     workspace = rank**2 * max(data.size(0), data.size(1))
     allowed = max(_SMALL_WORKSPACE, math.prod(data.shape) // 8)
     return rank <= _MAX_EXACT_MASKED_RANK and workspace <= allowed

@@ -8,7 +8,7 @@ mode has its own Γ: the mask contracted with the products of pairs of component
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -68,9 +68,9 @@ def side_update(rules: Rules, masked: bool, rank: int, context: Context, eps: fl
     )
 
 
-def as_rows(factors: Factors, paired: bool) -> Tensor:
-    """What to contract the tensor with, or if ``paired``, its mask."""
-    merged = (_merged_pairs if paired else _merged)(factors)
+def as_rows(factors: Factors, of_pairs: bool) -> Tensor:
+    """What to contract the tensor with, or if ``of_pairs``, its mask."""
+    merged = (_merged_pairs if of_pairs else _merged)(factors)
     return merged.reshape((-1, merged.shape[-1]))
 
 
@@ -105,18 +105,29 @@ def _general_update(
     measures: bool,
 ) -> Updated:
     factors, grams = list(factors), list(grams)
-    masks = by_mode(products.mask, modes, factors, _merged_pairs)
-    for mode, target in by_mode(products.data, modes, factors, _merged):
-        if products.mask is None:
-            equations: Equations = SharedEquations(_shared_gram(factors, grams, mode), target)
-        else:
-            places = _pairs(target.shape[1], not is_complex(target))[2]
-            equations = RowEquations(next(masks)[1][:, places], target)
+    for mode, equations in _equations(products, factors, grams, modes):
         if mode not in fixed:
             factors[mode] = equations.improved(factors[mode], constraints[mode], ridge, damping)
             grams[mode] = None
     explained = equations.explained(factors[mode]) if measures else None
     return [factors[mode] for mode in modes], grams, explained
+
+
+def side_equations(products: Products, factors: Factors, modes: Modes) -> dict[int, Equations]:
+    """The equations of a side's modes, all at one model."""
+    return dict(_equations(products, factors, [None] * len(factors), modes))
+
+
+def _equations(
+    products: Products, factors: Factors, grams: Factors, modes: Modes
+) -> Iterator[tuple[int, Equations]]:
+    """The caller's updates to ``factors`` and ``grams`` count at once."""
+    masks = by_mode(products.mask, modes, factors, _merged_pairs)
+    for mode, target in by_mode(products.data, modes, factors, _merged):
+        if products.mask is None:
+            yield mode, SharedEquations(_shared_gram(factors, grams, mode), target)
+        else:
+            yield mode, RowEquations(next(masks)[1][:, pair_places(target)], target)
 
 
 def _shared_gram(factors: Factors, grams: Factors, mode: int) -> Tensor:
@@ -135,9 +146,18 @@ def _merged(factors: Factors) -> Tensor:
 
 
 def _merged_pairs(factors: Factors) -> Tensor:
+    return khatri_rao(list(map(paired, factors)))
+
+
+def paired(factor: Tensor) -> Tensor:
     """Products of pairs of components: summed under the mask, they give each row's Gram matrix."""
-    first, second, _ = _pairs(factors[0].shape[1], not is_complex(factors[0]))
-    return khatri_rao([conj(factor[:, first]) * factor[:, second] for factor in factors])
+    first, second, _ = _pairs(factor.shape[-2], not is_complex(factor))
+    return conj(factor[..., first, :]) * factor[..., second, :]
+
+
+def pair_places(factor: Tensor) -> np.ndarray:
+    """Which row of ``paired(factor)`` stands for each entry of a Gram matrix."""
+    return _pairs(factor.shape[-2], not is_complex(factor))[2]
 
 
 @functools.cache

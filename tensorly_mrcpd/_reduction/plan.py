@@ -62,8 +62,7 @@ class Plan(Displayed):
         core = shape_text(self.core_shape)
         return Page(
             f"Plan for a {shape_text(self.shape)} tensor at rank {self.rank}",
-            [Table(header, rows)],
-            [f"Groups {self.groups} merge it to {merged}, solved as {core}."],
+            [Table(header, rows), f"Groups {self.groups} merge it to {merged}, solved as {core}."],
         )
 
 

@@ -1,0 +1,100 @@
+"""What a pass computes on each tile, on a Dask worker if there is one."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from .._base.arrays import squared_norm, to_host
+from .._base.backends import fused
+from .._base.backends.interface import Tensor
+from .._base.context import Context
+from .._base.linalg import transposed
+from .._base.modes import Modes
+from .pair_products import of_dense
+from .tiles import Outcome, Task, Tile
+from .unfolding import residual
+
+
+class Census(NamedTuple):
+    """Sums over the entries, taken during the first pass."""
+
+    energy: float
+    n_observed: float = 0
+    total: complex = 0
+    n_bad_mask_entries: float = 0
+
+
+def product_task(side: int, tile: Tile, rows: Tensor) -> Outcome:
+    return Outcome([_contracted(tile.values, side, rows)])
+
+
+def pairs_task(order: Modes, tile: Tile, *rows: Tensor) -> Outcome:
+    return Outcome(of_dense(tile.values, order, list(rows)))
+
+
+def values_task(tile: Tile) -> Outcome:
+    return Outcome([tile.values])
+
+
+def misfit_task(tile: Tile, left: Tensor, right: Tensor) -> Outcome:
+    return Outcome(sums=np.array([squared_norm(_residual(tile, left, right))]))
+
+
+def peak_task(tile: Tile, *model: Tensor) -> Outcome:
+    """The largest entry of a model if there is one, or else of the tile."""
+    values = transposed(model[0]) @ model[1] if model else tile.values
+    return Outcome(peak=float(to_host(tl.max(tl.abs(values)))))
+
+
+def census_task(side: int, tile: Tile, *rows: Tensor) -> Outcome:
+    # Overflow and NaN show in the energy, where they are dealt with.
+    with np.errstate(all="ignore"):
+        products = [_contracted(tile.values, side, one) for one in rows]
+        census = Census(squared_norm(tile.values))
+        if tile.observed is not None:
+            seen = tile.observed != 0
+            sums = (tl.sum(x) for x in (seen, tile.values, seen & (tile.observed != 1)))
+            census = Census(census.energy, *(to_host(total).item() for total in sums))
+    return Outcome(products, np.array(census))
+
+
+def extremes_task(tile: Tile) -> Outcome:
+    """Count the entries that are not finite, and find the largest."""
+    n_bad = to_host(tl.sum(~(tl.abs(tile.values) < math.inf)))
+    return peak_task(tile)._replace(sums=np.array([float(n_bad)]))
+
+
+def on_mask(task: Task, tile: Tile, *rows: Tensor) -> Outcome:
+    """Run a task on the mask in place of the values."""
+    return task(Tile(Context.of(rows[0]).cast(tile.observed), None), *rows)
+
+
+def on_filled(task: Task, tile: Tile, left: Tensor, right: Tensor, *rows: Tensor) -> Outcome:
+    """Run a task with a model's values in the gaps."""
+    return task(Tile(_filled(tile, left, right), None), *rows)
+
+
+def with_energy(task: Task, tile: Tile, *rows: Tensor) -> Outcome:
+    return task(tile, *rows)._replace(sums=np.array([squared_norm(tile.values)]))
+
+
+@fused()
+def _residual(tile: Tile, left: Tensor, right: Tensor) -> Tensor:
+    difference = residual(tile.values, left, right)
+    if tile.observed is not None:
+        difference *= tile.observed
+    return difference
+
+
+@fused()
+def _filled(tile: Tile, left: Tensor, right: Tensor) -> Tensor:
+    return tl.where(tile.observed != 0, tile.values, transposed(left) @ right)
+
+
+@fused("side")
+def _contracted(matrix: Tensor, side: int, rows: Tensor) -> Tensor:
+    return rows @ (transposed(matrix) if side else matrix)

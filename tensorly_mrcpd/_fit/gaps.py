@@ -1,0 +1,130 @@
+"""Keep a model sane where nothing was observed.
+
+Least squares will put any value in a gap for a tiny gain elsewhere. Let σ² be the residual's
+variance, and τ² the variance of factor entries that would give the data's mean square, R τ^(2N).
+A penalty of σ²/τ² on the squared factors then says only that the gaps resemble the rest. It
+vanishes on exact data, and a fit ends with it only if the model strays without it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import tensorly as tl
+
+from .._base.arrays import to_host
+from .._base.backends.interface import Tensor
+from .._base.linalg import Factors, gram, nonzero, product, taken
+from .._data.streamed import Streamed
+from .._optimize.approach import Guide
+from .._optimize.sweep import suits_exact_masking
+from .._optimize.updates import Rules
+from .refine import Refined, Refinement
+
+# Multiples of σ²/τ² to try in turn. The weaker can still let a surplus component run away.
+_HOLDS = (1.0, 10.0)
+# A model strays if it passes the largest observed entry by this factor.
+_STRAYING = 2.0
+# Releasing the penalty may raise a peak that the data themselves ask for by this factor.
+_RELEASED = 1.25
+# A direction with less than this share of its energy observed is not observed.
+_UNSEEN = 1e-10
+
+
+def tied_ridge(data: Streamed, rank: int, error: float) -> float:
+    """σ²/τ², for a fit with this relative error."""
+    mean_square = 1 / (data.observed_share * math.prod(data.shape))
+    return float(error**2 * mean_square / (mean_square / rank) ** (1 / len(data.shape)))
+
+
+def refined_over_gaps(
+    refinement: Refinement, data: Streamed, starts: list[Factors], rules: Rules, guide: Guide
+) -> Refined:
+    """End at the least-squares fit if the data determine it, and else hold the model."""
+    limit = _STRAYING * data.peak()
+    end = refinement.run(starts, rules, guide, _passes(data, limit))
+    if end.reason != "strayed" and not _needs_holding(refinement, data, end):
+        return end
+    for strength in _HOLDS:
+        watch = _passes(data, limit if strength != _HOLDS[-1] else math.inf)
+        end = _held(refinement, data, starts[0], rules, strength, watch)
+        if end.reason != "strayed":
+            break
+    peak = data.peak(end.factors)
+    if peak <= limit or not end.converged or not refinement.n_sweeps_left:
+        return end
+    # Even the held model is that high, so the gaps may hide the data's own peak.
+    released = refinement.run([end.factors], rules, Guide(), _passes(data, _RELEASED * peak))
+    if released.reason != "strayed":
+        return released
+    return refinement.run([end.factors], replace(rules, ridge=end.ridge), Guide(is_settled=True))
+
+
+def _held(
+    refinement: Refinement,
+    data: Streamed,
+    model: Factors,
+    rules: Rules,
+    strength: float,
+    strays: Callable[[Factors], bool],
+) -> Refined:
+    """Fit under the penalty, and again while the noise that it is tied to keeps halving."""
+    error = min(data.error_of(model), 1.0)
+    while True:
+        ridge = max(rules.ridge, strength * tied_ridge(data, len(model[0]), error))
+        end = refinement.run([model], replace(rules, ridge=ridge), Guide(), strays)
+        has_fallen = end.error < error / 2 and ridge > rules.ridge
+        if end.reason in _FINAL or not has_fallen or not refinement.n_sweeps_left:
+            return end
+        model, error = end.factors, end.error
+
+
+_FINAL = ("strayed", "callback", "exact")
+
+
+def _passes(data: Streamed, limit: float) -> Callable[[Factors], bool]:
+    def strays(model: Factors) -> bool:
+        # A bound from the factors alone usually spares the pass.
+        bound = to_host(product(tl.max(tl.abs(factor), axis=1) for factor in model)).sum()
+        return bool(bound > limit and data.peak(model) > limit)
+
+    return strays
+
+
+def _needs_holding(refinement: Refinement, data: Streamed, end: Refined) -> bool:
+    """Whether noise decides a row of which something is observed."""
+    is_over = end.reason == "callback" or end.finding == "exact" or not refinement.n_sweeps_left
+    if is_over or refinement.schedule.is_warm or not suits_exact_masking(data, len(end.factors[0])):
+        return False
+    descent = refinement.approach.descent
+    batch, equations = descent.sweeper.known_equations(descent.factors)
+    model = taken(batch, descent.leader)
+    for mode, one in equations.items():
+        shares = observed_shares(model, mode, one.grams[descent.leader])
+        if (is_undetermined(data, mode, shares, end.error) & (shares.max(axis=1) > _UNSEEN)).any():
+            return True
+    return False
+
+
+def observed_shares(model: Factors, mode: int, row_grams: Tensor) -> np.ndarray:
+    """For each row of a factor, how much is observed of each direction in which it can change.
+
+    They are the eigenvalues of the row's Gram matrix, against that of a complete slice.
+    """
+    complete = to_host(product(gram(f) for other, f in enumerate(model) if other != mode))
+    scales = nonzero(np.sqrt(complete.diagonal().real))
+    values, vectors = np.linalg.eigh(complete / scales / scales[:, None])
+    spans = values > math.sqrt(_UNSEEN) ** 1.5 * values.max()
+    whitening = vectors[:, spans] / np.sqrt(values[spans]) / scales[:, None]
+    grams = whitening.conj().T @ to_host(row_grams).transpose(2, 0, 1) @ whitening
+    return np.linalg.eigvalsh(grams) if spans.any() else np.ones((len(grams), 1))
+
+
+def is_undetermined(data: Streamed, mode: int, shares: np.ndarray, error: float) -> np.ndarray:
+    """Which rows predict their slice with a variance above the data's mean square."""
+    slice_size = math.prod(data.shape) / data.shape[mode]
+    gains = (1 / np.maximum(shares, _UNSEEN)).sum(axis=1) / slice_size
+    return np.asarray((shares.min(axis=1) <= max(_UNSEEN, 10 * data.eps)) | (error**2 * gains > 1))

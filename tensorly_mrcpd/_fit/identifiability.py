@@ -1,0 +1,111 @@
+"""What the observed entries determine of a model.
+
+Kruskal's condition makes a complete tensor's model unique. A mask can undo that: it may leave a
+row free, or split the data into parts whose scales nothing ties together. Then the Gauss-Newton
+matrix has more null directions than the trades of scale between a component's vectors.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .._base.arrays import to_host
+from .._base.kruskal import bounded_kruskal_rank, meets_ksb, small_equivalent
+from .._base.linalg import Factors, transposed
+from .._base.models import batch_of, component_weights
+from .._data.streamed import Streamed
+from .._optimize.curvature import affords_pairs, masked_gauss_newton
+from .._optimize.elimination import Elimination
+from .._optimize.gauss_newton import GaussNewton, longest_mode
+from .._optimize.sweep import Sweeper, suits_exact_masking
+from .._optimize.updates import Rules
+from .gaps import is_undetermined, observed_shares
+
+# A fit leaves columns that should be dependent only this nearly so.
+_DEPENDENT = 1e-6
+_N_SUBSETS = 40
+# Up to this size of the Schur complement, the Gauss-Newton matrix itself is tested.
+_MAX_TESTED = 1500
+_NULL = 1e-10
+
+
+class Uniqueness(NamedTuple):
+    holds: bool
+    is_proven: bool = True
+    """If not, it rests on tests that are only necessary."""
+
+
+def undetermined_rows(
+    data: Streamed, model: Factors, fixed: frozenset[int], error: float
+) -> dict[int, tuple[int, ...]]:
+    if not data.masked:
+        return {}
+    is_exact = suits_exact_masking(data, len(model[0]))
+    probe = model if is_exact else [data.context.cast(np.ones((1, n))) for n in data.shape]
+    sweeper = Sweeper(data, len(probe[0]), Rules.free(len(model)))
+    found = {}
+    for mode, equations in sorted(sweeper.known_equations(batch_of(probe))[1].items()):
+        if is_exact:
+            shares = observed_shares(model, mode, equations.grams[0])
+            flags = is_undetermined(data, mode, shares, error)
+        else:
+            flags = to_host(equations.grams).ravel().real < len(model[0])
+        if flags.any() and mode not in fixed:
+            found[mode] = tuple(np.flatnonzero(flags).tolist())
+    return found
+
+
+def uniqueness(data: Streamed, model: Factors) -> Uniqueness:
+    """It presumes that no row is undetermined."""
+    complete = _by_kruskal(model)
+    if not complete.holds or not data.masked:
+        return complete
+    sizes = [len(model[0]) * size for size in data.shape]
+    if sum(sizes) - max(sizes) <= _MAX_TESTED and affords_pairs(data, len(model[0])):
+        return complete._replace(holds=_is_regular(masked_gauss_newton(data, model), data.eps))
+    return Uniqueness(not affords_pairs(data, 1) or _is_connected(data), is_proven=False)
+
+
+def _by_kruskal(factors: Factors) -> Uniqueness:
+    weights = component_weights(factors)
+    if weights.min() <= _DEPENDENT * weights.max():
+        return Uniqueness(False)
+    columns = (small_equivalent(transposed(factor)) for factor in factors)
+    found = [bounded_kruskal_rank(matrix, _DEPENDENT, _N_SUBSETS) for matrix in columns]
+    holds = len(weights) == 1 or meets_ksb([one.value for one in found], len(weights))
+    return Uniqueness(holds, all(one.is_exact for one in found))
+
+
+def _is_regular(matrix: GaussNewton, eps: float) -> bool:
+    """Whether it is, once the largest entry of each vector outside one mode is held."""
+    diagonal = [
+        block - max(_NULL, 30 * eps) * block * np.eye(block.shape[-1]) for block in matrix.diagonal
+    ]
+    try:
+        Elimination(matrix, diagonal, without_anchors(matrix)).factorised()
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def without_anchors(matrix: GaussNewton) -> np.ndarray:
+    """Marks all entries of a step but those that fix how scale is spread over the modes."""
+    moves = [np.ones(factor.shape, bool) for factor in matrix.factors]
+    for mode, factor in enumerate(matrix.factors):
+        if mode != longest_mode(matrix):
+            moves[mode][np.arange(len(factor)), abs(factor).argmax(axis=1)] = False
+    return np.concatenate(moves, axis=1)
+
+
+def _is_connected(data: Streamed) -> bool:
+    """Whether, for each pair of modes, shared observations link all their rows."""
+    ones = [data.context.cast(np.ones((1, size))) for size in data.shape]
+    links = (
+        sparse.csr_matrix(to_host(counts[0]).real > 0) for counts in data.mask_pair_products(ones)
+    )
+    graphs = (sparse.bmat([[None, link], [link.T, None]]) for link in links)
+    return all(connected_components(graph, directed=False)[0] == 1 for graph in graphs)

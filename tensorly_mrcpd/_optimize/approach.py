@@ -1,0 +1,129 @@
+"""A model's approach to its minimum: sweeps, and then sweeps that each follow a Newton step.
+
+Sweeps creep along the flat valleys of real data, and their small steps say nothing of how far
+the minimum is. A Newton step spans the valley, and its size is that distance. The sweep after it
+undoes the step's error of second order, and yields the new objective.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from .._base.linalg import taken
+from .._base.models import batch_of, largest_change
+from .._data.streamed import Streamed
+from .._data.unfolding import LowRank
+from .constraints import NONNEGATIVE
+from .curvature import Quadratic, affords_pairs, exact_quadratic, guided_quadratic
+from .descent import Descent
+from .newton import Newton, Step
+from .updates import Rules
+
+# What is left of the distance after a whole Newton step, at a guess that errs on the safe side.
+_LEFT_BY_STEP = 0.25
+# Without Newton steps, the distance is taken to be this many sweeps like the last.
+_SWEEPS_AHEAD = 100
+_MAX_TRIALS = 8
+
+
+class Guide(NamedTuple):
+    """What the search found out about a start."""
+
+    n_guided: int = 0
+    """How many Newton steps may do without a pass of their own."""
+    sketch: LowRank | None = None
+    """It gives those steps the residual's curvature. Without it, the residual counts as noise."""
+    is_settled: bool = False
+    """Whether the start is at a minimum of the compressed tensor."""
+    is_in_reach: bool = True
+    distance: float = math.inf
+    """As in `Approach`, if it has been measured on this very tensor."""
+
+
+class Approach:
+    def __init__(self, descent: Descent, rules: Rules, guide: Guide) -> None:
+        self.descent = descent
+        self.gain = math.inf
+        """The fall of the leader's objective in the last iteration."""
+        self.distance = guide.distance
+        """The most that more work would change any vector, as a share of its length."""
+        self.promise = 0.0
+        """The fall of the objective that the next step predicts."""
+        self._rules, self._guide = rules, guide
+        self._is_smooth = all(
+            one in (None, NONNEGATIVE) or mode in rules.fixed
+            for mode, one in enumerate(rules.constraints)
+        )
+        self._newton = Newton(guide.is_settled)
+        self._newton.is_in_reach = guide.is_in_reach
+        self._n_looks = 0
+        self._step: Step | None = None
+
+    @property
+    def objective(self) -> float:
+        return float(self.descent.objectives.min())
+
+    @property
+    def is_in_reach(self) -> bool:
+        """Whether Newton steps can be had."""
+        return self._is_smooth and self._newton.is_in_reach
+
+    def advance(self) -> None:
+        """Make one sweep count: from the end of a Newton step, if `look` has found one."""
+        before, old, step, self._step = self.objective, self.descent.model(), self._step, None
+        if step is None or not self._follow(step):
+            leader = self.descent.leader
+            if not self.descent.step()[leader]:
+                self.descent.step()
+        if not self._is_smooth:
+            self.distance = _SWEEPS_AHEAD * largest_change(old, self.descent.model())
+        self.gain, self.promise = before - self.objective, 0.0
+
+    def look(self) -> None:
+        """Find the leader's Newton step, and so its distance. Its rivals drop out."""
+        if not self.is_in_reach:
+            return
+        self._newton.look_at(self._quadratic(), self._rules, self.descent.data.eps)
+        self._step = step = self._newton.step()
+        self.distance = step.size if step and step.is_whole else math.inf
+        self.promise = step.gain if step else 0.0
+        self.descent.balance = True
+        self._n_looks += 1
+        if len(self.descent) > 1:
+            self.descent.keep([self.descent.leader])
+
+    def _quadratic(self) -> Quadratic:
+        descent, data, sketch = self.descent, self.descent.data, self._guide.sketch
+        is_guided = self._n_looks < self._guide.n_guided
+        if not is_guided and affords_pairs(data, descent.factors[0].shape[1]):
+            return exact_quadratic(data, descent.model())
+        batch, equations = descent.sweeper.known_equations(descent.factors)
+        slopes = [
+            equations[mode].slope(factor) if mode in equations else 0 * factor
+            for mode, factor in enumerate(batch)
+        ]
+        model, slopes = taken(batch, descent.leader), taken(slopes, descent.leader)
+        if sketch is None or not affords_pairs(data, len(model[0])):
+            share = data.observed_share if isinstance(data, Streamed) else 1.0
+            return guided_quadratic(model, slopes, share, None)
+        sketch = descent.sweeper.corrected(sketch, batch, descent.leader)
+        return guided_quadratic(model, slopes, 1.0, sketch)
+
+    def _follow(self, step: Step) -> bool:
+        """Damp the step until it descends. False if none does."""
+        data = self.descent.data
+        # A gain within the rounding of the objective cannot be checked.
+        slack = 0.0 if self.objective < 1e4 * data.eps else 8 * data.eps * data.energy
+        for _ in range(_MAX_TRIALS):
+            gain = float(
+                self.descent.jump(batch_of(list(map(data.context.cast, step.factors))), slack)[0]
+            )
+            self._newton.learn(step, gain + slack)
+            if gain > -slack:
+                self.distance = _LEFT_BY_STEP * step.size if step.is_whole else math.inf
+                return True
+            if step.size < math.sqrt(data.eps) or not (shorter := self._newton.step()):
+                break
+            step = shorter
+        return False

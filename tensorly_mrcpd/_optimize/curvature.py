@@ -1,0 +1,101 @@
+"""The quadratic model of the objective around a CP model, on the host.
+
+With residual E and Jacobian J, half the squared error changes along a step v by
+
+    -Re⟨JᴴE, v⟩ + ‖Jv‖² / 2 - Re Σ ⟨E, a component with two of its vectors replaced by v's⟩.
+
+The second term is Gauss-Newton's. The third matters on real data, whose residuals are large;
+the pair products of E give it.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._base.arrays import conj, to_host
+from .._base.linalg import Factors
+from .._base.modes import Modes
+from .._data.pair_products import n_pair_entries, pairs_of
+from .._data.streamed import Streamed
+from .._data.unfolding import Unfolding
+from .gauss_newton import Array, GaussNewton, Masked, Uniform, longest_mode, to_single_modes
+from .updates import paired
+
+# The pair products may have this many entries, or a quarter of the tensor's.
+_SMALL_WORKSPACE = 2**23
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    slope: Array
+    """JᴴE: half the direction of steepest descent of the squared error."""
+    gauss_newton: GaussNewton
+    residuals: dict[Modes, Array] = field(default_factory=dict)
+    """The pair products of the residual, or none if the third term is left out."""
+
+    def residual_times(self, step: Array) -> Array:
+        """The product of the third term's matrix with a step."""
+        long, rest, rows = self._residual_rows
+        result, flipped = np.empty_like(step), step.conj()
+        result[:, rest] = (rows @ flipped[:, :, None])[..., 0]
+        result[:, long] = (flipped[:, None, rest] @ rows[:, :, long])[:, 0]
+        return result
+
+    @functools.cached_property
+    def _residual_rows(self) -> tuple[slice, Array, Array]:
+        """That symmetric matrix for each component, without the rows of the longest mode."""
+        cuts, long = self.gauss_newton.cuts, longest_mode(self.gauss_newton)
+        rest = np.flatnonzero(self.gauss_newton.members[long] == 0)
+        rows = np.zeros((len(self.slope), len(rest), cuts[-1].stop), self.slope.dtype)
+        for (n, m), block in self.residuals.items():
+            for own, other, part in ((n, m, block), (m, n, block.swapaxes(1, 2))):
+                if own != long:
+                    start = np.searchsorted(rest, cuts[own].start)
+                    rows[:, start : start + part.shape[1], cuts[other]] = part
+        return cuts[long], rest, rows
+
+
+def affords_pairs(data: Unfolding, rank: int) -> bool:
+    """Whether `exact_quadratic` takes little memory beside the tensor's."""
+    room = max(_SMALL_WORKSPACE, math.prod(data.shape) // 4)
+    return rank ** (2 if data.masked else 1) * n_pair_entries(data.shape) <= room
+
+
+def exact_quadratic(data: Unfolding, model: Factors) -> Quadratic:
+    """It takes one pass over the tensor, and another over its mask."""
+    factors = list(map(to_host, model))
+    gauss_newton: GaussNewton = (uniform := Uniform(factors))
+    if isinstance(data, Streamed) and data.masked:
+        # With the model in the gaps, the residual is zero there.
+        data, gauss_newton = data.filled(model), masked_gauss_newton(data, model)
+    residuals = _residual_pairs(data, model, uniform)
+    slopes = to_single_modes(residuals, [factor.conj() for factor in factors])
+    return Quadratic(np.concatenate(slopes, axis=1), gauss_newton, residuals)
+
+
+def masked_gauss_newton(data: Streamed, model: Factors) -> Masked:
+    products = data.mask_pair_products(list(map(paired, model)))
+    return Masked(list(map(to_host, model)), list(map(to_host, products)))
+
+
+def guided_quadratic(
+    model: Factors, slopes: Factors, share: float, guide: Unfolding | None
+) -> Quadratic:
+    """It takes no pass: the slopes are known, and ``guide``, a sketch, shows the residual."""
+    factors, slope = list(map(to_host, model)), np.concatenate(list(map(to_host, slopes)), axis=1)
+    if guide is None:
+        return Quadratic(slope, Uniform(factors, share))
+    uniform = Uniform(factors)
+    return Quadratic(slope, uniform, _residual_pairs(guide, model, uniform))
+
+
+def _residual_pairs(data: Unfolding, model: Factors, uniform: Uniform) -> dict[Modes, Array]:
+    factors, products = uniform.factors, data.pair_products([conj(factor) for factor in model])
+    return {
+        (n, m): to_host(product) - (uniform.ties[n, m][:, None, :] * factors[n].T) @ factors[m]
+        for (n, m), product in zip(pairs_of(len(model)), products, strict=True)
+    }

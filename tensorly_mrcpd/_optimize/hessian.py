@@ -1,0 +1,117 @@
+"""The damped Hessian H + μD of a quadratic model, under the rules of a fit.
+
+D holds the matrices that a sweep inverts. A large μ makes a Newton step a short sweep; with a
+small one, it goes about as far as 1/μ sweeps would.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+
+from .._base.backends.numpy import HOST
+from .._base.linalg import nonzero
+from .._base.models import is_alive
+from .constraints import NONNEGATIVE
+from .curvature import Quadratic
+from .elimination import Elimination
+from .gauss_newton import Array, Operator, Uniform, block_operator, restricted
+from .updates import Rules
+from .woodbury import Woodbury
+
+# With less damping than this, a preconditioner gains nothing and may lose its digits.
+_LEAST_FOR_INVERTING = 1e-6
+
+
+class Hessian:
+    def __init__(self, quadratic: Quadratic, rules: Rules, eps: float) -> None:
+        self._quadratic, self._matrix = quadratic, quadratic.gauss_newton
+        factors, self.cuts = self._matrix.factors, self._matrix.cuts
+        self.point = np.concatenate(factors, axis=1)
+        self._sizes = np.array([factor.shape[1] for factor in factors])
+        self._starts = np.array([cut.start for cut in self.cuts])
+        self.squares = self.by_mode(abs(self.point) ** 2)
+        """The squared length of each component in each mode."""
+        is_free = np.array([mode not in rules.fixed for mode in range(len(factors))])
+        self._is_free = is_free
+        self.slope = quadratic.slope - rules.ridge * self.point
+        is_bounded = is_free & [one is NONNEGATIVE for one in rules.constraints]
+        self.is_bounded = np.repeat(is_bounded, self._sizes)
+        is_pinned = self.is_bounded & (self.point == 0) & (self.slope.real <= 0)
+        counts = is_alive(np.sqrt(self.squares.prod(axis=1)))[:, None]
+        self.moves = np.repeat(is_free, self._sizes) & counts & ~is_pinned
+        """Which entries a step may change."""
+        # The floor keeps rounding noise from moving a row of which too little is observed.
+        floors = math.sqrt(eps) * (self.squares.prod(axis=1) / nonzero(self.squares.T))
+        self.diagonal = [
+            block + np.diag(rules.ridge + floor * (block.ndim == 3) + eps**0.75 * floor)
+            for block, floor in zip(self._matrix.diagonal, floors, strict=True)
+        ]
+        self._own_times = block_operator(self.diagonal, self._matrix)
+
+    @property
+    def inversion_cost(self) -> int:
+        """The cost of making the full preconditioner, in iterations of conjugate gradients."""
+        if isinstance(self._matrix, Uniform):
+            return int((Woodbury.size(self._matrix) / 120) ** 2)
+        return Elimination.size(self._matrix) // 30
+
+    def times(self, step: Array, damping: float) -> Array:
+        result = self._matrix.coupling(step)
+        result += (1 + damping) * self._own_times(step)
+        if self._quadratic.residuals:
+            result -= self._regauged(self._quadratic.residual_times(self._regauged(step)))
+        return result
+
+    def stiffness(self, step: Array) -> float:
+        """vᴴ D v."""
+        return inner(step, self._own_times(step))
+
+    def plain_preconditioner(self) -> Operator:
+        """D⁻¹, which makes conjugate gradients about as quick as extrapolated sweeps."""
+        return block_operator(self._inverses(self.diagonal), self._matrix)
+
+    def full_preconditioner(self, damping: float) -> Operator:
+        """The inverse of the damped Gauss-Newton matrix, which leaves only the residual's term."""
+        diagonal = [(1 + max(damping, _LEAST_FOR_INVERTING)) * block for block in self.diagonal]
+        try:
+            if isinstance(self._matrix, Uniform):
+                return Woodbury(self._matrix, self._inverses(diagonal)).solve
+            return Elimination(self._matrix, diagonal, self.moves).factorised().solve
+        except np.linalg.LinAlgError:
+            return self.plain_preconditioner()
+
+    def by_mode(self, values: Array) -> Array:
+        return np.add.reduceat(values, self._starts, axis=1)
+
+    def _inverses(self, diagonal: list[Array]) -> list[Array]:
+        inverses = []
+        for block, cut in zip(diagonal, self.cuts, strict=True):
+            rows = self.moves[:, cut].T
+            if rows.all():
+                inverses.append(HOST.inverse(block))
+            else:
+                rows = rows[0] if (rows == rows[0]).all() else rows
+                inverses.append(HOST.inverse(restricted(block, rows)) * rows[..., None])
+        return inverses
+
+    def _regauged(self, step: Array) -> Array:
+        """Project out what only trades scale between a component's vectors.
+
+        Away from a minimum, the residual's term would show such a trade as a way down.
+        """
+        vectors, trades = self._gauge
+        return np.asarray(step - ((step[:, None] @ vectors) @ trades)[:, 0])
+
+    @functools.cached_property
+    def _gauge(self) -> tuple[Array, Array]:
+        vectors = self.point[:, None] * self._matrix.members
+        weights = (self._is_free / nonzero(self.squares))[:, None]
+        centring = np.eye(len(self.cuts)) - weights.swapaxes(1, 2) / weights.sum(axis=2)[..., None]
+        return vectors.conj().swapaxes(1, 2), (centring * weights) @ vectors
+
+
+def inner(first: Array, second: Array) -> float:
+    return float(np.vdot(first, second).real)
