@@ -6,7 +6,7 @@ Importing this package changes nothing in TensorLy; `use_mrcpd` does.
 import importlib
 from types import ModuleType
 
-from . import _pickles, diagnostics
+from . import _pickles, decomposition, diagnostics
 from ._api.estimator import MRCPD
 from ._api.merging import mode_reduce, mode_restore
 from ._api.mrcpd import mrcpd
@@ -28,6 +28,7 @@ __all__ = [
     "RankSweep",
     "Report",
     "cp_smbss",
+    "decomposition",
     "diagnostics",
     "estimate_rank",
     "extract_factor",
@@ -42,7 +43,7 @@ __all__ = [
     "use_mrcpd",
 ]
 
-_pickles.publish(globals()[name] for name in __all__ if name != "diagnostics")
+_pickles.publish(globals()[name] for name in __all__ if callable(globals()[name]))
 
 
 def __getattr__(name: str) -> ModuleType:

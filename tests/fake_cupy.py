@@ -20,7 +20,7 @@ transfers = []
 operations = []
 
 _ATTRIBUTES = {"shape", "ndim", "dtype", "size", "strides", "real", "imag", "T"}
-_METHODS = {"reshape", "swapaxes", "astype", "copy", "sum", "conj"}
+_METHODS = {"reshape", "swapaxes", "astype", "copy", "sum", "conj", "item"}
 _OPERATORS = ["add", "sub", "mul", "truediv", "pow", "matmul", "and", "or"]
 _IN_PLACE_AND_REFLECTED = [prefix + name for name in _OPERATORS for prefix in ("", "r", "i")]
 

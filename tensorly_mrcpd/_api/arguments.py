@@ -15,12 +15,14 @@ from .._data.given_models import WarmStart, check_parts, cp_parts, weighted_rows
 from .._data.source import Source
 from .._fit.problem import Problem
 from .._fit.stopping import Schedule
-from .._optimize.constraints import Constraints, per_mode
+from .._optimize.constraints import Constraints
 from .._optimize.updates import Rules
 from .._reduction.method import Method
 from .._reduction.projection import check_method
 from .._reduction.solvers import SOLVERS
+from .constraints import per_mode
 
+_MAX_STARTS = 10_000
 _COMPRESSIONS = ("auto", "pca", "fibers", "hosvd", None)
 
 
@@ -41,6 +43,8 @@ def checked_method(
 ) -> Method:
     if isinstance(init, str):
         checks.one_of(init, "init, if not a CPTensor,", ("svd", "random"))
+    # As in `parafac`, an `svd` that is never used may be anything.
+    uses_svd = isinstance(init, str) and init == "svd"
     check_method(projection, constraints, "projection")
     method = Method(
         source.home,
@@ -48,10 +52,10 @@ def checked_method(
         compression=checks.one_of(compression, "compression", _COMPRESSIONS),
         compressed_modes=_compressed_modes(compressed_modes, compression),
         solver=checks.one_of(solver, "solver", SOLVERS, or_callable=True),
-        svd=checks.one_of(svd, "svd", SVD_FUNS, or_callable=True),
+        svd=checks.one_of(svd, "svd", SVD_FUNS, or_callable=True) if uses_svd else "truncated_svd",
         projection=projection,
         random_init=isinstance(init, str) and init == "random",
-        n_starts=None if checks.is_auto(n_starts) else checks.integer(n_starts, "n_starts", 1),
+        n_starts=None if checks.is_auto(n_starts) else checked_n_starts(n_starts),
         refine=bool(refine),
     )
     if method.compression is None:
@@ -61,12 +65,19 @@ def checked_method(
     return method
 
 
+def checked_n_starts(n_starts: Any) -> int:
+    count = checks.integer(n_starts, "n_starts", 1)
+    if count > _MAX_STARTS:
+        raise ValueError(f"n_starts may be at most {_MAX_STARTS}, but got {count}.")
+    return count
+
+
 def checked_rules(
-    source: Source, constraint: Any, fixed_modes: Any = None, l2_reg: Any = 0
+    source: Source, rank: int, constraint: Any, fixed_modes: Any = None, l2_reg: Any = 0
 ) -> Rules:
     n_modes = len(source.shape)
     fixed = () if fixed_modes is None else checks.mode_indices(fixed_modes, n_modes, "fixed_modes")
-    constraints = per_mode(constraint, n_modes, source.home)
+    constraints = per_mode(constraint, source.shape, rank, source.home)
     return Rules(constraints, frozenset(fixed), number_or_zero(l2_reg, "l2_reg"))
 
 
@@ -133,6 +144,7 @@ def checked_warm_start(init: Any, problem: Problem) -> WarmStart | None:
 
 def _n_orthogonalised(orthogonalise: Any, n_iter_max: int) -> int:
     """`parafac` orthogonalises in iterations 0 to k for an integer k, and True is 1."""
+    orthogonalise = checks.plain(orthogonalise)
     if not orthogonalise:
         return 0
     if isinstance(orthogonalise, int | np.integer | np.bool_):
@@ -143,7 +155,9 @@ def _n_orthogonalised(orthogonalise: Any, n_iter_max: int) -> int:
 def checked_sparsity(sparsity: Any, source: Source) -> int | None:
     if not number_or_zero(sparsity, "sparsity"):
         return None
-    source.require_in_memory("sparsity")
+    if not source.is_small_map:
+        source.require_in_memory("sparsity")
+    sparsity = checks.plain(sparsity)
     is_share = isinstance(sparsity, float | np.floating)
     return int(sparsity * math.prod(source.shape) if is_share else sparsity)
 

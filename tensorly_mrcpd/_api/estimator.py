@@ -20,7 +20,6 @@ from .._fit.pipeline import fit
 from .._fit.problem import Problem
 from .._fit.report import Report, report_of
 from .._fit.stopping import Schedule
-from .._optimize.constraints import ConstraintSpec
 from .._optimize.updates import Rules
 from .._reduction.method import Method, Solver, Svd
 from .arguments import (
@@ -32,6 +31,7 @@ from .arguments import (
     number_or_zero,
     refuse_what_needs_sweeps,
 )
+from .constraints import ConstraintSpec
 from .merging import GroupsSpec
 
 
@@ -140,7 +140,7 @@ class MRCPD(CP):  # type: ignore[misc]
         """The decomposition, its errors, and a way to the report, which `mrcpd` does not need."""
         source = as_source(tensor, self.mask)
         rank = checks.cp_rank(self.rank, source.shape)
-        rules = checked_rules(source, self.constraint, self.fixed_modes, self.l2_reg)
+        rules = checked_rules(source, rank, self.constraint, self.fixed_modes, self.l2_reg)
         method, schedule = self._method(source, rank, rules), self._schedule()
         if not method.refine:
             refuse_what_needs_sweeps(rules, schedule)

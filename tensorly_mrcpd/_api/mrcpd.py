@@ -8,8 +8,8 @@ from typing import Any, Literal
 from tensorly.cp_tensor import CPTensor
 
 from .._base.backends.interface import Tensor
-from .._optimize.constraints import ConstraintSpec
 from .._reduction.method import Solver, Svd
+from .constraints import ConstraintSpec
 from .estimator import MRCPD
 from .merging import GroupsSpec
 

@@ -26,10 +26,10 @@ from .._fit.output import Output
 from .._fit.pipeline import compressed_and_planned, imputed, without_reduction
 from .._fit.problem import Problem
 from .._fit.stopping import Schedule
-from .._optimize.constraints import ConstraintSpec
 from .._optimize.updates import Rules
 from .._reduction.method import Method, Solver
 from .arguments import checked_method, checked_rules
+from .constraints import ConstraintSpec
 from .merging import GroupsSpec, mode_restore
 
 _SEPARATED = "The result of separate"
@@ -80,7 +80,8 @@ def extract_factor(
     True
     """
     source = as_source(tensor, mask)
-    count, rules = checks.cp_rank(rank, source.shape), checked_rules(source, constraint)
+    count = checks.cp_rank(rank, source.shape)
+    rules = checked_rules(source, count, constraint)
     mode = checks.mode_index(mode, len(source.shape), "mode")
     method = checked_method(
         source,
@@ -165,7 +166,7 @@ def cp_smbss(
     sides = _separation_sides(modes, source.shape, count)
     if not callable(separate):
         raise ValueError(f"separate must be a callable, but got {separate!r}.")
-    if source.mask is not None:
+    if source.has_mask:
         raise ValueError("cp_smbss cannot take hidden entries; use mrcpd for a masked array.")
     data = Streamed(source, sides, product_context(source, sides, count))
     known = _separated(data, count, separate)

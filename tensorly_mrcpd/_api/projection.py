@@ -15,8 +15,8 @@ from .._base.context import Context
 from .._base.linalg import transposed
 from .._base.modes import Modes
 from .._data.source import as_tensor
-from .._optimize.constraints import ConstraintSpec, per_mode
 from .._reduction.projection import Precision, check_method, project_rows
+from .constraints import ConstraintSpec, per_mode
 
 
 def khatri_rao_projection(
@@ -67,7 +67,7 @@ def khatri_rao_projection(
     matrix = as_tensor(matrix, "matrix")
     sizes = _checked_sizes(sizes, tuple(matrix.shape))
     context = Context.of(matrix)
-    constraints = per_mode(constraint, len(sizes), context)
+    constraints = per_mode(constraint, sizes, matrix.shape[1] if matrix.ndim > 1 else 1, context)
     check_method(method, constraints, "method")
     n_iter_max = checks.integer(n_iter_max, "n_iter_max", 0)
     tol = checks.nonnegative_number(tol, "tol")
@@ -77,7 +77,7 @@ def khatri_rao_projection(
             raise ValueError("The matrix has NaN or infinite entries; only finite ones project.")
         unit = (peak or 1.0) ** (1 / len(sizes))
         rows = transposed(context.double.cast(matrix)) / (peak or 1.0)
-        scaled = tuple(one and one.in_units(unit) for one in constraints)
+        scaled = tuple(one and one.in_units(unit, len(sizes)) for one in constraints)
         factors = project_rows(rows, sizes, method, scaled, Precision(n_iter_max, tol))
         return [
             context.cast(transposed(one.rescaled(factor, unit) if one else factor * unit))

@@ -16,9 +16,9 @@ from .._fit.problem import Problem
 from .._fit.rank_estimate import RankEstimate, rank_estimate
 from .._fit.rank_survey import RankSweep, survey_ranks
 from .._fit.stopping import Schedule
-from .._optimize.constraints import ConstraintSpec
 from .._reduction.method import Method
-from .arguments import checked_rules
+from .arguments import checked_n_starts, checked_rules
+from .constraints import ConstraintSpec
 
 _MAX_RANK = 384
 
@@ -145,9 +145,9 @@ def sweep_ranks(
     """
     chosen = _checked_ranks(ranks)
     source = as_source(tensor, mask)
-    method = Method(source.home, n_starts=checks.integer(n_starts, "n_starts", 1))
+    method = Method(source.home, n_starts=checked_n_starts(n_starts))
     schedule = Schedule(checks.integer(n_iter_max, "n_iter_max", 0))
-    rules = checked_rules(source, constraint)
+    rules = checked_rules(source, chosen[-1], constraint)
     rng = checks.generator(random_state)
     with Monitor(progress=bool(progress)) as monitor:
         problem = Problem.of(source, chosen[-1], rules, rng, monitor)

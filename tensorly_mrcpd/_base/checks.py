@@ -15,17 +15,25 @@ from .modes import Groups, flattened
 MAX_RANK = 10_000
 
 
+def plain(value: Any) -> Any:
+    """A 0-d array of any backend as the number that it holds; anything else as it is."""
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
 def is_integer(value: Any) -> bool:
+    value = plain(value)
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
 def integer(value: Any, name: str, least: int) -> int:
+    value = plain(value)
     if not is_integer(value) or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, but got {value!r}.")
     return int(value)
 
 
 def nonnegative_number(value: Any, name: str) -> float:
+    value = plain(value)
     if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
         raise ValueError(f"{name} must be a finite number of at least 0, but got {value!r}.")
     return float(value)
@@ -44,6 +52,7 @@ def is_auto(value: Any) -> bool:
 
 def mode_index(mode: Any, n_modes: int, name: str) -> int:
     """A mode's position; negative ones count from the end."""
+    mode = plain(mode)
     if not is_integer(mode) or not -n_modes <= mode < n_modes:
         raise ValueError(f"{name} names mode {mode!r}, but the modes are 0 to {n_modes - 1}.")
     return int(mode) % n_modes
@@ -57,7 +66,7 @@ def mode_indices(modes: Any, n_modes: int, name: str) -> tuple[int, ...]:
 
 def cp_rank(rank: Any, shape: Sequence[int]) -> int:
     """Read ``rank`` as ``parafac`` does: a count, or a share of the tensor's entries."""
-    count = rank
+    count = rank = plain(rank)
     is_share = isinstance(rank, float | np.floating) and math.isfinite(rank)
     if is_share or (isinstance(rank, str) and rank == "same"):
         count = tl.validate_cp_rank(shape, float(rank) if is_share else rank)
@@ -70,9 +79,13 @@ def cp_rank(rank: Any, shape: Sequence[int]) -> int:
 
 
 def generator(random_state: Any, fresh_by_default: bool = False) -> np.random.Generator:
-    """A private generator. Without a seed it is a fixed one, unless fresh draws are wanted."""
+    """A private generator. Without a seed it is a fixed one, unless fresh draws are wanted.
+
+    Those come from NumPy's global state, as TensorLy's do, so that `np.random.seed` repeats them.
+    """
+    random_state = plain(random_state)
     if random_state is None:
-        return np.random.default_rng() if fresh_by_default else generator(0)
+        return generator(tl.check_random_state(None) if fresh_by_default else 0)
     if isinstance(random_state, np.random.Generator):
         return random_state
     if isinstance(random_state, np.random.RandomState):

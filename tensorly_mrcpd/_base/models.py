@@ -66,8 +66,12 @@ def cancellation(factors: Factors) -> float:
 
     That is a pair with a congruence of -0.85, or components with 25 times the model's energy.
     """
-    weights, angles = component_weights(factors), congruences(factors, factors)
-    weights = weights / (weights.max() or 1.0)
+    weights = component_weights(factors)
+    if not (alive := is_alive(weights)).all():
+        weights, factors = weights[alive], taken(factors, np.flatnonzero(alive))
+    if not alive.any():
+        return 0.0
+    weights, angles = weights / weights.max(), congruences(factors, factors)
     energy = weights @ angles @ weights
     large = weights**2 > _NOTICEABLE_ENERGY * energy
     nearest = angles[np.ix_(large, large)].min(initial=0.0)

@@ -1,30 +1,28 @@
 """One pass over a Dask array, on whatever scheduler is active.
 
-Each block is a tile: the array is never reshaped or rechunked. The pass is one layer of tasks on
-top of the array's own graph, since Dask's work on a graph grows with the square of its layers.
+Each block is a tile: the array is never reshaped or rechunked.
 """
 
 from __future__ import annotations
 
 import functools
 import itertools
-import uuid
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import dask
 import dask.array
 import numpy as np
-from dask.highlevelgraph import HighLevelGraph
 
 from .._base.backends.interface import Tensor
 from .._base.modes import Modes
+from .dask_layer import Key, Layer, deferred_read, is_bound_to_process
+from .masks import mask_index
 from .source import Source
 from .tiles import Index, Operand, Outcome, Reader, Task, Tiles
 
 _FAN_IN = 4
 
-_Key: TypeAlias = tuple[Any, ...]
 _Corner: TypeAlias = tuple[int, ...]
 
 
@@ -40,36 +38,39 @@ class DaskTiles(Tiles):
     def __init__(self, source: Source, reader: Reader) -> None:
         super().__init__(source, reader)
         arrays = [source.values]
-        if source.mask is not None:
-            arrays.append(_chunked_like(source.mask, source.values.chunks))
+        if isinstance(source.mask, dask.array.Array):
+            pairs = zip(source.values.chunks, source.mask.shape, strict=True)
+            arrays.append(source.mask.rechunk(tuple(sizes if n > 1 else 1 for sizes, n in pairs)))
         self._arrays = dask.optimize(*arrays)
         self._blocks = dict(_blocks(source.values.chunks))
 
     def fold(self, task: Task, operands: Sequence[Operand], kept: Sequence[Modes]) -> Outcome:
-        name = f"mrcpd-{uuid.uuid4().hex}"
-        layer: dict[_Key, Any] = {}
-        strips: dict[_Corner, list[_Key]] = {}
-        run = functools.partial(_run, task, self.reader, len(self._arrays))
+        layer = Layer(self._arrays, in_this_thread=is_bound_to_process(self.source.mask))
+        strips: dict[_Corner, list[Key]] = {}
         for place, index in self._blocks.items():
-            inputs = [(array.name, *place) for array in self._arrays]
-            inputs += [
-                self._shared(layer, (f"{name}-operand", n), one, index)
-                for n, one in enumerate(operands)
-            ]
+            inputs = [(self._arrays[0].name, *place), self._mask_block(layer, place, index)]
+            for number, operand in enumerate(operands):
+                part = functools.partial(self._columns, operand, index)
+                inputs.append(layer.shared((number, *_corner(index, operand.modes)), part))
             corners = [_corner(index, modes) for modes in kept]
-            layer[name, *place] = (functools.partial(run, corners), *inputs)
-            strips.setdefault(corners[0] if kept else (), []).append((name, *place))
+            key = layer.task(functools.partial(_run, task, self.reader, corners), *inputs)
+            strips.setdefault(corners[0] if kept else (), []).append(key)
         roots = [_tree_sum(layer, keys) for keys in strips.values()]
-        graph = HighLevelGraph.from_collections(name, layer, self._arrays)
-        found = dask.base.get_scheduler(collections=self._arrays)(graph, roots)
-        return self._assembled(_merged(*found), kept)
+        return self._assembled(_merged(*layer.computed(roots)), kept)
 
-    def _shared(self, layer: dict[_Key, Any], name: _Key, operand: Operand, index: Index) -> _Key:
-        """Put each part of an operand in the graph once. Scattered data could be lost."""
-        key = (*name, *_corner(index, operand.modes))
-        if key not in layer:
-            layer[key] = np.ascontiguousarray(self._columns(operand, index))
-        return key
+    def _mask_block(self, layer: Layer, place: tuple[int, ...], index: Index) -> Key | None:
+        mask = self.source.mask
+        if mask is None:
+            return None
+        if len(self._arrays) > 1:
+            return (
+                self._arrays[1].name,
+                *(at * (n > 1) for at, n in zip(place, mask.shape, strict=True)),
+            )
+        index = mask_index(mask, index)
+        if reading := deferred_read(mask, index):
+            return layer.task(reading)
+        return layer.shared(("mask", *(cut.start for cut in index)), lambda: mask[index])
 
     def _assembled(self, pieces: _Pieces, kept: Sequence[Modes]) -> Outcome:
         products: list[Tensor] = [None] * len(kept)
@@ -98,28 +99,21 @@ def _blocks(chunks: tuple[tuple[int, ...], ...]) -> Iterator[tuple[tuple[int, ..
             yield place, index
 
 
-def _chunked_like(mask: Any, chunks: tuple[tuple[int, ...], ...]) -> Any:
-    if isinstance(mask, dask.array.Array):
-        return mask.rechunk(chunks)
-    return dask.array.from_array(mask, chunks=chunks, name=False)
-
-
 def _run(
-    task: Task, reader: Reader, n_arrays: int, corners: list[_Corner], *inputs: Any
+    task: Task, reader: Reader, corners: list[_Corner], block: Any, mask: Any, *rows: Tensor
 ) -> _Pieces:
-    block, mask = (*inputs[:n_arrays], None)[:2]
     # A worker's own backend may be any.
     with reader.context.activated():
-        products, sums, peak = task(reader(block, mask), *inputs[n_arrays:])
+        products, sums, peak = task(reader(block, mask), *rows)
     return _Pieces(dict(zip(enumerate(corners), products, strict=True)), sums, peak)
 
 
-def _tree_sum(layer: dict[_Key, Any], keys: list[_Key]) -> _Key:
+def _tree_sum(layer: Layer, keys: list[Key]) -> Key:
     """Add up in a fixed order, so that the result does not depend on the scheduler."""
     while len(keys) > 1:
-        groups = [keys[start : start + _FAN_IN] for start in range(0, len(keys), _FAN_IN)]
-        keys = [(f"{group[0][0]}-sum", *group[0][1:]) for group in groups]
-        layer.update((key, (_merged, *group)) for key, group in zip(keys, groups, strict=True))
+        keys = [
+            layer.task(_merged, *keys[at : at + _FAN_IN]) for at in range(0, len(keys), _FAN_IN)
+        ]
     return keys[0]
 
 

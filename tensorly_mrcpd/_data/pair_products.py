@@ -50,7 +50,8 @@ def of_dense(matrix: Tensor, order: Modes, rows: Factors) -> list[Tensor]:
 
 def of_low_rank(parts: Sequence[Tensor], sides: Sides, rows: Factors) -> list[Tensor]:
     """The same for ``parts[0].T @ parts[1]``, without multiplying it out."""
-    known, stems = {}, {}
+    known: PairProducts = {}
+    stems: dict[int, Tensor] = {}
     for side, (part, modes) in enumerate(zip(parts, sides, strict=True)):
         others = khatri_rao([rows[mode] for mode in sides[1 - side]])
         known[modes] = (others @ transposed(parts[1 - side])) @ part

@@ -52,7 +52,7 @@ class Streamed(Unfolding):
         super().__init__(source.shape, sides, context)
         self.source = source
         self._on_pass = on_pass
-        self._tiles = _tiles_of(source, Reader(sides, source.context))
+        self._tiles = _tiles_of(source, Reader(sides, source.context, source.gaps))
         self._census: Census | None = None
         self._filling: Factors | None = None
         self._filled_energy: float | None = None
@@ -63,11 +63,21 @@ class Streamed(Unfolding):
 
     @property
     def masked(self) -> bool:
-        return self._filling is None and self.observed_share < 1
+        return self._filling is None and self.mean_weight < 1
+
+    @property
+    def mean_weight(self) -> float:
+        if not self.source.has_mask:
+            return 1.0
+        return self._counted().total_weight / math.prod(self.shape)
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.mean_weight != self.observed_share
 
     @property
     def observed_share(self) -> float:
-        if self.source.mask is None:
+        if not self.source.has_mask:
             return 1.0
         return self._counted().n_observed / math.prod(self.shape)
 
@@ -142,7 +152,7 @@ class Streamed(Unfolding):
             return self
         census = self._counted()
         constant = [np.ones((1, size)) for size in self.shape]
-        constant[0] = constant[0] * census.total / census.n_observed / self._norm
+        constant[0] = constant[0] * census.total / census.total_weight / self._norm
         return self.filled([self.context.cast(factor) for factor in constant])
 
     def to_matrix(self) -> Tensor:
@@ -210,13 +220,12 @@ class Streamed(Unfolding):
         """Check and measure the entries, along with the first product if there is one."""
         task = functools.partial(census_task, side)
         outcome = self._fold(task, operands, kept)
+        if self.source.has_mask:
+            _check_mask(Census.of(outcome.sums))
         if not self._is_safe(outcome.sums[0].real) and self._rescale():
             outcome = self._fold(task, operands, kept)
-        energy, n_observed, total, n_bad = outcome.sums
-        census = Census(float(energy.real), float(n_observed.real), total, float(n_bad.real))
-        if self.source.mask is not None:
-            _check_mask(census)
-        self._census = census
+        self._census = Census.of(outcome.sums)
+        self._tiles.learn(self._census.n_observed, self._census.total_weight)
         return outcome
 
     def _is_safe(self, energy: float) -> bool:
@@ -231,7 +240,7 @@ class Streamed(Unfolding):
         if n_bad:
             raise ValueError(
                 f"The tensor has {n_bad:.0f} NaN or infinite entries that no mask hides; pass a "
-                "`mask` that is 0 there, such as mask=np.isfinite(tensor)."
+                "`mask` that is 0 there, or mask='finite'."
             )
         if peak == 0:
             return False
@@ -269,8 +278,9 @@ def _tiles_of(source: Source, reader: Reader) -> Tiles:
 def _check_mask(census: Census) -> None:
     if census.n_bad_mask_entries:
         raise ValueError(
-            f"The mask has {census.n_bad_mask_entries:.0f} entries other than 0 and 1; it must be "
-            "1 where the tensor is observed and 0 elsewhere. Weights are not supported."
+            f"The mask has {census.n_bad_mask_entries:.0f} entries that are not from 0 to 1; it "
+            "must be 0 where the tensor is hidden, and elsewhere 1 or a weight. Divide larger "
+            "weights by their maximum."
         )
     if not census.n_observed:
         raise ValueError("The mask hides every entry; it must be 1 where the tensor is observed.")

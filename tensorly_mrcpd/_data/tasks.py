@@ -24,8 +24,14 @@ class Census(NamedTuple):
 
     energy: float
     n_observed: float = 0
+    total_weight: float = 0
     total: complex = 0
     n_bad_mask_entries: float = 0
+
+    @classmethod
+    def of(cls, sums: np.ndarray) -> Census:
+        energy, n_observed, total_weight, _, n_bad = sums.real.tolist()
+        return cls(energy, n_observed, total_weight, sums[3], n_bad)
 
 
 def product_task(side: int, tile: Tile, rows: Tensor) -> Outcome:
@@ -46,7 +52,7 @@ def misfit_task(tile: Tile, left: Tensor, right: Tensor) -> Outcome:
 
 def peak_task(tile: Tile, *model: Tensor) -> Outcome:
     """The largest entry of a model if there is one, or else of the tile."""
-    values = transposed(model[0]) @ model[1] if model else tile.values
+    values = transposed(model[0]) @ model[1] if model else tile.entries
     return Outcome(peak=float(to_host(tl.max(tl.abs(values)))))
 
 
@@ -54,28 +60,35 @@ def census_task(side: int, tile: Tile, *rows: Tensor) -> Outcome:
     # Overflow and NaN show in the energy, where they are dealt with.
     with np.errstate(all="ignore"):
         products = [_contracted(tile.values, side, one) for one in rows]
-        census = Census(squared_norm(tile.values))
-        if tile.observed is not None:
-            seen = tile.observed != 0
-            sums = (tl.sum(x) for x in (seen, tile.values, seen & (tile.observed != 1)))
-            census = Census(census.energy, *(to_host(total).item() for total in sums))
-    return Outcome(products, np.array(census))
+        return Outcome(products, np.array(_census(tile)))
+
+
+def _census(tile: Tile) -> Census:
+    weights = tile.observed
+    if weights is None:
+        return Census(squared_norm(tile.values))
+    count, total = (to_host(tl.sum(x)).item() for x in (weights != 0, tile.values))
+    if tile.unweighted is None:
+        return Census(squared_norm(tile.values), count, count, total)
+    n_bad = to_host(tl.sum(~((weights >= 0) & (weights <= 1)))).item()
+    roots = tl.sqrt(weights)
+    return Census(squared_norm(tile.unweighted * roots), count, squared_norm(roots), total, n_bad)
 
 
 def extremes_task(tile: Tile) -> Outcome:
     """Count the entries that are not finite, and find the largest."""
-    n_bad = to_host(tl.sum(~(tl.abs(tile.values) < math.inf)))
+    n_bad = to_host(tl.sum(~(tl.abs(tile.entries) < math.inf)))
     return peak_task(tile)._replace(sums=np.array([float(n_bad)]))
 
 
 def on_mask(task: Task, tile: Tile, *rows: Tensor) -> Outcome:
     """Run a task on the mask in place of the values."""
-    return task(Tile(Context.of(rows[0]).cast(tile.observed), None), *rows)
+    return task(Tile(Context.of(rows[0]).cast(tile.observed)), *rows)
 
 
 def on_filled(task: Task, tile: Tile, left: Tensor, right: Tensor, *rows: Tensor) -> Outcome:
     """Run a task with a model's values in the gaps."""
-    return task(Tile(_filled(tile, left, right), None), *rows)
+    return task(Tile(_filled(tile, left, right)), *rows)
 
 
 def with_energy(task: Task, tile: Tile, *rows: Tensor) -> Outcome:
@@ -84,15 +97,18 @@ def with_energy(task: Task, tile: Tile, *rows: Tensor) -> Outcome:
 
 @fused()
 def _residual(tile: Tile, left: Tensor, right: Tensor) -> Tensor:
-    difference = residual(tile.values, left, right)
+    difference = residual(tile.entries, left, right)
     if tile.observed is not None:
-        difference *= tile.observed
+        difference *= tile.observed if tile.unweighted is None else tl.sqrt(tile.observed)
     return difference
 
 
 @fused()
 def _filled(tile: Tile, left: Tensor, right: Tensor) -> Tensor:
-    return tl.where(tile.observed != 0, tile.values, transposed(left) @ right)
+    model = transposed(left) @ right
+    if tile.unweighted is None:
+        return tl.where(tile.observed != 0, tile.values, model)
+    return tile.values + model - tile.observed * model
 
 
 @fused("side")

@@ -6,7 +6,7 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from .._base.backends.interface import Tensor
 from .._base.backends.numpy import HOST
 from .._base.context import Context
 from .._base.modes import Modes, Sides
+from .masks import Gaps
 from .source import Source, on_backend
 from .unfolding import matricized
 
@@ -33,10 +34,18 @@ _TILE_ASPECT = 16
 
 
 class Tile(NamedTuple):
-    """A block of the unfolding. Hidden entries are zero in both matrices."""
+    """A block of the unfolding. Hidden entries are zero in all its matrices."""
 
     values: Tensor
-    observed: Tensor | None
+    """The entries, times their weights."""
+    observed: Tensor | None = None
+    """The weights."""
+    unweighted: Tensor | None = None
+    """The entries, unless all weights are known to be 0 or 1."""
+
+    @property
+    def entries(self) -> Tensor:
+        return self.values if self.unweighted is None else self.unweighted
 
 
 class Outcome(NamedTuple):
@@ -64,16 +73,32 @@ class Reader:
 
     sides: Sides
     context: Context
+    gaps: Gaps | None = None
     gain: float = 1.0
+    may_weigh: bool = True
+    """Whether the mask may have entries between 0 and 1."""
 
     def __call__(self, block: Any, mask: Any) -> Tile:
-        values = matricized(on_backend(block, self.context), self.sides)
-        observed = None
-        if mask is not None:
-            observed = matricized(on_backend(mask, self.context.real), self.sides)
-            # Not a product, which would let a hidden NaN through.
-            values = tl.where(observed != 0, values, self.context.zeros(()))
-        return Tile(values if self.gain == 1 else values * self.gain, observed)
+        if self.gaps is None and mask is None:
+            return Tile(self._amplified(matricized(on_backend(block, self.context), self.sides)))
+        values, real = on_backend(block, self.context), self.context.real
+        weights: Tensor = (
+            None if mask is None else real.cast(np.ma.filled(mask, 0) if np.ma.isMA(mask) else mask)
+        )
+        if self.gaps is not None:
+            seen = real.cast(self.gaps.seen(block, values, self.context))
+            weights = seen if weights is None else weights * seen
+        if tuple(weights.shape) != tuple(values.shape):
+            weights = weights + tl.zeros(values.shape, **tl.context(weights))
+        values, weights = matricized(values, self.sides), matricized(weights, self.sides)
+        # Not a product, which would let a hidden NaN through.
+        values = self._amplified(tl.where(weights != 0, values, self.context.zeros(())))
+        if self.may_weigh and mask is not None and "bool" not in str(mask.dtype):
+            return Tile(values * weights, weights, values)
+        return Tile(values, weights)
+
+    def _amplified(self, values: Tensor) -> Tensor:
+        return values if self.gain == 1 else values * self.gain
 
 
 class Tiles(ABC):
@@ -86,6 +111,13 @@ class Tiles(ABC):
     @abstractmethod
     def fold(self, task: Task, operands: Sequence[Operand], kept: Sequence[Modes]) -> Outcome:
         """Make one pass. The columns of each of the task's products run over its ``kept`` modes."""
+
+    def learn(self, n_observed: float, total_weight: float) -> None:
+        """Spare later passes what the first has shown to be needless."""
+        if n_observed == math.prod(self.source.shape):
+            self.reader = replace(self.reader, gaps=None)
+        if n_observed == total_weight:
+            self.reader = replace(self.reader, may_weigh=False)
 
     def _columns(self, operand: Operand, index: Index) -> Tensor:
         """The part of an operand that meets the tile at ``index``."""
@@ -116,6 +148,11 @@ class KeptTile(Tiles):
 
     def fold(self, task: Task, operands: Sequence[Operand], kept: Sequence[Modes]) -> Outcome:
         return task(self._tile, *(operand.rows for operand in operands))
+
+    def learn(self, n_observed: float, total_weight: float) -> None:
+        super().learn(n_observed, total_weight)
+        if not self.reader.may_weigh:
+            self._tile = self._tile._replace(unweighted=None)
 
 
 class SlicedTiles(Tiles):

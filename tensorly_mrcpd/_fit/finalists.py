@@ -1,8 +1,8 @@
 """Take the search's finalists to their minima, and choose one.
 
 The compressed tensor's minima are not quite the user's, so this runs on the user's tensor unless
-passes are dear. Neighbouring basins can be hard to tell apart until one proves to diverge; then
-the next finalist gets its turn.
+passes are dear. In a swamp, the pool cannot tell neighbouring basins apart. So if the best model
+moves far or diverges, the next get their turn, until two meet in the best minimum.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from .problem import Problem
 from .refine import Refined, Refinement
 from .search import Search
 from .starts import Starts
-from .stopping import Schedule
+from .stopping import NEGLIGIBLE, Schedule
 
 _SCHEDULE = Schedule(n_iter_max=50)
 # From here on, a pass takes longer than a Newton step on the compressed tensor.
@@ -56,12 +56,23 @@ def chosen_start(problem: Problem, starts: Starts, search: Search) -> tuple[list
 
 def _winner(data: Unfolding, heats: list[list[Factors]], rules: Rules, guide: Guide) -> Refined:
     """A model is set aside once it is degenerate, and then wins only by a worthwhile margin."""
-    ends = []
+    best = None
     for heat in heats:
-        ends.append(Refinement(data, _SCHEDULE).run(heat, rules, guide, is_degenerate))
-        if ends[-1].reason != "strayed":
+        end = Refinement(data, _SCHEDULE).run(heat, rules, guide, is_degenerate)
+        if best is None:
+            # If the first had little left to gain, the pool's ranking was sound.
+            is_sure = end.reason != "strayed" and end.errors[1] < (1 + WORTHWHILE) * end.error
+        else:
+            is_sure = end.converged and abs(end.objective / best.objective - 1) < NEGLIGIBLE
+        best = min(best or end, end, key=_handicapped)
+        if is_sure:
             break
-    return min(ends, key=lambda end: end.objective * (1 + WORTHWHILE * (end.reason == "strayed")))
+    assert best is not None
+    return best
+
+
+def _handicapped(end: Refined) -> float:
+    return end.objective * (1 + WORTHWHILE * (end.reason == "strayed"))
 
 
 def _winner_on_compression(data: Unfolding, heats: list[list[Factors]], rules: Rules) -> Refined:

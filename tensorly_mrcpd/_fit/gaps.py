@@ -24,10 +24,12 @@ from .._optimize.sweep import suits_exact_masking
 from .._optimize.updates import Rules
 from .refine import Refined, Refinement
 
-# Multiples of σ²/τ² to try in turn. The weaker can still let a surplus component run away.
-_HOLDS = (1.0, 10.0)
+# Multiples of σ²/τ². The weakest that holds the model costs the least error.
+_HOLDS = (0.1, 1.0, 3.0, 10.0, 30.0, 100.0)
+# A peak that stands under this hold may be the data's own.
+_FIRM = 10.0
 # A model strays if it passes the largest observed entry by this factor.
-_STRAYING = 2.0
+_STRAYING = 2.5
 # Releasing the penalty may raise a peak that the data themselves ask for by this factor.
 _RELEASED = 1.25
 # A direction with less than this share of its energy observed is not observed.
@@ -36,31 +38,36 @@ _UNSEEN = 1e-10
 
 def tied_ridge(data: Streamed, rank: int, error: float) -> float:
     """σ²/τ², for a fit with this relative error."""
-    mean_square = 1 / (data.observed_share * math.prod(data.shape))
-    return float(error**2 * mean_square / (mean_square / rank) ** (1 / len(data.shape)))
+    variance = error**2 / (data.observed_share * math.prod(data.shape))
+    mean_square = 1 / (data.mean_weight * math.prod(data.shape))
+    return float(variance / (mean_square / rank) ** (1 / len(data.shape)))
 
 
 def refined_over_gaps(
     refinement: Refinement, data: Streamed, starts: list[Factors], rules: Rules, guide: Guide
 ) -> Refined:
     """End at the least-squares fit if the data determine it, and else hold the model."""
-    limit = _STRAYING * data.peak()
-    end = refinement.run(starts, rules, guide, _passes(data, limit))
-    if end.reason != "strayed" and not _needs_holding(refinement, data, end):
+    strays = _passes(data, _STRAYING * data.peak())
+    end = refinement.run(starts, rules, guide, strays)
+    is_noisy = _has_noisy_row(refinement, data, end)
+    if end.reason != "strayed" and not is_noisy:
         return end
-    for strength in _HOLDS:
-        watch = _passes(data, limit if strength != _HOLDS[-1] else math.inf)
-        end = _held(refinement, data, starts[0], rules, strength, watch)
-        if end.reason != "strayed":
+    # Anything less than σ²/τ² would leave such a row to the noise.
+    for strength in (one for one in _HOLDS if one >= is_noisy):
+        is_watched = strength not in (_FIRM, _HOLDS[-1])
+        end = _held(refinement, data, starts[0], rules, strength, strays if is_watched else None)
+        if end.reason == "strayed":
+            continue
+        if strength != _FIRM or _is_over(refinement, end) or not strays(end.factors):
             break
-    peak = data.peak(end.factors)
-    if peak <= limit or not end.converged or not refinement.n_sweeps_left:
-        return end
-    # Even the held model is that high, so the gaps may hide the data's own peak.
-    released = refinement.run([end.factors], rules, Guide(), _passes(data, _RELEASED * peak))
-    if released.reason != "strayed":
-        return released
-    return refinement.run([end.factors], replace(rules, ridge=end.ridge), Guide(is_settled=True))
+        rises = _passes(data, _RELEASED * data.peak(end.factors))
+        if (end := refinement.run([end.factors], rules, Guide(), rises)).reason != "strayed":
+            break
+    return end
+
+
+def _is_over(refinement: Refinement, end: Refined) -> bool:
+    return end.reason == "callback" or not refinement.n_sweeps_left
 
 
 def _held(
@@ -69,7 +76,7 @@ def _held(
     model: Factors,
     rules: Rules,
     strength: float,
-    strays: Callable[[Factors], bool],
+    strays: Callable[[Factors], bool] | None,
 ) -> Refined:
     """Fit under the penalty, and again while the noise that it is tied to keeps halving."""
     error = min(data.error_of(model), 1.0)
@@ -77,12 +84,9 @@ def _held(
         ridge = max(rules.ridge, strength * tied_ridge(data, len(model[0]), error))
         end = refinement.run([model], replace(rules, ridge=ridge), Guide(), strays)
         has_fallen = end.error < error / 2 and ridge > rules.ridge
-        if end.reason in _FINAL or not has_fallen or not refinement.n_sweeps_left:
+        if end.reason in ("strayed", "exact") or not has_fallen or _is_over(refinement, end):
             return end
         model, error = end.factors, end.error
-
-
-_FINAL = ("strayed", "callback", "exact")
 
 
 def _passes(data: Streamed, limit: float) -> Callable[[Factors], bool]:
@@ -94,9 +98,9 @@ def _passes(data: Streamed, limit: float) -> Callable[[Factors], bool]:
     return strays
 
 
-def _needs_holding(refinement: Refinement, data: Streamed, end: Refined) -> bool:
+def _has_noisy_row(refinement: Refinement, data: Streamed, end: Refined) -> bool:
     """Whether noise decides a row of which something is observed."""
-    is_over = end.reason == "callback" or end.finding == "exact" or not refinement.n_sweeps_left
+    is_over = _is_over(refinement, end) or end.finding == "exact"
     if is_over or refinement.schedule.is_warm or not suits_exact_masking(data, len(end.factors[0])):
         return False
     descent = refinement.approach.descent
@@ -126,5 +130,6 @@ def observed_shares(model: Factors, mode: int, row_grams: Tensor) -> np.ndarray:
 def is_undetermined(data: Streamed, mode: int, shares: np.ndarray, error: float) -> np.ndarray:
     """Which rows predict their slice with a variance above the data's mean square."""
     slice_size = math.prod(data.shape) / data.shape[mode]
+    shares = shares * data.observed_share / data.mean_weight
     gains = (1 / np.maximum(shares, _UNSEEN)).sum(axis=1) / slice_size
     return np.asarray((shares.min(axis=1) <= max(_UNSEEN, 10 * data.eps)) | (error**2 * gains > 1))

@@ -13,14 +13,16 @@ from .._base.linalg import Factors, unit_rows
 from .._base.models import batch_of, component_weights, is_alive
 from .._data.streamed import Streamed
 from .._data.unfolding import merged_sides
-from .._optimize.constraints import made_feasible
 from .._optimize.descent import Descent
+from .._optimize.feasible import made_feasible, projected
 from .._optimize.updates import Rules
 from .gaps import tied_ridge
 
 # A component is a phantom if its observed share is this far below that of the entries.
 _PHANTOM_SHARE = 0.2
 _SEED_WEIGHT = 1e-3
+# The whole of the penalty that the error implies would kill components that have yet to grow.
+_GENTLY = 0.3
 # Up to this many entries times rank², masked sweeps are cheap enough to search with.
 _SEARCHABLE = 2**22
 
@@ -33,34 +35,42 @@ def imputing_model(
     data: Streamed, model: Factors, rules: Rules, n_sweeps: int, rng: np.random.Generator
 ) -> tuple[Factors, float]:
     """Sweep a model of a crudely filled tensor over the observed entries alone."""
-    model = without_phantoms(data, model, rules, rng)
+    model = _renewed(data, model, _phantoms(data, model), rules, rng)
     descent = Descent(data, batch_of(model), held_gently(data, model, rules, data.error_of(model)))
     for _ in range(n_sweeps):
         descent.step()
-    return without_phantoms(data, descent.model(), rules, rng), math.sqrt(descent.squared_errors[0])
+    return revived(data, descent.model(), rules, rng), math.sqrt(descent.squared_errors[0])
 
 
 def held_gently(data: Streamed, model: Factors, rules: Rules, error: float) -> Rules:
     """Without a penalty, a start that runs away in the gaps would win by its low error."""
-    return replace(rules, ridge=max(rules.ridge, tied_ridge(data, len(model[0]), min(error, 1.0))))
+    return replace(
+        rules, ridge=max(rules.ridge, _GENTLY * tied_ridge(data, len(model[0]), min(error, 1.0)))
+    )
 
 
-def without_phantoms(
-    data: Streamed, factors: Factors, rules: Rules, rng: np.random.Generator
-) -> Factors:
-    """Give a fresh, small start to components that have died, or lie mostly on hidden entries.
+def revived(data: Streamed, factors: Factors, rules: Rules, rng: np.random.Generator) -> Factors:
+    """Give a fresh, small start to components that a penalty has killed."""
+    return _renewed(data, factors, ~is_alive(component_weights(factors)), rules, rng)
 
-    Those fit the filling and not the data, and once they are in the filling, they stay.
-    """
+
+def _phantoms(data: Streamed, factors: Factors) -> np.ndarray:
+    """Which components lie almost wholly on hidden entries: they fit the filling, not the data."""
     left, right = merged_sides([tl.abs(unit_rows(factor)) ** 2 for factor in factors], data.sides)
     shares = to_host(tl.sum(data.contract_mask(0, left) * right, axis=1)).real
-    is_phantom = (shares < _PHANTOM_SHARE * data.observed_share) | ~is_alive(
-        component_weights(factors)
-    )
-    if not is_phantom.any():
+    return np.asarray(shares < _PHANTOM_SHARE * data.mean_weight)
+
+
+def _renewed(
+    data: Streamed, factors: Factors, which: np.ndarray, rules: Rules, rng: np.random.Generator
+) -> Factors:
+    if not which.any():
         return factors
-    flags = data.context.real.cast(is_phantom[:, None]) != 0
+    flags = data.context.real.cast(which[:, None]) != 0
     length = _SEED_WEIGHT ** (1 / len(factors))
     fresh = [length * unit_rows(data.context.normal(rng, factor.shape)) for factor in factors]
     fresh = made_feasible(fresh, rules.constraints)
-    return [tl.where(flags, new, old) for new, old in zip(fresh, factors, strict=True)]
+    mixed = [tl.where(flags, new, old) for new, old in zip(fresh, factors, strict=True)]
+    return projected(
+        mixed, tuple(one if one and one.couples_rows else None for one in rules.constraints)
+    )

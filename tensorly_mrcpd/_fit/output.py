@@ -16,10 +16,11 @@ from .._base.arrays import squared_norm, to_host
 from .._base.backends.interface import Tensor
 from .._base.backends.numpy import HOST
 from .._base.context import Context
-from .._base.linalg import Factors, transposed
+from .._base.linalg import Factors, nonzero, transposed
+from .._base.modes import against_rest
 from .._data.given_models import WarmStart
-from .._data.source import on_backend
 from .._data.streamed import Streamed
+from .._data.tiles import Reader
 from .._optimize.constraints import Constraint
 from .._optimize.updates import Rules
 from .refine import Observer
@@ -95,13 +96,16 @@ class Output:
         source, context = self.data.source, self.data.source.context
         weights, *factors = (context.fetch(x, self._home) for x in (model.weights, *model.factors))
         with context.activated():
-            residual = on_backend(source.values, context) - tl.cp_to_tensor((weights, factors))
-            if source.mask is not None:
-                observed = on_backend(source.mask, context.real) != 0
-                residual = tl.where(observed, residual, context.zeros(()))
+            read = Reader(against_rest((0,), len(factors)), context, source.gaps)
+            tile = read(source.values, source.mask)
+            roots = 1 if tile.observed is None else tl.sqrt(tile.observed)
+            residual = (tile.entries - tl.cp_to_unfolded((weights, factors), 0)) * roots
             sparse = sparsify_tensor(residual, self.n_sparse) if self.n_sparse else residual * 0
             rest = context.double.cast(residual - sparse) / self.data.unit ** len(source.shape)
-            error = math.sqrt(squared_norm(rest.reshape((source.shape[0], -1))))
+            sparse, error = (
+                (sparse / nonzero(roots)).reshape(source.shape),
+                math.sqrt(squared_norm(rest)),
+            )
         return self._home.fetch(sparse, context), error
 
 

@@ -12,30 +12,34 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._base.linalg import Factors
+import numpy as np
+
+from .._base.linalg import Factors, lengths, nonzero
 from .._base.modes import Groups
 from .._base.warn import warn
 from .._data.compression import Compressed, compress
 from .._data.given_models import WarmStart
 from .._data.streamed import Streamed
 from .._optimize.approach import Guide
-from .._optimize.constraints import made_feasible, projected
+from .._optimize.feasible import made_feasible, projected
+from .._optimize.sweep import balanced_within
 from .._optimize.updates import Rules
 from .._reduction.algorithm import Projected
 from .._reduction.method import Method
 from .._reduction.plan import Plan, Planner
 from .finalists import chosen_start
 from .gaps import refined_over_gaps
-from .impute import can_search_directly, held_gently, imputing_model, without_phantoms
+from .impute import can_search_directly, held_gently, imputing_model, revived
 from .output import Output
 from .problem import Problem
 from .refine import Observer, Refined, Refinement
 from .search import Search
 from .starts import POOR_PROJECTION_FIT, Starts
 from .stopping import Reason, Schedule
+from .written_down import can_write_down, written_down
 
 _MAX_ROUNDS = 6
-_FALLEN = 0.7
+_FALLEN = 0.85
 
 
 class Start(NamedTuple):
@@ -52,6 +56,9 @@ def fit(
 ) -> tuple[Start, Refined]:
     if output.given is not None:
         start = _warm_start(problem, method, output.given, schedule)
+    elif can_write_down(problem) and (exact := written_down(problem)):
+        start = Start([problem.tidied(exact)], _plan_of_shape(problem, method))
+        return start, _unrefined(problem, start, output)._replace(reason="exact")
     elif not method.refine:
         start = _published(problem, method, schedule.n_imputations)
         return start, _unrefined(problem, start, output)
@@ -75,6 +82,10 @@ def refined_start(
     data, rules = problem.data, problem.rules
     is_all_fixed = len(rules.fixed) == len(data.shape)
     is_idle = is_all_fixed or not schedule.n_iter_max
+    is_searched_loosely = rules.constraints != problem.start_rules.constraints
+    if not schedule.is_warm and is_searched_loosely:
+        models = [_under_own_constraints(model, problem) for model in models]
+        guide = Guide()
     if rules.fixed and not schedule.is_warm:
         # Fixed factors must not change hands between rivals.
         models = [problem.tidied(models[0])]
@@ -94,6 +105,17 @@ def refined_start(
     else:
         end = refinement.run(models, rules, guide)
     return end._replace(factors=tidied(end.factors))
+
+
+def _under_own_constraints(model: Factors, problem: Problem) -> Factors:
+    """Modes that escape a penalty start with unit columns, as in TensorLy, so that it bites."""
+    rules, model = problem.rules, balanced_within(model, problem.start_rules)
+    if rules.drifts:
+        carrier = int(np.argmax(rules.lassos))
+        for mode in (mode for mode, lasso in enumerate(rules.lassos) if not lasso):
+            scales = nonzero(lengths(model[mode])) * problem.data.unit
+            model[mode], model[carrier] = model[mode] / scales, model[carrier] * scales
+    return projected(model, rules.constraints)
 
 
 def imputed(problem: Problem, method: Method, n_sweeps: int) -> tuple[Factors, float]:
@@ -127,7 +149,7 @@ def _searched_over_gaps(problem: Problem, method: Method, n_sweeps: int) -> Star
         if not math.sqrt(data.eps) < error < _FALLEN * before:
             break
     return start._replace(
-        models=[without_phantoms(data, m, problem.rules, problem.rng) for m in start.models]
+        models=[revived(data, m, problem.start_rules, problem.rng) for m in start.models]
     )
 
 
@@ -157,7 +179,9 @@ def _searched(
             planner.plan(method),
             guide=Guide(1, None, True),
         )
-    starts = Starts(problem, method, data, compressed, planner.groupings, direct and problem.data)
+    starts = Starts(
+        problem, method, data, compressed, planner.groupings, problem.data if direct else None
+    )
     search = Search(starts, problem, direct or problem.start_rules)
     search.explore(method.n_starts, known)
     models, guide = chosen_start(problem, starts, search)
@@ -200,10 +224,12 @@ def _warm_start(problem: Problem, method: Method, given: WarmStart, schedule: Sc
         factors = [f if mode in fixed else f * 0 for mode, f in enumerate(factors)]
     constraints = tuple(None if m in fixed else one for m, one in enumerate(problem.constraints))
     factors = (projected if fixed else made_feasible)(factors, constraints)
-    planner = Planner.of_shape(
-        data.shape, problem.rank, data.sides, method.groups, data.source.mode_names
-    )
-    return Start([factors], planner.plan(method))
+    return Start([factors], _plan_of_shape(problem, method))
+
+
+def _plan_of_shape(problem: Problem, method: Method) -> Plan:
+    data, names = problem.data, problem.data.source.mode_names
+    return Planner.of_shape(data.shape, problem.rank, data.sides, method.groups, names).plan(method)
 
 
 def _unrefined(problem: Problem, start: Start, output: Output) -> Refined:

@@ -23,6 +23,8 @@ WORTHWHILE = 1e-3
 # Momentum makes single sweeps erratic, so progress is judged over a lap of this many.
 _LAP = 3
 _LAPS_AHEAD = 4
+_PATIENCE = 8
+_CONSENSUS = 0.6
 
 
 class Candidate(NamedTuple):
@@ -72,3 +74,34 @@ class Pool:
             Candidate(descent.objectives[at], descent.squared_errors[at], descent.model(at))
             for at in np.flatnonzero(places).tolist()
         ]
+
+
+class Tally:
+    """Keeps the score of a pool that is refilled, to tell when it has searched enough."""
+
+    def __init__(self, size: int, rank: int, lost: float) -> None:
+        """``lost`` is the energy that the pool's tensor lacks of the user's."""
+        self._patience, self._lost = max(_PATIENCE, 2 * rank), lost
+        self._best = self._record = math.inf
+        self._n_failures = 0
+        self._first_ends = np.full(size, np.nan)
+
+    @property
+    def promises_more(self) -> bool:
+        """Not after many failures in a row, nor if most of the independent starts agree."""
+        margin = WORTHWHILE / 4 * (self._best + self._lost)
+        agree = np.mean(self._first_ends <= self._best + margin) >= _CONSENSUS
+        return self._n_failures < self._patience and not agree
+
+    def count(self, objectives: np.ndarray, leaves: np.ndarray) -> np.ndarray:
+        """Note a lap. Return, for each place, how many have failed in a row before it."""
+        lead = float(objectives.min())
+        self._best = min(self._best, lead)
+        if self._record - lead > WORTHWHILE * (lead + self._lost):
+            self._record, self._n_failures = lead, 0
+        if len(leaves) == len(self._first_ends):
+            is_first = leaves & np.isnan(self._first_ends)
+            self._first_ends = np.where(is_first, objectives, self._first_ends)
+        turns = self._n_failures + np.cumsum(leaves) - 1
+        self._n_failures += int(leaves.sum())
+        return np.asarray(turns)

@@ -13,7 +13,8 @@ from .._base.modes import Groups
 from .._base.monitor import Monitor
 from .._data.source import Source
 from .._data.streamed import Streamed, streamed_for
-from .._optimize.constraints import Constraints, with_positive_lean
+from .._optimize.constraints import Constraints
+from .._optimize.feasible import with_positive_lean
 from .._optimize.updates import Rules
 from .._reduction.algorithm import ModeReduction
 from .._reduction.method import Method
@@ -48,14 +49,17 @@ class Problem:
         given, unit = self.given_rules, self.data.unit
         return replace(
             given,
-            constraints=tuple(one and one.in_units(unit) for one in given.constraints),
+            constraints=tuple(
+                one and one.in_units(unit, len(self.data.shape)) for one in given.constraints
+            ),
             ridge=given.ridge and given.ridge * unit ** (2 - 2 * len(self.data.shape)),
         )
 
     @property
     def start_rules(self) -> Rules:
-        """Until there is a start, there is nothing to fix a factor at."""
-        return replace(self.rules, fixed=frozenset())
+        """For the search. Until there is a start, there is nothing to fix a factor at."""
+        constraints = tuple(one and one.for_search() for one in self.constraints)
+        return replace(self.rules, constraints=constraints, fixed=frozenset())
 
     @property
     def constraints(self) -> Constraints:

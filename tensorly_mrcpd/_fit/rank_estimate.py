@@ -45,7 +45,7 @@ def rank_estimate(source: Source, limit: int, rng: np.random.Generator) -> RankE
     sides = even_sides(source.shape, source.order)
     data = Streamed(source, sides, product_context(source, sides, _FIRST_LIMIT))
     with data.context.activated():
-        data = data if source.mask is None else data.completed()
+        data = data.completed()
         estimate = _widening_estimate(data, limit, rng)
         if not estimate.is_clear or len(source.shape) == 2:
             return estimate

@@ -62,7 +62,7 @@ class Refinement:
         starts: list[Factors],
         rules: Rules,
         guide: Guide,
-        strays: Callable[[Factors], bool] = lambda _: False,
+        strays: Callable[[Factors], bool] | None = None,
     ) -> Refined:
         """Sweep the starts together; the leader is the model that the user sees.
 
@@ -73,7 +73,7 @@ class Refinement:
         reason: Reason | None = None
         for index in range(self.n_sweeps_left):
             self._advance(index, rules)
-            if strays(approach.descent.model()):
+            if strays and strays(approach.descent.model()):
                 return self._result("strayed", None, rules)
             is_stopped = self._record()
             found = self._finding(index) if index else None
@@ -132,14 +132,14 @@ class Refinement:
     def _finding(self, index: int) -> Reason | None:
         """Look for the next Newton step, unless the test can do without it or it cannot help."""
         approach, schedule = self.approach, self.schedule
-        found = finding(approach, schedule)
+        found = finding(approach, schedule, index)
         is_early = schedule.is_warm and index < _SWEEPS_FIRST and not is_flat(approach)
         wants_digits = schedule.tol is not None and approach.distance > math.sqrt(self.data.eps)
         if is_early or index < self._n_orthogonalised - 1:
             return found
         if found is None or (found == "settled" and wants_digits):
             approach.look()
-            found = finding(approach, schedule)
+            found = finding(approach, schedule, index)
         return found
 
     def _result(self, reason: Reason, found: Reason | None, rules: Rules) -> Refined:

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .._base.display import Displayed, Page, Table, shape_text
-from .._base.models import is_degenerate
+from .._base.models import component_weights, is_alive, is_degenerate
 from .._base.monitor import Stage
-from .._optimize.constraints import NONNEGATIVE, Constraints
+from .._optimize.constraints import Constraints
 from .._reduction.plan import Plan
 from .identifiability import Uniqueness, undetermined_rows, uniqueness
 from .pipeline import Start
@@ -47,6 +47,7 @@ _NOT_UNIQUE_UNDER_MASK = (
     "The model may not be unique: others may fit the observed entries as well. Try a lower rank, "
     "and check that shared observations link all parts of the data."
 )
+_VANISHED = "The model may not be unique: of its {1} components, {0} vanished. Try a lower rank."
 _UNIQUE = "The model meets the Kruskal-Sidiropoulos-Bro condition for uniqueness"
 
 
@@ -116,6 +117,7 @@ class Report(Displayed):
     reason: str = "unknown"
     penalty: float = 0.0
     _is_held: bool = False
+    _n_vanished: int = 0
 
     @property
     def explained(self) -> float:
@@ -176,6 +178,8 @@ class Report(Displayed):
     def _on_uniqueness(self) -> str:
         if self.degenerate:
             return f"The model is {DEGENERATE}"
+        if self._n_vanished:
+            return _VANISHED.format(self._n_vanished, self.plan.rank)
         if not self.unique:
             return _NOT_UNIQUE_UNDER_MASK if self.observed < 1 else _NOT_UNIQUE
         claim = "A model of rank one is unique" if self.plan.rank == 1 else _UNIQUE
@@ -198,9 +202,9 @@ class Report(Displayed):
 
 def report_of(problem: Problem, start: Start, refined: Refined) -> Report:
     data, reduction, model = problem.data, start.reduction, refined.factors
-    n_passes, is_held = problem.monitor.passes, refined.ridge > problem.rules.ridge
+    is_held = refined.ridge > problem.rules.ridge
     with data.context.activated():
-        degenerate = is_degenerate(model)
+        degenerate, n_vanished = is_degenerate(model), int(sum(~is_alive(component_weights(model))))
         undetermined = undetermined_rows(data, model, problem.rules.fixed, refined.error)
         is_doubtful = degenerate or is_held or undetermined
         unique = Uniqueness(False) if is_doubtful else uniqueness(data, model)
@@ -213,7 +217,7 @@ def report_of(problem: Problem, start: Start, refined: Refined) -> Report:
         projection_fit=reduction.projection_fit if reduction else None,
         error_bound=reduction.error_bound if reduction and bound_holds else None,
         converged=refined.converged,
-        passes=n_passes,
+        passes=problem.monitor.passes,
         sweep_errors=tuple(refined.errors),
         degenerate=degenerate,
         unique=unique.holds,
@@ -223,12 +227,13 @@ def report_of(problem: Problem, start: Start, refined: Refined) -> Report:
         reason=refined.reason,
         penalty=problem.in_users_units(refined.ridge) if is_held else problem.given_rules.ridge,
         _is_held=is_held,
+        _n_vanished=n_vanished,
     )
 
 
 def _only_descends(constraints: Constraints, refined: Refined) -> bool:
     """Whether no sweep can raise the error, so that a bound on the start bounds the end."""
-    return not refined.ridge and all(one in (None, NONNEGATIVE) for one in constraints)
+    return not refined.ridge and all(not one or one.is_bound for one in constraints)
 
 
 def _percentage(share: float) -> str | None:

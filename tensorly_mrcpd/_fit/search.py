@@ -2,7 +2,7 @@
 
 Where the spectrum shows the rank, the true model's error is known, and mode reduction alone
 usually reaches it. Otherwise a pool descends, in which each model that leaves gives way to the
-best so far with one component renewed.
+best so far with some components renewed.
 """
 
 from __future__ import annotations
@@ -18,22 +18,21 @@ from .._base.linalg import Factors
 from .._base.models import agreement
 from .._data.compression import Compressed, shows_rank
 from .._optimize.updates import Rules
-from .pool import WORTHWHILE, Candidate, Pool, ranked
+from .pool import WORTHWHILE, Candidate, Pool, Tally, ranked
 from .problem import Problem
 from .starts import Starts
 
 # Overshooting each update crosses swamps sooner, though it slows the last digits of an easy
 # fit. Under full momentum, a stride of 4/3 or more would be unstable.
 _STRIDE = 1.3
-_MAX_LAPS = 14
+_MAX_LAPS = 40
 _POOL_SIZE = 6
 # Up to this many entries a model, a pool of them costs less than another reduction.
 _CHEAP_MODEL = 50_000
 _N_ATTEMPTS = 3
 # Entries that the pool's merged factors may have, if that is more than an eighth of the tensor.
 _SMALL_WORKSPACE = 2**21
-# The search ends after this many models in a row have failed, and no fewer than the rank.
-_PATIENCE = 8
+_N_KEPT = 32
 _N_FINALISTS = 4
 # The share of the objective by which a finalist may trail.
 _REACH = 0.02
@@ -105,35 +104,28 @@ class Search:
     def _descend(
         self, models: list[Factors], to_beat: float = math.inf, renews: bool = False
     ) -> None:
-        """Run a pool until it is empty. If it ``renews``, it is refilled until that has failed."""
+        """Run a pool until it is empty; if it ``renews``, refill it while that promises more."""
         with self._monitor.stage("search") as stage:
             rules = replace(self._rules, stride=_STRIDE if renews else 1.0)
-            pool, record, n_failures = Pool(self._starts.data, models, rules), math.inf, 0
-            descent = pool.descent
+            pool, tally = (
+                Pool(self._starts.data, models, rules),
+                Tally(len(models), self._rank, self._starts.lost),
+            )
             for laps_left in reversed(range(_MAX_LAPS)):
-                best = self._found[0].objective if self._found else math.inf
-                leaves = pool.lap(min(best, to_beat))
-                self.has_settled = bool(leaves[descent.leader])
+                leaves = pool.lap(min([to_beat, *(one.objective for one in self._found[:1])]))
+                self.has_settled = bool(leaves[pool.descent.leader])
                 self._found = ranked(self._found + pool.candidates(leaves))
-                lead = descent.objectives.min()
-                if record - lead > WORTHWHILE * (lead + self._starts.lost):
-                    record, n_failures = lead, 0
-                n_failures += int(leaves.sum())
-                is_solved = descent.squared_errors.min() <= self._solved
-                renews = renews and not is_solved and n_failures < max(_PATIENCE, self._rank)
+                turns = tally.count(pool.descent.objectives, leaves)
+                renews &= tally.promises_more and pool.descent.squared_errors.min() > self._solved
                 if not laps_left or (leaves.all() and not renews):
                     break
-                if leaves.any():
-                    self._refill(pool, leaves, n_failures) if renews else descent.keep(
-                        np.flatnonzero(~leaves)
-                    )
-            self._found = ranked(self._found + pool.candidates(~leaves))
+                if leaves.any() and renews:
+                    best = ranked(self._found[:1] + pool.candidates(~leaves))[0]
+                    pool.descent.restart(leaves, self._starts.renewed(best.factors, turns))
+                elif leaves.any():
+                    pool.descent.keep(np.flatnonzero(~leaves))
+            self._found = ranked(self._found + pool.candidates(~leaves))[:_N_KEPT]
             stage.error = self._error()
-
-    def _refill(self, pool: Pool, leaves: np.ndarray, n_failures: int) -> None:
-        best = ranked(self._found[:1] + pool.candidates(~leaves))[0]
-        turns = n_failures - leaves.sum() + np.cumsum(leaves) - 1
-        pool.descent.restart(leaves, self._starts.renewed(best.factors, turns))
 
     def _pool_size(self) -> int:
         allowed = max(_SMALL_WORKSPACE, math.prod(self._starts.compressed.sketch.shape) // 8)

@@ -14,12 +14,13 @@ from .._base.linalg import Factors, balanced, gram, product, unit_rows
 from .._base.modes import Groups
 from .._data.compression import Compressed
 from .._data.unfolding import Unfolding
-from .._optimize.constraints import accommodated, made_feasible, projected
+from .._optimize.feasible import accommodated, made_feasible, projected
 from .._reduction.algorithm import Projected, projection_loss
 from .._reduction.method import Method
 from .problem import Problem
 
 POOR_PROJECTION_FIT = 0.9
+_ALSO_RENEWED = 0.2
 
 
 class Starts:
@@ -42,7 +43,8 @@ class Starts:
         self.reductions: list[Projected] = []
         """Each mode reduction so far, with its errors as they are on the user's tensor."""
         self._problem, self._method, self._original = problem, method, original
-        self._constrained = any(problem.constraints)
+        self._constraints = problem.start_rules.constraints
+        self._constrained = any(self._constraints)
         self._groupings = itertools.cycle(groupings)
         self._n_groupings = len(groupings)
         self._groups = next(self._groupings)
@@ -100,14 +102,15 @@ class Starts:
             yield self.random()
 
     def renewed(self, factors: Factors, turns: np.ndarray) -> Factors:
-        """A batch of copies of a model, each with one component drawn afresh.
+        """A batch of copies of a model, each with a component drawn afresh, and by chance others.
 
-        The residual then pulls it to wherever it explains most. Turn 0 is the most dispensable's.
+        The residual pulls them to wherever they explain most. Turn 0 is the most dispensable's.
         """
         order = _most_dispensable_first(factors)
         is_renewed = order[turns % len(order), None] == np.arange(len(order))
+        is_renewed |= self._problem.rng.random(is_renewed.shape) < _ALSO_RENEWED
         flags = self.data.context.real.cast(is_renewed[:, :, None]) != 0
-        fresh = self.random_rows((len(turns), 1))
+        fresh = self.random_rows(is_renewed.shape)
         return [tl.where(flags, new, old) for new, old in zip(fresh, factors, strict=True)]
 
     def _projected_poorly(self) -> bool:
@@ -118,7 +121,7 @@ class Starts:
         length = (0.1 / self._problem.rank) ** (1 / len(factors))
         with self.compressed.core.context.activated():
             factors = [unit_rows(factor) * length for factor in factors]
-        return made_feasible(self._from_core(factors), self._problem.constraints)
+        return made_feasible(self._from_core(factors), self._constraints)
 
     def _from_core(self, factors: Factors) -> Factors:
         return factors if self._is_on_core else self.compressed.lifted(factors)
@@ -131,8 +134,8 @@ class Starts:
             free = self._from_core(balanced(result.factors))
         factors, bound = free, result.error_bound
         if self._constrained:
-            free = accommodated(free, self._problem.constraints)
-            factors = projected(free, self._problem.constraints)
+            free = accommodated(free, self._constraints)
+            factors = projected(free, self._constraints)
             bound += projection_loss(free, factors)[1]
         return result._replace(
             factors=factors,
@@ -142,7 +145,7 @@ class Starts:
 
     def _of_original(self) -> Projected:
         reduce = self._problem.reducer(self._method)
-        result = reduce(self._original, self._groups, self._problem.constraints)
+        result = reduce(self._original, self._groups, self._constraints)
         factors = self.lowered(result.factors)
         # The search lowers the error on the compression, so that is the one to carry over.
         bound = max(result.error_bound, self.compressed.error_bound(self.data.error_of(factors)))

@@ -20,6 +20,7 @@ NEGLIGIBLE = 2e-4
 _SETTLED_DISTANCE = 1e-2
 # Two components then have a congruence of -0.99, or all have a hundred times the model's energy.
 _HOPELESS_CANCELLATION = 15.0
+_PATIENCE = 30
 _TIGHTEST_IF_DIVERGING = 1e-7
 
 
@@ -42,20 +43,28 @@ def is_flat(approach: Approach, share: float = NEGLIGIBLE) -> bool:
     return abs(approach.gain) <= share * approach.objective
 
 
-def finding(approach: Approach, schedule: Schedule) -> Reason | None:
+def finding(approach: Approach, schedule: Schedule, n_sweeps: int) -> Reason | None:
     """Why more work is pointless, if it is. A flat error alone is no reason."""
     eps, objective = approach.descent.data.eps, approach.objective
     if objective <= ((1e3 if is_flat(approach) else 4) * eps) ** 2:
         return "exact"
-    if not is_flat(approach):
-        return None
-    if cancellation(approach.descent.model()) > _HOPELESS_CANCELLATION:
+    if _diverges(approach, n_sweeps):
         return "diverging"
-    if approach.distance <= _SETTLED_DISTANCE and approach.promise <= NEGLIGIBLE * objective:
+    is_near = approach.distance <= _SETTLED_DISTANCE and approach.promise <= NEGLIGIBLE * objective
+    if is_near and is_flat(approach):
         return "settled"
-    # A searched start has its slow directions settled already; the user's own may be in a swamp.
-    is_stuck = is_flat(approach, NEGLIGIBLE / 100 if schedule.is_warm else NEGLIGIBLE)
+    # At a high rank, a searched start has had the slow work done. Any other may be in a swamp.
+    share = NEGLIGIBLE if approach.is_smooth and not schedule.is_warm else NEGLIGIBLE / 100
+    is_stuck = approach.gain <= share * objective
     return "out of reach" if is_stuck and not approach.is_in_reach else None
+
+
+def _diverges(approach: Approach, n_sweeps: int) -> bool:
+    """Some minima are degenerate too, but Newton steps reach those soon."""
+    leniency = _HOPELESS_CANCELLATION if n_sweeps >= _PATIENCE else 1.0
+    if not is_flat(approach, NEGLIGIBLE * leniency):
+        return False
+    return cancellation(approach.descent.model()) * leniency > _HOPELESS_CANCELLATION
 
 
 def reason_to_stop(found: Reason | None, errors: list[float], schedule: Schedule) -> Reason | None:

@@ -14,7 +14,6 @@ from .._base.linalg import taken
 from .._base.models import batch_of, largest_change
 from .._data.streamed import Streamed
 from .._data.unfolding import LowRank
-from .constraints import NONNEGATIVE
 from .curvature import Quadratic, affords_pairs, exact_quadratic, guided_quadratic
 from .descent import Descent
 from .newton import Newton, Step
@@ -51,8 +50,8 @@ class Approach:
         self.promise = 0.0
         """The fall of the objective that the next step predicts."""
         self._rules, self._guide = rules, guide
-        self._is_smooth = all(
-            one in (None, NONNEGATIVE) or mode in rules.fixed
+        self.is_smooth = all(
+            not one or one.is_bound or mode in rules.fixed
             for mode, one in enumerate(rules.constraints)
         )
         self._newton = Newton(guide.is_settled)
@@ -67,7 +66,7 @@ class Approach:
     @property
     def is_in_reach(self) -> bool:
         """Whether Newton steps can be had."""
-        return self._is_smooth and self._newton.is_in_reach
+        return self.is_smooth and self._newton.is_in_reach
 
     def advance(self) -> None:
         """Make one sweep count: from the end of a Newton step, if `look` has found one."""
@@ -76,7 +75,7 @@ class Approach:
             leader = self.descent.leader
             if not self.descent.step()[leader]:
                 self.descent.step()
-        if not self._is_smooth:
+        if not self.is_smooth:
             self.distance = _SWEEPS_AHEAD * largest_change(old, self.descent.model())
         self.gain, self.promise = before - self.objective, 0.0
 
@@ -105,7 +104,7 @@ class Approach:
         ]
         model, slopes = taken(batch, descent.leader), taken(slopes, descent.leader)
         if sketch is None or not affords_pairs(data, len(model[0])):
-            share = data.observed_share if isinstance(data, Streamed) else 1.0
+            share = data.mean_weight if isinstance(data, Streamed) else 1.0
             return guided_quadratic(model, slopes, share, None)
         sketch = descent.sweeper.corrected(sketch, batch, descent.leader)
         return guided_quadratic(model, slopes, 1.0, sketch)

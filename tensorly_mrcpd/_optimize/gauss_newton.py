@@ -105,7 +105,7 @@ class Masked(GaussNewton):
 
 def _block(ties: Array, first: Array, second: Array) -> Array:
     block = np.multiply(ties, first.T[:, :, None] * second.conj()[:, None, None, :], order="C")
-    return block.reshape((first.size, second.size))
+    return np.asarray(block).reshape((first.size, second.size))
 
 
 def restricted(blocks: Array, kept: Array) -> Array:

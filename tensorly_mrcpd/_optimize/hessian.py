@@ -14,7 +14,6 @@ import numpy as np
 from .._base.backends.numpy import HOST
 from .._base.linalg import nonzero
 from .._base.models import is_alive
-from .constraints import NONNEGATIVE
 from .curvature import Quadratic
 from .elimination import Elimination
 from .gauss_newton import Array, Operator, Uniform, block_operator, restricted
@@ -37,7 +36,7 @@ class Hessian:
         is_free = np.array([mode not in rules.fixed for mode in range(len(factors))])
         self._is_free = is_free
         self.slope = quadratic.slope - rules.ridge * self.point
-        is_bounded = is_free & [one is NONNEGATIVE for one in rules.constraints]
+        is_bounded = is_free & [bool(one and one.is_bound) for one in rules.constraints]
         self.is_bounded = np.repeat(is_bounded, self._sizes)
         is_pinned = self.is_bounded & (self.point == 0) & (self.slope.real <= 0)
         counts = is_alive(np.sqrt(self.squares.prod(axis=1)))[:, None]

@@ -10,13 +10,15 @@ from abc import ABC, abstractmethod
 
 import tensorly as tl
 
-from .._base.arrays import real, replaced
+from .._base.arrays import real, replaced, to_host
 from .._base.backends.interface import Tensor
+from .._base.context import Context
 from .._base.linalg import Damping, nonzero, transposed
 from .constraints import Constraint
 
 # Rounds of column updates for a constrained factor; they reuse one product with the tensor.
 _COLUMN_ROUNDS = 2
+_MAX_EXACT_ROUNDS = 5000
 
 
 class Equations(ABC):
@@ -50,7 +52,8 @@ class Equations(ABC):
         self, factor: Tensor, constraint: Constraint | None, ridge: float | None, damping: Damping
     ) -> Tensor:
         if constraint:
-            return self._by_components(factor, constraint, ridge or 0.0)
+            solve = self._at_once if constraint.couples_rows else self._by_components
+            return solve(factor, constraint, ridge or 0.0)
         residual = self.slope(factor)
         if ridge is not None:
             residual = residual - ridge * factor
@@ -67,18 +70,31 @@ class Equations(ABC):
 
     def _by_components(self, factor: Tensor, constraint: Constraint, ridge: float) -> Tensor:
         """Hierarchical ALS: solve for one component at a time, and project it."""
-        divisors = nonzero(self._diagonal() + ridge)
-        targets, grams = self.target / divisors, self._rows_divided(divisors)
+        weights = self._diagonal() + ridge
+        divisors = nonzero(weights)
+        target = self.target - constraint.lasso if constraint.lasso else self.target
+        targets, grams = target / divisors, self._rows_divided(divisors)
         shrunk = 1 - ridge / divisors
         factor = tl.copy(factor)
-        for _ in range(_COLUMN_ROUNDS):
+        for _ in range(_MAX_EXACT_ROUNDS if constraint.is_exact else _COLUMN_ROUNDS):
+            before = tl.copy(factor) if constraint.is_exact else None
             # A row changes only in its own turn, so its own part can be added beforehand.
             bases = targets + shrunk * factor
             for component in range(factor.shape[1]):
                 row = (slice(None), slice(component, component + 1))
                 best = bases[row] - self.applied(grams[row], factor)
-                factor = replaced(factor, row, constraint.project(best))
+                factor = replaced(factor, row, constraint.project(best, weights[row]))
+            if before is not None and _is_same(factor, before):
+                break
         return factor
+
+    @abstractmethod
+    def _at_once(self, factor: Tensor, constraint: Constraint, ridge: float) -> Tensor:
+        """For orthogonal components."""
+
+
+def _is_same(new: Tensor, old: Tensor) -> bool:
+    return bool(to_host(tl.max(tl.abs(new - old)) <= 100 * Context.of(new).eps * tl.max(new)))
 
 
 class SharedEquations(Equations):
@@ -96,6 +112,11 @@ class SharedEquations(Equations):
     def _solved(self, residual: Tensor, damping: Damping) -> Tensor:
         return damping.inverse(self.grams) @ residual
 
+    def _at_once(self, factor: Tensor, constraint: Constraint, ridge: float) -> Tensor:
+        """Between orthogonal components, only the Gram matrix's diagonal counts."""
+        weights = nonzero(self._diagonal() + ridge)
+        return constraint.project(self.target / weights, weights)
+
 
 class RowEquations(Equations):
     """Under a mask, each index of the mode has its own: ``(starts, rank, rank, size)``."""
@@ -112,3 +133,13 @@ class RowEquations(Equations):
     def _solved(self, residual: Tensor, damping: Damping) -> Tensor:
         inverses = damping.inverse(tl.transpose(self.grams, (0, 3, 1, 2)))
         return transposed((inverses @ transposed(residual)[..., None])[..., 0])
+
+    def _at_once(self, factor: Tensor, constraint: Constraint, ridge: float) -> Tensor:
+        """Descend on a bound whose Gram matrix is one diagonal for all rows (Gershgorin's)."""
+        scales = tl.sqrt(nonzero(tl.mean(self._diagonal(), axis=2)))[:, :, None]
+        sums = tl.sum(tl.abs(self.grams) / scales[:, None], axis=2) * scales
+        weights = nonzero(tl.max(sums, axis=2)[:, :, None] + ridge)
+        for _ in range(factor.shape[1] * _COLUMN_ROUNDS):
+            step = (self.slope(factor) - ridge * factor) / weights
+            factor = constraint.project(factor + step, weights)
+        return factor

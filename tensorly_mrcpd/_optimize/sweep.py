@@ -57,9 +57,11 @@ class Sweeper:
             factors, squared_errors = self._imputing_sweep(self._masked, factors)
         else:
             factors, squared_errors = self._exact_sweep(factors)
-        if not self._rules.ridge:
+        if not self._rules.is_penalised:
             return Swept(factors, squared_errors, squared_errors)
-        factors = _balanced_within(factors, self._rules) if balance else factors
+        factors = (
+            balanced_within(factors, self._rules) if balance and self._rules.ridge else factors
+        )
         return Swept(factors, squared_errors, squared_errors + _penalties(factors, self._rules))
 
     def turn_back(self) -> None:
@@ -77,7 +79,8 @@ class Sweeper:
         if self._masked is not None and self._imputes:
             filled = self._masked.filled(taken(factors, 0))
             return Sweeper(filled, factors[0].shape[1], self._rules).known_equations(factors)
-        factors, found = self._halfway or factors, {}
+        factors = self._halfway or factors
+        found: dict[int, Equations] = {}
         for side in self._sides:
             found |= side_equations(self._products(factors, side), factors, self._data.sides[side])
         return factors, found
@@ -133,12 +136,15 @@ def swept_once(data: Unfolding, model: Factors, rules: Rules) -> Factors:
 
 
 def _penalties(factors: Factors, rules: Rules) -> np.ndarray:
-    free = [factor for mode, factor in enumerate(factors) if mode not in rules.fixed]
-    sizes = to_host(sum(tl.sum(tl.abs(factor) ** 2, axis=(1, 2)) for factor in free))
-    return np.asarray(rules.ridge * sizes)
+    terms = (
+        tl.sum(tl.abs(factor) * (rules.ridge * tl.abs(factor) + 2 * lasso), axis=(1, 2))
+        for mode, (factor, lasso) in enumerate(zip(factors, rules.lassos, strict=True))
+        if mode not in rules.fixed
+    )
+    return to_host(sum(terms))
 
 
-def _balanced_within(factors: Factors, rules: Rules) -> Factors:
+def balanced_within(factors: Factors, rules: Rules) -> Factors:
     modes = [
         mode
         for mode, one in enumerate(rules.constraints)

@@ -20,7 +20,8 @@ from .._base.linalg import Factors, balanced, best_multiples, khatri_rao, length
 from .._base.modes import Groups, Modes, flattened
 from .._base.monitor import Monitor
 from .._data.unfolding import Unfolding
-from .._optimize.constraints import NONNEGATIVE, Constraints, accommodated, best_signs
+from .._optimize.constraints import NONNEGATIVE, Constraints
+from .._optimize.feasible import accommodated, best_signs
 from .gevd import gevd_start
 from .method import Method
 from .projection import FINE, ROUGH, project_rows
@@ -66,10 +67,11 @@ class ModeReduction:
         with self.monitor.stage("solve") as stage:
             kept = _kept_by_reduction(groups, shrinking, constraints)
             n_starts = 1 if self.method.refine else self.method.n_starts or 1
-            models = [self._solution(reduction.tensor, kept) for _ in range(n_starts)]
-            if n_starts > 1:
-                models.sort(key=lambda model: error_of(reduction.tensor, model.factors))
-            merged = replace(reduction.recover(models[0].factors), converged=models[0].converged)
+            models = (self._solution(reduction.tensor, kept) for _ in range(n_starts))
+            best = min(
+                models, key=lambda model: n_starts > 1 and error_of(reduction.tensor, model.factors)
+            )
+            merged = replace(reduction.recover(best.factors), converged=best.converged)
             stage.error = self._overall(merged.error)
         return merged
 
@@ -162,7 +164,7 @@ def _kept_by_reduction(
     """Merging and fibre sampling keep a factor nonnegative; a change of basis does not."""
     return tuple(
         NONNEGATIVE
-        if all(constraints[mode] is NONNEGATIVE for mode in group)
+        if all((one := constraints[mode]) and one.is_nonnegative for mode in group)
         and (shrinking.method == "fibers" or index not in shrinking.modes)
         else None
         for index, group in enumerate(groups)

@@ -34,7 +34,8 @@ from .._base.linalg import (
     unit_rows,
 )
 from .._base.modes import Modes
-from .._optimize.constraints import NONNEGATIVE, Constraint, Constraints, made_feasible, projected
+from .._optimize.constraints import NONNEGATIVE, Constraint, Constraints
+from .._optimize.feasible import made_feasible, projected
 
 METHODS = ("power", "matrix_power", "svd")
 _SQUARINGS = 5
@@ -208,6 +209,6 @@ def _with_fitted_scale(rows: Tensor, factors: Factors, constraints: Constraints)
     freedom = [2 if one is None else one.scale_free for one in constraints]
     carrier = freedom.index(max(freedom))
     constraint, factor = constraints[carrier], factors[carrier] * scales
-    if constraint is NONNEGATIVE or (constraint and not constraint.scale_free):
+    if constraint and (constraint.is_nonnegative or not constraint.scale_free):
         factor = constraint.project(factor)
     return [factor if mode == carrier else other for mode, other in enumerate(factors)]

@@ -33,7 +33,8 @@ from .._base.models import batch_of
 from .._base.modes import against_rest
 from .._data.given_models import to_rows
 from .._data.unfolding import Dense
-from .._optimize.constraints import Constraint, Constraints, made_feasible
+from .._optimize.constraints import Constraint, Constraints
+from .._optimize.feasible import made_feasible
 from .._optimize.sweep import Sweeper
 from .._optimize.updates import Rules
 from .method import Method

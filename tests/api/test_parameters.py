@@ -260,3 +260,41 @@ def test_progress_shows_stages_passes_and_sweeps(capsys):
     shown = capsys.readouterr().err
     for word in ("compress", "refine", f"{passes} passes", "sweep 2"):
         assert word in shown
+
+
+def test_numpys_global_seed_repeats_a_random_start():
+    found = []
+    for _ in range(2):
+        np.random.seed(0)  # noqa: NPY002
+        found.append(dense(mrcpd(UNSTRUCTURED, RANK, init="random")))
+    assert_array_equal(*found)
+
+
+def test_a_number_may_be_an_array_without_modes(backend):
+    numbers = {
+        "rank": 2,
+        "n_iter_max": 5,
+        "tol": 1e-6,
+        "l2_reg": 0.5,
+        "random_state": 1,
+        "sparsity": 0.25,
+    }
+    arrays = {name: tl.tensor(np.array(value)) for name, value in numbers.items()}
+    for found, expected in zip(mrcpd(NOISY, **arrays), mrcpd(NOISY, **numbers), strict=True):
+        assert_array_equal(
+            *(dense(x) if hasattr(x, "factors") else host(x) for x in (found, expected))
+        )
+
+
+def test_an_svd_is_checked_only_if_it_is_used():
+    for init in ("random", rough_start()):
+        assert mrcpd(NOISY, RANK, 1, init, svd="numpy_svd").rank == RANK
+    with pytest.raises(ValueError, match="numpy_svd"):
+        mrcpd(NOISY, RANK, svd="numpy_svd")
+
+
+def test_too_many_starts_are_refused_and_many_run_in_batches():
+    with pytest.raises(ValueError, match="n_starts may be at most 10000"):
+        mrcpd(NOISY, RANK, n_starts=10**9)
+    stages = MRCPD(RANK, n_starts=20).fit(NOISY).report_.stages
+    assert [stage.name for stage in stages].count("search") == 4

@@ -7,7 +7,7 @@ from helpers import RANK, error, planted
 from tensorly.decomposition import CP, parafac
 
 import tensorly_mrcpd
-from tensorly_mrcpd import MRCPD, mrcpd, use_default_parafac, use_mrcpd
+from tensorly_mrcpd import MRCPD, decomposition, use_default_parafac, use_mrcpd
 
 
 @pytest.fixture
@@ -30,9 +30,48 @@ def test_importing_changes_nothing_and_needs_no_extras():
 def test_a_library_imported_after_the_switch_gets_mrcpd_without_recursion(switched):
     library = {}
     exec("from tensorly.decomposition import CP, parafac", library)
-    assert (library["parafac"], library["CP"]) == (mrcpd, MRCPD)
+    assert (library["parafac"], library["CP"]) == (decomposition.parafac, decomposition.CP)
     tensor = planted()[0]
     assert error(tensor, library["CP"](RANK).fit_transform(tensor)) < 1e-13
+
+
+def test_our_own_keywords_and_report_work_through_the_switch(switched):
+    tensor = planted(kind="positive")[0]
+    estimator = tl.decomposition.CP(RANK, constraint="nonnegative").fit(tensor)
+    assert isinstance(estimator, MRCPD)
+    assert estimator.report_.converged
+    assert error(tensor, tl.decomposition.parafac(tensor, RANK, tol="auto", n_starts=2)) < 1e-13
+
+
+def test_a_block_switches_all_six_and_puts_back_what_it_found():
+    def switched_names():
+        return [
+            n
+            for n in decomposition.__all__
+            if getattr(tl.decomposition, n) is getattr(decomposition, n)
+        ]
+
+    with use_mrcpd():
+        with use_mrcpd():
+            pass
+        assert len(switched_names()) == 6
+    with pytest.raises(KeyError), use_mrcpd():
+        raise KeyError
+    assert not switched_names()
+
+
+@pytest.mark.parametrize("is_switched_first", [False, True])
+def test_sparse_tensors_go_to_tensorly(is_switched_first):
+    pytest.importorskip("sparse")
+    steps = ["import tensorly.contrib.sparse.decomposition as d", "tensorly_mrcpd.use_mrcpd()"]
+    script = [
+        "import numpy as np, sparse, tensorly_mrcpd",
+        *steps[:: -1 if is_switched_first else 1],
+        "x = sparse.COO(np.ones((3, 4, 5)))",
+        "model = d.parafac(x, 1, 0, init='random')",
+        "assert isinstance(model.factors[0], sparse.COO)",
+    ]
+    subprocess.run([sys.executable, "-c", "\n".join(script)], check=True)
 
 
 @pytest.mark.parametrize("tenalg_backend", ["einsum", "core"])
@@ -58,6 +97,6 @@ def test_switching_back_restores_everything_however_often_it_is_called():
 
 
 def test_every_public_name_has_a_docstring_with_an_example():
-    for module in (tensorly_mrcpd, tensorly_mrcpd.diagnostics, tensorly_mrcpd.plot):
-        for name in set(module.__all__) - {"diagnostics"}:
+    for module in (tensorly_mrcpd, decomposition, tensorly_mrcpd.diagnostics, tensorly_mrcpd.plot):
+        for name in set(module.__all__) - {"decomposition", "diagnostics"}:
             assert "Examples\n" in getattr(module, name).__doc__, name

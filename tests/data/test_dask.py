@@ -1,13 +1,19 @@
+import importlib.util
+import pickle
+
 import dask
 import dask.array as da
+import netCDF4
 import numpy as np
 import pytest
+import tensorly as tl
 import xarray as xr
 from distributed import Client, LocalCluster
 from helpers import RANK, congruence, dense, hide, planted
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tensorly_mrcpd import MRCPD, estimate_rank, extract_factor, mrcpd
+from tensorly_mrcpd._data import dask_layer
 
 SHAPE = (13, 14, 11, 12)
 TENSOR, FACTORS = planted(SHAPE, noise=0.05, kind="positive")
@@ -23,7 +29,9 @@ def assert_same_fit(chunks, **options):
 
 @pytest.fixture
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    # Even with no dashboard, the scheduler listens on port 8787 unless it is given another.
+    options["scheduler_kwargs"] = {"dashboard": False}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         yield client
 
@@ -86,8 +94,8 @@ def test_dask_needs_the_numpy_backend(pytorch):
 
 
 def test_a_cluster_gives_the_fit_in_memory_and_its_own_errors(client):
-    for chunks in (EVEN, UNEVEN):
-        assert_same_fit(chunks)
+    client.run(tl.set_backend, "pytorch" if importlib.util.find_spec("torch") else "numpy")
+    assert_same_fit(UNEVEN)
     assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
     def unreadable(block):
@@ -99,7 +107,10 @@ def test_a_cluster_gives_the_fit_in_memory_and_its_own_errors(client):
     assert not hasattr(estimator, "decomposition_")
 
 
-def test_losing_a_worker_mid_pass_changes_nothing(client, tmp_path):
+def test_losing_a_worker_mid_pass_changes_nothing(client, tmp_path, monkeypatch):
+    # Send the operands apart from the graph, as those of a large tensor are.
+    monkeypatch.setattr(dask_layer, "_PIECE_BYTES", 8000)
+
     def read_or_die(block, block_id=None):
         """End the worker's process at the fourth reading of one block."""
         import os
@@ -117,3 +128,47 @@ def test_losing_a_worker_mid_pass_changes_nothing(client, tmp_path):
     assert workers - set(client.scheduler_info()["workers"])
     with dask.config.set(scheduler="threads"):
         assert_array_equal(dense(found), dense(mrcpd(tensor, RANK)))
+
+
+def graphs_of(tensor, **options):
+    graphs = []
+
+    def scheduler(graph, keys):
+        graphs.append(graph)
+        return dask.get(graph, keys)
+
+    with dask.config.set(scheduler=scheduler):
+        model = mrcpd(tensor, RANK, 2, (None, FACTORS), **options)
+    return model, graphs
+
+
+def test_a_pass_is_one_layer_however_many_blocks_there_are():
+    graphs = graphs_of(da.from_array(TENSOR, (4, 4, 4, 6)))[1]
+    assert {len(graph.layers) for graph in graphs} == {2}
+
+
+@pytest.mark.parametrize("kind", ["thin", "broadcast", "mapped"])
+def test_a_mask_is_read_or_broadcast_by_the_workers(kind, tmp_path):
+    thin = hide((1, 14, 1, 12), 0.2).astype(float)
+    whole = np.broadcast_to(thin, SHAPE)
+    np.save(tmp_path / "mask.npy", np.stack([0 * whole.T, whole.T]))
+    masks = {"thin": thin, "broadcast": whole, "mapped": np.load(tmp_path / "mask.npy", "r")[1].T}
+    model, graphs = graphs_of(da.from_array(TENSOR, EVEN), mask=masks[kind])
+    own = next(layer for name, layer in graphs[0].layers.items() if name.startswith("mrcpd"))
+    assert len(pickle.dumps(dict(own))) < whole.nbytes / 4
+    assert_allclose(dense(model), dense(mrcpd(TENSOR, RANK, 2, (None, FACTORS), mask=thin)))
+
+
+def test_a_netcdf_mask_is_never_read_by_two_threads(tmp_path):
+    with netCDF4.Dataset(tmp_path / "mask.nc", "w") as file:
+        for name, size in zip("abcd", SHAPE, strict=True):
+            file.createDimension(name, size)
+        file.createVariable("mask", "u1", list("abcd"), zlib=True)[:] = MASK
+        model, graphs = graphs_of(da.from_array(TENSOR, EVEN), mask=file["mask"])
+    assert not graphs
+    assert_allclose(dense(model), dense(mrcpd(TENSOR, RANK, 2, (None, FACTORS), mask=MASK)))
+
+
+def test_tasks_do_not_depend_on_the_workers_backend(pytorch):
+    with tl.backend_context("numpy", local_threadsafe=True):
+        assert_same_fit(EVEN)

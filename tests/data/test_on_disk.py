@@ -3,14 +3,17 @@
 import tracemalloc
 
 import h5py
+import netCDF4
 import numpy as np
 import pytest
 import tensorly as tl
+import xarray as xr
 import zarr
 from helpers import RANK, congruence, dense, error, hide, planted
 from numpy.testing import assert_allclose
 
 from tensorly_mrcpd import MRCPD, cp_smbss, estimate_rank, extract_factor, mrcpd, sweep_ranks
+from tensorly_mrcpd._data.source import as_source
 
 SHAPE = (13, 14, 11, 12)
 TENSOR, FACTORS = planted(SHAPE, noise=0.05, kind="positive")
@@ -45,7 +48,7 @@ def store(request, tmp_path):
                 np.save(tmp_path / f"{name}.npy", np.asarray(array, order=order))
                 return np.load(tmp_path / f"{name}.npy", mmap_mode="r")
             if request.param == "zarr":
-                return zarr.create_array(tmp_path / name, data=array, chunks=(7, 14, 6, 7))
+                return zarr.array(array, store=str(tmp_path / name), chunks=(7, 14, 6, 7))
             chunks = (5, 3, 11, 4) if "chunked" in request.param else None
             return file.create_dataset(name, data=array, chunks=chunks)
 
@@ -132,7 +135,6 @@ def test_a_failed_read_surfaces_as_itself_and_sets_nothing(failure, share):
 @pytest.mark.parametrize(
     ("call", "name"),
     [
-        (lambda tensor: mrcpd(tensor, RANK, sparsity=0.1), "sparsity"),
         (lambda tensor: mrcpd(tensor, RANK, compression=None), "compression=None"),
         (lambda tensor: cp_smbss(tensor, RANK, 0, np.eye), "cp_smbss"),
     ],
@@ -152,3 +154,49 @@ def test_a_large_tensor_is_never_copied(layout):
     tracemalloc.stop()
     assert peak < values.nbytes / 2
     assert congruence(factors, model.factors) > 1 - 1e-12
+
+
+def test_sparsity_takes_a_small_memory_map_and_no_other_file(store):
+    tensor = store(TENSOR)
+    if isinstance(tensor, np.memmap):
+        assert np.count_nonzero(mrcpd(tensor, RANK, sparsity=7)[1]) == 7
+    else:
+        with pytest.raises(ValueError, match="sparsity needs the whole tensor in memory"):
+            mrcpd(tensor, RANK, sparsity=7)
+
+
+def test_finite_hides_nan_as_it_is_read(store):
+    fit = MRCPD(RANK, mask="finite", n_starts=1).fit(store(np.where(MASK, TENSOR, np.nan)))
+    assert fit.report_.observed == pytest.approx(MASK.mean())
+    assert congruence(FACTORS, fit.decomposition_.factors) > 0.999
+
+
+@pytest.fixture
+def netcdf(tmp_path):
+    with netCDF4.Dataset(tmp_path / "data.nc", "w") as file:
+        for name, size in zip("abcd", SHAPE, strict=True):
+            file.createDimension(name, size)
+        for name, values in {"whole": TENSOR, "gappy": np.ma.array(TENSOR, mask=~MASK)}.items():
+            file.createVariable(
+                name, "f8", list("abcd"), fill_value=-9999, chunksizes=(5, 7, 4, 12)
+            )[:] = values
+    return tmp_path / "data.nc"
+
+
+@pytest.mark.parametrize("mask", [None, "finite", np.ones(SHAPE, bool)])
+def test_a_netcdf_fill_value_is_a_gap_whether_streamed_or_loaded(netcdf, mask):
+    with netCDF4.Dataset(netcdf) as file:
+        assert as_source(file["gappy"]).chunk == (5, 7, 4, 12)
+        for tensor in (file["gappy"], file["gappy"][:]):
+            fit = MRCPD(RANK, mask=mask, n_starts=1).fit(tensor)
+            assert fit.report_.observed == pytest.approx(MASK.mean())
+            assert congruence(FACTORS, fit.decomposition_.factors) > 0.999
+
+
+def test_an_xarray_variable_without_chunks_stays_in_its_file(netcdf):
+    with xr.open_dataset(netcdf) as data:
+        fit = MRCPD(RANK).fit(data["whole"])
+        assert as_source(data["whole"]).chunk == (5, 7, 4, 12)
+        assert not data["whole"].variable._in_memory
+    assert fit.report_.plan.mode_names == tuple("abcd")
+    assert congruence(FACTORS, fit.decomposition_.factors) > 0.999

@@ -1,9 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 import tensorly as tl
 import xarray as xr
 from helpers import RANK, SHAPE, congruence, dense, error, hide, planted
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from tensorly import datasets
 from tensorly.decomposition import parafac
 
@@ -117,10 +118,77 @@ def test_real_missing_data_are_fitted_at_least_as_well_as_by_parafac(rank):
     [
         (np.ones(SHAPE[:3]), r"shape \(6, 7, 5\)"),
         (np.zeros(SHAPE), "hides every entry"),
-        (np.full(SHAPE, 0.5), "1680 entries other than 0 and 1"),
-        (np.where(MASK, 1, np.nan), "other than 0 and 1"),
+        (np.full(SHAPE, 1.5), "1680 entries that are not from 0 to 1"),
+        (np.where(MASK, 1, -1), "not from 0 to 1"),
+        ("nan", "'finite'"),
+        (np.where(MASK, 1, np.nan), "not from 0 to 1"),
     ],
 )
 def test_a_bad_mask_is_refused(mask, message):
     with pytest.raises(ValueError, match=message):
         mrcpd(NOISY, RANK, mask=mask)
+
+
+@pytest.mark.parametrize("shape", [(), (8,), (5, 8), (7, 1, 8)])
+def test_a_mask_of_fewer_modes_is_broadcast(backend, shape):
+    thin = hide(shape, 0.2) | (shape == ())
+    found, expected = (
+        mrcpd(NOISY, RANK, mask=m) for m in (tl.tensor(thin), np.broadcast_to(thin, SHAPE).copy())
+    )
+    assert_allclose(dense(found), dense(expected), atol=1e-10)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_labelled_mask_is_matched_by_its_coordinates(order):
+    coordinates = {"a": list("uvwxyz"), "c": np.arange(5.0)}
+    data = xr.DataArray(np.where(MASK, NOISY, -9999), coordinates, list("abcd"))
+    mask = (data != -9999).roll(a=2, c=order, roll_coords=True).transpose(*"abcd"[::order])
+    assert_array_equal(dense(mrcpd(data, RANK, mask=mask)), dense(mrcpd(NOISY, RANK, mask=MASK)))
+    with pytest.raises(ValueError, match="lacks the coordinate 'w' along 'a'"):
+        mrcpd(data, RANK, mask=mask.drop_sel(a="w"))
+    with pytest.raises(ValueError, match="repeat"):
+        mrcpd(data, RANK, mask=mask.assign_coords(a=list("uuwxyz")))
+
+
+def test_a_labelled_mask_may_name_only_some_modes():
+    data = xr.DataArray(NOISY, {"b": np.arange(7)}, list("abcd"))
+    mask = xr.DataArray(np.arange(9) != 0, {"b": np.arange(9)[::-1] - 2})
+    assert MRCPD(RANK, mask=mask).fit(data).report_.undetermined == {1: (6,)}
+
+
+def test_a_frame_as_a_mask_is_matched_by_its_labels():
+    matrix, seen = planted((30, 40), 2)[0], hide((30, 40), 0.2)
+    mask = pd.DataFrame(seen).iloc[::-1, ::-1]
+    assert error(matrix, mrcpd(pd.DataFrame(np.where(seen, matrix, 99)), 2, mask=mask)) < 1e-12
+
+
+def test_finite_hides_nan_and_infinities(backend, passes_on_device):
+    tensor = np.where(MASK, NOISY, np.resize([np.nan, np.inf, -np.inf], SHAPE))
+    found, expected = (mrcpd(tl.tensor(tensor), RANK, mask=m) for m in ("finite", MASK))
+    assert_allclose(dense(found), dense(expected), atol=1e-12)
+
+
+def test_finite_hides_declared_fill_values():
+    data = xr.DataArray(np.where(MASK, NOISY, 1e20).astype(np.float32), attrs={"_FillValue": 1e20})
+    assert error(NOISY, mrcpd(data, RANK, mask="finite")) < 0.101
+
+
+@pytest.mark.parametrize("constraint", [None, "nonnegative"])
+def test_a_weight_counts_as_so_many_copies_of_an_entry(backend, constraint):
+    tensor = planted(noise=0.3, kind="positive")[0]
+    copies = np.array([1, 4, 2, 1, 3, 4])
+    options = {"constraint": constraint, "tol": 1e-14, "return_errors": True}
+    model, errors = mrcpd(tl.tensor(tensor), RANK, mask=copies[:, None, None, None] / 4, **options)
+    expected, expected_errors = mrcpd(tl.tensor(np.repeat(tensor, copies, axis=0)), RANK, **options)
+    assert_allclose(np.repeat(dense(model), copies, axis=0), dense(expected), atol=1e-6)
+    assert float(errors[-1]) == pytest.approx(float(expected_errors[-1]))
+
+
+@pytest.mark.parametrize("rank", [3, 26])
+def test_weights_of_inverse_variance_recover_a_model_from_uneven_noise(rank):
+    tensor, rng = planted((12,) * 4, rank)[0], np.random.default_rng(1)
+    sigmas = np.where(hide(tensor.shape, 0.2), 0.01, 1.0)
+    noisy = tensor + sigmas * rng.standard_normal(tensor.shape)
+    fit = MRCPD(rank, mask=(0.01 / sigmas) ** 2).fit(noisy)
+    assert error(tensor, fit.decomposition_) < error(tensor, mrcpd(noisy, rank)) / 10
+    assert (fit.report_.observed, fit.report_.penalty) == (1, 0)

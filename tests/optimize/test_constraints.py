@@ -13,10 +13,12 @@ from helpers import (
     host,
     on_backend,
 )
+from scipy.optimize import nnls
 from tensorly import datasets
 from tensorly.decomposition import non_negative_parafac_hals
 
 from tensorly_mrcpd import MRCPD, mrcpd, soft_threshold
+from tensorly_mrcpd._optimize.unimodal import Unimodal
 
 SPARSE = [np.maximum(factor + 0.5, 0) for factor in draw_factors(seed=1)]
 NOISY = add_noise(compose(SPARSE), 0.05)
@@ -126,3 +128,88 @@ def test_a_nonnegative_fit_of_real_data_is_as_good_as_tensorlys():
 def test_a_bad_threshold_is_refused(level):
     with pytest.raises(ValueError, match="level"):
         soft_threshold(level)
+
+
+def is_unimodal(column):
+    peak = np.argmax(column)
+    return (
+        column.min() >= 0
+        and (np.diff(column[: peak + 1]) >= 0).all()
+        and (np.diff(column[peak:]) <= 0).all()
+    )
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_unimodal_projection_is_the_nearest_under_weights(seed):
+    rng = np.random.default_rng(seed)
+    values, roots = rng.normal(0.5, 1, 9), rng.uniform(0.1, 1, 9)
+    # A vector that rises before a cut and falls from it is a nonnegative sum of steps.
+    steps = (
+        np.c_[
+            np.tri(9)[:, :k] * (np.arange(9) < k)[:, None],
+            np.tri(9).T[:, k:] * (np.arange(9) >= k)[:, None],
+        ]
+        for k in range(10)
+    )
+    least = min(nnls(roots[:, None] * basis, roots * values)[1] for basis in steps)
+    found = Unimodal().project(values[None], roots**2)[0]
+    assert is_unimodal(found)
+    assert np.linalg.norm(roots * (found - values)) == pytest.approx(least)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"mask": hide((30, 7, 8), 0.3)}, {"n_iter_max": 0}, {"refine": False}]
+)
+def test_unimodal_spectra_are_recovered(backend, options):
+    factors = draw_factors((30, 7, 8), kind="positive")
+    factors[0] = np.exp(-(((np.arange(30)[:, None] - [8, 15, 21]) / 4) ** 2))
+    tensor = tl.tensor(add_noise(compose(factors), 0.03))
+    model = mrcpd(tensor, RANK, constraint={0: "unimodal"}, **options)
+    assert all(map(is_unimodal, host(model.factors[0]).T))
+    assert congruence(factors, model.factors) > 0.995
+
+
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("kind", ["normal", "complex"])
+@pytest.mark.parametrize("modes", [[1], [0, 1, 2, 3]])
+def test_orthogonal_factors_are_recovered(backend, masked, kind, modes):
+    factors = [
+        np.linalg.qr(f)[0] * [1, 2, 1.5] if m in modes else f
+        for m, f in enumerate(draw_factors(kind=kind))
+    ]
+    tensor, mask = add_noise(compose(factors), 0.02), hide(SHAPE, 0.2 * masked)
+    fit = MRCPD(RANK, constraint=dict.fromkeys(modes, "orthogonal"), mask=mask).fit(
+        tl.tensor(tensor)
+    )
+    for mode in modes:
+        columns = host(fit.decomposition_.factors[mode])
+        columns = columns / np.linalg.norm(columns, axis=0)
+        assert np.allclose(columns.conj().T @ columns, np.eye(RANK), rtol=0, atol=1e-12)
+    assert error(tensor, fit.decomposition_, mask) < error(tensor, on_backend(factors), mask)
+    assert fit.report_.converged
+
+
+def test_too_few_rows_for_orthogonal_columns_are_refused():
+    with pytest.raises(ValueError, match="Mode 2 has 5 rows, too few for 6"):
+        mrcpd(NOISY, 6, constraint="orthogonal")
+
+
+@pytest.mark.parametrize(
+    "coupled",
+    [
+        lambda f: f + (1 - f.sum(1, keepdims=True)) / f.shape[1],
+        lambda f: f / np.linalg.norm(f),
+        lambda f: f * (np.arange(f.shape[1]) != 1),
+    ],
+)
+def test_a_constraint_that_couples_columns_is_refused(coupled):
+    with pytest.raises(ValueError, match="couples the columns"):
+        mrcpd(NOISY, RANK, constraint={0: coupled})
+
+
+@pytest.mark.parametrize("constraint", [None, "nonnegative"])
+def test_orthogonalising_does_not_undo_a_fitted_start(constraint):
+    model = mrcpd(NOISY, RANK, constraint=constraint)
+    for init in ("svd", model):
+        turned = mrcpd(NOISY, RANK, 3, init, orthogonalise=2, constraint=constraint)
+        assert error(NOISY, turned) <= (1 + 1e-6) * error(NOISY, model)

@@ -12,6 +12,7 @@ import numpy as np
 import tensorly as tl
 from tensorly.backend import BackendManager
 
+from ..errors import Unsupported
 from .interface import Backend, Tensor
 from .numpy import HOST
 
@@ -84,11 +85,16 @@ def require_active_backend(array: Any, what: str) -> None:
     """Refuse an array that only another backend can compute with."""
     active = tl.get_backend()
     if active in _UNSUPPORTED_BACKENDS:
-        raise TypeError(
+        raise Unsupported(
             f"The {active} backend is not supported; call tl.set_backend with "
             "'numpy', 'pytorch', 'jax' or 'cupy'."
         )
     packages = [kind.__module__.partition(".")[0] for kind in type(array).__mro__]
+    if any(kind.__name__ == "Tracer" for kind in type(array).__mro__):
+        raise Unsupported(
+            f"The {what} is being traced by JAX, but the fit makes decisions from its values; "
+            "call it outside jax.jit and jax.grad."
+        )
     owner = next(
         (_BACKEND_OF_PACKAGE[name] for name in packages if name in _BACKEND_OF_PACKAGE), None
     )

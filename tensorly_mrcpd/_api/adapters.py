@@ -1,0 +1,213 @@
+"""TensorLy's CP functions and classes, with its own signatures, on this package's engine."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import logging
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from tensorly.decomposition import _cp, _nn_cp
+
+from .._base import checks
+from .._base.backends.interface import Tensor
+from .._base.checks import mode_indices, plain
+from .._base.errors import Unsupported
+from .._base.warn import warn
+from .._data.containers import unwrapped
+from .._optimize.constraints import Nonnegative
+from .arguments import number_or_zero
+from .estimator import MRCPD
+from .mrcpd import mrcpd
+
+_LOG = logging.getLogger("tensorly_mrcpd")
+
+_Function: TypeAlias = Callable[..., Any]
+
+
+def _in_place_of(original: _Function) -> Callable[[_Function], _Function]:
+    """Give a function the signature of ``original``, and hand to that what only it can serve.
+
+    The function gets by name the arguments that the caller gave. Left out, ``tol`` is "auto".
+    """
+    signature = inspect.signature(original)
+
+    def decorate(ours: _Function) -> _Function:
+        @functools.wraps(ours)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            extras = {k: kwargs.pop(k) for k in list(kwargs) if k not in signature.parameters}
+            given = signature.bind(*args, **kwargs).arguments
+            theirs = None if extras else functools.partial(original, *args, **kwargs)
+            return _served(original.__name__, lambda: ours(**given, **extras), theirs)
+
+        vars(call)["__signature__"] = signature
+        return call
+
+    return decorate
+
+
+def _served(name: str, ours: Callable[[], Any], theirs: Callable[[], Any] | None) -> Any:
+    try:
+        result = ours()
+    except Unsupported as error:
+        if theirs is None:
+            raise
+        _LOG.info("%s is left to TensorLy. %s", name, error)
+    else:
+        _LOG.info("%s ran on tensorly-mrcpd.", name)
+        return result
+    return theirs()
+
+
+@_in_place_of(_cp.parafac)
+def parafac(**arguments: Any) -> Any:
+    """TensorLy's ``parafac``, computed by `mrcpd`, whose further keywords it takes too.
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> from tensorly_mrcpd.decomposition import parafac
+    >>> parafac(tl.random.random_tensor((5, 6, 7), random_state=0), 2).rank
+    2
+    """
+    return mrcpd(**arguments)
+
+
+@_in_place_of(_nn_cp.non_negative_parafac)
+def non_negative_parafac(**arguments: Any) -> Any:
+    """TensorLy's ``non_negative_parafac``, computed by `mrcpd`.
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> from tensorly_mrcpd.decomposition import non_negative_parafac
+    >>> model = non_negative_parafac(tl.random.random_tensor((5, 6, 7), random_state=0), 2)
+    >>> bool(min(factor.min() for factor in model.factors) >= 0)
+    True
+    """
+    return mrcpd(**arguments, constraint="nonnegative")
+
+
+@_in_place_of(_nn_cp.non_negative_parafac_hals)
+def non_negative_parafac_hals(
+    tensor: Tensor,
+    nn_modes: Any = "all",
+    sparsity_coefficients: Any = None,
+    exact: bool = False,
+    **arguments: Any,
+) -> Any:
+    """TensorLy's ``non_negative_parafac_hals``, computed by `mrcpd`. It takes a ``mask`` too.
+
+    ``sparsity_coefficients`` weigh the sum of each nonnegative factor against half the squared
+    error. With ``exact``, every update of a nonnegative factor is solved to rounding.
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> from tensorly_mrcpd.decomposition import non_negative_parafac_hals
+    >>> tensor = tl.random.random_tensor((5, 6, 7), random_state=0) - 0.5
+    >>> model = non_negative_parafac_hals(tensor, 2, nn_modes=[0])
+    >>> [bool(factor.min() >= 0) for factor in model.factors]
+    [True, False, False]
+    """
+    n_modes = len(unwrapped(tensor, "tensor").shape)
+    is_all = isinstance(nn_modes, str) and nn_modes == "all"
+    modes = (
+        range(n_modes)
+        if is_all
+        else mode_indices(() if nn_modes is None else nn_modes, n_modes, "nn_modes")
+    )
+    lassos = _lassos(sparsity_coefficients, n_modes)
+    if any(lasso and mode not in modes for mode, lasso in enumerate(lassos)):
+        warn("sparsity_coefficients act only on the modes in nn_modes; the others are ignored.")
+    constraint = {mode: Nonnegative(lassos[mode], bool(exact)) for mode in modes}
+    return mrcpd(tensor, **arguments, constraint=constraint)
+
+
+def _lassos(coefficients: Any, n_modes: int) -> list[float]:
+    listed = list(coefficients) if np.iterable(plain(coefficients)) else [coefficients] * n_modes
+    if len(listed) != n_modes:
+        raise ValueError(
+            f"sparsity_coefficients needs an entry for each of the {n_modes} modes, "
+            f"but got {coefficients!r}."
+        )
+    return [number_or_zero(one, "sparsity_coefficients") for one in listed]
+
+
+def _arguments_of(estimator: Any, original: type) -> dict[str, Any]:
+    """An estimator's parameters. A ``tol`` that was left at its default is left out."""
+    parameters = inspect.signature(original).parameters
+    given = {name: getattr(estimator, name) for name in parameters}
+    if given["tol"] is parameters["tol"].default or checks.is_auto(given["tol"]):
+        del given["tol"]
+    return given
+
+
+class CP(MRCPD):
+    """TensorLy's ``CP``: an `MRCPD` that hands to TensorLy what only that can serve.
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> from tensorly_mrcpd.decomposition import CP
+    >>> CP(2).fit_transform(tl.random.random_tensor((5, 6, 7), random_state=0)).rank
+    2
+    """
+
+    __signature__ = inspect.signature(_cp.CP)
+
+    def fit_transform(self, tensor: Tensor) -> Any:
+        def theirs() -> Any:
+            fitted = _cp.CP(**_arguments_of(self, _cp.CP)).fit(tensor)
+            self.__dict__.pop("report_", None)
+            self.decomposition_, self.errors_ = fitted.decomposition_, fitted.errors_
+            return self.decomposition_
+
+        ours = functools.partial(super().fit_transform, tensor)
+        return _served("CP", ours, theirs if self.constraint is None else None)
+
+
+class CP_NN(_nn_cp.CP_NN):  # type: ignore[misc]
+    """TensorLy's ``CP_NN``, computed by `non_negative_parafac`.
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> from tensorly_mrcpd.decomposition import CP_NN
+    >>> CP_NN(2).fit_transform(tl.random.random_tensor((5, 6, 7), random_state=0)).rank
+    2
+    """
+
+    def fit_transform(self, tensor: Tensor) -> Any:
+        arguments = _arguments_of(self, _nn_cp.CP_NN)
+        self.decomposition_, self.errors_ = non_negative_parafac(
+            tensor, **arguments, return_errors=True
+        )
+        return self.decomposition_
+
+
+class CP_NN_HALS(_nn_cp.CP_NN_HALS):  # type: ignore[misc]
+    """TensorLy's ``CP_NN_HALS``, computed by `non_negative_parafac_hals`.
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> from tensorly_mrcpd.decomposition import CP_NN_HALS
+    >>> CP_NN_HALS(2).fit_transform(tl.random.random_tensor((5, 6, 7), random_state=0)).rank
+    2
+    """
+
+    def fit_transform(self, tensor: Tensor) -> Any:
+        arguments = _arguments_of(self, _nn_cp.CP_NN_HALS)
+        self.decomposition_, self.errors_ = non_negative_parafac_hals(
+            tensor, **arguments, return_errors=True
+        )
+        return self.decomposition_
+
+
+REPLACEMENTS = (parafac, non_negative_parafac, non_negative_parafac_hals, CP, CP_NN, CP_NN_HALS)
+for _replacement in REPLACEMENTS:
+    # Pickles and documentation then name the public module.
+    _replacement.__module__ = "tensorly_mrcpd.decomposition"

@@ -1,0 +1,47 @@
+"""Read the ``constraint`` argument."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, TypeAlias
+
+from .._base.backends.interface import Tensor
+from .._base.checks import mode_index
+from .._base.context import Context
+from .._optimize.constraints import NONNEGATIVE, Constraint, Constraints
+from .._optimize.custom import Custom
+from .._optimize.orthogonal import Orthogonal
+from .._optimize.unimodal import Unimodal
+
+_Name: TypeAlias = Literal["nonnegative", "unimodal", "orthogonal"]
+_OneConstraint: TypeAlias = _Name | Callable[[Tensor], Tensor] | Constraint | None
+ConstraintSpec: TypeAlias = _OneConstraint | Mapping[int, _OneConstraint]
+
+_BY_NAME = {"nonnegative": NONNEGATIVE, "unimodal": Unimodal(), "orthogonal": Orthogonal()}
+
+
+def per_mode(spec: ConstraintSpec, shape: Sequence[int], rank: int, home: Context) -> Constraints:
+    if not isinstance(spec, Mapping):
+        spec = dict.fromkeys(range(len(shape)), spec)
+    chosen = {
+        mode_index(m, len(shape), "constraint"): _parsed(one, home) for m, one in spec.items()
+    }
+    for mode, one in chosen.items():
+        if one and one.is_nonnegative and home.is_complex:
+            raise ValueError("A nonnegative constraint needs real data, but these are complex.")
+        if one:
+            one.check(shape[mode], rank, mode)
+    return tuple(chosen.get(mode) for mode in range(len(shape)))
+
+
+def _parsed(spec: Any, home: Context) -> Constraint | None:
+    if spec is None or isinstance(spec, Constraint):
+        return spec
+    if callable(spec):
+        return Custom(spec, home)
+    if isinstance(spec, str) and spec in _BY_NAME:
+        return _BY_NAME[spec]
+    raise ValueError(
+        f"constraint must be {', '.join(map(repr, _BY_NAME))}, soft_threshold(level), a callable, "
+        f"or a dictionary of these by mode, but got {spec!r}."
+    )

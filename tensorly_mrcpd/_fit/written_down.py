@@ -1,0 +1,40 @@
+"""The exact model that any tensor has at a high enough rank: one component for each fibre.
+
+The fibres along the longest mode make up its factor. In the other modes, each component is the
+unit vector that picks its fibre's index.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._base.arrays import to_host
+from .._base.linalg import Factors
+from .._base.modes import against_rest
+from .problem import Problem
+
+
+def can_write_down(problem: Problem) -> bool:
+    shape, rules = problem.data.shape, problem.given_rules
+    # For a matrix of full rank, the SVD is exact too, and says more.
+    is_high = problem.rank >= math.prod(shape) // max(shape) + (len(shape) == 2)
+    is_free = all(not one or one.is_bound for one in rules.constraints)
+    return is_high and is_free and not (rules.ridge or rules.fixed or problem.data.is_weighted)
+
+
+def written_down(problem: Problem) -> Factors | None:
+    """None if the longest mode must be nonnegative, and the tensor is not."""
+    data, context = problem.data, problem.data.context
+    sides = against_rest((int(np.argmax(data.shape)),), len(data.shape))
+    fibres = to_host(data.completed().refolded(sides).to_matrix()).T
+    indices = np.unravel_index(np.arange(len(fibres)), [data.shape[mode] for mode in sides[1]])
+    factors = [
+        1.0 * (at[:, None] == np.arange(data.shape[m]))
+        for m, at in zip(sides[1], indices, strict=True)
+    ]
+    factors.insert(sides[0][0], fibres)
+    if problem.constraints[sides[0][0]] and fibres.min() < 0:
+        return None
+    return [context.cast(np.pad(f, ((0, problem.rank - len(f)), (0, 0)))) for f in factors]

@@ -1,0 +1,152 @@
+"""By default the components settle, and the report says when they have not."""
+
+import numpy as np
+import pytest
+import tensorly as tl
+from helpers import RANK, add_noise, compose, congruence, draw_factors, hide, planted
+from tensorly import datasets
+from tensorly.decomposition import parafac
+
+from tensorly_mrcpd import MRCPD, mrcpd
+from tensorly_mrcpd._fit import finalists
+
+COVID = datasets.load_covid19_serology().tensor
+
+
+def swamp(kind="normal", shape=(12, 14, 13, 6), rank=4):
+    """Sweeps creep here: the components are nearly parallel, and the residual is large."""
+    factors = [0.3 * f + f[:, :1] for f in draw_factors(shape, rank, kind=kind)]
+    return add_noise(compose(factors), 0.03)
+
+
+def steepest_slope(tensor, model, mask=1, l2_reg=0, nonnegative=False):
+    """The objective's gradient, as a share of the part of it that comes from the data."""
+    factors, slopes = model.factors, []
+    residual = mask * (tensor - compose(factors))
+    for mode, factor in enumerate(factors):
+        others = tl.tenalg.khatri_rao(factors, skip_matrix=mode).conj()
+        slope = tl.unfold(residual, mode) @ others - l2_reg * factor
+        slope = np.where(nonnegative & (factor == 0), np.maximum(slope.real, 0), slope)
+        slopes.append(np.linalg.norm(slope) / np.linalg.norm(tl.unfold(tensor, mode) @ others))
+    return max(slopes)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_kinetics_components_are_where_they_end(seed):
+    tensor = datasets.load_kinetic().tensor
+    fit = MRCPD(4, random_state=seed).fit(tensor)
+    later = mrcpd(tensor, 4, init=fit.decomposition_, tol=1e-13, n_iter_max=1000)
+    assert (fit.report_.converged, fit.report_.reason) == (True, "settled")
+    assert fit.report_.error == pytest.approx(0.042548, abs=1e-6)
+    assert congruence(later.factors, fit.decomposition_.factors) > 0.999
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("normal", {}),
+        ("complex", {}),
+        ("normal", {"mask": hide((12, 14, 13, 6), 0.3)}),
+        ("complex", {"mask": hide((12, 14, 13, 6), 0.3)}),
+        ("normal", {"l2_reg": 0.5}),
+        ("positive", {"constraint": "nonnegative"}),
+        ("positive", {"constraint": "nonnegative", "mask": hide((12, 14, 13, 6), 0.3)}),
+    ],
+)
+def test_every_kind_of_fit_settles_at_a_stationary_point(kind, options):
+    tensor = swamp(kind)
+    fit = MRCPD(4, **options).fit(tensor)
+    later = mrcpd(tensor, 4, 12, fit.decomposition_, tol=0, **options)
+    terms = options.get("mask", 1), options.get("l2_reg", 0), "constraint" in options
+    assert fit.report_.converged
+    assert steepest_slope(tensor, later, *terms) < 1e-9
+    assert congruence(later.factors, fit.decomposition_.factors) > 0.999
+
+
+def test_a_thousand_of_tensorlys_sweeps_leave_a_converged_fit_alone():
+    tensor = swamp(shape=(14, 15, 13))
+    fit = MRCPD(4).fit(tensor)
+    later = parafac(tensor, 4, 1000, fit.decomposition_, tol=0)
+    assert fit.report_.converged
+    assert congruence(later.factors, fit.decomposition_.factors) > 0.999
+
+
+@pytest.mark.parametrize("route", ["on disk", "guided by the sketch"])
+def test_large_tensors_settle_too(route, monkeypatch, tmp_path):
+    tensor = swamp()
+    expected = mrcpd(tensor, 4, tol=1e-14)
+    monkeypatch.setattr(finalists, "is_small", lambda _: False)
+    np.save(tmp_path / "x.npy", tensor)
+    fit = MRCPD(4).fit(np.load(tmp_path / "x.npy", mmap_mode="r" if route == "on disk" else None))
+    assert fit.report_.converged
+    assert congruence(expected.factors, fit.decomposition_.factors) > 0.999
+
+
+def test_a_tight_tolerance_takes_few_sweeps_from_a_warm_start():
+    tensor = swamp()
+    model, errors = mrcpd(
+        tensor, 4, 1000, (None, draw_factors(tensor.shape, 4, 1)), tol=1e-13, return_errors=True
+    )
+    assert len(errors) < 100
+    assert steepest_slope(tensor, model) < 1e-8
+
+
+def test_a_loose_tolerance_does_not_pass_for_convergence():
+    tensor = swamp()
+    report = MRCPD(4, init=(None, draw_factors(tensor.shape, 4, 1)), tol=1e-3).fit(tensor).report_
+    assert (report.reason, report.converged) == ("tolerance", False)
+    assert "Lower tol" in str(report)
+
+
+@pytest.mark.parametrize("tol", ["auto", 1e-12])
+def test_a_diverging_fit_is_not_chased(tol):
+    report = MRCPD(3, 1000, tol=tol).fit(COVID).report_
+    assert (report.reason, report.degenerate) == ("diverging", True)
+    assert not report.converged
+    assert not report.unique
+    assert len(report.sweep_errors) < 50
+    assert "meets the Kruskal" not in str(report)
+
+
+def test_opposed_components_that_are_true_are_found():
+    factors = draw_factors((10, 11, 12))
+    for factor, sign in zip(factors, (1, 1, -1), strict=True):
+        factor[:, 1] = sign * factor[:, 0] + 0.2 * factor[:, 1]
+    fit = MRCPD(RANK).fit(add_noise(compose(factors), 1e-4))
+    assert (fit.report_.converged, fit.report_.degenerate) == (True, True)
+    assert congruence(factors, fit.decomposition_.factors) > 0.999
+
+
+def test_a_high_rank_says_that_convergence_is_out_of_reach():
+    tensor = datasets.load_indian_pines().tensor[::4, ::4, ::5]
+    report = MRCPD(24).fit(tensor).report_
+    assert (report.reason, report.converged) == ("out of reach", False)
+    assert MRCPD(24).fit(planted((9,) * 4, 24, noise=0.05)[0]).report_.converged
+
+
+def test_each_stop_names_its_reason():
+    exact, noisy = planted()[0], planted(noise=0.1)[0]
+    cases = {
+        "exact": MRCPD(RANK).fit(exact),
+        "settled": MRCPD(RANK).fit(noisy),
+        "tolerance": MRCPD(RANK, tol=1e-6).fit(noisy),
+        "limit": MRCPD(RANK, 5, tol=0).fit(noisy),
+        "callback": MRCPD(RANK, callback=lambda *_: True).fit(noisy),
+        "unrefined": MRCPD(RANK, refine=False).fit(noisy),
+    }
+    assert [fit.report_.reason for fit in cases.values()] == list(cases)
+    assert cases["limit"].report_.converged
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"mask": hide((5, 6, 7), 0.3)}, {"constraint": "nonnegative"}]
+)
+@pytest.mark.parametrize("rank", [30, 10_000])
+def test_an_exact_model_is_written_down_where_the_rank_allows(rank, options):
+    tensor = np.random.default_rng(0).random((5, 6, 7))
+    fit = MRCPD(rank, **options).fit(tensor)
+    seen = options.get("mask", ...)
+    assert fit.decomposition_.rank == rank
+    assert np.allclose(fit.decomposition_.to_tensor()[seen], tensor[seen], rtol=0, atol=1e-14)
+    assert (fit.report_.reason, fit.report_.unique) == ("exact", False)
+    assert not fit.report_.stages

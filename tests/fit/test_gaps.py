@@ -1,0 +1,98 @@
+"""What a model does where nothing was observed, and what the report says of it."""
+
+import numpy as np
+import pytest
+import tensorly as tl
+from helpers import RANK, SHAPE, compose, dense, error, hide, planted
+from tensorly import datasets
+
+from tensorly_mrcpd import MRCPD, mrcpd
+from tensorly_mrcpd._fit import identifiability
+
+WIDE = (20, 15, 12, 10)
+POSITIVE = planted(WIDE, 4, noise=0.04, kind="positive")[0]
+
+
+def fluorescence(seed, noise=0.01):
+    """Three dyes, with nothing observed at or below the exciting wavelength."""
+    rng, peaks = np.random.default_rng(seed), np.linspace(0.1, 0.5, 3)
+    emission, excitation = np.linspace(0, 1, 30)[:, None], np.linspace(0, 0.7, 20)[:, None]
+    bells = [np.exp(-((x / 0.2) ** 2)) for x in (emission - peaks - 0.2, excitation - peaks)]
+    tensor = compose([rng.random((10, 3)), *bells]) + noise * rng.normal(size=(10, 30, 20))
+    return tensor, (emission > excitation.T + 0.05)[None]
+
+
+@pytest.mark.parametrize("seed", [1, 4])
+@pytest.mark.parametrize("is_warm", [False, True])
+def test_a_surplus_component_stays_out_of_the_gaps(seed, is_warm):
+    (tensor, mask), peaks = fluorescence(seed), []
+    init = tl.random.random_cp(tensor.shape, 4, random_state=seed) if is_warm else "svd"
+    model = mrcpd(
+        tensor, 4, init=init, mask=mask, callback=lambda cp, _: peaks.append(abs(dense(cp)).max())
+    )
+    assert max(peaks) < 3 * tensor.max()
+    assert error(tensor, model, mask) < 1.02 * error(tensor, mrcpd(tensor, 3, mask=mask), mask)
+
+
+def test_a_held_model_says_so_and_is_a_minimum_under_the_penalty_that_it_names():
+    tensor = datasets.load_covid19_serology().tensor
+    seen = hide(tensor.shape, 0.9)
+    fit = MRCPD(3, mask=seen).fit(tensor)
+    report, model = fit.report_, fit.decomposition_
+    later = mrcpd(tensor, 3, 20, model, tol=0, mask=seen, l2_reg=report.penalty)
+    assert error(tensor, model, ~seen) < 1
+    assert (report.converged, report.unique) == (True, False)
+    assert f"l2_reg={report.penalty:.3g}" in str(report)
+    assert error(dense(model), later) < 0.01
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_nineteen_twentieths_may_be_hidden(seed):
+    seen = hide(WIDE, 0.95, seed)
+    fit = MRCPD(4, mask=seen).fit(POSITIVE)
+    assert error(POSITIVE, fit.decomposition_, ~seen) < 0.1
+    assert fit.report_.penalty == 0
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_gaps_may_hide_the_datas_own_peak(noise):
+    tensor = planted(WIDE, 3, noise, kind="positive")[0]
+    fit = MRCPD(3, mask=tensor < tensor.max() / 5).fit(tensor)
+    assert error(tensor, fit.decomposition_) < 1.05 * noise + 1e-11
+    assert fit.report_.penalty < 1e-20
+
+
+@pytest.mark.parametrize("max_tested", [0, 1500])
+def test_cohorts_that_share_no_variable_are_not_unique(max_tested, monkeypatch):
+    monkeypatch.setattr(identifiability, "_MAX_TESTED", max_tested)
+    seen = np.ones(WIDE, bool)
+    seen[:10, :8] = seen[10:, 8:] = False
+    assert not MRCPD(4, mask=seen).fit(POSITIVE).report_.unique
+    seen[:10, :2] = True
+    assert MRCPD(4, mask=seen).fit(POSITIVE).report_.unique
+
+
+@pytest.mark.parametrize("noise", [0, 0.05])
+def test_rows_that_are_hidden_or_nearly_so_are_named(backend, noise):
+    seen = hide(SHAPE, 0.1)
+    seen[2] = seen[:, :, 4] = False
+    seen[0, 0, 4, :2] = True
+    report = MRCPD(RANK, mask=seen).fit(tl.tensor(planted(noise=noise)[0])).report_
+    assert report.undetermined == {0: (2,), 2: (4,)}
+    assert not report.unique
+    assert "In mode 2, too little is observed to determine these rows: 4." in str(report)
+
+
+def test_the_report_opens_with_what_is_explained_and_observed():
+    data = datasets.load_IL2data().tensor
+    fit = MRCPD(2, mask="finite").fit(data)
+    seen, report = np.isfinite(data), fit.report_
+    assert report.observed == pytest.approx(seen.mean())
+    assert report.explained == pytest.approx(1 - error(data, fit.decomposition_, seen) ** 2)
+    assert report.undetermined == {}
+    places = [
+        str(report).index(word)
+        for word in ("explained", "observed", "settled", "determined", "compress")
+    ]
+    assert places == sorted(places)
+    assert MRCPD(RANK).fit(planted()[0]).report_.observed == 1

@@ -1,0 +1,72 @@
+"""The quadratic model and its inverses, against finite differences and dense algebra."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import compose, draw_factors, hide, planted
+from numpy.testing import assert_allclose
+
+from tensorly_mrcpd._data.source import as_source
+from tensorly_mrcpd._data.streamed import streamed_for
+from tensorly_mrcpd._data.unfolding import LowRank
+from tensorly_mrcpd._optimize.curvature import exact_quadratic
+from tensorly_mrcpd._optimize.hessian import Hessian
+from tensorly_mrcpd._optimize.updates import Rules
+
+SHAPES = [(5, 4), (4, 6, 3), (3, 4, 5, 2), (2, 3, 2, 3, 2)]
+MASKS = {
+    "complete": lambda shape: None,
+    "masked": lambda shape: hide(shape, 0.2),
+    "weighted": lambda shape: np.random.default_rng(1).random(shape),
+}
+
+
+def setting(shape, kind, mask):
+    tensor = planted(shape, 4, kind=kind)[0]
+    data = streamed_for(as_source(tensor, mask), 2)
+    model, step = ([f.T for f in draw_factors(shape, 2, seed, kind)] for seed in (1, 2))
+    return tensor / data.unit ** len(shape), data, model, step
+
+
+@pytest.mark.parametrize("mask", MASKS)
+@pytest.mark.parametrize("kind", ["normal", "complex"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_slope_and_curvature_are_the_objectives(shape, kind, mask):
+    mask = MASKS[mask](shape)
+    tensor, data, model, step = setting(shape, kind, mask)
+
+    def half_objective(t):
+        moved = compose([(f + t * v).T for f, v in zip(model, step, strict=True)])
+        return np.sum((1 if mask is None else mask) * abs(tensor - moved) ** 2) / 2
+
+    quadratic, joined, h = exact_quadratic(data, model), np.hstack(step), 1e-4
+    below, here, above = map(half_objective, (-h, 0, h))
+    image = Hessian(replace(quadratic, residuals={}), Rules.free(len(shape)), 0).times(joined, 0)
+    image -= quadratic.residual_times(joined)
+    assert np.vdot(quadratic.slope, joined).real == pytest.approx(
+        (below - above) / (2 * h), rel=1e-5
+    )
+    assert np.vdot(joined, image).real == pytest.approx((below - 2 * here + above) / h**2, rel=1e-5)
+
+
+@pytest.mark.parametrize("mask", MASKS)
+@pytest.mark.parametrize("kind", ["normal", "complex"])
+@pytest.mark.parametrize("pins", [False, True])
+def test_the_full_preconditioner_inverts_gauss_newton(mask, kind, pins):
+    shape = (4, 6, 3, 5)
+    _, data, model, step = setting(shape, kind, MASKS[mask](shape))
+    quadratic = replace(exact_quadratic(data, model), residuals={})
+    hessian = Hessian(quadratic, Rules.free(4), data.eps)
+    hessian.moves = hide(hessian.moves.shape, 0.2 * pins)
+    step = np.hstack(step) * hessian.moves
+    image = hessian.times(step, 1e-3) * hessian.moves
+    assert_allclose(hessian.full_preconditioner(1e-3)(image), step, atol=1e-8)
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_a_corrected_sketch_has_the_given_product(side):
+    parts = [f.T for f in draw_factors((6, 7), 2, kind="complex")]
+    rows, product = (f.T for f in draw_factors((6, 7)[:: 1 - 2 * side], 3, 1, "complex"))
+    corrected = LowRank(parts, (6, 7), ((0,), (1,))).corrected(side, rows, product)
+    assert_allclose(corrected.contract(side, rows.conj()), product, atol=1e-10)
