@@ -9,7 +9,7 @@ import warnings
 from importlib.metadata import version
 from pathlib import Path
 
-from . import answers, features, larger_than_memory, paper, robustness, scaling, versus
+from . import answers, features, larger_than_memory, paper, robustness, scaling, versus, workflow
 
 _BENCHMARKS = {
     "parafac": versus.parafac_only,
@@ -21,7 +21,10 @@ _BENCHMARKS = {
     "concentrations": answers.concentrations,
     "missing": features.missing_data,
     "nonnegative": features.nonnegative,
-    "ranks": features.rank_sweep,
+    "unimodal": features.unimodal,
+    "choice": workflow.rank_choice,
+    "ranks": workflow.real_ranks,
+    "coverage": workflow.coverage,
     "simulation1": paper.simulation_1,
     "simulation2": paper.simulation_2,
     "simulation3": paper.simulation_3,
@@ -34,7 +37,7 @@ _BENCHMARKS = {
 
 
 def main() -> None:
-    listing = "\n".join(f"  {name:13}{run.__doc__}" for name, run in _BENCHMARKS.items())
+    listing = "\n".join(f"  {name:15}{run.__doc__}" for name, run in _BENCHMARKS.items())
     parser = argparse.ArgumentParser(
         "python -m benchmarks",
         description=__doc__,

@@ -1,16 +1,17 @@
-"""Masks, nonnegativity and the rank sweep, each beside TensorLy's way of doing it."""
+"""Masks and constraints, each beside TensorLy's way of doing it."""
 
 from __future__ import annotations
 
 from argparse import Namespace
+from dataclasses import replace
 from functools import partial
 
-from tensorly.decomposition import non_negative_parafac_hals
+from tensorly import datasets, decomposition
 
-from tensorly_mrcpd import mrcpd, sweep_ranks
+from tensorly_mrcpd import mrcpd, use_mrcpd
 
 from . import peers, problems
-from .measure import comparison_heading, comparison_row, measured, timed
+from .measure import compared, comparison_heading, comparison_row, measured
 
 
 def missing_data(_: Namespace) -> None:
@@ -26,18 +27,33 @@ def missing_data(_: Namespace) -> None:
 
 
 def nonnegative(arguments: Namespace) -> None:
-    """nonnegative fits, beside non_negative_parafac_hals"""
-    comparison_heading("Nonnegative fits", "HALS")
-    for problem in problems.real_tensors(arguments.data, ["eeg_timefreq", "coil-100"]):
-        solvers = partial(mrcpd, constraint="nonnegative"), non_negative_parafac_hals
-        calls = (partial(solver, problem.tensor, problem.rank) for solver in solvers)
-        comparison_row(problem.name, *(measured(problem, call) for call in calls))
+    """TensorLy's nonnegative solvers, with and without the switch"""
+    options = {"init": "random", "tol": 1e-7, "n_iter_max": 300, "random_state": 0}
+    cases = [
+        problems.kinetic(),
+        *problems.real_tensors(arguments.data, ["eeg_timefreq", "amino", "dorrit", "sugar"]),
+        problems.with_gaps("IL-2", datasets.load_IL2data().tensor, 3),
+    ]
+    for name in ("non_negative_parafac", "non_negative_parafac_hals"):
+        comparison_heading(f"Through the switch, with {options}", name)
+        for case in cases:
+            # HALS takes no mask, so it gets the gaps as zeros.
+            problem = replace(case, mask=None) if "hals" in name else case
+            masking = {} if problem.mask is None else {"mask": problem.mask}
+            with use_mrcpd():
+                ours = getattr(decomposition, name)
+            calls = (
+                partial(f, problem.tensor, problem.rank, **options, **masking)
+                for f in (ours, getattr(decomposition, name))
+            )
+            comparison_row(problem.name, *compared(problem, *calls))
 
 
-def rank_sweep(arguments: Namespace) -> None:
-    """ten ranks with five starts each, beside one parafac fit"""
-    for problem in problems.real_tensors(arguments.data, ["eeg_timefreq"]):
-        seconds, sweep = timed(partial(sweep_ranks, problem.tensor, range(1, 11), n_starts=5))
-        theirs = measured(problem, peers.tensorly(problem))
-        print(f"\n{sweep}\n\nsweep_ranks: {seconds:.2f} s")
-        print(f"parafac at rank {problem.rank}: {theirs.seconds:.2f} s, error {theirs.error:.4f}")
+def unimodal(arguments: Namespace) -> None:
+    """unimodal spectra of amino, beside constrained_parafac"""
+    comparison_heading("Unimodal emission and excitation spectra", "constrained_parafac")
+    for problem in problems.real_tensors(arguments.data, ["amino"]):
+        ours = partial(mrcpd, constraint={0: "nonnegative", 1: "unimodal", 2: "unimodal"})
+        theirs = partial(decomposition.constrained_parafac, unimodality={1: True, 2: True})
+        calls = (partial(solver, problem.tensor, problem.rank) for solver in (ours, theirs))
+        comparison_row(problem.name, *compared(problem, *calls))

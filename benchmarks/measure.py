@@ -48,6 +48,10 @@ def measured(problem: Problem, fit: Callable[[], Any], repeats: int = _MAX_REPEA
     return Result(seconds, relative_error(problem, model))
 
 
+def compared(problem: Problem, *fits: Callable[[], Any]) -> list[Result]:
+    return [Result(seconds, relative_error(problem, model)) for seconds, model in alternated(fits)]
+
+
 def relative_error(problem: Problem, model: Any) -> float:
     """The error over the observed entries, one slice of the first mode at a time."""
     weights, factors = model

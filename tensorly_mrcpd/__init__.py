@@ -15,7 +15,7 @@ from ._api.plan import plan_reduction
 from ._api.plugin import use_default_parafac, use_mrcpd
 from ._api.projection import khatri_rao_projection
 from ._api.ranks import estimate_rank, sweep_ranks
-from ._fit.rank_survey import RankSweep
+from ._fit.rank_sweep import RankSweep
 from ._fit.report import Report
 from ._optimize.constraints import soft_threshold
 from ._reduction.plan import Plan

@@ -6,14 +6,16 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
+from ._api.axes import draw_columns
 from ._api.estimator import MRCPD
+from ._api.labels import Labels, labels_of
 from ._api.ranks import checked_estimate
 from ._base.arrays import to_host
 from ._base.backends.interface import Tensor
-from ._fit.rank_survey import RankSweep
+from ._base.linalg import nonzero
+from ._fit.rank_sweep import RankSweep
 from ._fit.report import Report
 
 try:
@@ -29,21 +31,14 @@ if TYPE_CHECKING:
 
 __all__ = ["convergence", "factors", "rank_sweep", "spectrum"]
 
-# Planning and reducing make no model, so they have no error of their own to draw.
-_STAGE_STYLES = {
-    "compress": "C0s",
-    "solve": "C1v",
-    "project": "C2o",
-    "search": "C3x",
-    "impute": "C4^",
-    "refine": "C5D",
-}
-_MAX_NAMED_TICKS = 24
+_WITHOUT_MODEL = ("compress", "plan", "reduce", "solve")
 _MAX_LEGEND_ENTRIES = 10
 
 
 def convergence(fit: MRCPD | Report, ax: Axes | None = None) -> Axes:
-    """Plot the error after each stage of a fit, against time.
+    """Plot the error of the leading model against time, coloured by stage.
+
+    During the search it is judged on the compressed tensor, so it can be a little off.
 
     Parameters
     ----------
@@ -68,25 +63,31 @@ def convergence(fit: MRCPD | Report, ax: Axes | None = None) -> Axes:
             f"Expected a fitted MRCPD or its report_, but got {fit!r}; call fit first."
         )
     ax = ax or _new_axes()[0]
-    ends = 1e3 * np.cumsum([stage.seconds for stage in report.stages])
-    for name, style in _STAGE_STYLES.items():
-        runs = [
-            (end, s.error) for end, s in zip(ends, report.stages, strict=True) if s.name == name
-        ]
-        if runs:
-            ax.plot(*zip(*runs, strict=True), style, label=name, fillstyle="none", markersize=8)
+    points = report._history or _ends_of_stages(report)
+    times, errors = 1e3 * np.array([point[1] for point in points]), [point[2] for point in points]
+    ax.plot(times, errors, "-", color="0.6", linewidth=1)
+    for name in dict.fromkeys(point[0] for point in points):
+        own = [at for at, point in enumerate(points) if point[0] == name]
+        ax.plot(times[own], np.take(errors, own), "o", markersize=4, label=name)
     ax.ticklabel_format(axis="y", useOffset=False)
-    ax.axhline(report.error, color="0.6", linewidth=1, zorder=0)
-    errors = [stage.error for stage in report.stages]
-    if 0 < 100 * min(errors) < max(errors):
+    if 0 < 10 * min(errors) < max(errors):
         ax.set_yscale("log")
     ax.set(xlabel="time (ms)", ylabel="relative error", xlim=(0, None))
-    _legend_beside(ax, title="after")
+    _legend_beside(ax, title="stage")
     return ax
 
 
+def _ends_of_stages(report: Report) -> Sequence[tuple[str, float, float]]:
+    """For a fit with no history, such as one that release 0.1.0 stored."""
+    ends = np.cumsum([stage.seconds for stage in report.stages])
+    points = [(one.name, end, one.error) for one, end in zip(report.stages, ends, strict=True)]
+    return [point for point in points if point[0] not in _WITHOUT_MODEL] or [
+        ("exact", 0, report.error)
+    ]
+
+
 def rank_sweep(sweep: RankSweep, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
-    """Plot error, core consistency and agreement against rank, marking degenerate models.
+    """Plot the evidence for each rank, marking degenerate models and the best rank.
 
     Parameters
     ----------
@@ -106,29 +107,30 @@ def rank_sweep(sweep: RankSweep, axes: Sequence[Axes] | None = None) -> Sequence
     ['rank', 'rank', 'rank']
     """
     panels = {
-        "relative error": np.array(sweep.errors),
-        "core consistency (cut off at 0)": np.maximum(sweep.core_consistency, 0),
-        "agreement between starts": np.array(sweep.agreement),
+        "relative error": {"fitted": sweep.errors, "held out": sweep.held_out_errors},
+        "core consistency (cut off at 0)": {"": tuple(np.maximum(sweep.core_consistency, 0))},
+        "congruence": {"between starts": sweep.agreement, "between halves": sweep.split_half},
     }
     axes = _checked_axes(axes, len(panels))
-    ranks, degenerate = np.array(sweep.ranks), np.array(sweep.degenerate)
-    for ax, (label, values) in zip(axes, panels.items(), strict=True):
-        ax.plot(ranks, values, "o-")
-        ax.plot(
-            ranks[degenerate],
-            values[degenerate],
-            "x",
-            color="C3",
-            markersize=11,
-            label="degenerate",
-        )
+    for ax, (label, lines) in zip(axes, panels.items(), strict=True):
+        for (name, values), style in zip(lines.items(), ("o-", "s--"), strict=False):
+            ax.plot(sweep.ranks, values, style, markersize=5, label=name)
+        _mark_ranks(ax, sweep, is_labelled=ax is axes[0])
         ax.set(xlabel="rank", ylabel=label)
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes[1].set_ylim(-5, 105)
     axes[2].set_ylim(-0.05, 1.05)
-    if degenerate.any():
-        axes[0].legend()
+    for ax in (axes[0], axes[2]):
+        ax.legend(fontsize="small")
     return axes
+
+
+def _mark_ranks(ax: Axes, sweep: RankSweep, is_labelled: bool) -> None:
+    if any(sweep.degenerate):
+        points = np.asarray(ax.lines[0].get_xydata())[list(sweep.degenerate)]
+        ax.plot(*points.T, "x", color="C3", markersize=11, label="degenerate" * is_labelled)
+    if sweep.best_rank is not None:
+        ax.axvline(sweep.best_rank, color="0.85", lw=6, zorder=0, label="best rank" * is_labelled)
 
 
 def spectrum(
@@ -180,7 +182,11 @@ def spectrum(
 
 
 def factors(
-    model: CPTensor | MRCPD, data: Any = None, axes: Sequence[Axes] | None = None
+    model: CPTensor | MRCPD,
+    data: Any = None,
+    axes: Sequence[Axes] | None = None,
+    *,
+    errors: CPTensor | bool = False,
 ) -> Sequence[Axes]:
     """Plot the columns of each factor, scaled to unit length; of complex ones, the modulus.
 
@@ -188,9 +194,12 @@ def factors(
     ----------
     model : CPTensor or fitted MRCPD
     data : xarray.DataArray, optional
-        The decomposed tensor, whose dimensions and coordinates label the axes.
+        The decomposed tensor, whose dimensions and coordinates label the axes. An estimator
+        knows its own.
     axes : sequence of Axes, optional
         One for each mode.
+    errors : bool or CPTensor
+        Draw 95% intervals: from the estimator's `standard_errors`, or from the given ones.
 
     Returns
     -------
@@ -206,50 +215,42 @@ def factors(
     >>> [ax.get_xlabel() for ax in plot.factors(mrcpd(data, 2), data)]
     ['sample', 'time', 'dose']
     """
-    cp, names = _model_and_names(model, data)
+    cp, names, labels = _labelled_model(model, data)
+    spreads = _checked_errors(errors, model, cp)
     axes = _checked_axes(axes, len(names))
-    for ax, name, factor in zip(axes, names, cp.factors, strict=True):
-        columns = to_host(factor)
-        coordinates = getattr(data, "coords", {})
-        labels = np.asarray(coordinates[name]) if name in coordinates else np.arange(len(columns))
-        _draw_columns(ax, labels, np.abs(columns) if np.iscomplexobj(columns) else columns)
-        ax.set_xlabel(str(name))
+    for mode, (ax, name) in enumerate(zip(axes, map(str, names), strict=True)):
+        columns = to_host(cp.factors[mode])
+        lengths = nonzero(np.linalg.norm(columns, axis=0))
+        columns = (np.abs(columns) if np.iscomplexobj(columns) else columns) / lengths
+        ticks = labels[name][1] if name in labels else np.arange(len(columns))
+        draw_columns(ax, name, ticks, columns, spreads and to_host(spreads.factors[mode]) / lengths)
     axes[0].set_ylabel("loading")
     if cp.rank <= _MAX_LEGEND_ENTRIES:
         _legend_beside(axes[-1], title="component")
     return axes
 
 
-def _model_and_names(model: Any, data: Any) -> tuple[CPTensor, Sequence[Any]]:
-    names = None
+def _labelled_model(model: Any, data: Any) -> tuple[CPTensor, Sequence[Any], Labels]:
+    names, labels = getattr(data, "dims", None), labels_of(data)
     if isinstance(model, MRCPD):
-        if not hasattr(model, "report_"):
-            raise ValueError("This MRCPD has no model yet; call fit first.")
-        names = model.report_.plan.mode_names
-        model = model.decomposition_[0] if model.sparsity else model.decomposition_
-    cp = tl.cp_normalize(model)
+        cp = model._model()
+        names, labels = names or model.report_.plan.mode_names, labels or model._labels
+    else:
+        cp = CPTensor(model)
     if data is not None and tuple(data.shape) != cp.shape:
         raise ValueError(f"data has shape {tuple(data.shape)}, but the model has shape {cp.shape}.")
-    return cp, getattr(data, "dims", names) or [f"mode {mode}" for mode in range(len(cp.shape))]
+    return cp, names or [f"mode {mode}" for mode in range(len(cp.shape))], labels
 
 
-def _draw_columns(ax: Axes, labels: np.ndarray, columns: np.ndarray) -> None:
-    is_ordered = labels.dtype.kind in "iufM"
-    positions = labels if is_ordered else np.arange(len(labels))
-    order = np.argsort(positions)
-    is_short = len(labels) <= _MAX_NAMED_TICKS
-    for component, column in enumerate(columns.T, start=1):
-        style = "-" if not is_short else "o-" if is_ordered else "o:"
-        ax.plot(positions[order], column[order], style, markersize=4, label=str(component))
-    if not is_ordered:
-        step = -(-len(labels) // _MAX_NAMED_TICKS)
-        ax.set_xticks(positions[::step], map(str, labels[::step]), rotation=90, fontsize="small")
-    elif labels.dtype.kind == "M":
-        ax.tick_params(axis="x", labelrotation=90)
-    elif 0 < 1000 * labels.min() <= labels.max() and np.median(labels) < labels.max() / 10:
-        ax.set_xscale("log")
-    elif labels.dtype.kind != "f":
-        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+def _checked_errors(errors: Any, model: Any, cp: CPTensor) -> Any:
+    if errors is None or errors is False:
+        return None
+    if errors is True and not isinstance(model, MRCPD):
+        raise ValueError("errors=True needs a fitted MRCPD; with a CPTensor, pass its errors.")
+    errors = model.standard_errors() if errors is True else CPTensor(errors)
+    if (errors.shape, errors.rank) != (cp.shape, cp.rank):
+        raise ValueError(f"errors must be shaped like the model, {cp.shape} at rank {cp.rank}.")
+    return errors
 
 
 def _new_axes(count: int = 1) -> list[Axes]:

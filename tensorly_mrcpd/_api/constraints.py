@@ -45,3 +45,10 @@ def _parsed(spec: Any, home: Context) -> Constraint | None:
         f"constraint must be {', '.join(map(repr, _BY_NAME))}, soft_threshold(level), a callable, "
         f"or a dictionary of these by mode, but got {spec!r}."
     )
+
+
+def own_constraint(spec: Any, mode: int, n_modes: int) -> Any:
+    """What the ``constraint`` argument says of one mode."""
+    if not isinstance(spec, Mapping):
+        return spec
+    return {mode_index(key, n_modes, "constraint"): one for key, one in spec.items()}.get(mode)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from tensorly.cp_tensor import CPTensor
 from tensorly.decomposition._cp import CP
@@ -32,10 +33,14 @@ from .arguments import (
     refuse_what_needs_sweeps,
 )
 from .constraints import ConstraintSpec
+from .in_use import ModelInUse
+from .labels import labels_of
 from .merging import GroupsSpec
 
+_SHAPING_THE_MODEL = ("mask", "constraint", "fixed_modes")
 
-class MRCPD(CP):  # type: ignore[misc]
+
+class MRCPD(ModelInUse, CP):  # type: ignore[misc]
     """CP decomposition by mode reduction; a drop-in for TensorLy's `CP`.
 
     Parameters
@@ -50,9 +55,7 @@ class MRCPD(CP):  # type: ignore[misc]
     errors_ : list
         The relative error after each sweep over the tensor.
     report_ : Report
-        What each stage did and whether the model can be trusted; print it. It has ``plan``,
-        ``stages``, ``error``, ``reduced_error``, ``projection_fit``, ``error_bound``,
-        ``converged``, ``passes``, ``sweep_errors``, ``degenerate`` and ``unique``.
+        What each stage did and whether the model can be trusted; print it.
 
     Examples
     --------
@@ -130,8 +133,26 @@ class MRCPD(CP):  # type: ignore[misc]
         If this fails or is interrupted, the estimator stays as it was.
         """
         decomposition, errors, report = self._run(tensor)
+        fitted_with = {name: getattr(self, name) for name in _SHAPING_THE_MODEL}
         self.__dict__.update(decomposition_=decomposition, errors_=errors, report_=report())
+        self.__dict__.update(
+            _tensor=tensor, _fitted_with=fitted_with, _labels=labels_of(tensor), _known={}
+        )
         return decomposition
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments by name, as scikit-learn's ``clone`` needs them."""
+        return {
+            name: getattr(self, name)
+            for name in list(inspect.signature(MRCPD.__init__).parameters)[1:]
+        }
+
+    def set_params(self, **params: Any) -> Self:
+        """Change arguments for the next fit, and return the estimator."""
+        if unknown := sorted(params.keys() - self.get_params().keys()):
+            raise ValueError(f"MRCPD has no parameter {unknown[0]!r}; get_params() lists them.")
+        self.__dict__.update(params)
+        return self
 
     def __repr__(self) -> str:
         return f"Rank-{self.rank} CP decomposition by mode reduction."

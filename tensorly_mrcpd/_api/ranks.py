@@ -14,7 +14,8 @@ from .._base.warn import warn
 from .._data.source import as_source
 from .._fit.problem import Problem
 from .._fit.rank_estimate import RankEstimate, rank_estimate
-from .._fit.rank_survey import RankSweep, survey_ranks
+from .._fit.rank_survey import survey_ranks
+from .._fit.rank_sweep import RankSweep
 from .._fit.stopping import Schedule
 from .._reduction.method import Method
 from .arguments import checked_n_starts, checked_rules
@@ -34,7 +35,7 @@ def estimate_rank(
 
     The modes are split into two sides of similar size. The rank of that matrix is the CP
     rank as long as both sides' Khatri-Rao products have full column rank, so it can reveal
-    a rank far above the size of any one mode.
+    a rank far above the size of any one mode. Slices with more noise than others are scaled down.
 
     Parameters
     ----------
@@ -43,7 +44,7 @@ def estimate_rank(
     max_rank : int, optional
         The highest rank to consider; by default, 384.
     mask : array, optional
-        Hidden entries are taken as the mean of the others, so they act as more noise.
+        As for `mrcpd`. The gaps are filled by a fit, so no rank above 23 is then clear.
     random_state
         As for `mrcpd`.
 
@@ -92,6 +93,7 @@ def sweep_ranks(
     tensor: Tensor,
     ranks: Iterable[int],
     *,
+    sample_mode: int | str = 0,
     n_starts: int = 5,
     mask: Tensor | None = None,
     constraint: ConstraintSpec = None,
@@ -101,13 +103,16 @@ def sweep_ranks(
 ) -> RankSweep:
     """Fit several ranks from several starts each, to help choose a rank.
 
-    The tensor is compressed once. Every start is fitted there, then on the tensor itself.
+    Every start is fitted to one compression of the tensor, then to the tensor itself. Each rank
+    is also fitted afresh without a tenth of the entries, and to each half of the samples.
 
     Parameters
     ----------
     tensor : array
     ranks : iterable of int
         They are fitted, and reported, in rising order.
+    sample_mode : int or str
+        The mode whose slices are independent samples, or its name in an xarray.
     n_starts : int
         Starts for each rank. One more grows from the best model of the rank before.
     mask, constraint, n_iter_max, random_state, progress
@@ -116,11 +121,17 @@ def sweep_ranks(
     Returns
     -------
     RankSweep
-        Printable. ``models`` maps each rank to its best CPTensor, and these tuples match
-        ``ranks``:
+        Printable, and ``to_pandas()`` gives its table. ``best_rank`` is the rank that the
+        evidence points to, or None if it is unclear, and ``reason`` says why in a sentence.
+        ``models`` maps each rank to its best CPTensor, and these tuples match ``ranks``:
 
         errors
             The relative error.
+        held_out_errors
+            The relative error on a tenth of the entries, of a fit to the others.
+        split_half
+            The worst congruence between the components of separate fits to two halves of the
+            samples, over the other modes. NaN for fewer than four samples.
         core_consistency
             Bro and Kiers's measure: near 100 where a CP model suits the data, low or
             negative with too many components. NaN if ``rank ** order`` exceeds four million.
@@ -149,10 +160,11 @@ def sweep_ranks(
     schedule = Schedule(checks.integer(n_iter_max, "n_iter_max", 0))
     rules = checked_rules(source, chosen[-1], constraint)
     rng = checks.generator(random_state)
+    mode = checks.named_mode(sample_mode, source.mode_names, len(source.shape), "sample_mode")
     with Monitor(progress=bool(progress)) as monitor:
         problem = Problem.of(source, chosen[-1], rules, rng, monitor)
         with problem.data.context.activated():
-            return survey_ranks(problem, chosen, method, schedule)
+            return survey_ranks(problem, chosen, method, schedule, mode)
 
 
 def _checked_ranks(ranks: Any) -> tuple[int, ...]:

@@ -58,6 +58,15 @@ def mode_index(mode: Any, n_modes: int, name: str) -> int:
     return int(mode) % n_modes
 
 
+def named_mode(mode: Any, names: Sequence[str] | None, n_modes: int, name: str) -> int:
+    """A mode by its position, or by its name if the modes have names."""
+    return (
+        names.index(mode)
+        if names and isinstance(mode, str) and mode in names
+        else mode_index(mode, n_modes, name)
+    )
+
+
 def mode_indices(modes: Any, n_modes: int, name: str) -> tuple[int, ...]:
     """One mode, or a collection of them."""
     listed = modes if np.iterable(modes) and not isinstance(modes, str) else [modes]

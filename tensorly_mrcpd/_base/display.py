@@ -29,11 +29,7 @@ class Displayed(ABC):
     def _page(self) -> Page: ...
 
     def __repr__(self) -> str:
-        title, parts = self._page()
-        texts = (
-            _text_table(p) if isinstance(p, Table) else textwrap.fill(p, _TEXT_WIDTH) for p in parts
-        )
-        return "\n\n".join([title, *texts])
+        return as_text(self._page())
 
     def _repr_html_(self) -> str:
         title, parts = self._page()
@@ -41,6 +37,15 @@ class Displayed(ABC):
             _html_table(p) if isinstance(p, Table) else f"<p>{html.escape(p)}</p>" for p in parts
         )
         return f"<div><p><strong>{html.escape(title)}</strong></p>{''.join(texts)}</div>"
+
+
+def as_text(page: Page) -> str:
+    def text(part: Table | str) -> str:
+        if isinstance(part, Table):
+            return _text_table(part)
+        return textwrap.fill(part, _TEXT_WIDTH, break_on_hyphens=False)
+
+    return "\n\n".join([page.title, *map(text, page.parts)])
 
 
 def shape_text(shape: Sequence[int]) -> str:

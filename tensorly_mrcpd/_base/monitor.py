@@ -25,6 +25,9 @@ class _Running:
 class Monitor:
     def __init__(self, verbose: int = 0, progress: bool = False) -> None:
         self.stages: list[Stage] = []
+        self.history: list[tuple[str, float, float]] = []
+        """The stage, the time and the error of the leading model, each time that it changed."""
+        self._stage, self._started = "", time.perf_counter()
         self.passes = 0
         self._sweeps = 0
         self._verbose = verbose
@@ -43,7 +46,7 @@ class Monitor:
         if self._bar is not None:
             self._bar.set_description_str(name)
         running = _Running(self.stages[-1].error if self.stages else 0.0)
-        started = time.perf_counter()
+        self._stage, started = name, time.perf_counter()
         yield running
         self.stages.append(Stage(name, time.perf_counter() - started, running.error))
         if self._verbose:
@@ -56,7 +59,11 @@ class Monitor:
         if self._bar is not None:
             self._bar.update()
 
+    def note(self, error: float) -> None:
+        self.history.append((self._stage, time.perf_counter() - self._started, float(error)))
+
     def count_sweep(self, error: float) -> None:
+        self.note(error)
         self._sweeps += 1
         if self._verbose:
             print(f"  sweep {self._sweeps}, reconstruction error {error:.9g}")

@@ -66,6 +66,7 @@ def _joined(shape: tuple[int, ...], *pieces: np.ndarray) -> np.ndarray:
 
 def is_bound_to_process(array: Any) -> bool:
     """An open HDF5 or netCDF file cannot be sent, and netCDF-C crashes if two threads call it."""
+    array = getattr(array, "mask", array) if comes_from(array, "tensorly_mrcpd") else array
     return comes_from(array, "netCDF4", "h5py", "h5netcdf")
 
 

@@ -10,8 +10,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
 from .._base.context import Context
+from .._base.errors import NothingObserved
 from .._base.linalg import Factors
 from .._base.modes import Groups, Modes, Sides, group_sizes
 from .._base.placement import for_intermediates
@@ -28,6 +30,7 @@ from .tasks import (
     pairs_task,
     peak_task,
     product_task,
+    slices_task,
     values_task,
     with_energy,
 )
@@ -129,6 +132,25 @@ class Streamed(Unfolding):
     def squared_distance(self, left: Tensor, right: Tensor) -> float:
         outcome = self._fold(misfit_task, self._model_operands(left, right))
         return float(outcome.sums[0]) / self._norm**2
+
+    def slice_misfits(
+        self, left: Tensor, right: Tensor, scales: Sequence[Tensor] | None = None
+    ) -> list[np.ndarray]:
+        """For each mode, the squared distance of each slice. ``scales`` has a row for each side."""
+        scales = scales or [self.context.cast(np.ones((1, self.size(side)))) for side in (0, 1)]
+        operands = [*self._model_operands(left, right), *map(self._operand, self.sides, scales)]
+        found = {}
+        for modes, sums in zip(
+            self.sides, self._fold(slices_task, operands, self.sides).products, strict=True
+        ):
+            folded = (
+                to_host(sums).real.reshape([self.shape[mode] for mode in modes]) / self._norm**2
+            )
+            for axis, mode in enumerate(modes):
+                found[mode] = (
+                    np.moveaxis(folded, axis, 0).reshape((self.shape[mode], -1)).sum(axis=1)
+                )
+        return [found[mode] for mode in range(len(self.shape))]
 
     def refolded(self, sides: Sides) -> Streamed:
         if sides == self.sides:
@@ -283,4 +305,6 @@ def _check_mask(census: Census) -> None:
             "weights by their maximum."
         )
     if not census.n_observed:
-        raise ValueError("The mask hides every entry; it must be 1 where the tensor is observed.")
+        raise NothingObserved(
+            "The mask hides every entry; it must be 1 where the tensor is observed."
+        )

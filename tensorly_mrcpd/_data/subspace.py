@@ -22,7 +22,7 @@ from .._base.linalg import (
     transposed,
     whitened,
 )
-from .unfolding import Dense, LowRank, Unfolding
+from .unfolding import Dense, LowRank, Matrix
 
 # Up to this many rows for each vector wanted, a Gram matrix is cheaper than a sketch.
 _DIRECT_RATIO = 3
@@ -37,7 +37,7 @@ class Subspace(NamedTuple):
 
 
 def principal(
-    data: Unfolding, side: int, size: int, rng: np.random.Generator, oversampling: int = 0
+    data: Matrix, side: int, size: int, rng: np.random.Generator, oversampling: int = 0
 ) -> Subspace:
     """Find ``size`` leading directions of one side, or as many as there are, strongest first."""
     size = min(size, data.size(0), data.size(1))
@@ -50,13 +50,13 @@ def principal(
     return _leading(coefficients, size, basis)
 
 
-def sketched(data: Unfolding, side: int, width: int, rng: np.random.Generator) -> Subspace:
+def sketched(data: Matrix, side: int, width: int, rng: np.random.Generator) -> Subspace:
     """About the leading directions of one side, in no particular order: three passes."""
     basis = _sketched_range(data, side, width, rng)
     return Subspace(basis, data.contract(side, conj(basis)))
 
 
-def widened(data: Unfolding, side: int, found: Subspace) -> Subspace:
+def widened(data: Matrix, side: int, found: Subspace) -> Subspace:
     """Double a subspace by a block Krylov step, which takes two more passes."""
     width = found.basis.shape[0]
     images = data.contract(1 - side, conj(found.coefficients))
@@ -83,7 +83,7 @@ def _leading(coefficients: Tensor, size: int, basis: Tensor | None = None) -> Su
     return Subspace(turned * conj(phases), (rotation * phases) @ coefficients)
 
 
-def _sketched_range(data: Unfolding, side: int, width: int, rng: np.random.Generator) -> Tensor:
+def _sketched_range(data: Matrix, side: int, width: int, rng: np.random.Generator) -> Tensor:
     """An orthonormal basis from a random sketch and one power iteration: two passes."""
     context = data.context
     if data.size(side) <= min(width, data.size(1 - side)):

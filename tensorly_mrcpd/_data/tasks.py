@@ -50,6 +50,12 @@ def misfit_task(tile: Tile, left: Tensor, right: Tensor) -> Outcome:
     return Outcome(sums=np.array([squared_norm(_residual(tile, left, right))]))
 
 
+def slices_task(tile: Tile, left: Tensor, right: Tensor, *scales: Tensor) -> Outcome:
+    """The squares of the residual, with scaled rows and columns, summed along each."""
+    squares = tl.abs(_residual(tile, left, right) * transposed(scales[0]) * scales[1]) ** 2
+    return Outcome([tl.sum(squares, axis=1)[None], tl.sum(squares, axis=0)[None]])
+
+
 def peak_task(tile: Tile, *model: Tensor) -> Outcome:
     """The largest entry of a model if there is one, or else of the tile."""
     values = transposed(model[0]) @ model[1] if model else tile.entries

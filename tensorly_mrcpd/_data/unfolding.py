@@ -34,7 +34,7 @@ from .pair_products import of_dense, of_low_rank
 _TRUSTED_DISTANCE = 1e9
 
 
-class Unfolding(ABC):
+class Matrix(ABC):
     """A tensor as a matrix: ``sides[0]`` are the modes of its rows, ``sides[1]`` of its columns."""
 
     def __init__(self, shape: Sequence[int], sides: Sides, context: Context) -> None:
@@ -67,6 +67,10 @@ class Unfolding(ABC):
     @abstractmethod
     def contract(self, side: int, rows: Tensor) -> Tensor:
         """Sum over one side: ``(k, size(side))`` gives ``(k, size(1 - side))``."""
+
+
+class Unfolding(Matrix):
+    """A matrix to which models can be fitted."""
 
     @abstractmethod
     def squared_distance(self, left: Tensor, right: Tensor) -> float:

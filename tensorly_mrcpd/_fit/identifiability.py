@@ -20,7 +20,7 @@ from .._base.models import batch_of, component_weights
 from .._data.streamed import Streamed
 from .._optimize.curvature import affords_pairs, masked_gauss_newton
 from .._optimize.elimination import Elimination
-from .._optimize.gauss_newton import GaussNewton, longest_mode
+from .._optimize.gauss_newton import GaussNewton
 from .._optimize.sweep import Sweeper, suits_exact_masking
 from .._optimize.updates import Rules
 from .gaps import is_undetermined, observed_shares
@@ -66,7 +66,11 @@ def uniqueness(data: Streamed, model: Factors) -> Uniqueness:
         return complete
     sizes = [len(model[0]) * size for size in data.shape]
     if sum(sizes) - max(sizes) <= _MAX_TESTED and affords_pairs(data, len(model[0])):
-        return complete._replace(holds=_is_regular(masked_gauss_newton(data, model), data.eps))
+        matrix, moves = (
+            masked_gauss_newton(data, model),
+            np.ones((len(model[0]), sum(data.shape)), bool),
+        )
+        return complete._replace(holds=regular_inverse(matrix, moves, data.eps) is not None)
     return Uniqueness(not affords_pairs(data, 1) or _is_connected(data), is_proven=False)
 
 
@@ -80,25 +84,31 @@ def _by_kruskal(factors: Factors) -> Uniqueness:
     return Uniqueness(holds, all(one.is_exact for one in found))
 
 
-def _is_regular(matrix: GaussNewton, eps: float) -> bool:
-    """Whether it is, once the largest entry of each vector outside one mode is held."""
+def regular_inverse(
+    matrix: GaussNewton, moves: np.ndarray, eps: float, ridge: float = 0.0
+) -> Elimination | None:
+    """Over the entries that move, with scale no longer free to trade. None if it is singular."""
+    identity = np.eye(len(moves))
+    # The shift turns what is singular only to rounding into a failure.
     diagonal = [
-        block - max(_NULL, 30 * eps) * block * np.eye(block.shape[-1]) for block in matrix.diagonal
+        b * (1 - max(_NULL, 30 * eps) * identity) + ridge * identity for b in matrix.diagonal
     ]
     try:
-        Elimination(matrix, diagonal, without_anchors(matrix)).factorised()
+        return Elimination(matrix, diagonal, moves & ~_anchors(matrix, moves)).factorised()
     except np.linalg.LinAlgError:
-        return False
-    return True
+        return None
 
 
-def without_anchors(matrix: GaussNewton) -> np.ndarray:
-    """Marks all entries of a step but those that fix how scale is spread over the modes."""
-    moves = [np.ones(factor.shape, bool) for factor in matrix.factors]
-    for mode, factor in enumerate(matrix.factors):
-        if mode != longest_mode(matrix):
-            moves[mode][np.arange(len(factor)), abs(factor).argmax(axis=1)] = False
-    return np.concatenate(moves, axis=1)
+def _anchors(matrix: GaussNewton, moves: np.ndarray) -> np.ndarray:
+    """The largest entry of each vector, in all the free modes but one."""
+    anchors, components = np.zeros_like(moves), np.arange(len(moves))
+    free = [mode for mode, cut in enumerate(matrix.cuts) if moves[:, cut].any()]
+    for mode in free[1:]:
+        cut = matrix.cuts[mode]
+        anchors[
+            components, cut.start + abs(matrix.factors[mode] * moves[:, cut]).argmax(axis=1)
+        ] = True
+    return anchors
 
 
 def _is_connected(data: Streamed) -> bool:

@@ -12,34 +12,33 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from .._base.linalg import Factors, lengths, nonzero
+from .._base.linalg import Factors
 from .._base.modes import Groups
 from .._base.warn import warn
 from .._data.compression import Compressed, compress
 from .._data.given_models import WarmStart
+from .._data.source import Source
 from .._data.streamed import Streamed
 from .._optimize.approach import Guide
 from .._optimize.feasible import made_feasible, projected
-from .._optimize.sweep import balanced_within
 from .._optimize.updates import Rules
 from .._reduction.algorithm import Projected
 from .._reduction.method import Method
 from .._reduction.plan import Plan, Planner
 from .finalists import chosen_start
-from .gaps import refined_over_gaps
+from .finish import refined_start
 from .impute import can_search_directly, held_gently, imputing_model, revived
 from .output import Output
 from .problem import Problem
-from .refine import Observer, Refined, Refinement
+from .refine import Refined
 from .search import Search
 from .starts import POOR_PROJECTION_FIT, Starts
-from .stopping import Reason, Schedule
+from .stopping import Schedule
 from .written_down import can_write_down, written_down
 
-_MAX_ROUNDS = 6
+# Under a mask, the search is repeated while it brings the error below this share of the last.
 _FALLEN = 0.85
+_MAX_ROUNDS = 6
 
 
 class Start(NamedTuple):
@@ -62,60 +61,29 @@ def fit(
     elif not method.refine:
         start = _published(problem, method, schedule.n_imputations)
         return start, _unrefined(problem, start, output)
-    elif problem.data.masked and schedule.n_imputations:
-        start = _searched_over_gaps(problem, method, schedule.n_imputations)
     else:
-        start = _searched(problem, method, problem.data.completed())
+        start = cold_start(problem, method, schedule.n_imputations)
     with problem.monitor.stage("refine") as stage:
         refined = refined_start(problem, start.models, start.guide, schedule, output.observer)
         stage.error = refined.error
     return start, refined
 
 
-def refined_start(
-    problem: Problem,
-    models: list[Factors],
-    guide: Guide,
-    schedule: Schedule,
-    observer: Observer | None = None,
-) -> Refined:
-    data, rules = problem.data, problem.rules
-    is_all_fixed = len(rules.fixed) == len(data.shape)
-    is_idle = is_all_fixed or not schedule.n_iter_max
-    is_searched_loosely = rules.constraints != problem.start_rules.constraints
-    if not schedule.is_warm and is_searched_loosely:
-        models = [_under_own_constraints(model, problem) for model in models]
-        guide = Guide()
-    if rules.fixed and not schedule.is_warm:
-        # Fixed factors must not change hands between rivals.
-        models = [problem.tidied(models[0])]
-    tidied = (lambda model: model) if schedule.is_warm or rules.fixed else problem.tidied
-    observe = observer and (lambda model, error: observer(tidied(model), error))
-    if observe or is_idle:
-        error = data.error_of(models[0])
-        error = observe(models[0], error)[0] if observe else error
-        if is_idle:
-            found: Reason | None = "settled" if is_all_fixed else None
-            return Refined(tidied(models[0]), [], error, found or "limit", found, ridge=rules.ridge)
-    refinement = Refinement(data, schedule, problem.monitor, observe)
-    if data.masked:
-        end = refined_over_gaps(
-            refinement, data, models, rules, Guide(is_in_reach=guide.is_in_reach)
-        )
-    else:
-        end = refinement.run(models, rules, guide)
-    return end._replace(factors=tidied(end.factors))
+def cold_start(problem: Problem, method: Method, n_imputations: int) -> Start:
+    if problem.data.masked and n_imputations:
+        return _searched_over_gaps(problem, method, n_imputations)
+    return _searched(problem, method, problem.data.completed())
 
 
-def _under_own_constraints(model: Factors, problem: Problem) -> Factors:
-    """Modes that escape a penalty start with unit columns, as in TensorLy, so that it bites."""
-    rules, model = problem.rules, balanced_within(model, problem.start_rules)
-    if rules.drifts:
-        carrier = int(np.argmax(rules.lassos))
-        for mode in (mode for mode, lasso in enumerate(rules.lassos) if not lasso):
-            scales = nonzero(lengths(model[mode])) * problem.data.unit
-            model[mode], model[carrier] = model[mode] / scales, model[carrier] * scales
-    return projected(model, rules.constraints)
+def fitted(
+    source: Source, like: Problem, schedule: Schedule, converges: bool = True
+) -> tuple[Problem, Refined]:
+    """A default fit of another tensor. Unless it ``converges``, a flat error ends it."""
+    problem = Problem.of(source, like.rank, like.given_rules, like.rng, like.monitor)
+    with problem.data.context.activated():
+        start = cold_start(problem, Method(source.home), schedule.n_imputations)
+        guide = start.guide if converges else Guide(is_in_reach=False)
+        return problem, refined_start(problem, start.models, guide, schedule)
 
 
 def imputed(problem: Problem, method: Method, n_sweeps: int) -> tuple[Factors, float]:

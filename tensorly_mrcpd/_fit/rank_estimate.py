@@ -1,57 +1,155 @@
 """Estimate the CP rank from the singular values of a balanced unfolding.
 
-A model of rank R unfolds to a matrix of rank R. White noise of variance v in a P x Q matrix adds
-squared singular values of at most about v (√P + √Q)², the Marchenko-Pastur edge.
+A model of rank R unfolds to a matrix of rank R, and scaling its slices leaves it so. Slices whose
+noise is uneven are therefore scaled until it is even. Gaps are filled by a fit of a rank
+above the estimate.
 """
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.arrays import to_host
+from .._base.backends.interface import Tensor
 from .._base.linalg import squares
 from .._base.modes import Sides
+from .._base.monitor import Monitor
 from .._data.layout import even_sides, split_off
 from .._data.source import Source
 from .._data.streamed import Streamed, product_context
 from .._data.subspace import principal
-from .._data.unfolding import Unfolding
+from .._data.unfolding import Matrix, Unfolding, merged_sides
+from .._optimize.updates import Rules
+from .pipeline import fitted
+from .problem import Problem
+from .spectrum import GAP_ABOVE_ANY_NOISE, TAIL, Evidence, judged
+from .stopping import Schedule
 
 _FIRST_LIMIT = 24
-_TAIL = 8
-_MOST_OF_A_SIDE = 0.75
-# These are ratios of squared singular values.
-_EDGE_MARGIN = 1.15
-_GAP_ABOVE_WHITE_NOISE = 1.5
-_CHANCE_GAP = 40
-_GAP_ABOVE_ANY_NOISE = 4.0
-# Fewer residual degrees of freedom than this cannot tell noise from signal.
-_MIN_FREEDOM = 16
+_FIRST_FILLING = 6
+_MAX_ROUNDS = 4
+# Noise is uneven if one slice has this many times the variance of another, beyond chance.
+_UNEVEN = 2.0
+# Weak components that are this much stronger in some slices may be those slices' noise.
+_LOCAL = 10.0
+# No slice is scaled as if it had less than this share of the highest variance.
+_LEAST_VARIANCE = 1e-6
 
 
 class RankEstimate(NamedTuple):
     rank: int
-    is_clear: bool
+    evidence: Evidence | None
     singular_values: np.ndarray
     """Relative to the tensor's norm."""
     sizes: tuple[int, int]
+    parts: Sequence[Tensor]
+    """The unfolding's SVD, as a factor for each side."""
+    is_scaled: bool = False
+
+    @property
+    def is_clear(self) -> bool:
+        return self.evidence is not None
+
+    def truncated(self, rank: int) -> list[Tensor]:
+        return [part[: max(rank, 1)] for part in self.parts]
+
+
+class _Scaled(Matrix):
+    """A tensor with each slice times a number."""
+
+    def __init__(self, data: Streamed, scales: list[np.ndarray]) -> None:
+        super().__init__(data.shape, data.sides, data.context)
+        self._data, self.scales = data, scales
+        self._by_side = merged_sides([data.context.cast(one[None]) for one in scales], data.sides)
+
+    @property
+    def eps(self) -> float:
+        return self._data.eps
+
+    @functools.cached_property
+    def energy(self) -> float:
+        return float(self.misfits(0 * self._by_side[0], self._by_side[1])[0].sum())
+
+    def contract(self, side: int, rows: Tensor) -> Tensor:
+        return self._data.contract(side, rows * self._by_side[side]) * self._by_side[1 - side]
+
+    def misfits(self, left: Tensor, right: Tensor) -> list[np.ndarray]:
+        first, second = self._by_side
+        return self._data.slice_misfits(left / first, right / second, self._by_side)
 
 
 def rank_estimate(source: Source, limit: int, rng: np.random.Generator) -> RankEstimate:
     sides = even_sides(source.shape, source.order)
     data = Streamed(source, sides, product_context(source, sides, _FIRST_LIMIT))
     with data.context.activated():
-        data = data.completed()
-        estimate = _widening_estimate(data, limit, rng)
-        if not estimate.is_clear or len(source.shape) == 2:
+        if data.masked:
+            return _over_gaps(data, limit, rng)
+        estimate = _under_even_noise(data, limit, rng)
+        if not estimate.is_clear or estimate.is_scaled or len(source.shape) == 2:
             return estimate
         # Modes of low rank that share a side hide components, so ask for a second opinion.
-        second = _widening_estimate(data.refolded(_exchanged(data, source.order)), limit, rng)
+        second = _under_even_noise(data.refolded(_exchanged(data, source.order)), limit, rng)
     return second if second.is_clear and second.rank > estimate.rank else estimate
+
+
+def _over_gaps(data: Streamed, limit: int, rng: np.random.Generator) -> RankEstimate:
+    """A spare component in the filling fits only noise, and so stays below the noise's edge."""
+    estimate = _under_even_noise(data.completed(), limit, rng)
+    rank = estimate.rank + 1 if estimate.is_clear else _FIRST_FILLING
+    while data.energy and rank <= _FIRST_LIMIT:
+        like = Problem(data, rank, Rules.free(len(data.shape)), rng, Monitor())
+        problem, refined = fitted(data.source, like, Schedule(), converges=False)
+        filling = [data.context.fetch(f, problem.data.context) for f in refined.factors]
+        estimate = _under_even_noise(data.filled(filling), limit, rng)
+        if estimate.rank < rank or not estimate.is_clear:
+            return estimate
+        rank = max(2 * rank, estimate.rank + 1)
+    return estimate._replace(evidence=None) if data.energy else estimate
+
+
+def _under_even_noise(data: Streamed, limit: int, rng: np.random.Generator) -> RankEstimate:
+    """A scaled estimate counts if it leaves white noise; otherwise it can only cast doubt."""
+    estimate = plain = _widening_estimate(data, limit, rng)
+    scaled = _Scaled(data, [np.ones(size) for size in data.shape])
+    for _ in range(_MAX_ROUNDS):
+        misfits = _uneven_misfits(scaled, estimate)
+        if misfits is None:
+            break
+        variances = [
+            misfit / scale**2 for misfit, scale in zip(misfits, scaled.scales, strict=True)
+        ]
+        scales = [np.maximum(v / v.max(), _LEAST_VARIANCE) ** -0.5 for v in variances]
+        scaled = _Scaled(data, [scale / np.median(scale) for scale in scales])
+        estimate = _widening_estimate(scaled, limit, rng)._replace(is_scaled=True)
+    if estimate is plain or estimate.evidence == "white noise":
+        return estimate
+    if estimate.rank == plain.rank and plain.evidence != "zeros":
+        return plain
+    return min(plain, estimate, key=lambda one: one.rank)._replace(evidence=None)
+
+
+def _uneven_misfits(data: _Scaled, estimate: RankEstimate) -> list[np.ndarray] | None:
+    """What the components, or those before their last wide gap, leave of each slice, if uneven."""
+    values = estimate.singular_values[: estimate.rank] ** 2
+    wide = np.flatnonzero(values[:-1] > GAP_ABOVE_ANY_NOISE * values[1:])
+    trials = [(int(wide[-1]) + 1, _LOCAL)] if wide.size else []
+    if estimate.evidence != "zeros" and 2 * estimate.rank <= min(estimate.sizes):
+        trials.append((estimate.rank, _UNEVEN))
+    for rank, ratio in trials:
+        misfits = data.misfits(*estimate.truncated(rank))
+        chance = (1 + 6 * math.sqrt(size / math.prod(data.shape)) for size in data.shape)
+        # An empty slice adds no singular value, so only those above the median count.
+        if any(
+            one.max() > ratio * by * np.median(one) for one, by in zip(misfits, chance, strict=True)
+        ):
+            return misfits
+    return None
 
 
 def _exchanged(data: Unfolding, order: tuple[int, ...]) -> Sides:
@@ -63,59 +161,17 @@ def _exchanged(data: Unfolding, order: tuple[int, ...]) -> Sides:
     return split_off(order, [mode for mode in data.sides[0] + pair if mode != pair[0]])
 
 
-def _widening_estimate(data: Unfolding, limit: int, rng: np.random.Generator) -> RankEstimate:
+def _widening_estimate(data: Matrix, limit: int, rng: np.random.Generator) -> RankEstimate:
     """Look at few singular values first, and at more only while no rank shows."""
     sizes = (data.size(0), data.size(1))
     reach = min(_FIRST_LIMIT, limit)
     while True:
-        found = principal(data, data.short_side, reach + _TAIL, rng)
+        found = principal(data, data.short_side, reach + TAIL, rng)
         spectrum = np.sort(to_host(squares(found.coefficients))[:, 0])[::-1]
         is_last = reach == limit or len(spectrum) == min(sizes)
-        rank, is_clear = _judged(spectrum, data, limit if is_last else reach, is_last)
-        if is_clear or is_last:
-            return RankEstimate(rank, is_clear, np.sqrt(spectrum), sizes)
+        rank, evidence = judged(spectrum, data, limit if is_last else reach, is_last)
+        if evidence or is_last:
+            break
         reach = min(4 * reach, limit)
-
-
-def _judged(spectrum: np.ndarray, data: Unfolding, limit: int, is_last: bool) -> tuple[int, bool]:
-    """The rank that squared singular values show, and whether they show it clearly."""
-    n_nonzero = int(np.sum(spectrum > max(16 * data.eps**2, 1e-22)))
-    is_exact = n_nonzero < len(spectrum) and n_nonzero <= limit
-    # A few zeros at the very end may come from centring or from empty slices instead.
-    if is_exact and n_nonzero <= _MOST_OF_A_SIDE * data.size(data.short_side):
-        return n_nonzero, True
-    if rank := _rank_above_white_noise(spectrum[:n_nonzero], data, limit):
-        return rank, True
-    # A gap that leaves more than white noise proves little while more values could be seen.
-    return (
-        (n_nonzero, False)
-        if is_exact or not is_last
-        else _rank_by_gap(spectrum[:n_nonzero], data, limit)
-    )
-
-
-def _rank_above_white_noise(spectrum: np.ndarray, data: Unfolding, limit: int) -> int | None:
-    """The last rank at which a gap parts the values from the Marchenko-Pastur edge of the rest."""
-    for rank in reversed(range(1, min(limit + 1, len(spectrum)))):
-        rows, columns = data.size(0) - rank, data.size(1) - rank
-        left = max(data.energy - spectrum[:rank].sum(), spectrum[rank:].sum())
-        edge = left / (rows * columns) * (math.sqrt(rows) + math.sqrt(columns)) ** 2
-        # The fewer values are left, the wider the gaps that chance makes among them.
-        gap = _GAP_ABOVE_WHITE_NOISE + _CHANCE_GAP / math.sqrt(rows * columns)
-        is_noise = spectrum[rank] <= _EDGE_MARGIN * edge and rows * columns >= _MIN_FREEDOM
-        if is_noise and spectrum[rank - 1] > gap * max(spectrum[rank], edge):
-            return rank
-    return None
-
-
-def _rank_by_gap(spectrum: np.ndarray, data: Unfolding, limit: int) -> tuple[int, bool]:
-    """The last wide gap. It counts as clear if the values after it fall by far less."""
-    gaps = (spectrum[:-1] / spectrum[1:])[:limit]
-    freedom = (data.size(0) - 1 - np.arange(len(gaps))) * (data.size(1) - 1 - np.arange(len(gaps)))
-    wide = np.flatnonzero((gaps > _GAP_ABOVE_ANY_NOISE) & (freedom >= _MIN_FREEDOM))
-    if not wide.size:
-        is_full = len(spectrum) == data.size(data.short_side) <= limit
-        return len(spectrum) if is_full else int(np.argmax(gaps)) + 1, len(spectrum) == 1
-    rank = int(wide[-1]) + 1
-    tail = spectrum[rank : rank + _TAIL]
-    return rank, bool(len(tail) == _TAIL and (tail[0] / tail[-1]) ** 2 < gaps[rank - 1])
+    values = np.sqrt(spectrum / (data.energy or 1.0))
+    return RankEstimate(rank, evidence, values, sizes, found[:: 1 - 2 * data.short_side])

@@ -1,4 +1,4 @@
-"""Fit many ranks, each from several starts, on one compression."""
+"""Fit many ranks, each from several starts on one compression, and test each on other data."""
 
 from __future__ import annotations
 
@@ -6,15 +6,12 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import tensorly as tl
-from tensorly.cp_tensor import CPTensor
 
 from .._base.arrays import conj, squared_norm, to_host
-from .._base.display import Displayed, Page, Table, shape_text
 from .._base.linalg import Factors, balanced, least_squares, transposed
 from .._base.models import agreement, is_degenerate
 from .._data.streamed import Streamed
@@ -22,124 +19,91 @@ from .._data.unfolding import Unfolding
 from .._optimize.approach import Guide
 from .._optimize.updates import Rules
 from .._reduction.method import Method
+from .best_rank import with_best_rank
+from .finish import refined_start
+from .impute import held_gently
 from .output import Output
-from .pipeline import compressed_and_planned, refined_start
-from .pool import Pool
+from .pipeline import cold_start, compressed_and_planned
+from .pool import Pool, ranked
 from .problem import Problem
-from .report import DEGENERATE, NOT_CONVERGED
+from .rank_sweep import RankSweep
+from .refine import Refined
 from .starts import Starts
 from .stopping import Schedule
+from .validation import HeldOut, split_half
 
-_POOR_AGREEMENT = 0.9
-_DISAGREE = "the starts disagree, so the model may not be unique. Prefer a rank where they agree."
+_SWEEPS_ON_COMPRESSION = 200
+_BATCH = 8
 # The core behind the consistency has rank ** order entries.
 _MAX_CORE_ENTRIES = 2**22
 
 
-class _Row(NamedTuple):
-    model: CPTensor
-    error: float
-    core_consistency: float
-    agreement: float
-    degenerate: bool
-    converged: bool
-
-
-@dataclass(frozen=True, repr=False)
-class RankSweep(Displayed):
-    """The result of `sweep_ranks`: each tuple has an entry for each rank.
-
-    Examples
-    --------
-    >>> import tensorly as tl
-    >>> from tensorly_mrcpd import sweep_ranks
-    >>> sweep_ranks(tl.random.random_tensor((5, 6, 7), random_state=0), [2, 1]).ranks
-    (1, 2)
-    """
-
-    ranks: tuple[int, ...]
-    models: dict[int, CPTensor]
-    errors: tuple[float, ...]
-    core_consistency: tuple[float, ...]
-    agreement: tuple[float, ...]
-    degenerate: tuple[bool, ...]
-    converged: tuple[bool, ...]
-    mode_names: tuple[str, ...] | None = None
-
-    def _page(self) -> Page:
-        header = ("rank", "error", "core consistency", "agreement", "degenerate", "converged")
-        consistency = [
-            None if math.isnan(x) else f"{x:.1f}" if x >= 0 else "< 0"
-            for x in self.core_consistency
-        ]
-        agreed = [None if math.isnan(x) else f"{x:.3f}" for x in self.agreement]
-        columns = (self.ranks, self.errors, consistency, agreed, self.degenerate, self.converged)
-        names = f" ({', '.join(self.mode_names)})" if self.mode_names else ""
-        title = f"Ranks of a {shape_text(self.models[self.ranks[0]].shape)} tensor{names}"
-        return Page(title, [Table(header, list(zip(*columns, strict=True))), *self._verdicts()])
-
-    def _verdicts(self) -> list[str]:
-        findings = {
-            f"the fit {NOT_CONVERGED}": [not converged for converged in self.converged],
-            f"the model is {DEGENERATE}": self.degenerate,
-            _DISAGREE: [score < _POOR_AGREEMENT for score in self.agreement],
-        }
-        return [
-            f"At rank {', '.join(map(str, np.compress(flags, self.ranks)))}, {finding}"
-            for finding, flags in findings.items()
-            if any(flags)
-        ]
-
-
 def survey_ranks(
-    problem: Problem, ranks: tuple[int, ...], method: Method, schedule: Schedule
+    problem: Problem, ranks: tuple[int, ...], method: Method, schedule: Schedule, sample_mode: int
 ) -> RankSweep:
     """``problem`` has the highest of the ranks."""
-    models, *columns = zip(*_rows(problem, ranks, method, schedule), strict=True)
-    names = problem.data.source.mode_names
-    return RankSweep(ranks, dict(zip(ranks, models, strict=True)), *columns, mode_names=names)  # type: ignore[misc]
+    data, fits = problem.data, list(_fits(problem, ranks, method, schedule))
+    held_out, output = HeldOut(problem), Output(data, problem.given_rules)
+    sweep = RankSweep(
+        ranks,
+        models={one.rank: output.model(end.factors) for one, end, _ in fits},
+        errors=tuple(end.error for _, end, _ in fits),
+        core_consistency=tuple(_core_consistency(data, end.factors) for _, end, _ in fits),
+        agreement=tuple(agreed for _, _, agreed in fits),
+        degenerate=tuple(is_degenerate(end.factors) for _, end, _ in fits),
+        converged=tuple(end.converged for _, end, _ in fits),
+        mode_names=data.source.mode_names,
+        held_out_errors=tuple(held_out.error(one, schedule) for one, _, _ in fits),
+        split_half=tuple(
+            split_half(one, end.factors, sample_mode, schedule) for one, end, _ in fits
+        ),
+    )
+    return with_best_rank(sweep, held_out.count, data.shape[sample_mode], data.eps)
 
 
-def _rows(
+def _fits(
     highest: Problem, ranks: tuple[int, ...], method: Method, schedule: Schedule
-) -> Iterator[_Row]:
-    data = highest.data
-    completed = data.completed()
+) -> Iterator[tuple[Problem, Refined, float]]:
+    """For each rank, its best model, and how well the other starts agree with that."""
+    data, completed = highest.data, highest.data.completed()
     compressed, planner = compressed_and_planned(highest, completed, None)
     if not compressed.energy:
         raise ValueError("The tensor is all zeros, so there is no rank to choose.")
     best, n_starts = None, method.n_starts or 1
     for rank in ranks:
         problem = replace(highest, rank=rank)
-        starts = Starts(problem, method, completed, compressed, planner.groupings)
+        starts, rules = (
+            Starts(problem, method, completed, compressed, planner.groupings),
+            problem.start_rules,
+        )
         with starts.data.context.activated():
             models = [
                 starts.by_mode_reduction(),
                 *itertools.islice(starts.assorted(), n_starts - 1),
             ]
             models += [] if best is None else [starts.extended(starts.lowered(best))]
-            raced = _ends(starts.data, models, problem.rules, 200)
+            models = _ends(starts.data, models, rules, _SWEEPS_ON_COMPRESSION)
+        models = list(map(starts.lifted, models))
+        if data.masked:
+            # A compression that has the mean in its gaps is a poor guide.
+            models = (
+                cold_start(problem, Method(method.home), schedule.n_imputations).models[:1] + models
+            )
+            rules = held_gently(data, models[0], rules, data.error_of(models[0]))
         with problem.monitor.stage(f"rank {rank}"):
-            ends = _ends(data, list(map(starts.lifted, raced)), problem.rules, schedule.n_iter_max)
+            ends = _ends(data, models, rules, schedule.n_iter_max)
             refined = refined_start(problem, ends[:1], Guide(), schedule)
         best = refined.factors
-        yield _Row(
-            Output(data, problem.given_rules).model(best),
-            refined.error,
-            _core_consistency(data, best),
-            float(np.mean([agreement(best, end) for end in ends[1:]]))
-            if n_starts > 1
-            else math.nan,
-            is_degenerate(best),
-            refined.converged,
-        )
+        scores = [agreement(best, end) for end in ends[1:]]
+        yield problem, refined, float(np.mean(scores)) if n_starts > 1 else math.nan
 
 
 def _ends(data: Unfolding, models: list[Factors], rules: Rules, n_sweeps: int) -> list[Factors]:
     """Take every start to its end, best first."""
-    return (
-        [end.factors for end in Pool(data, models, rules).drained(n_sweeps)] if n_sweeps else models
-    )
+    if not n_sweeps:
+        return models
+    pools = (Pool(data, models[at : at + _BATCH], rules) for at in range(0, len(models), _BATCH))
+    return [end.factors for end in ranked(end for pool in pools for end in pool.drained(n_sweeps))]
 
 
 def _core_consistency(data: Streamed, factors: Factors) -> float:

@@ -11,7 +11,6 @@ import numpy as np
 
 from .._base.linalg import Factors, orthonormal
 from .._base.models import batch_of
-from .._base.monitor import Monitor
 from .._data.unfolding import Unfolding
 from .._optimize.approach import Approach, Guide
 from .._optimize.descent import Descent
@@ -49,7 +48,7 @@ class Refinement:
 
     data: Unfolding
     schedule: Schedule
-    monitor: Monitor | None = None
+    on_sweep: Callable[[float], None] = lambda _: None
     observer: Observer | None = None
     errors: list[float] = field(default_factory=list)
 
@@ -125,8 +124,7 @@ class Refinement:
         if self.observer:
             error, is_stopped = self.observer(descent.model(), error)
         self.errors.append(error)
-        if self.monitor:
-            self.monitor.count_sweep(error)
+        self.on_sweep(error)
         return is_stopped
 
     def _finding(self, index: int) -> Reason | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,39 +16,16 @@ from .identifiability import Uniqueness, undetermined_rows, uniqueness
 from .pipeline import Start
 from .problem import Problem
 from .refine import Refined
-
-DEGENERATE = (
-    "degenerate: components grow large and cancel each other, so they mean little one by one. "
-    "Try a lower rank, constraint='nonnegative', or a small l2_reg."
+from .verdicts import (
+    DEGENERATE,
+    IN_PYTHON,
+    Remedies,
+    on_ambiguity,
+    on_convergence,
+    on_holding,
+    on_rows,
+    on_uniqueness,
 )
-NOT_CONVERGED = "did not converge, so more work would move the components."
-_UNSETTLED = {
-    "limit": f"The fit {NOT_CONVERGED} Raise n_iter_max.",
-    "tolerance": f"The fit {NOT_CONVERGED} Lower tol, or leave it at 'auto'.",
-    "callback": f"The fit {NOT_CONVERGED} The callback stopped it.",
-    "diverging": "The fit did not converge: it diverges, and more work would only prolong that.",
-    "out of reach": (
-        "The fit did not converge: the error is flat, but at this rank or under this constraint "
-        "there is no cheap way to settle the components. A tol such as 1e-10 sweeps on."
-    ),
-    "unrefined": "The three-way solver did not converge. Try other groups, or refine=True.",
-}
-_HELD = (
-    "The observed entries do not determine the model in the gaps, so it is held there by a "
-    "penalty tied to the noise: l2_reg={:.3g}. Trust little of what it predicts; try a lower rank."
-)
-_UNDETERMINED = "In mode {}, too little is observed to determine these rows: {}."
-_MAX_LISTED = 10
-_NOT_UNIQUE = (
-    "The model may not be unique: its factors do not meet the Kruskal-Sidiropoulos-Bro condition, "
-    "so others may fit as well. Try a lower rank, and compare starts with sweep_ranks."
-)
-_NOT_UNIQUE_UNDER_MASK = (
-    "The model may not be unique: others may fit the observed entries as well. Try a lower rank, "
-    "and check that shared observations link all parts of the data."
-)
-_VANISHED = "The model may not be unique: of its {1} components, {0} vanished. Try a lower rank."
-_UNIQUE = "The model meets the Kruskal-Sidiropoulos-Bro condition for uniqueness"
 
 
 @dataclass(frozen=True, repr=False)
@@ -118,6 +95,7 @@ class Report(Displayed):
     penalty: float = 0.0
     _is_held: bool = False
     _n_vanished: int = 0
+    _history: tuple[tuple[str, float, float], ...] = ()
 
     @property
     def explained(self) -> float:
@@ -131,7 +109,7 @@ class Report(Displayed):
         stages = tuple(Stage(*stage) for stage in state["stages"])
         vars(self).update({"undetermined": {}, **state, "stages": stages})
 
-    def _page(self) -> Page:
+    def _page(self, remedies: Remedies = IN_PYTHON) -> Page:
         plan = self.plan
         names = plan.mode_names or tuple(map(str, range(len(plan.shape))))
         answers = [
@@ -153,41 +131,24 @@ class Report(Displayed):
             f"MRCPD of a {shape_text(plan.shape)} tensor at rank {plan.rank}",
             [
                 Table(("model", ""), answers),
-                *self._on_convergence(),
-                *self._on_gaps(names),
-                self._on_uniqueness(),
+                *self._verdicts(names, remedies),
                 Table(("stage", "runs", "seconds", "error"), self._stage_rows()),
                 Table(("detail", ""), details),
             ],
         )
 
-    def _on_convergence(self) -> list[str]:
-        if self.converged:
-            return []
-        reason = "diverging" if self.degenerate and self.reason == "limit" else self.reason
-        return [_UNSETTLED.get(reason, _UNSETTLED["limit"])]
-
-    def _on_gaps(self, names: Sequence[str]) -> list[str]:
-        notes = [_HELD.format(self.penalty)] if self._is_held else []
-        for mode, rows in self.undetermined.items():
-            more = len(rows) - _MAX_LISTED
-            listed = ", ".join(map(str, rows[:_MAX_LISTED])) + (f" and {more} more" * (more > 0))
-            notes.append(_UNDETERMINED.format(names[mode], listed))
-        return notes
-
-    def _on_uniqueness(self) -> str:
+    def _verdicts(self, names: Sequence[str], remedies: Remedies) -> Iterator[str]:
+        if not self.converged:
+            yield on_convergence(self.reason, self.degenerate, remedies)
+        if self._is_held:
+            yield on_holding(self.penalty, remedies)
+        yield from (on_rows(names[mode], rows) for mode, rows in self.undetermined.items())
         if self.degenerate:
-            return f"The model is {DEGENERATE}"
-        if self._n_vanished:
-            return _VANISHED.format(self._n_vanished, self.plan.rank)
-        if not self.unique:
-            return _NOT_UNIQUE_UNDER_MASK if self.observed < 1 else _NOT_UNIQUE
-        claim = "A model of rank one is unique" if self.plan.rank == 1 else _UNIQUE
-        if self.observed < 1:
-            claim += ", and the gaps leave it so"
-        return claim + (
-            "." if self._uniqueness_is_proven else ", as far as a sample of tests shows."
-        )
+            yield f"The model is {DEGENERATE} {remedies['degenerate']}"
+        elif self.unique:
+            yield on_uniqueness(self.plan.rank, self.observed < 1, self._uniqueness_is_proven)
+        else:
+            yield on_ambiguity(self._n_vanished, self.observed < 1, remedies)
 
     def _stage_rows(self) -> list[tuple[str, int, str, float]]:
         """One row for each kind of stage, with the error of its last run."""
@@ -228,6 +189,7 @@ def report_of(problem: Problem, start: Start, refined: Refined) -> Report:
         penalty=problem.in_users_units(refined.ridge) if is_held else problem.given_rules.ridge,
         _is_held=is_held,
         _n_vanished=n_vanished,
+        _history=tuple(problem.monitor.history),
     )
 
 

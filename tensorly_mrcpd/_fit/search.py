@@ -115,6 +115,11 @@ class Search:
                 leaves = pool.lap(min([to_beat, *(one.objective for one in self._found[:1])]))
                 self.has_settled = bool(leaves[pool.descent.leader])
                 self._found = ranked(self._found + pool.candidates(leaves))
+                errors = [
+                    *pool.descent.squared_errors,
+                    *(one.squared_error for one in self._found[:1]),
+                ]
+                self._monitor.note(math.sqrt(self._starts.lost + min(errors)))
                 turns = tally.count(pool.descent.objectives, leaves)
                 renews &= tally.promises_more and pool.descent.squared_errors.min() > self._solved
                 if not laps_left or (leaves.all() and not renews):

@@ -49,6 +49,14 @@ class Elimination:
         own = (own - self._ties @ rest).reshape((-1, 1, len(target)))
         return self._split((own @ self._whitening.conj())[:, 0].T, rest)
 
+    def inverse_diagonal(self) -> Array:
+        """The diagonal of the inverse, shaped like a step."""
+        root = HOST.inverse(np.linalg.cholesky(self.complement)).conj().T
+        back = self._whitening.conj().swapaxes(1, 2)
+        through_rest = back @ (self._ties @ root).reshape((*back.shape[:2], -1))
+        own = (abs(back) ** 2).sum(axis=2) + (abs(through_rest) ** 2).sum(axis=2)
+        return np.asarray(self._split(own.T, (abs(root) ** 2).sum(axis=1)) * self._moves)
+
     def _block(self, matrix: GaussNewton, diagonal: list[Array], n: int, m: int) -> Array:
         if n != m:
             return matrix.block(n, m)

@@ -58,6 +58,7 @@ class ModeReduction:
             with self.monitor.stage("project") as stage:
                 result = self.projected(merged, data.shape, constraints)
                 stage.error = self._overall(data.error_of(result.factors))
+                self.monitor.note(stage.error)
         return result._replace(groups=groups)
 
     def solved(self, data: Unfolding, groups: Groups, constraints: Constraints) -> Merged:

@@ -1,4 +1,8 @@
+import datetime
+import io
+
 import numpy as np
+import pandas as pd
 import pytest
 import tensorly as tl
 import xarray as xr
@@ -17,11 +21,13 @@ def closed_figures():
     pyplot.close("all")
 
 
-def test_convergence_shows_each_stage_on_the_given_axes():
-    estimator, ax = MRCPD(RANK).fit(NOISY), pyplot.subplots()[1]
+def test_convergence_is_a_line_that_falls_to_the_final_error():
+    estimator, ax = MRCPD(2).fit(NOISY), pyplot.subplots()[1]
     assert plot.convergence(estimator, ax) is ax
-    drawn = {line.get_label(): line.get_ydata()[-1] for line in ax.lines[:-1]}
-    assert drawn == {n: e for n, _, e in estimator.report_.stages if n not in ("plan", "reduce")}
+    times, errors = ax.lines[0].get_data()
+    assert (np.diff(times) > 0).all()
+    assert errors[0] > errors[-1] == estimator.report_.error
+    assert {"project", "search", "refine"} <= {line.get_label() for line in ax.lines}
 
 
 def test_the_rank_sweep_shows_its_three_measures():
@@ -69,3 +75,36 @@ def test_factors_of_any_backend_are_drawn(backend):
 def test_bad_input_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def drawn(labels, name="t"):
+    data = xr.DataArray(NOISY[:3, 0], {name: labels}, [name, "b", "c"])
+    ax = plot.factors(MRCPD(1).fit(data))[0]
+    ax.figure.savefig(io.BytesIO())
+    return ax
+
+
+def test_labels_stay_text():
+    ax = drawn(["$5-$10", "$5_$10", "x"], name="$_$")
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["$5-$10", "$5_$10", "x"]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        np.array([1, 2, 30], "m8[h]"),
+        np.array([datetime.timedelta(hours=h) for h in (1, 2, 30)], object),
+        [datetime.date(2020, 1, day) for day in (1, 2, 30)],
+        pd.to_datetime(["2020-01-01", "2020-01-02", "2020-01-30"], utc=True),
+    ],
+)
+def test_dates_and_durations_make_real_axes(labels):
+    steps = np.diff(drawn(labels).lines[0].get_xydata()[:, 0])
+    assert steps[1] == pytest.approx(28 * steps[0])
+
+
+def test_errors_are_drawn_as_95_percent_intervals():
+    estimator = MRCPD(RANK, normalize_factors=True).fit(NOISY)
+    ax = plot.factors(estimator, errors=True)[1]
+    heights = [np.diff(segment[:, 1])[0] for segment in ax.collections[0].get_segments()]
+    assert_allclose(heights, 2 * 1.96 * estimator.standard_errors().factors[1][:, 0])

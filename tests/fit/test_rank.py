@@ -4,7 +4,7 @@ import tensorly as tl
 from helpers import SHAPE, add_noise, compose, draw_factors, hide, planted
 from tensorly import datasets
 
-from tensorly_mrcpd import estimate_rank
+from tensorly_mrcpd import estimate_rank, sweep_ranks
 
 
 def test_simulation_1_has_rank_48():
@@ -36,10 +36,11 @@ def test_two_modes_of_low_rank_do_not_hide_components():
         assert estimate_rank(add_noise(compose(factors), 1e-3)) == 5
 
 
-@pytest.mark.filterwarnings("ignore:The data show no clear rank")
-def test_a_rank_shows_through_missing_entries():
-    tensor = planted((20,) * 4, 4, noise=0.05)[0]
-    mask = hide(tensor.shape, 0.1)
+@pytest.mark.parametrize("kind", ["normal", "positive"])
+@pytest.mark.parametrize("share", [0.1, 0.5])
+def test_a_rank_shows_through_missing_entries(kind, share):
+    tensor = planted((12,) * 4, 4, noise=0.05, kind=kind)[0]
+    mask = hide(tensor.shape, share)
     assert estimate_rank(np.where(mask, tensor, np.nan), mask=mask) == 4
 
 
@@ -85,3 +86,52 @@ def test_max_rank_is_respected_and_flagged():
         assert estimate_rank(tensor, max_rank=5) <= 5
     with pytest.raises(ValueError, match="max_rank"):
         estimate_rank(tensor, max_rank=0)
+
+
+def with_uneven_noise(seed, quiet, shape=(8, 23, 110)):
+    noise = np.random.default_rng(seed).normal(size=shape)
+    return (
+        planted(shape, seed=seed)[0] + noise * np.where(np.arange(shape[1]) < 5, 1, quiet)[:, None]
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("quiet", [0.01, 0.1, 0.4])
+def test_uneven_noise_does_not_pass_for_components(seed, quiet):
+    assert estimate_rank(with_uneven_noise(seed, quiet)) == 3
+
+
+def test_noise_in_only_some_slices_gives_no_confident_rank():
+    with pytest.warns(UserWarning, match="no clear rank"):
+        estimate_rank(with_uneven_noise(0, 0))
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_the_sweep_chooses_the_rank_under_uneven_noise_and_says_why(masked):
+    tensor = with_uneven_noise(1, 0.2, (14, 15, 12))
+    sweep = sweep_ranks(tensor, range(2, 5), mask=hide(tensor.shape, 0.2 * masked), n_starts=2)
+    assert sweep.best_rank == 3
+    assert "Rank 3 is best" in str(sweep)
+    assert sweep.held_out_errors[2] > sweep.errors[2]
+    assert sweep.split_half[1] > 0.95 > 0.8 > sweep.split_half[2]
+    assert sweep.to_pandas().loc[3, "split_half"] == sweep.split_half[1]
+
+
+@pytest.mark.parametrize(
+    ("tensor", "cause"),
+    [
+        (planted((9, 10, 11), noise=0.05)[0], "unclear"),
+        (np.random.default_rng(0).normal(size=(9, 10, 11)), "none both"),
+    ],
+)
+def test_the_sweep_chooses_no_rank_without_evidence(tensor, cause):
+    sweep = sweep_ranks(tensor, [1, 2], n_starts=2)
+    assert sweep.best_rank is None
+    assert cause in sweep.reason
+
+
+def test_the_samples_may_lie_along_any_mode():
+    tensor = planted((2, 9, 20), 2, noise=0.05)[0]
+    first, last = (sweep_ranks(tensor, [2], sample_mode=mode, n_starts=1) for mode in (0, -1))
+    assert np.isnan(first.split_half[0])
+    assert last.split_half[0] > 0.99

@@ -108,11 +108,12 @@ def test_the_sweep_runs_on_jax(jax):
     assert sweep_ranks(tl.tensor(NOISY), [RANK], n_starts=1).core_consistency[0] > 99
 
 
-def test_the_sweep_compresses_once(monkeypatch):
+def test_the_sweep_compresses_the_whole_tensor_once(monkeypatch):
     ranks, original = [], pipeline.compress
 
     def spy(data, rank, rng):
-        ranks.append(rank)
+        if data.shape == SHAPE and not data.source.has_mask:
+            ranks.append(rank)
         return original(data, rank, rng)
 
     monkeypatch.setattr(pipeline, "compress", spy)

@@ -1,0 +1,57 @@
+"""The last stage: from any start to the model that the user gets."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._base.linalg import Factors, lengths, nonzero
+from .._optimize.approach import Guide
+from .._optimize.feasible import projected
+from .._optimize.sweep import balanced_within
+from .gaps import refined_over_gaps
+from .problem import Problem
+from .refine import Observer, Refined, Refinement
+from .stopping import Reason, Schedule
+
+
+def refined_start(
+    problem: Problem,
+    models: list[Factors],
+    guide: Guide,
+    schedule: Schedule,
+    observer: Observer | None = None,
+) -> Refined:
+    data, rules = problem.data, problem.rules
+    if not schedule.is_warm and rules.constraints != problem.start_rules.constraints:
+        models, guide = [_under_own_constraints(model, problem) for model in models], Guide()
+    if rules.fixed and not schedule.is_warm:
+        # Fixed factors must not change hands between rivals.
+        models = [problem.tidied(models[0])]
+    tidied = (lambda model: model) if schedule.is_warm or rules.fixed else problem.tidied
+    observe = observer and (lambda model, error: observer(tidied(model), error))
+    n_free = len(data.shape) - len(rules.fixed)
+    if observe or not (n_free and schedule.n_iter_max):
+        error = data.error_of(models[0])
+        error = observe(models[0], error)[0] if observe else error
+        if not (n_free and schedule.n_iter_max):
+            found: Reason | None = None if n_free else "settled"
+            return Refined(tidied(models[0]), [], error, found or "limit", found, ridge=rules.ridge)
+    refinement = Refinement(data, schedule, problem.monitor.count_sweep, observe)
+    guide = Guide(is_in_reach=guide.is_in_reach) if data.masked else guide
+    # One free factor is a linear problem, which has nowhere to run away to.
+    if data.masked and n_free > 1:
+        end = refined_over_gaps(refinement, data, models, rules, guide)
+    else:
+        end = refinement.run(models, rules, guide)
+    return end._replace(factors=tidied(end.factors))
+
+
+def _under_own_constraints(model: Factors, problem: Problem) -> Factors:
+    """Modes that escape a penalty start with unit columns, as in TensorLy, so that it bites."""
+    rules, model = problem.rules, balanced_within(model, problem.start_rules)
+    if rules.drifts:
+        carrier = int(np.argmax(rules.lassos))
+        for mode in (mode for mode, lasso in enumerate(rules.lassos) if not lasso):
+            scales = nonzero(lengths(model[mode])) * problem.data.unit
+            model[mode], model[carrier] = model[mode] / scales, model[carrier] * scales
+    return projected(model, rules.constraints)

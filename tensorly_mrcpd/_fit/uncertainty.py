@@ -1,0 +1,122 @@
+"""Standard errors from the curvature at the minimum.
+
+Under independent noise of variance σ²/weight, the factors have covariance σ² (JᴴWJ)⁻¹, once the
+trade of scale between a component's vectors is fixed (Tichavský, Phan and Koldovský, 2013). What
+does not depend on how it is fixed is each vector's direction, and the component's whole weight.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.arrays import to_host
+from .._base.linalg import Factors, nonzero, squares
+from .._base.models import component_weights, is_alive
+from .._data.streamed import Streamed
+from .._optimize.curvature import masked_gauss_newton
+from .._optimize.elimination import Elimination
+from .._optimize.gauss_newton import Array, GaussNewton, Uniform
+from .._optimize.updates import Rules
+from .identifiability import regular_inverse
+
+# The size of the dense matrix to invert: about half a minute, and 2 GB.
+_MAX_SIZE = 6000
+
+
+class StandardErrors(NamedTuple):
+    weights: Array
+    """Of each component's weight, as a share of it."""
+    directions: list[Array]
+    """Of the entries of each vector of unit length."""
+
+
+def standard_errors(
+    data: Streamed,
+    model: Factors,
+    rules: Rules,
+    error: float,
+    undetermined: Mapping[int, Sequence[int]],
+) -> StandardErrors:
+    factors = list(map(to_host, model))
+    _require_small(factors)
+    matrix = masked_gauss_newton(data, model) if data.masked else Uniform(factors)
+    counts, is_pinned = _roles(matrix, rules, undetermined)
+    moves = counts & ~is_pinned
+    inverse = regular_inverse(matrix, moves, data.eps, rules.ridge)
+    n_trades = len(moves) * (len(factors) - len(rules.fixed) - 1)
+    freedom = data.observed_share * math.prod(data.shape) - moves.sum() + n_trades
+    if inverse is None or freedom < 1:
+        raise ValueError(
+            "The observed entries do not determine this model, so it has no standard errors; "
+            "read report_, and try a lower rank."
+        )
+    weights, variances = _variances(matrix, inverse)
+    # An entry at its bound has the error that it would have if it alone were set free.
+    own = np.concatenate([_own_variances(matrix, mode) for mode in range(len(factors))], axis=1)
+    variances = np.where(is_pinned, own, variances)
+    sigma = error / math.sqrt(freedom)
+    directions = [sigma * np.sqrt(np.maximum(variances[:, cut], 0)) for cut in matrix.cuts]
+    for mode, rows in undetermined.items():
+        directions[mode][:, list(rows)] = np.inf
+    return StandardErrors(sigma * np.sqrt(weights), directions)
+
+
+def _require_small(factors: list[Array]) -> None:
+    size = sum(factor.size for factor in factors) - max(factor.size for factor in factors)
+    if size > _MAX_SIZE:
+        raise ValueError(
+            f"Standard errors allow {_MAX_SIZE} loadings outside the longest mode, but this "
+            f"model has {size}; bin a mode, or lower the rank."
+        )
+
+
+def _roles(
+    matrix: GaussNewton, rules: Rules, undetermined: Mapping[int, Sequence[int]]
+) -> tuple[Array, Array]:
+    """Which entries were estimated, and which of those lie at a bound."""
+    counts, is_pinned = [], []
+    for mode, (factor, constraint) in enumerate(
+        zip(matrix.factors, rules.constraints, strict=True)
+    ):
+        if constraint and not constraint.is_bound and mode not in rules.fixed:
+            raise ValueError(
+                f"Standard errors allow no constraint but 'nonnegative', and mode {mode} has "
+                "another; fit without it, or resample."
+            )
+        counts.append(np.full(factor.shape, mode not in rules.fixed))
+        counts[-1][:, list(undetermined.get(mode, ()))] = False
+        is_pinned.append(counts[-1] & (factor == 0) & bool(constraint))
+    alive = is_alive(component_weights(matrix.factors))[:, None]
+    return np.hstack(counts) & alive, np.hstack(is_pinned) & alive
+
+
+def _variances(matrix: GaussNewton, inverse: Elimination) -> tuple[Array, Array]:
+    """For unit noise: those of the relative weights, and of the unit vectors' entries."""
+    point, variances = np.hstack(matrix.factors), inverse.inverse_diagonal()
+    weights = np.zeros(len(point))
+    for component, vectors in enumerate(point):
+        # A step's inner product with one of these is that vector's relative growth.
+        growths = vectors * matrix.members
+        squared = nonzero((abs(growths) ** 2).sum(axis=1, keepdims=True))
+        probes = np.zeros((len(growths), *point.shape), point.dtype)
+        probes[:, component] = growths = growths / squared
+        responses = np.array([inverse.solve(probe)[component] for probe in probes])
+        covariance = (growths.conj() @ responses.T).real
+        # Of a complex change, half is in the phase.
+        weights[component] = covariance.sum() / (1 + np.iscomplexobj(point))
+        with_growth = (responses * matrix.members).sum(axis=0)
+        variances[component] += abs(vectors) ** 2 * (covariance.diagonal() @ matrix.members)
+        variances[component] -= 2 * (vectors.conj() * with_growth).real
+        variances[component] /= squared[:, 0] @ matrix.members
+    return weights, variances
+
+
+def _own_variances(matrix: GaussNewton, mode: int) -> Array:
+    factor = matrix.factors[mode]
+    inverses = np.linalg.pinv(matrix.diagonal[mode], hermitian=True)
+    variances = np.einsum("...rr->r...", inverses).real.reshape((len(factor), -1))
+    return np.asarray(np.broadcast_to(variances, factor.shape) / nonzero(squares(factor)))
