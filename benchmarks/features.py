@@ -51,9 +51,12 @@ def nonnegative(arguments: Namespace) -> None:
 
 def unimodal(arguments: Namespace) -> None:
     """unimodal spectra of amino, beside constrained_parafac"""
-    comparison_heading("Unimodal emission and excitation spectra", "constrained_parafac")
+    comparison_heading("Unimodal spectra of amino", "constrained_parafac")
     for problem in problems.real_tensors(arguments.data, ["amino"]):
-        ours = partial(mrcpd, constraint={0: "nonnegative", 1: "unimodal", 2: "unimodal"})
-        theirs = partial(decomposition.constrained_parafac, unimodality={1: True, 2: True})
-        calls = (partial(solver, problem.tensor, problem.rank) for solver in (ours, theirs))
-        comparison_row(problem.name, *compared(problem, *calls))
+        for name, modes in {"emission": [1], "emission and excitation": [1, 2]}.items():
+            ours = partial(mrcpd, constraint=dict.fromkeys(modes, "unimodal"))
+            theirs = partial(
+                decomposition.constrained_parafac, unimodality=dict.fromkeys(modes, True)
+            )
+            calls = (partial(solver, problem.tensor, problem.rank) for solver in (ours, theirs))
+            comparison_row(name, *compared(problem, *calls))

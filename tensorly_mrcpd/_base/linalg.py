@@ -28,6 +28,7 @@ Factors = list[Tensor]
 # Cholesky QR loses accuracy by the condition number, which its pivots give away.
 _SMALLEST_PIVOT = 1e-4
 _NEARLY_ORTHONORMAL = 1e-3
+_LARGE_SYSTEM = 32
 
 
 def transposed(stack: Tensor) -> Tensor:
@@ -175,6 +176,13 @@ class Damping(NamedTuple):
 
     def inverse(self, grams: Tensor) -> Tensor:
         return backend_of(grams).inverse(grams * self.scale + self.shift)
+
+    def solved(self, grams: Tensor, targets: Tensor) -> Tensor:
+        """An inverse is quicker to call, but takes three times the arithmetic to make."""
+        rank, n_targets = targets.shape[-2:]
+        if rank < _LARGE_SYSTEM or n_targets > rank:
+            return self.inverse(grams) @ targets
+        return tl.solve(grams * self.scale + self.shift, targets)
 
 
 def least_squares(rows: Tensor, products: Tensor) -> Tensor:

@@ -12,9 +12,11 @@ from scipy.optimize import linear_sum_assignment
 
 from .arrays import conj, to_host
 from .backends.interface import Tensor
-from .linalg import Factors, lengths, nonzero, product, taken, transposed, unit_rows
+from .linalg import Factors, gram, lengths, nonzero, product, taken, transposed, unit_rows
 
 _DEAD = 1e-9
+# With more components, it pays to drop the dead ones before comparing all pairs.
+_MANY = 100
 _OPPOSED = -0.85
 _NOTICEABLE_ENERGY = 1e-4
 # Three or more components can cancel with no pair opposed; together they then dwarf the model.
@@ -66,18 +68,16 @@ def cancellation(factors: Factors) -> float:
 
     That is a pair with a congruence of -0.85, or components with 25 times the model's energy.
     """
-    weights = component_weights(factors)
-    if not (alive := is_alive(weights)).all():
-        weights, factors = weights[alive], taken(factors, np.flatnonzero(alive))
-    if not alive.any():
+    if len(factors[0]) > _MANY:
+        factors = taken(factors, np.flatnonzero(is_alive(component_weights(factors))))
+    products = to_host(product(map(gram, factors))).real
+    squared, tiny = products.diagonal(), np.finfo(float).eps
+    energy = max(products.sum(), tiny * squared.sum())
+    if not 0 < energy < np.inf:
         return 0.0
-    weights, angles = weights / weights.max(), congruences(factors, factors)
-    energy = weights @ angles @ weights
-    large = weights**2 > _NOTICEABLE_ENERGY * energy
-    nearest = angles[np.ix_(large, large)].min(initial=0.0)
-    tiny = np.finfo(float).eps
-    by_pair = (1 + _OPPOSED) / max(1 + nearest, tiny)
-    return float(max(by_pair, (weights @ weights / max(energy, tiny) / _CANCELLED_ENERGY) ** 2))
+    weights = np.where(squared > _NOTICEABLE_ENERGY * energy, np.sqrt(squared), np.inf)
+    by_pair = (1 + _OPPOSED) / max(1 + (products / weights / weights[:, None]).min(), tiny)
+    return float(max(by_pair, (squared.sum() / energy / _CANCELLED_ENERGY) ** 2))
 
 
 def is_degenerate(factors: Factors) -> bool:

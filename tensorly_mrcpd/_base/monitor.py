@@ -42,12 +42,19 @@ class Monitor:
 
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[_Running]:
-        """Time a stage. Its error is that of the stage before, unless it sets one."""
+        """Time a stage. Its error is that of the stage before, unless it sets one.
+
+        A stage that runs within another counts as part of that.
+        """
+        if self._stage:
+            yield _Running(0.0)
+            return
         if self._bar is not None:
             self._bar.set_description_str(name)
         running = _Running(self.stages[-1].error if self.stages else 0.0)
         self._stage, started = name, time.perf_counter()
         yield running
+        self._stage = ""
         self.stages.append(Stage(name, time.perf_counter() - started, running.error))
         if self._verbose:
             print(f"{name}: {self.stages[-1].seconds:.3f} s, error {running.error:.6g}")

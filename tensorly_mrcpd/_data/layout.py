@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from .._base.modes import Groups, Modes, Sides, group_sizes
 from .._base.placement import SMALL_TENSOR
 
+LARGE_TENSOR = 10**7
+"""From here on, a pass takes longer than a Newton step on the compressed tensor."""
 _OVERSAMPLING = 6
 # BLAS kernels work on this many rows at a time, so rounding a width up to it is free.
 _KERNEL_ROWS = 4

@@ -22,8 +22,10 @@ from .pair_products import pairs_of
 from .source import Source
 from .tasks import (
     Census,
+    both_task,
     census_task,
     extremes_task,
+    filled_tile,
     misfit_task,
     on_filled,
     on_mask,
@@ -58,6 +60,9 @@ class Streamed(Unfolding):
         self._tiles = _tiles_of(source, Reader(sides, source.context, source.gaps))
         self._census: Census | None = None
         self._filling: Factors | None = None
+        self._boost = 1.0
+        self._filled_tile: Tiles | None = None
+        """A tensor that is kept whole is filled once, and not in each pass."""
         self._filled_energy: float | None = None
 
     @property
@@ -117,6 +122,13 @@ class Streamed(Unfolding):
         operands = [self._operand(self.sides[side], rows)]
         return self._fold(task, operands, [self.sides[1 - side]]).products[0]
 
+    def contract_both(self, side: int, rows: Tensor, mask_rows: Tensor) -> tuple[Tensor, Tensor]:
+        """``contract`` and ``contract_mask`` in one pass."""
+        operands = [self._operand(self.sides[side], one) for one in (rows, mask_rows)]
+        task = functools.partial(both_task, side)
+        product, of_mask = self._fold(task, operands, [self.sides[1 - side]] * 2).products
+        return self._scaled(product), of_mask
+
     def pair_products(self, rows: Factors) -> list[Tensor]:
         self._counted()
         return list(map(self._scaled, self._pairs(self._pairs_task, rows)))
@@ -161,11 +173,11 @@ class Streamed(Unfolding):
         other._tiles = _tiles_of(self.source, dataclasses.replace(self._tiles.reader, sides=sides))
         return other
 
-    def filled(self, factors: Factors) -> Streamed:
-        """This tensor with a model's values in place of the hidden entries."""
+    def filled(self, factors: Factors, boost: float = 1.0) -> Streamed:
+        """This tensor with a model's values in its gaps, and its residual times ``boost``."""
         self._counted()
         other = copy.copy(self)
-        other._filling, other._filled_energy = factors, None
+        other._filling, other._boost, other._filled_energy = factors, boost, None
         return other
 
     def completed(self) -> Streamed:
@@ -223,12 +235,20 @@ class Streamed(Unfolding):
         tiles: Tiles | None = None,
     ) -> Outcome:
         """Make one pass, and bring its products to this unfolding's context."""
-        if self._filling is not None:
-            task = functools.partial(on_filled, task)
-            operands = [*self._model_operands(*merged_sides(self._filling, self.sides)), *operands]
-        origin = self.source.context
+        origin, tiles = self.source.context, tiles or self._tiles
+        if self._filling is not None and tiles is not self._filled_tile:
+            model = self._model_operands(*merged_sides(self._filling, self.sides))
+            if isinstance(tiles, KeptTile):
+                with origin.activated():
+                    tiles = tiles.changed(functools.partial(filled_tile, self._boost), model)
+                self._tiles = self._filled_tile = tiles
+            else:
+                task, operands = (
+                    functools.partial(on_filled, task, self._boost),
+                    [*model, *operands],
+                )
         with origin.activated():
-            outcome = (tiles or self._tiles).fold(task, operands, kept)
+            outcome = tiles.fold(task, operands, kept)
         self._on_pass()
         return outcome._replace(products=[self.context.fetch(p, origin) for p in outcome.products])
 

@@ -38,6 +38,11 @@ def product_task(side: int, tile: Tile, rows: Tensor) -> Outcome:
     return Outcome([_contracted(tile.values, side, rows)])
 
 
+def both_task(side: int, tile: Tile, rows: Tensor, mask_rows: Tensor) -> Outcome:
+    weights = Context.of(mask_rows).cast(tile.observed)
+    return Outcome([_contracted(tile.values, side, rows), _contracted(weights, side, mask_rows)])
+
+
 def pairs_task(order: Modes, tile: Tile, *rows: Tensor) -> Outcome:
     return Outcome(of_dense(tile.values, order, list(rows)))
 
@@ -92,9 +97,15 @@ def on_mask(task: Task, tile: Tile, *rows: Tensor) -> Outcome:
     return task(Tile(Context.of(rows[0]).cast(tile.observed)), *rows)
 
 
-def on_filled(task: Task, tile: Tile, left: Tensor, right: Tensor, *rows: Tensor) -> Outcome:
-    """Run a task with a model's values in the gaps."""
-    return task(Tile(_filled(tile, left, right)), *rows)
+def on_filled(
+    task: Task, boost: float, tile: Tile, left: Tensor, right: Tensor, *rows: Tensor
+) -> Outcome:
+    """Run a task with a model's values in the gaps, and its residual times ``boost``."""
+    return task(filled_tile(boost, tile, left, right), *rows)
+
+
+def filled_tile(boost: float, tile: Tile, left: Tensor, right: Tensor) -> Tile:
+    return Tile(_filled(tile, left, right, boost))
 
 
 def with_energy(task: Task, tile: Tile, *rows: Tensor) -> Outcome:
@@ -109,12 +120,13 @@ def _residual(tile: Tile, left: Tensor, right: Tensor) -> Tensor:
     return difference
 
 
-@fused()
-def _filled(tile: Tile, left: Tensor, right: Tensor) -> Tensor:
+@fused("boost")
+def _filled(tile: Tile, left: Tensor, right: Tensor, boost: float) -> Tensor:
     model = transposed(left) @ right
-    if tile.unweighted is None:
+    if tile.unweighted is None and boost == 1:
         return tl.where(tile.observed != 0, tile.values, model)
-    return tile.values + model - tile.observed * model
+    model *= 1 - boost * tile.observed
+    return model + boost * tile.values
 
 
 @fused("side")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from abc import ABC, abstractmethod
@@ -154,6 +155,11 @@ class KeptTile(Tiles):
         if not self.reader.may_weigh:
             self._tile = self._tile._replace(unweighted=None)
 
+    def changed(self, change: Callable[..., Tile], operands: Sequence[Operand]) -> KeptTile:
+        other = copy.copy(self)
+        other._tile = change(self._tile, *(operand.rows for operand in operands))
+        return other
+
 
 class SlicedTiles(Tiles):
     """A tensor in memory or on disk, read slice by slice in every pass."""
@@ -161,7 +167,9 @@ class SlicedTiles(Tiles):
     def fold(self, task: Task, operands: Sequence[Operand], kept: Sequence[Modes]) -> Outcome:
         products: list[Tensor] = [None] * len(kept)
         sums, peaks = [], []
-        for index in _tiling(self.source, self.reader.sides if len(kept) <= 1 else None):
+        for index in _tiling(
+            self.source, self.reader.sides if set(kept) <= set(self.reader.sides) else None
+        ):
             columns = (self._columns(operand, index) for operand in operands)
             piece = task(self.reader(*self.source.block(index)), *columns)
             parts = zip(products, piece.products, kept, strict=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._base.linalg import Factors, lengths, nonzero
+from .._data.layout import is_small
 from .._optimize.approach import Guide
 from .._optimize.feasible import projected
 from .._optimize.sweep import balanced_within
@@ -37,7 +38,9 @@ def refined_start(
             found: Reason | None = None if n_free else "settled"
             return Refined(tidied(models[0]), [], error, found or "limit", found, ridge=rules.ridge)
     refinement = Refinement(data, schedule, problem.monitor.count_sweep, observe)
-    guide = Guide(is_in_reach=guide.is_in_reach) if data.masked else guide
+    if data.masked and (guide.sketch is not None or is_small(data.shape)):
+        # A sketch says little of the observed residual, and only a large tensor must do without it.
+        guide = Guide(is_in_reach=guide.is_in_reach)
     # One free factor is a linear problem, which has nowhere to run away to.
     if data.masked and n_free > 1:
         end = refined_over_gaps(refinement, data, models, rules, guide)

@@ -23,12 +23,18 @@ _PHANTOM_SHARE = 0.2
 _SEED_WEIGHT = 1e-3
 # The whole of the penalty that the error implies would kill components that have yet to grow.
 _GENTLY = 0.3
+_MAX_BOOST = 3.0
 # Up to this many entries times rank², masked sweeps are cheap enough to search with.
 _SEARCHABLE = 2**22
+# From this share on, a filled tensor serves a search as well.
+_MOSTLY_OBSERVED = 0.75
+# A filling is good enough once a sweep gains less than this share.
+_ROUGHLY = 0.02
 
 
 def can_search_directly(data: Streamed, rank: int) -> bool:
-    return data.source.in_memory and math.prod(data.shape) * rank**2 <= _SEARCHABLE
+    is_cheap = data.source.in_memory and math.prod(data.shape) * rank**2 <= _SEARCHABLE
+    return is_cheap and data.mean_weight < _MOSTLY_OBSERVED
 
 
 def imputing_model(
@@ -38,7 +44,9 @@ def imputing_model(
     model = _renewed(data, model, _phantoms(data, model), rules, rng)
     descent = Descent(data, batch_of(model), held_gently(data, model, rules, data.error_of(model)))
     for _ in range(n_sweeps):
-        descent.step()
+        before = descent.objectives[0]
+        if descent.step()[0] and descent.objectives[0] > (1 - _ROUGHLY) * before:
+            break
     return revived(data, descent.model(), rules, rng), math.sqrt(descent.squared_errors[0])
 
 
@@ -74,3 +82,12 @@ def _renewed(
     return projected(
         mixed, tuple(one if one and one.couples_rows else None for one in rules.constraints)
     )
+
+
+def unbiased(data: Streamed, model: Factors) -> Streamed:
+    """A complete tensor to search on.
+
+    A filling favours the model that made it. If the gaps are scattered, scaling the residual up by
+    the observed share makes up for that.
+    """
+    return data.filled(model, boost=min(1 / data.mean_weight, _MAX_BOOST))

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from .._base.linalg import Factors
@@ -27,7 +28,7 @@ from .._reduction.method import Method
 from .._reduction.plan import Plan, Planner
 from .finalists import chosen_start
 from .finish import refined_start
-from .impute import can_search_directly, held_gently, imputing_model, revived
+from .impute import can_search_directly, held_gently, imputing_model, revived, unbiased
 from .output import Output
 from .problem import Problem
 from .refine import Refined
@@ -88,7 +89,10 @@ def fitted(
 
 def imputed(problem: Problem, method: Method, n_sweeps: int) -> tuple[Factors, float]:
     """A model good enough to fill the gaps, and its error."""
-    rough = _searched(problem, method, problem.data.completed())
+    # The mean in the gaps distorts the minima, so a search among them would be wasted.
+    rough = _searched(
+        problem, replace(method, n_starts=min(method.n_starts or 2, 2)), problem.data.completed()
+    )
     return _imputing_model(problem, rough, n_sweeps)
 
 
@@ -111,7 +115,7 @@ def _searched_over_gaps(problem: Problem, method: Method, n_sweeps: int) -> Star
             if can_search_directly(data, problem.rank)
             else None
         )
-        start = _searched(problem, method, data.filled(model), [model], direct)
+        start = _searched(problem, method, unbiased(data, model), [model], direct)
         before, model = error, start.models[0]
         error = data.error_of(model)
         if not math.sqrt(data.eps) < error < _FALLEN * before:

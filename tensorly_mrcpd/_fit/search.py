@@ -17,6 +17,7 @@ import numpy as np
 from .._base.linalg import Factors
 from .._base.models import agreement
 from .._data.compression import Compressed, shows_rank
+from .._data.layout import LARGE_TENSOR
 from .._optimize.updates import Rules
 from .pool import WORTHWHILE, Candidate, Pool, Tally, ranked
 from .problem import Problem
@@ -30,6 +31,7 @@ _POOL_SIZE = 6
 # Up to this many entries a model, a pool of them costs less than another reduction.
 _CHEAP_MODEL = 50_000
 _N_ATTEMPTS = 3
+_MAX_RENEWED_RANK = 24
 # Entries that the pool's merged factors may have, if that is more than an eighth of the tensor.
 _SMALL_WORKSPACE = 2**21
 _N_KEPT = 32
@@ -64,8 +66,23 @@ class Search:
             if self._shows_rank and self._attempt(entrants):
                 return
             entrants = [self._found.pop(0).factors] if self._found else entrants
-            entrants += itertools.islice(starts.assorted(), size - len(entrants))
-            self._descend(entrants, renews=True)
+            # At a high rank, real data have countless minima of nearly the same error.
+            renews = self._shows_rank or self._rank <= _MAX_RENEWED_RANK
+            entrants += itertools.islice(
+                starts.assorted(), max(size - len(entrants), 0) if renews else 1
+            )
+            self._descend(entrants, renews=renews, is_rough=True)
+
+    def afresh(self) -> list[Factors]:
+        """The first heat of a search from new starts, which owes nothing to those so far."""
+        with self._starts.data.context.activated():
+            self._found = []
+            self._descend(
+                [self._starts.random() for _ in range(self._pool_size())],
+                renews=True,
+                is_rough=True,
+            )
+            return self.heats()[0]
 
     @property
     def is_solved(self) -> bool:
@@ -102,16 +119,20 @@ class Search:
         return False
 
     def _descend(
-        self, models: list[Factors], to_beat: float = math.inf, renews: bool = False
+        self,
+        models: list[Factors],
+        to_beat: float = math.inf,
+        renews: bool = False,
+        is_rough: bool = False,
     ) -> None:
         """Run a pool until it is empty; if it ``renews``, refill it while that promises more."""
         with self._monitor.stage("search") as stage:
-            rules = replace(self._rules, stride=_STRIDE if renews else 1.0)
+            rules = replace(self._rules, stride=_STRIDE if is_rough else 1.0)
             pool, tally = (
                 Pool(self._starts.data, models, rules),
                 Tally(len(models), self._rank, self._starts.lost),
             )
-            for laps_left in reversed(range(_MAX_LAPS)):
+            for laps_left in reversed(range(self._n_laps() if is_rough else _MAX_LAPS)):
                 leaves = pool.lap(min([to_beat, *(one.objective for one in self._found[:1])]))
                 self.has_settled = bool(leaves[pool.descent.leader])
                 self._found = ranked(self._found + pool.candidates(leaves))
@@ -131,6 +152,16 @@ class Search:
                     pool.descent.keep(np.flatnonzero(~leaves))
             self._found = ranked(self._found + pool.candidates(~leaves))[:_N_KEPT]
             stage.error = self._error()
+
+    def _n_laps(self) -> int:
+        """Local minima multiply with the rank, and more so under constraints."""
+        if any(self._rules.constraints):
+            return min(4 * self._rank, _MAX_LAPS)
+        if self._rank > _MAX_RENEWED_RANK and not self._shows_rank:
+            return _MAX_LAPS // 5
+        # Beside the passes over a large tensor, more laps cost little.
+        is_large = math.prod(self._starts.compressed.sketch.shape) >= LARGE_TENSOR
+        return min(self._rank + 4, _MAX_LAPS // 3) * (1 + is_large)
 
     def _pool_size(self) -> int:
         allowed = max(_SMALL_WORKSPACE, math.prod(self._starts.compressed.sketch.shape) // 8)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from .._base.models import cancellation
 from .._optimize.approach import Approach
 
 Reason: TypeAlias = Literal[
@@ -16,8 +15,8 @@ Reason: TypeAlias = Literal[
 
 NEGLIGIBLE = 2e-4
 """A share of the objective that is not worth a sweep."""
-# A vector that moves by this share keeps a congruence of 0.99995.
-_SETTLED_DISTANCE = 1e-2
+# A vector that moves by this share keeps a congruence of 0.9998.
+_SETTLED_DISTANCE = 2e-2
 # Two components then have a congruence of -0.99, or all have a hundred times the model's energy.
 _HOPELESS_CANCELLATION = 15.0
 _PATIENCE = 30
@@ -64,7 +63,7 @@ def _diverges(approach: Approach, n_sweeps: int) -> bool:
     leniency = _HOPELESS_CANCELLATION if n_sweeps >= _PATIENCE else 1.0
     if not is_flat(approach, NEGLIGIBLE * leniency):
         return False
-    return cancellation(approach.descent.model()) * leniency > _HOPELESS_CANCELLATION
+    return approach.cancellation * leniency > _HOPELESS_CANCELLATION
 
 
 def reason_to_stop(found: Reason | None, errors: list[float], schedule: Schedule) -> Reason | None:

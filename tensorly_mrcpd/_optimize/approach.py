@@ -8,21 +8,27 @@ undoes the step's error of second order, and yields the new objective.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-from .._base.linalg import taken
-from .._base.models import batch_of, largest_change
+import numpy as np
+
+from .._base.arrays import to_host
+from .._base.linalg import Factors, taken
+from .._base.models import batch_of, cancellation, largest_change
 from .._data.streamed import Streamed
 from .._data.unfolding import LowRank
 from .curvature import Quadratic, affords_pairs, exact_quadratic, guided_quadratic
 from .descent import Descent
+from .gauss_newton import Uniform
 from .newton import Newton, Step
+from .spans import Spans
 from .updates import Rules
 
 # What is left of the distance after a whole Newton step, at a guess that errs on the safe side.
-_LEFT_BY_STEP = 0.25
+_LEFT_BY_STEP = 0.5
 # Without Newton steps, the distance is taken to be this many sweeps like the last.
-_SWEEPS_AHEAD = 100
+_SWEEPS_AHEAD = 200
 _MAX_TRIALS = 8
 
 
@@ -57,11 +63,20 @@ class Approach:
         self._newton = Newton(guide.is_settled)
         self._newton.is_in_reach = guide.is_in_reach
         self._n_looks = 0
+        self._lifted: Callable[[Factors], Factors] = list
+        self._cancellation: float | None = None
         self._step: Step | None = None
 
     @property
     def objective(self) -> float:
         return float(self.descent.objectives.min())
+
+    @property
+    def cancellation(self) -> float:
+        """The leader's."""
+        if self._cancellation is None:
+            self._cancellation = cancellation(self.descent.model())
+        return self._cancellation
 
     @property
     def is_in_reach(self) -> bool:
@@ -77,12 +92,13 @@ class Approach:
                 self.descent.step()
         if not self.is_smooth:
             self.distance = _SWEEPS_AHEAD * largest_change(old, self.descent.model())
-        self.gain, self.promise = before - self.objective, 0.0
+        self.gain, self.promise, self._cancellation = before - self.objective, 0.0, None
 
     def look(self) -> None:
         """Find the leader's Newton step, and so its distance. Its rivals drop out."""
         if not self.is_in_reach:
             return
+        self._lifted = list
         self._newton.look_at(self._quadratic(), self._rules, self.descent.data.eps)
         self._step = step = self._newton.step()
         self.distance = step.size if step and step.is_whole else math.inf
@@ -103,11 +119,13 @@ class Approach:
             for mode, factor in enumerate(batch)
         ]
         model, slopes = taken(batch, descent.leader), taken(slopes, descent.leader)
-        if sketch is None or not affords_pairs(data, len(model[0])):
-            share = data.mean_weight if isinstance(data, Streamed) else 1.0
-            return guided_quadratic(model, slopes, share, None)
-        sketch = descent.sweeper.corrected(sketch, batch, descent.leader)
-        return guided_quadratic(model, slopes, 1.0, sketch)
+        if sketch is not None and affords_pairs(data, len(model[0])):
+            return guided_quadratic(
+                model, slopes, descent.sweeper.corrected(sketch, batch, descent.leader)
+            )
+        spans = Spans(list(map(to_host, model)), list(map(to_host, slopes)), self._rules)
+        self._lifted, share = spans.lifted, data.mean_weight if isinstance(data, Streamed) else 1.0
+        return Quadratic(np.hstack(spans.slopes), Uniform(spans.factors, share))
 
     def _follow(self, step: Step) -> bool:
         """Damp the step until it descends. False if none does."""
@@ -116,7 +134,9 @@ class Approach:
         slack = 0.0 if self.objective < 1e4 * data.eps else 8 * data.eps * data.energy
         for _ in range(_MAX_TRIALS):
             gain = float(
-                self.descent.jump(batch_of(list(map(data.context.cast, step.factors))), slack)[0]
+                self.descent.jump(
+                    batch_of(list(map(data.context.cast, self._lifted(step.factors)))), slack
+                )[0]
             )
             self._newton.learn(step, gain + slack)
             if gain > -slack:

@@ -82,15 +82,10 @@ def masked_gauss_newton(data: Streamed, model: Factors) -> Masked:
     return Masked(list(map(to_host, model)), list(map(to_host, products)))
 
 
-def guided_quadratic(
-    model: Factors, slopes: Factors, share: float, guide: Unfolding | None
-) -> Quadratic:
-    """It takes no pass: the slopes are known, and ``guide``, a sketch, shows the residual."""
-    factors, slope = list(map(to_host, model)), np.concatenate(list(map(to_host, slopes)), axis=1)
-    if guide is None:
-        return Quadratic(slope, Uniform(factors, share))
-    uniform = Uniform(factors)
-    return Quadratic(slope, uniform, _residual_pairs(guide, model, uniform))
+def guided_quadratic(model: Factors, slopes: Factors, sketch: Unfolding) -> Quadratic:
+    """It takes no pass: the slopes are known, and a sketch shows the residual."""
+    uniform, slope = Uniform(list(map(to_host, model))), np.hstack(list(map(to_host, slopes)))
+    return Quadratic(slope, uniform, _residual_pairs(sketch, model, uniform))
 
 
 def _residual_pairs(data: Unfolding, model: Factors, uniform: Uniform) -> dict[Modes, Array]:

@@ -54,7 +54,7 @@ class Hessian:
     def inversion_cost(self) -> int:
         """The cost of making the full preconditioner, in iterations of conjugate gradients."""
         if isinstance(self._matrix, Uniform):
-            return int((Woodbury.size(self._matrix) / 120) ** 2)
+            return Woodbury.cost(len(self.cuts), len(self.point))
         return Elimination.size(self._matrix) // 30
 
     def times(self, step: Array, damping: float) -> Array:

@@ -16,16 +16,20 @@ from .curvature import Quadratic
 from .gauss_newton import Array, Operator
 from .hessian import Hessian, inner
 from .updates import Rules
+from .woodbury import Woodbury
 
 _FIRST_DAMPING = 1e-3
 _DAMPING_FACTOR = 4.0
 # So short a step is within the range of the quadratic model, and the next needs no damping.
 _SHORT_STEP = 0.04
+# A step beyond the second of these is not worth a trial, and is shortened to the first.
+_SAFE_STEP, _WILD_STEP = 0.3, 1.0
 # Conjugate gradients end when the residual has fallen to this share.
 _FORCING = 5e-2
 # Past this many, for a solution or for making the full preconditioner, Newton steps are not cheap.
 _MAX_ITERATIONS = 64
 _MAX_PLAIN = 24
+_FEW_ITERATIONS = 3
 # An entry that a step takes past its bound is pinned there, and the others are solved for again.
 _PINNING_ROUNDS = 2
 
@@ -38,7 +42,7 @@ class Step(NamedTuple):
     gain: float
     """The predicted fall of the objective."""
     curvature: float
-    """Along the step, as a share of D's. As much more damping would halve the step."""
+    """Along the step, as a share of D's."""
     is_whole: bool
     """Whether it reaches the minimum of the quadratic model."""
 
@@ -46,6 +50,11 @@ class Step(NamedTuple):
 class _Saddle(Exception):
     def __init__(self, curvature: float) -> None:
         self.curvature = curvature
+
+
+def is_cheap(n_modes: int, rank: int) -> bool:
+    """Whether Newton steps on a complete tensor are, however ill-conditioned the model."""
+    return Woodbury.cost(n_modes, rank) <= _MAX_ITERATIONS
 
 
 class Newton:
@@ -56,6 +65,7 @@ class Newton:
         """False once a system has proved too hard to solve cheaply."""
         self._damping = 0.0 if is_near_minimum else _FIRST_DAMPING
         self._is_hard = False
+        self._n_extra_plain = _FEW_ITERATIONS * is_near_minimum
 
     def look_at(self, quadratic: Quadratic, rules: Rules, eps: float) -> None:
         self._hessian = Hessian(quadratic, rules, eps)
@@ -66,6 +76,27 @@ class Newton:
 
     def step(self) -> Step | None:
         """None if it is out of reach."""
+        while (step := self._step()) and step.size > _WILD_STEP and self._damping < 1:
+            self._shorten(step, step.size / _SAFE_STEP)
+        return step
+
+    def learn(self, step: Step, gain: float) -> None:
+        """``gain`` is what the step really gave."""
+        is_predicted = gain > step.gain * 3 / 4
+        if (gain > 0 and step.size < _SHORT_STEP) or (
+            is_predicted and self._damping < step.curvature / 10
+        ):
+            self._damping = 0.0
+        elif gain < step.gain / 4:
+            self._shorten(step, max(2, step.size / _SAFE_STEP))
+        elif is_predicted:
+            self._damping /= _DAMPING_FACTOR
+
+    def _shorten(self, step: Step, factor: float) -> None:
+        """A step's length goes inversely with its curvature, damping included."""
+        self._damping += (factor - 1) * max(self._damping + step.curvature, self._least)
+
+    def _step(self) -> Step | None:
         hessian, (change, is_solved) = self._hessian, self._descending()
         self.is_in_reach = is_solved or self._can_invert
         if not self.is_in_reach:
@@ -79,15 +110,6 @@ class Newton:
             curvature=bend / (hessian.stiffness(change) or 1.0),
             is_whole=is_solved and self._damping == self._least,
         )
-
-    def learn(self, step: Step, gain: float) -> None:
-        """``gain`` is what the step really gave."""
-        if gain > 0 and step.size < _SHORT_STEP:
-            self._damping = 0.0
-        elif gain < step.gain / 4:
-            self._damping = 2 * self._damping + max(step.curvature, 0.0)
-        elif gain > step.gain * 3 / 4:
-            self._damping /= _DAMPING_FACTOR
 
     def _descending(self) -> tuple[Array, bool]:
         """Raise the damping until no direction curves down. Say whether the system was solved."""
@@ -113,7 +135,7 @@ class Newton:
 
     def _solved(self, change: Array, moves: Array) -> tuple[Array, bool]:
         """Try the plain preconditioner for as long as the full one would take to make."""
-        hessian, cost = self._hessian, self._hessian.inversion_cost
+        hessian, cost = self._hessian, self._hessian.inversion_cost + self._n_extra_plain
         if cost and not self._is_hard:
             plain = hessian.plain_preconditioner()
             change, is_solved = self._iterated(change, moves, plain, min(cost, _MAX_PLAIN))

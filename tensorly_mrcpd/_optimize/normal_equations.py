@@ -110,7 +110,7 @@ class SharedEquations(Equations):
         return self.grams / divisors
 
     def _solved(self, residual: Tensor, damping: Damping) -> Tensor:
-        return damping.inverse(self.grams) @ residual
+        return damping.solved(self.grams, residual)
 
     def _at_once(self, factor: Tensor, constraint: Constraint, ridge: float) -> Tensor:
         """Between orthogonal components, only the Gram matrix's diagonal counts."""

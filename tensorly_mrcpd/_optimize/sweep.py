@@ -123,10 +123,13 @@ class Sweeper:
         if side in self._latest and all(map(operator.is_, others, self._latest[side][0])):
             return self._latest[side][1]
         self._latest.pop(side, None)
-        mask = None
-        if self._masked is not None:
-            mask = self._masked.contract_mask(1 - side, as_rows(others, of_pairs=True))
-        products = Products(self._data.contract(1 - side, as_rows(others, of_pairs=False)), mask)
+        rows = as_rows(others, of_pairs=False)
+        if self._masked is None:
+            products = Products(self._data.contract(1 - side, rows), None)
+        else:
+            products = Products(
+                *self._masked.contract_both(1 - side, rows, as_rows(others, of_pairs=True))
+            )
         self._latest[side] = others, products
         return products
 

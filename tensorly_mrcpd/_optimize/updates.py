@@ -100,7 +100,7 @@ def _plain_update(
     factors, grams = list(factors), list(grams)
     for mode, target in by_mode(products.data, modes, factors, _merged):
         shared = _shared_gram(factors, grams, mode)
-        new = damping.inverse(shared) @ (target - shared @ factors[mode])
+        new = damping.solved(shared, target - shared @ factors[mode])
         new += factors[mode]
         factors[mode], grams[mode] = new, None
     explained = SharedEquations(shared, target).explained(factors[mode]) if measures else None

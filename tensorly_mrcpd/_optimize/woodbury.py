@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base.linalg import Cholesky, gram
 from .._data.pair_products import pairs_of
-from .gauss_newton import Array, GaussNewton, Uniform, block_operator
+from .gauss_newton import Array, Uniform, block_operator
 
 
 class Woodbury:
@@ -32,8 +32,9 @@ class Woodbury:
         self._small = Cholesky(small.reshape((n_modes * size, -1)))
 
     @staticmethod
-    def size(matrix: GaussNewton) -> int:
-        return len(matrix.factors) * len(matrix.factors[0]) ** 2
+    def cost(n_modes: int, rank: int) -> int:
+        """The time that it takes to make, in iterations of conjugate gradients."""
+        return int((n_modes * rank**2 / 120) ** 2)
 
     def solve(self, target: Array) -> Array:
         matrix, roots = self._matrix, self._roots

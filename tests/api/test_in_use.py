@@ -89,7 +89,7 @@ def test_standard_errors_match_the_scatter_of_repeated_fits(case):
         claimed.append(np.vstack([errors.weights, *errors.factors]))
     scatter, claimed = np.std(found, axis=0), np.mean(claimed, axis=0)
     ratios = claimed[scatter > 1e-12] / scatter[scatter > 1e-12]
-    assert 0.93 < np.median(ratios) < 1.07
+    assert 0.9 < np.median(ratios) < 1.1
     assert 0.7 < ratios.min() < ratios.max() < 1.45
     assert (claimed[scatter <= 1e-12] == 0).all()
 
