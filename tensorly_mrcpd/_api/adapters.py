@@ -17,7 +17,7 @@ from .._base.checks import mode_indices, plain
 from .._base.errors import Unsupported
 from .._base.warn import warn
 from .._data.containers import unwrapped
-from .._optimize.constraints import Nonnegative
+from .._optimize.constraints import Bounded, Constraint, Nonnegative
 from .arguments import number_or_zero
 from .estimator import MRCPD
 from .mrcpd import mrcpd
@@ -101,7 +101,9 @@ def non_negative_parafac_hals(
     """TensorLy's ``non_negative_parafac_hals``, computed by `mrcpd`. It takes a ``mask`` too.
 
     ``sparsity_coefficients`` weigh the sum of each nonnegative factor against half the squared
-    error. With ``exact``, every update of a nonnegative factor is solved to rounding.
+    error. If only some modes have one, the others keep columns of at most unit length, since the
+    penalty would otherwise fade as scale moved to them. With ``exact``,
+    every update of a nonnegative factor is solved to rounding.
 
     Examples
     --------
@@ -122,7 +124,13 @@ def non_negative_parafac_hals(
     lassos = _lassos(sparsity_coefficients, n_modes)
     if any(lasso and mode not in modes for mode, lasso in enumerate(lassos)):
         warn("sparsity_coefficients act only on the modes in nn_modes; the others are ignored.")
-    constraint = {mode: Nonnegative(lassos[mode], bool(exact)) for mode in modes}
+    constraint: dict[int, Constraint] = {m: Nonnegative(lassos[m], bool(exact)) for m in modes}
+    fixed = arguments.get("fixed_modes")
+    free = set(range(n_modes)) - set(
+        () if fixed is None else mode_indices(fixed, n_modes, "fixed_modes")
+    )
+    if penalised := {mode for mode in free & set(modes) if lassos[mode]}:
+        constraint |= {mode: Bounded(constraint.get(mode)) for mode in free - penalised}
     return mrcpd(tensor, **arguments, constraint=constraint)
 
 

@@ -27,7 +27,8 @@ def with_samples(source: Source, mode: int, indices: np.ndarray) -> Source:
             return array[(slice(None),) * mode + (indices,)]
         return _Slices(array, mode, indices)
 
-    return replace(source, values=part(source.values), mask=part(source.mask))
+    with source.context.activated():
+        return replace(source, values=part(source.values), mask=part(source.mask))
 
 
 def split_entries(source: Source, rng: np.random.Generator) -> tuple[Source, Source]:
@@ -47,7 +48,8 @@ def _masked(source: Source, diagonals: _Diagonals) -> Source:
 
         chunks = source.values.chunks if source.is_dask else "auto"
         return replace(source, mask=mask * dask.array.from_array(diagonals, chunks, name=False))
-    mask = to_host(mask) if is_device_array(mask) else mask
+    with source.context.activated():
+        mask = to_host(mask) if is_device_array(mask) else mask
     return replace(source, mask=replace(diagonals, mask=mask))
 
 

@@ -44,7 +44,7 @@ def chosen_start(problem: Problem, starts: Starts, search: Search) -> tuple[list
     guide = Guide(0 if is_small(data.shape) else _N_GUIDED, starts.compressed.sketch)
     if search.is_solved:
         guide = Guide(1, is_settled=True)
-    elif not is_cheap(len(data.shape), problem.rank):
+    elif not (data.masked or is_cheap(len(data.shape), problem.rank)):
         guide = Guide(is_in_reach=False)
     if (
         data.masked

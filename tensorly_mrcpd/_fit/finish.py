@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from .._base.linalg import Factors, lengths, nonzero
+from .._base.linalg import Factors
 from .._data.layout import is_small
 from .._optimize.approach import Guide
-from .._optimize.feasible import projected
+from .._optimize.feasible import projected, within_radii
 from .._optimize.sweep import balanced_within
 from .gaps import refined_over_gaps
 from .problem import Problem
@@ -50,11 +48,8 @@ def refined_start(
 
 
 def _under_own_constraints(model: Factors, problem: Problem) -> Factors:
-    """Modes that escape a penalty start with unit columns, as in TensorLy, so that it bites."""
-    rules, model = problem.rules, balanced_within(model, problem.start_rules)
-    if rules.drifts:
-        carrier = int(np.argmax(rules.lassos))
-        for mode in (mode for mode, lasso in enumerate(rules.lassos) if not lasso):
-            scales = nonzero(lengths(model[mode])) * problem.data.unit
-            model[mode], model[carrier] = model[mode] / scales, model[carrier] * scales
+    rules = problem.rules
+    model = within_radii(
+        balanced_within(model, problem.start_rules), rules.constraints, rules.fixed
+    )
     return projected(model, rules.constraints)

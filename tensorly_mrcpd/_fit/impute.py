@@ -40,8 +40,7 @@ def can_search_directly(data: Streamed, rank: int) -> bool:
 def imputing_model(
     data: Streamed, model: Factors, rules: Rules, n_sweeps: int, rng: np.random.Generator
 ) -> tuple[Factors, float]:
-    """Sweep a model of a crudely filled tensor over the observed entries alone."""
-    model = _renewed(data, model, _phantoms(data, model), rules, rng)
+    """Sweep a model of a filled tensor over the observed entries alone."""
     descent = Descent(data, batch_of(model), held_gently(data, model, rules, data.error_of(model)))
     for _ in range(n_sweeps):
         before = descent.objectives[0]
@@ -62,11 +61,13 @@ def revived(data: Streamed, factors: Factors, rules: Rules, rng: np.random.Gener
     return _renewed(data, factors, ~is_alive(component_weights(factors)), rules, rng)
 
 
-def _phantoms(data: Streamed, factors: Factors) -> np.ndarray:
-    """Which components lie almost wholly on hidden entries: they fit the filling, not the data."""
+def without_phantoms(
+    data: Streamed, factors: Factors, rules: Rules, rng: np.random.Generator
+) -> Factors:
+    """Renew components that lie almost wholly on hidden entries: they fit a crude filling."""
     left, right = merged_sides([tl.abs(unit_rows(factor)) ** 2 for factor in factors], data.sides)
     shares = to_host(tl.sum(data.contract_mask(0, left) * right, axis=1)).real
-    return np.asarray(shares < _PHANTOM_SHARE * data.mean_weight)
+    return _renewed(data, factors, shares < _PHANTOM_SHARE * data.mean_weight, rules, rng)
 
 
 def _renewed(

@@ -21,14 +21,21 @@ from .._data.given_models import WarmStart
 from .._data.source import Source
 from .._data.streamed import Streamed
 from .._optimize.approach import Guide
-from .._optimize.feasible import made_feasible, projected
+from .._optimize.feasible import made_feasible, projected, within_radii
 from .._optimize.updates import Rules
 from .._reduction.algorithm import Projected
 from .._reduction.method import Method
 from .._reduction.plan import Plan, Planner
 from .finalists import chosen_start
 from .finish import refined_start
-from .impute import can_search_directly, held_gently, imputing_model, revived, unbiased
+from .impute import (
+    can_search_directly,
+    held_gently,
+    imputing_model,
+    revived,
+    unbiased,
+    without_phantoms,
+)
 from .output import Output
 from .problem import Problem
 from .refine import Refined
@@ -38,8 +45,9 @@ from .stopping import Schedule
 from .written_down import can_write_down, written_down
 
 # Under a mask, the search is repeated while it brings the error below this share of the last.
-_FALLEN = 0.85
+_FALLEN = 0.9
 _MAX_ROUNDS = 6
+_FEW_COMPONENTS = 12
 
 
 class Start(NamedTuple):
@@ -89,40 +97,34 @@ def fitted(
 
 def imputed(problem: Problem, method: Method, n_sweeps: int) -> tuple[Factors, float]:
     """A model good enough to fill the gaps, and its error."""
-    # The mean in the gaps distorts the minima, so a search among them would be wasted.
-    rough = _searched(
-        problem, replace(method, n_starts=min(method.n_starts or 2, 2)), problem.data.completed()
-    )
-    return _imputing_model(problem, rough, n_sweeps)
+    if method.n_starts is None and problem.rank <= _FEW_COMPONENTS:
+        # The mean in the gaps distorts the minima, so a search among few would be wasted.
+        method = replace(method, n_starts=2)
+    return _imputing_model(problem, _searched(problem, method, problem.data.completed()), n_sweeps)
 
 
-def _imputing_model(problem: Problem, start: Start, n_sweeps: int) -> tuple[Factors, float]:
+def _imputing_model(
+    problem: Problem, start: Start, n_sweeps: int, is_crude: bool = True
+) -> tuple[Factors, float]:
+    data, rules, model = problem.data, problem.start_rules, start.models[0]
     with problem.monitor.stage("impute") as stage:
-        model, stage.error = imputing_model(
-            problem.data, start.models[0], problem.start_rules, n_sweeps, problem.rng
-        )
+        model = without_phantoms(data, model, rules, problem.rng) if is_crude else model
+        model, stage.error = imputing_model(data, model, rules, n_sweeps, problem.rng)
     return model, stage.error
 
 
 def _searched_over_gaps(problem: Problem, method: Method, n_sweeps: int) -> Start:
     """Each search improves the filling and the estimate of the noise, for the next."""
-    data = problem.data
+    data, rules = problem.data, problem.start_rules
     model, error = imputed(problem, method, n_sweeps)
+    is_direct = can_search_directly(data, problem.rank)
     for _ in range(_MAX_ROUNDS):
-        # A compression would hold on to its filling, so a small masked tensor is searched itself.
-        direct = (
-            held_gently(data, model, problem.start_rules, error)
-            if can_search_directly(data, problem.rank)
-            else None
-        )
+        direct = held_gently(data, model, rules, error) if is_direct else None
         start = _searched(problem, method, unbiased(data, model), [model], direct)
-        before, model = error, start.models[0]
-        error = data.error_of(model)
-        if not math.sqrt(data.eps) < error < _FALLEN * before:
+        if not math.sqrt(data.eps) < data.error_of(start.models[0]) < _FALLEN * error:
             break
-    return start._replace(
-        models=[revived(data, m, problem.start_rules, problem.rng) for m in start.models]
-    )
+        model, error = _imputing_model(problem, start, n_sweeps, is_crude=False)
+    return start._replace(models=[revived(data, one, rules, problem.rng) for one in start.models])
 
 
 def compressed_and_planned(
@@ -195,6 +197,7 @@ def _warm_start(problem: Problem, method: Method, given: WarmStart, schedule: Sc
     if not data.energy and schedule.n_iter_max:
         factors = [f if mode in fixed else f * 0 for mode, f in enumerate(factors)]
     constraints = tuple(None if m in fixed else one for m, one in enumerate(problem.constraints))
+    factors = within_radii(factors, constraints, fixed)
     factors = (projected if fixed else made_feasible)(factors, constraints)
     return Start([factors], _plan_of_shape(problem, method))
 

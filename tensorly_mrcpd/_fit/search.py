@@ -45,6 +45,7 @@ class Search:
     def __init__(self, starts: Starts, problem: Problem, rules: Rules) -> None:
         self._starts, self._rules = starts, rules
         self._rank, self._monitor = problem.rank, problem.monitor
+        self._has_gaps = problem.data.masked
         self._found: list[Candidate] = []
         self.has_settled = False
         compressed = starts.compressed
@@ -66,8 +67,7 @@ class Search:
             if self._shows_rank and self._attempt(entrants):
                 return
             entrants = [self._found.pop(0).factors] if self._found else entrants
-            # At a high rank, real data have countless minima of nearly the same error.
-            renews = self._shows_rank or self._rank <= _MAX_RENEWED_RANK
+            renews = not self._is_futile()
             entrants += itertools.islice(
                 starts.assorted(), max(size - len(entrants), 0) if renews else 1
             )
@@ -154,14 +154,21 @@ class Search:
             stage.error = self._error()
 
     def _n_laps(self) -> int:
-        """Local minima multiply with the rank, and more so under constraints."""
+        """Local minima multiply with the rank, and more so under constraints and gaps."""
+        if self._starts.data.masked:
+            return _MAX_LAPS
         if any(self._rules.constraints):
             return min(4 * self._rank, _MAX_LAPS)
-        if self._rank > _MAX_RENEWED_RANK and not self._shows_rank:
+        if self._is_futile():
             return _MAX_LAPS // 5
         # Beside the passes over a large tensor, more laps cost little.
         is_large = math.prod(self._starts.compressed.sketch.shape) >= LARGE_TENSOR
         return min(self._rank + 4, _MAX_LAPS // 3) * (1 + is_large)
+
+    def _is_futile(self) -> bool:
+        """At a high rank, real data have countless minima of nearly the same error."""
+        is_costly = self._rank > _MAX_RENEWED_RANK and self._model_entries() > _CHEAP_MODEL
+        return is_costly and not (self._shows_rank or self._has_gaps)
 
     def _pool_size(self) -> int:
         allowed = max(_SMALL_WORKSPACE, math.prod(self._starts.compressed.sketch.shape) // 8)

@@ -53,7 +53,7 @@ def finding(approach: Approach, schedule: Schedule, n_sweeps: int) -> Reason | N
     if is_near and is_flat(approach):
         return "settled"
     # At a high rank, a searched start has had the slow work done. Any other may be in a swamp.
-    share = NEGLIGIBLE if approach.is_smooth and not schedule.is_warm else NEGLIGIBLE / 100
+    share = NEGLIGIBLE * (1e-5 if not approach.is_smooth else 1e-2 if schedule.is_warm else 1)
     is_stuck = approach.gain <= share * objective
     return "out of reach" if is_stuck and not approach.is_in_reach else None
 

@@ -7,6 +7,7 @@ to project.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -16,7 +17,7 @@ import tensorly as tl
 from .._base.arrays import conj, positive_part, real
 from .._base.backends.interface import Tensor
 from .._base.checks import nonnegative_number
-from .._base.linalg import nonzero, unit_rows
+from .._base.linalg import lengths, nonzero, unit_rows
 
 
 class Constraint:
@@ -30,6 +31,8 @@ class Constraint:
     couples_rows = False
     lasso = 0.0
     """The weight of a penalty on the sum of the entries, beside half the squared error."""
+    radius = math.inf
+    """The greatest length of a row."""
     is_exact = False
     """Whether each update solves its problem to the end."""
 
@@ -40,7 +43,7 @@ class Constraint:
     def check(self, size: int, rank: int, mode: int) -> None:
         """Refuse a factor of which it cannot hold."""
 
-    def for_search(self) -> Constraint:
+    def for_search(self) -> Constraint | None:
         """What stands in for it where many rough starts are swept."""
         return self
 
@@ -76,6 +79,25 @@ class Nonnegative(Constraint):
 
 
 NONNEGATIVE = Nonnegative()
+
+
+@dataclass(frozen=True)
+class Bounded(Constraint):
+    """Beside a penalised mode, any other could take all the scale and so void the penalty."""
+
+    within: Constraint | None
+    radius: float = 1.0
+    scale_free = False
+
+    def project(self, rows: Tensor, weights: Tensor | None = None) -> Tensor:
+        rows = self.within.project(rows) if self.within else rows
+        return rows / tl.clip(lengths(rows) / self.radius, 1, None)
+
+    def for_search(self) -> Constraint | None:
+        return self.within and self.within.for_search()
+
+    def in_units(self, unit: float, n_modes: int) -> Constraint:
+        return replace(self, radius=self.radius / unit)
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from .._data.pair_products import n_pair_entries, pairs_of
 from .._data.streamed import Streamed
 from .._data.unfolding import Unfolding
 from .gauss_newton import Array, GaussNewton, Masked, Uniform, longest_mode, to_single_modes
+from .sweep import suits_exact_masking
 from .updates import paired
 
 # The pair products may have this many entries, or a quarter of the tensor's.
@@ -62,7 +63,9 @@ class Quadratic:
 def affords_pairs(data: Unfolding, rank: int) -> bool:
     """Whether `exact_quadratic` takes little memory beside the tensor's."""
     room = max(_SMALL_WORKSPACE, math.prod(data.shape) // 4)
-    return rank ** (2 if data.masked else 1) * n_pair_entries(data.shape) <= room
+    if not data.masked:
+        return rank * n_pair_entries(data.shape) <= room
+    return suits_exact_masking(data, rank) and rank**2 * n_pair_entries(data.shape) <= room
 
 
 def exact_quadratic(data: Unfolding, model: Factors) -> Quadratic:

@@ -29,8 +29,6 @@ class Descent:
         self.data, self.balance = data, balance
         self.sweeper = Sweeper(data, factors[0].shape[1], rules)
         self._exact = data.eps * data.energy if rules.is_least_squares else 0.0
-        # Momentum would hurry a drift that ends with no penalty at all.
-        self._has_momentum = not rules.drifts
         self.factors = self._previous = factors
         self.squared_errors = self.objectives = np.full(factors[0].shape[0], np.inf)
         # The first sweep leaps from an arbitrary start, so its step is not worth extending.
@@ -48,7 +46,7 @@ class Descent:
 
     def step(self) -> np.ndarray:
         """Sweep once. Say which models moved; the others go on without momentum."""
-        streaks = np.maximum(self._streaks, 0) * self._has_momentum
+        streaks = np.maximum(self._streaks, 0)
         guess = self.factors
         if np.count_nonzero(streaks):
             guess = extrapolated(guess, self._previous, self._per_start(streaks / (streaks + 3)))

@@ -6,13 +6,15 @@ choice of them, so they are chosen first.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import tensorly as tl
 
 from .._base.arrays import is_complex, to_host
 from .._base.backends.interface import Tensor
 from .._base.context import Context
-from .._base.linalg import Factors, nonzero, squares
+from .._base.linalg import Factors, lengths, nonzero, squares
 from .constraints import NONNEGATIVE, Constraint, Constraints
 from .custom import Custom
 
@@ -72,3 +74,14 @@ def _leans(factors: Factors, constraints: Constraints) -> Tensor:
         return (flipped - kept) / nonzero(squares(rows))
 
     return tl.stack(list(map(lean, factors, (one or Constraint() for one in constraints))))
+
+
+def within_radii(factors: Factors, constraints: Constraints, fixed: frozenset[int]) -> Factors:
+    """The same model, with each bounded row at its bound; a penalised mode takes the scale."""
+    free = {mode: one for mode, one in enumerate(constraints) if one and mode not in fixed}
+    carrier, factors = next((mode for mode, one in free.items() if one.lasso), None), list(factors)
+    for mode, constraint in free.items():
+        if carrier is not None and constraint.radius < math.inf:
+            scales = nonzero(lengths(factors[mode])) / constraint.radius
+            factors[mode], factors[carrier] = factors[mode] / scales, factors[carrier] * scales
+    return factors

@@ -51,12 +51,6 @@ class Rules:
     def is_penalised(self) -> bool:
         return bool(self.ridge) or any(self.lassos)
 
-    @property
-    def drifts(self) -> bool:
-        """Whether scale can escape a penalty, by moving to a mode that has none."""
-        free = [lasso for mode, lasso in enumerate(self.lassos) if mode not in self.fixed]
-        return any(free) and not all(free) and not self.ridge
-
 
 class Products(NamedTuple):
     """The tensor, and its mask if it has one, contracted over the other side."""

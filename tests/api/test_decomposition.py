@@ -111,7 +111,7 @@ def test_sparsity_in_one_mode_makes_zeros_there():
             non_negative_parafac_hals(NOISY, RANK, sparsity_coefficients=[c, 0, 0, 0]).factors[0]
             == 0
         )
-        for c in (0, 0.3)
+        for c in (0, 0.1)
     ]
     assert counts[0] < counts[1] < FACTORS[0].size
     with pytest.warns(UserWarning, match="only on the modes in nn_modes"):
