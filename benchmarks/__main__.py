@@ -9,11 +9,28 @@ import warnings
 from importlib.metadata import version
 from pathlib import Path
 
-from . import answers, features, larger_than_memory, paper, robustness, scaling, versus, workflow
+from . import (
+    ablation,
+    answers,
+    features,
+    larger_than_memory,
+    minimum,
+    paper,
+    robustness,
+    scaling,
+    versus,
+    workflow,
+    workloads,
+)
 
 _BENCHMARKS = {
     "parafac": versus.parafac_only,
     "peers": versus.all_peers,
+    "laboratory": workloads.laboratory,
+    "minimum": minimum.time_to_minimum,
+    "high": workloads.high_ranks,
+    "masked": workloads.cost_of_gaps,
+    "ablation": ablation.ablation,
     "assorted": robustness.assorted_problems,
     "cuts": robustness.real_cuts,
     "convergence": answers.convergence,
@@ -33,6 +50,7 @@ _BENCHMARKS = {
     "backends": scaling.backends,
     "device": scaling.device_work,
     "disk": larger_than_memory.on_disk,
+    "scheduling": larger_than_memory.scheduling,
 }
 
 

@@ -11,7 +11,7 @@ from tensorly import datasets, decomposition
 from tensorly_mrcpd import mrcpd, use_mrcpd
 
 from . import peers, problems
-from .measure import compared, comparison_heading, comparison_row, measured
+from .measure import compared, comparison_heading, comparison_row
 
 
 def missing_data(_: Namespace) -> None:
@@ -22,7 +22,7 @@ def missing_data(_: Namespace) -> None:
         problems.kinetic(masked=True),
         *(problems.with_missing(full, s) for s in (0.3, 0.7)),
     ]:
-        ours, theirs = (measured(problem, run(problem)) for run in (peers.ours, peers.tensorly))
+        ours, theirs = compared(problem, peers.ours(problem), peers.tensorly(problem))
         comparison_row(problem.name, ours, theirs)
 
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import shutil
 import tempfile
 import time
 import tracemalloc
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,7 @@ import numpy as np
 from scipy.linalg import khatri_rao
 from tensorly.metrics import congruence_coefficient
 
-from tensorly_mrcpd import mrcpd
+from tensorly_mrcpd import diagnostics, mrcpd
 
 from .measure import heading, row
 
@@ -65,15 +67,15 @@ def on_disk(arguments: Namespace) -> None:
         "congruence",
     )
     heading(f"Order 4, planted rank {_RANK}, 20 dB", *columns)
-    for gigabytes in (arguments.gigabytes / 10, arguments.gigabytes):
-        with tempfile.TemporaryDirectory(dir=arguments.scratch) as folder:
-            path = Path(folder) / "tensor.npy"
-            factors = _write_planted(path, round((gigabytes * 1e9 / 8) ** 0.25))
-            size = path.stat().st_size / 1e9
-            reader = CountingMap(path)
-            seconds, heap, congruence = _fit(reader, factors)
-            row(size, "memory map", seconds, reader.passes, heap, "-", congruence)
-            _on_cluster(CountingMap(path), factors, size)
+    with tempfile.TemporaryDirectory(dir=arguments.scratch) as folder:
+        path = Path(folder) / "tensor.npy"
+        factors = _write_planted(path, round((arguments.gigabytes * 1e9 / 8) ** 0.25))
+        size, reader = path.stat().st_size / 1e9, CountingMap(path)
+        seconds, heap, congruence = _fit(reader, factors)
+        row(size, "memory map", seconds, reader.passes, heap, "-", congruence)
+        _on_cluster(CountingMap(path), factors, size)
+        _make_gaps(path)
+        _on_cluster(CountingMap(path), factors, size, mask="finite")
 
 
 def _write_planted(path: Path, side: int) -> list[np.ndarray]:
@@ -89,30 +91,72 @@ def _write_planted(path: Path, side: int) -> list[np.ndarray]:
     return factors
 
 
-def _fit(tensor: Any, factors: list[np.ndarray]) -> tuple[float, int, str]:
+def _make_gaps(path: Path) -> None:
+    rng = np.random.default_rng(1)
+    for values in np.load(path, mmap_mode="r+"):
+        values[rng.random(values.shape, np.float32) < 0.2] = np.nan
+
+
+def _fit(tensor: Any, factors: list[np.ndarray], mask: str | None = None) -> tuple[float, int, str]:
     tracemalloc.start()
     started = time.perf_counter()
-    model = mrcpd(tensor, _RANK)
+    model = mrcpd(tensor, _RANK, mask=mask)
     seconds = time.perf_counter() - started
     heap = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return seconds, heap // 10**6, f"{congruence_coefficient(factors, model.factors)[0]:.6f}"
 
 
-def _on_cluster(reader: CountingMap, factors: list[np.ndarray], gigabytes: float) -> None:
+def _on_cluster(
+    reader: CountingMap, factors: list[np.ndarray], gigabytes: float, mask: str | None = None
+) -> None:
     import dask.array
-    from distributed import Client, LocalCluster
 
     slices = max(1, _BLOCK_BYTES // (8 * math.prod(reader.shape[1:])))
     meta = np.empty((0,) * reader.ndim)
     tensor = dask.array.from_array(reader, (slices, -1, -1, -1), name=False, meta=meta)
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with _two_workers() as client:
+        seconds, heap, congruence = _fit(tensor, factors, mask)
+        largest = max(
+            client.run(lambda dask_worker: max(dask_worker.monitor.quantities["memory"])).values()
+        )
+    row(
+        gigabytes,
+        "two workers" + (", 20% NaN" if mask else ""),
+        seconds,
+        reader.passes,
+        heap,
+        largest // 10**6,
+        congruence,
+    )
+
+
+@contextlib.contextmanager
+def _two_workers() -> Iterator[Any]:
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
         LocalCluster(n_workers=2, memory_limit="1GB", **options) as cluster,
         Client(cluster) as client,
     ):
-        seconds, heap, congruence = _fit(tensor, factors)
-        largest = max(
-            client.run(lambda dask_worker: max(dask_worker.monitor.quantities["memory"])).values()
-        )
-    row(gigabytes, "two workers", seconds, reader.passes, heap, largest // 10**6, congruence)
+        yield client
+
+
+def scheduling(_: Namespace) -> None:
+    """the cost of 1,000 and of 10,000 tiny blocks on a local cluster"""
+    import dask.array
+
+    heading("One pass", "blocks", "seconds", "client and scheduler, CPU seconds")
+    with _two_workers():
+        for length in (1, 10):
+            tensor = dask.array.ones((4 * length, 40, 40, 40), chunks=4)
+            model = (None, [np.ones((size, _RANK)) for size in tensor.shape])
+            started = time.perf_counter(), time.process_time()
+            # This takes one pass for the norm, and one for the error.
+            diagnostics.fit(tensor, model)
+            row(
+                tensor.npartitions,
+                (time.perf_counter() - started[0]) / 2,
+                (time.process_time() - started[1]) / 2,
+            )

@@ -30,16 +30,11 @@ def ours(problem: Problem) -> Call:
 
 
 def refinement_only(problem: Problem) -> Call:
-    """The ablation: our sweeps from a random start, with no compression or reduction."""
+    """Our last stage alone, from a random start, with no compression or reduction."""
     # A stream of its own: a plain seed would draw the planted factors again.
     rng = np.random.default_rng(0).spawn(1)[0]
     init = (None, [rng.standard_normal((size, problem.rank)) for size in problem.tensor.shape])
     return lambda: mrcpd(problem.tensor, problem.rank, init=init)
-
-
-def published_only(problem: Problem) -> Call:
-    """The other ablation: mode reduction with no refinement."""
-    return lambda: mrcpd(problem.tensor, problem.rank, refine=False)
 
 
 def tensorly(problem: Problem, init: str = "svd") -> Call:
@@ -102,10 +97,6 @@ def _tensor_fox(problem: Problem) -> Call:
     return lambda: (None, TensorFox.cpd(problem.tensor, problem.rank)[0])
 
 
-ABLATIONS: dict[str, Solver] = {
-    "our sweeps, random start": refinement_only,
-    "mrcpd, refine=False": published_only,
-}
 PEERS: dict[str, Solver] = {
     "parafac": tensorly,
     "parafac, random start": functools.partial(tensorly, init="random"),

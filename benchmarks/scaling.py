@@ -17,10 +17,10 @@ from tensorly_mrcpd import MRCPD
 from . import peers, problems
 from .measure import (
     alternated,
+    compared,
     comparison_heading,
     comparison_row,
     heading,
-    measured,
     row,
     thin_product_seconds,
     timed,
@@ -32,7 +32,7 @@ def shapes(_: Namespace) -> None:
     """order 3, order 8, a long mode and small tensors, beside parafac"""
     comparison_heading("Shapes")
     for problem in itertools.chain(_unusual_shapes(), problems.small_tensors()):
-        ours, theirs = (measured(problem, run(problem)) for run in (peers.ours, peers.tensorly))
+        ours, theirs = compared(problem, peers.ours(problem), peers.tensorly(problem))
         comparison_row(f"{problem.name}, rank {problem.rank}", ours, theirs)
 
 
@@ -70,6 +70,7 @@ def large_tensors(arguments: Namespace) -> None:
 def _large() -> Iterator[Problem]:
     yield planted("240^3", (240,) * 3, 20)
     yield planted("12 x 100,000 x 12", (12, 100_000, 12), 10)
+    yield planted("1,000,000 x 4 x 4", (10**6, 4, 4), 3)
     yield planted("8^8", (8,) * 8, 10)
     yield planted("400^3", (400,) * 3, 20)
     problem = planted("92^4", (92,) * 4, 20)

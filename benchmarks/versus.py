@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import statistics
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
 
 from . import paper, peers, problems
-from .measure import Result, heading, measured, row, thin_product_seconds
+from .measure import Result, compared, heading, row, thin_product_seconds
 from .problems import Problem
 
-_SLOW_RUNS = 3
+_SLOW_RUNS = 6
 _SIMULATION = "Simulation 1"
 
 
@@ -21,8 +22,8 @@ def parafac_only(arguments: Namespace) -> None:
 
 
 def all_peers(arguments: Namespace) -> None:
-    """the same beside every peer, with ablations and the floor"""
-    _compare(arguments, peers.PEERS | peers.ABLATIONS)
+    """the same beside every peer"""
+    _compare(arguments, peers.PEERS)
 
 
 def _compare(arguments: Namespace, others: dict[str, peers.Solver]) -> None:
@@ -53,21 +54,21 @@ def _cases(folder: Path | None) -> Iterator[list[Problem]]:
 
 def _rows(cases: list[Problem], solvers: dict[str, peers.Solver]) -> Iterator[tuple[str, Result]]:
     """Print each solver's mean over the cases; mrcpd must come first."""
-    ours = None
-    for name, solver in solvers.items():
-        try:
-            runs = [measured(problem, solver(problem)) for problem in cases]
-        except ImportError as error:
-            row(name, "-", "-", f"missing: no module {error.name}")
+    runs: dict[str, list[Result]] = {name: [] for name in solvers}
+    for problem in cases:
+        calls = {}
+        for name, solver in solvers.items():
+            with contextlib.suppress(ImportError):
+                calls[name] = solver(problem)
+        for name, result in zip(calls, compared(problem, *calls.values()), strict=True):
+            runs[name].append(result)
+    ours = statistics.mean(result.seconds for result in runs["mrcpd"])
+    for name, found in runs.items():
+        if not found:
+            row(name, "-", "-", "not installed")
             continue
-        except (MemoryError, RuntimeError, ValueError, SystemExit) as error:
-            if name in ("mrcpd", "parafac"):
-                raise
-            row(name, "-", "-", f"failed: {error!r}")
-            continue
-        result = Result(*map(statistics.mean, zip(*runs, strict=True)))
-        ours = ours or result
-        row(name, result.seconds, f"{result.seconds / ours.seconds:.1f}", f"{result.error:.5f}")
+        result = Result(*map(statistics.mean, zip(*found, strict=True)))
+        row(name, result.seconds, f"{result.seconds / ours:.1f}", f"{result.error:.5f}")
         yield name, result
 
 

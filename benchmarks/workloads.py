@@ -1,0 +1,81 @@
+"""The calls that people really make: modest tensors, tight tolerances, gaps and high ranks."""
+
+from __future__ import annotations
+
+import statistics
+from argparse import Namespace
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from tensorly.cp_tensor import validate_cp_rank
+from tensorly.decomposition import parafac
+
+from tensorly_mrcpd import MRCPD, mrcpd
+
+from . import problems
+from .measure import alternated, compared, comparison_heading, comparison_row, heading, row
+from .problems import Problem
+
+_TIGHT = {"init": "random", "tol": 1e-9, "n_iter_max": 1000, "random_state": 0}
+
+
+def laboratory(arguments: Namespace) -> None:
+    """the laboratory set beside parafac, with defaults and with a tight tolerance"""
+    for options in ({}, _TIGHT):
+        _beside_parafac(
+            f"The laboratory set, with {options or 'defaults'}",
+            problems.laboratory_set(arguments.data),
+            options,
+        )
+
+
+def high_ranks(arguments: Namespace) -> None:
+    """ranks 50 to 200, and a convolution kernel, beside parafac"""
+    kernel = np.random.default_rng(0).standard_normal((64, 64, 3, 3))
+    cases = [
+        *(replace(problems.indian_pines(), rank=rank) for rank in (50, 200)),
+        *(
+            replace(one, rank=100)
+            for one in problems.real_tensors(arguments.data, ["eeg_timefreq"])
+        ),
+        Problem("a random 64 x 64 x 3 x 3 kernel", kernel, validate_cp_rank(kernel.shape, "same")),
+    ]
+    _beside_parafac(
+        "High ranks",
+        (replace(one, name=f"{one.name}, rank {one.rank}") for one in cases),
+        {"random_state": 0},
+    )
+
+
+def _beside_parafac(title: str, cases: Iterable[Problem], options: dict[str, Any]) -> None:
+    comparison_heading(title)
+    speed_ups = []
+    for problem in cases:
+        calls = (
+            partial(f, problem.tensor, problem.rank, mask=problem.mask, **options)
+            for f in (mrcpd, parafac)
+        )
+        ours, theirs = compared(problem, *calls)
+        comparison_row(problem.name, ours, theirs)
+        speed_ups.append(theirs.seconds / ours.seconds)
+    print(f"\nGeometric mean of the speed-ups: {statistics.geometric_mean(speed_ups):.1f}")
+
+
+def cost_of_gaps(_arguments: Namespace) -> None:
+    """20% missing beside the complete fit"""
+    heading("40^4 at 20 dB", "rank", "complete (s)", "20% missing (s)", "ratio", "passes")
+    for rank in (8, 16, 30):
+        whole = problems.planted("", (40,) * 4, rank)
+        gappy = problems.with_missing(whole, 0.2)
+        calls = [partial(mrcpd, one.tensor, rank, mask=one.mask) for one in (whole, gappy)]
+        (complete, _), (masked, _) = alternated(calls)
+        row(
+            rank,
+            complete,
+            masked,
+            masked / complete,
+            MRCPD(rank, mask=gappy.mask).fit(gappy.tensor).report_.passes,
+        )
