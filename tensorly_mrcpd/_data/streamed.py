@@ -136,9 +136,14 @@ class Streamed(Unfolding):
     def mask_pair_products(self, rows: Factors) -> list[Tensor]:
         return self._pairs(functools.partial(on_mask, self._pairs_task), rows)
 
-    def peak(self, factors: Factors | None = None) -> float:
-        """The largest modulus among all entries of a model, or else among the observed ones."""
-        model = [] if factors is None else self._model_operands(*merged_sides(factors, self.sides))
+    @property
+    def observed_peak(self) -> float:
+        """The largest modulus among the entries. Only a tensor with a mask measures it."""
+        return self._counted().peak / self._norm
+
+    def peak(self, factors: Factors) -> float:
+        """The largest modulus among all entries of a model."""
+        model = self._model_operands(*merged_sides(factors, self.sides))
         return self._fold(peak_task, model).peak / self._norm
 
     def squared_distance(self, left: Tensor, right: Tensor) -> float:
@@ -263,10 +268,10 @@ class Streamed(Unfolding):
         task = functools.partial(census_task, side)
         outcome = self._fold(task, operands, kept)
         if self.source.has_mask:
-            _check_mask(Census.of(outcome.sums))
+            _check_mask(Census.of(outcome))
         if not self._is_safe(outcome.sums[0].real) and self._rescale():
             outcome = self._fold(task, operands, kept)
-        self._census = Census.of(outcome.sums)
+        self._census = Census.of(outcome)
         self._tiles.learn(self._census.n_observed, self._census.total_weight)
         return outcome
 

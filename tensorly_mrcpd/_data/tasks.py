@@ -20,18 +20,19 @@ from .unfolding import residual
 
 
 class Census(NamedTuple):
-    """Sums over the entries, taken during the first pass."""
+    """Sums over the entries, and the largest, taken during the first pass."""
 
     energy: float
     n_observed: float = 0
     total_weight: float = 0
     total: complex = 0
     n_bad_mask_entries: float = 0
+    peak: float = 0
 
     @classmethod
-    def of(cls, sums: np.ndarray) -> Census:
-        energy, n_observed, total_weight, _, n_bad = sums.real.tolist()
-        return cls(energy, n_observed, total_weight, sums[3], n_bad)
+    def of(cls, outcome: Outcome) -> Census:
+        energy, n_observed, total_weight, _, n_bad, _ = outcome.sums.real.tolist()
+        return cls(energy, n_observed, total_weight, outcome.sums[3], n_bad, outcome.peak)
 
 
 def product_task(side: int, tile: Tile, rows: Tensor) -> Outcome:
@@ -71,7 +72,8 @@ def census_task(side: int, tile: Tile, *rows: Tensor) -> Outcome:
     # Overflow and NaN show in the energy, where they are dealt with.
     with np.errstate(all="ignore"):
         products = [_contracted(tile.values, side, one) for one in rows]
-        return Outcome(products, np.array(_census(tile)))
+        peak = 0.0 if tile.observed is None else peak_task(tile).peak
+        return Outcome(products, np.array(_census(tile)), peak)
 
 
 def _census(tile: Tile) -> Census:
@@ -123,9 +125,10 @@ def _residual(tile: Tile, left: Tensor, right: Tensor) -> Tensor:
 @fused("boost")
 def _filled(tile: Tile, left: Tensor, right: Tensor, boost: float) -> Tensor:
     model = transposed(left) @ right
+    weights: Tensor = tile.observed
     if tile.unweighted is None and boost == 1:
-        return tl.where(tile.observed != 0, tile.values, model)
-    model *= 1 - boost * tile.observed
+        return tl.where(weights != 0, tile.values, model)
+    model *= 1 - boost * weights
     return model + boost * tile.values
 
 

@@ -17,8 +17,10 @@ import tensorly as tl
 
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
-from .._base.linalg import Factors, gram, nonzero, product, taken
+from .._base.linalg import Factors, balanced, gram, nonzero, product, taken
+from .._base.modes import Sides
 from .._data.streamed import Streamed
+from .._data.unfolding import merged_sides
 from .._optimize.approach import Guide
 from .._optimize.sweep import suits_exact_masking
 from .._optimize.updates import Rules
@@ -47,7 +49,7 @@ def refined_over_gaps(
     refinement: Refinement, data: Streamed, starts: list[Factors], rules: Rules, guide: Guide
 ) -> Refined:
     """End at the least-squares fit if the data determine it, and else hold the model."""
-    strays = _passes(data, _STRAYING * data.peak())
+    strays = _passes(data, _STRAYING * data.observed_peak)
     end = refinement.run(starts, rules, guide, strays)
     is_noisy = _has_noisy_row(refinement, data, end)
     if end.reason != "strayed" and not is_noisy:
@@ -91,11 +93,15 @@ def _held(
 
 def _passes(data: Streamed, limit: float) -> Callable[[Factors], bool]:
     def strays(model: Factors) -> bool:
-        # A bound from the factors alone usually spares the pass.
-        bound = to_host(product(tl.max(tl.abs(factor), axis=1) for factor in model)).sum()
-        return bool(bound > limit and data.peak(model) > limit)
+        return _peak_bound(model, data.sides) > limit and data.peak(model) > limit
 
     return strays
+
+
+def _peak_bound(model: Factors, sides: Sides) -> float:
+    """By Cauchy and Schwarz, from the factors alone. It usually spares a pass."""
+    merged = merged_sides([tl.abs(factor) ** 2 for factor in balanced(model)], sides)
+    return math.sqrt(math.prod(float(to_host(tl.max(tl.sum(one, axis=0)))) for one in merged))
 
 
 def _has_noisy_row(refinement: Refinement, data: Streamed, end: Refined) -> bool:

@@ -61,13 +61,24 @@ def revived(data: Streamed, factors: Factors, rules: Rules, rng: np.random.Gener
     return _renewed(data, factors, ~is_alive(component_weights(factors)), rules, rng)
 
 
+def phantoms(data: Streamed, factors: Factors) -> np.ndarray:
+    """Which components lie almost wholly on hidden entries: they fit a filling, not the data."""
+    left, right = merged_sides([tl.abs(unit_rows(factor)) ** 2 for factor in factors], data.sides)
+    shares = to_host(tl.sum(data.contract_mask(0, left) * right, axis=1)).real
+    return np.asarray(shares < _PHANTOM_SHARE * data.mean_weight)
+
+
 def without_phantoms(
     data: Streamed, factors: Factors, rules: Rules, rng: np.random.Generator
 ) -> Factors:
-    """Renew components that lie almost wholly on hidden entries: they fit a crude filling."""
-    left, right = merged_sides([tl.abs(unit_rows(factor)) ** 2 for factor in factors], data.sides)
-    shares = to_host(tl.sum(data.contract_mask(0, left) * right, axis=1)).real
-    return _renewed(data, factors, shares < _PHANTOM_SHARE * data.mean_weight, rules, rng)
+    """Once a phantom is in the filling, every later search would confirm it."""
+    return _renewed(data, factors, phantoms(data, factors), rules, rng)
+
+
+def undiluted(data: Streamed, factors: Factors, rules: Rules) -> Factors:
+    """Scattered gaps that hold the mean shrink a model by the observed share; this undoes that."""
+    gain = data.mean_weight ** (-1 / len(factors))
+    return projected([gain * factor for factor in factors], rules.constraints)
 
 
 def _renewed(

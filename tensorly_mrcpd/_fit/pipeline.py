@@ -32,8 +32,10 @@ from .impute import (
     can_search_directly,
     held_gently,
     imputing_model,
+    phantoms,
     revived,
     unbiased,
+    undiluted,
     without_phantoms,
 )
 from .output import Output
@@ -57,6 +59,8 @@ class Start(NamedTuple):
     plan: Plan
     reduction: Projected | None = None
     guide: Guide = Guide()
+    is_complete: bool = False
+    """Whether the search found all that stands out of the noise."""
 
 
 def fit(
@@ -97,33 +101,41 @@ def fitted(
 
 def imputed(problem: Problem, method: Method, n_sweeps: int) -> tuple[Factors, float]:
     """A model good enough to fill the gaps, and its error."""
+    return _imputed_from(problem, _searched_with_mean(problem, method), n_sweeps)
+
+
+def _searched_with_mean(problem: Problem, method: Method) -> Start:
     if method.n_starts is None and problem.rank <= _FEW_COMPONENTS:
         # The mean in the gaps distorts the minima, so a search among few would be wasted.
         method = replace(method, n_starts=2)
-    return _imputing_model(problem, _searched(problem, method, problem.data.completed()), n_sweeps)
+    return _searched(problem, method, problem.data.completed())
 
 
-def _imputing_model(
-    problem: Problem, start: Start, n_sweeps: int, is_crude: bool = True
-) -> tuple[Factors, float]:
-    data, rules, model = problem.data, problem.start_rules, start.models[0]
+def _imputed_from(problem: Problem, crude: Start, n_sweeps: int) -> tuple[Factors, float]:
+    """A component of the mean in the gaps may show as a phantom before the sweeps, or after."""
+    data, rules, rng = problem.data, problem.start_rules, problem.rng
     with problem.monitor.stage("impute") as stage:
-        model = without_phantoms(data, model, rules, problem.rng) if is_crude else model
-        model, stage.error = imputing_model(data, model, rules, n_sweeps, problem.rng)
-    return model, stage.error
+        model = without_phantoms(data, crude.models[0], rules, rng)
+        model, stage.error = imputing_model(data, model, rules, n_sweeps, rng)
+        return without_phantoms(data, model, rules, rng), stage.error
 
 
 def _searched_over_gaps(problem: Problem, method: Method, n_sweeps: int) -> Start:
     """Each search improves the filling and the estimate of the noise, for the next."""
-    data, rules = problem.data, problem.start_rules
-    model, error = imputed(problem, method, n_sweeps)
+    data, rules, start = problem.data, problem.start_rules, _searched_with_mean(problem, method)
+    if start.is_complete and not phantoms(data, start.models[0]).any():
+        # The gaps acted as white noise, and every component stood out of it.
+        return start._replace(models=[undiluted(data, start.models[0], rules)])
+    model, error = _imputed_from(problem, start, n_sweeps)
     is_direct = can_search_directly(data, problem.rank)
     for _ in range(_MAX_ROUNDS):
         direct = held_gently(data, model, rules, error) if is_direct else None
         start = _searched(problem, method, unbiased(data, model), [model], direct)
         if not math.sqrt(data.eps) < data.error_of(start.models[0]) < _FALLEN * error:
             break
-        model, error = _imputing_model(problem, start, n_sweeps, is_crude=False)
+        with problem.monitor.stage("impute") as stage:
+            model, error = imputing_model(data, start.models[0], rules, n_sweeps, problem.rng)
+            stage.error = error
     return start._replace(models=[revived(data, one, rules, problem.rng) for one in start.models])
 
 
@@ -156,11 +168,13 @@ def _searched(
     starts = Starts(
         problem, method, data, compressed, planner.groupings, problem.data if direct else None
     )
-    search = Search(starts, problem, direct or problem.start_rules)
+    is_crude = problem.data.masked and not known
+    search = Search(starts, problem, direct or problem.start_rules, is_crude)
     search.explore(method.n_starts, known)
     models, guide = chosen_start(problem, starts, search)
     reduction = min(starts.reductions, key=lambda one: one.error_bound, default=None)
-    return Start(models, planner.plan(method, reduction and reduction.groups), reduction, guide)
+    plan = planner.plan(method, reduction and reduction.groups)
+    return Start(models, plan, reduction, guide, is_crude and search.is_complete)
 
 
 def _published(problem: Problem, method: Method, n_imputations: int) -> Start:

@@ -23,6 +23,8 @@ WORTHWHILE = 1e-3
 # Momentum makes single sweeps erratic, so progress is judged over a lap of this many.
 _LAP = 3
 _LAPS_AHEAD = 4
+# Among gaps, a new component takes longer to find its place.
+_LAPS_AHEAD_IF_MASKED = 12
 _PATIENCE = 8
 _CONSENSUS = 0.6
 
@@ -51,7 +53,8 @@ class Pool:
         for _ in range(_LAP):
             descent.step()
         now = descent.objectives
-        ahead = now - _LAPS_AHEAD * (before - now)
+        n_laps = _LAPS_AHEAD_IF_MASKED if descent.data.masked else _LAPS_AHEAD
+        ahead = now - n_laps * (before - now)
         is_rounding = now <= (8 * descent.data.eps) ** 2 * descent.data.energy
         bar = now if to_beat is None else min(to_beat, now.min())
         return np.asarray(is_rounding | (ahead >= (1 - WORTHWHILE) * bar))

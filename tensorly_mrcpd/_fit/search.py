@@ -14,7 +14,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.linalg import Factors
+from .._base.arrays import to_host
+from .._base.linalg import Factors, gram, product
 from .._base.models import agreement
 from .._data.compression import Compressed, shows_rank
 from .._data.layout import LARGE_TENSOR
@@ -42,7 +43,8 @@ _SAME_COMPONENT = 0.8
 
 
 class Search:
-    def __init__(self, starts: Starts, problem: Problem, rules: Rules) -> None:
+    def __init__(self, starts: Starts, problem: Problem, rules: Rules, is_crude: bool) -> None:
+        """``is_crude`` says that the gaps hold the mean, which acts as strong noise."""
         self._starts, self._rules = starts, rules
         self._rank, self._monitor = problem.rank, problem.monitor
         self._has_gaps = problem.data.masked
@@ -51,8 +53,8 @@ class Search:
         compressed = starts.compressed
         # The spectrum of a filled tensor says little about the error on the observed entries.
         self._shows_rank = not starts.data.masked and shows_rank(compressed.spectrum, self._rank)
-        level = _solved_level(compressed, self._rank) - starts.lost if self._shows_rank else 0.0
-        self._solved = max(level, 1e-20, (4 * compressed.eps) ** 2)
+        level = _solved_level(compressed, self._rank, is_crude) if self._shows_rank else 0.0
+        self._solved = max(level - starts.lost, 1e-20, (4 * compressed.eps) ** 2)
 
     def explore(self, n_starts: int | None, known: Sequence[Factors] = ()) -> None:
         """``known`` models, in the original modes, compete too."""
@@ -88,6 +90,18 @@ class Search:
     def is_solved(self) -> bool:
         """Whether what the best model leaves is as small as white noise would be."""
         return self._found[0].squared_error <= self._solved
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it is solved, and the best model has every direction that the spectrum shows."""
+        if not (self._shows_rank and self.is_solved):
+            return False
+        factors, spectrum = self._found[0].factors, self._starts.compressed.spectrum
+        left, right = (
+            to_host(product(gram(factors[m]) for m in side)) for side in self._starts.data.sides
+        )
+        weakest = np.linalg.eigvals(left @ right.T).real.min()
+        return bool(weakest > math.sqrt(spectrum[self._rank - 1] * spectrum[self._rank]))
 
     def heats(self) -> list[list[Factors]]:
         """Distinct models, best first. A rival that compression may misjudge joins the best."""
@@ -184,7 +198,7 @@ class Search:
         return math.sqrt(self._starts.lost + self._found[0].squared_error)
 
 
-def _solved_level(compressed: Compressed, rank: int) -> float:
+def _solved_level(compressed: Compressed, rank: int, is_crude: bool) -> float:
     """The squared error of the true model, if the tensor is one of this rank plus white noise.
 
     No CP model beats the truncated SVD of the unfolding, and under white noise the two
@@ -196,7 +210,8 @@ def _solved_level(compressed: Compressed, rank: int) -> float:
     left_by_cp = math.prod(sketch.shape) - rank * (sum(sketch.shape) - len(sketch.shape) + 1)
     scatter = 3 * math.sqrt(2 * abs(left_by_cp - left_by_svd)) / left_by_svd
     # The sketch misses this share of the signal (Halko, Martinsson and Tropp, 2011), and
-    # the true model pays for having it. That must not hide the loss of a component, though.
+    # the true model pays for having it. That must not hide the loss of a component, unless
+    # `is_complete` is there to check.
     missed = np.sum(spectrum[rank] / spectrum[:rank]) / max(len(spectrum) - rank - 1, 1)
-    allowance = min(2 * missed * tail, 0.1 * spectrum[rank - 1])
+    allowance = min(2 * missed * tail, math.inf if is_crude else 0.1 * spectrum[rank - 1])
     return float(tail * left_by_cp / left_by_svd * (1 + scatter + WORTHWHILE) + allowance)

@@ -19,6 +19,8 @@ from .constraints import Constraint
 # Rounds of column updates for a constrained factor; they reuse one product with the tensor.
 _COLUMN_ROUNDS = 2
 _MAX_EXACT_ROUNDS = 5000
+# From this many rows for each component, solving all at once beats LAPACK's call for each.
+_MANY_ROWS = 40
 
 
 class Equations(ABC):
@@ -131,6 +133,10 @@ class RowEquations(Equations):
         return self.grams / divisors[:, :, None]
 
     def _solved(self, residual: Tensor, damping: Damping) -> Tensor:
+        n_starts, rank, size = residual.shape
+        if n_starts * size > _MANY_ROWS * rank:
+            damped = self.grams * damping.scale[..., None] + damping.shift[..., None]
+            return _eliminated(damped, residual)
         inverses = damping.inverse(tl.transpose(self.grams, (0, 3, 1, 2)))
         return transposed((inverses @ transposed(residual)[..., None])[..., 0])
 
@@ -143,3 +149,14 @@ class RowEquations(Equations):
             step = (self.slope(factor) - ridge * factor) / weights
             factor = constraint.project(factor + step, weights)
         return factor
+
+
+def _eliminated(grams: Tensor, targets: Tensor) -> Tensor:
+    """Gaussian elimination for every row at once. Positive definite matrices need no pivoting."""
+    pivots, first = grams[:, :1, 0], targets[:, :1]
+    if targets.shape[1] == 1:
+        return first / pivots
+    ratios, ties = grams[:, 1:, 0] / pivots, grams[:, 0, 1:]
+    complement = grams[:, 1:, 1:] - ratios[:, :, None] * ties[:, None]
+    rest = _eliminated(complement, targets[:, 1:] - ratios * first)
+    return tl.concatenate([(first - tl.sum(ties * rest, axis=1)[:, None]) / pivots, rest], axis=1)

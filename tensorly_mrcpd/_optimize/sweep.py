@@ -24,7 +24,9 @@ from .updates import Products, Rules, as_rows, side_equations, side_update
 # Exact masked updates need rank² products with the mask. Past this rank, or when those
 # would outgrow the tensor, imputing the hidden entries in each sweep is cheaper.
 _MAX_EXACT_MASKED_RANK = 24
-_SMALL_WORKSPACE = 2**23
+_SMALL_WORKSPACE = 2**24
+# Under full momentum, 4/3 or more would be unstable.
+_MAX_BOOST = 1.3
 
 
 class Swept(NamedTuple):
@@ -114,7 +116,9 @@ class Sweeper:
     def _imputing_sweep(self, data: Streamed, factors: Factors) -> tuple[Factors, np.ndarray]:
         """Sweep each model over the tensor with its own values in the gaps."""
         models = [taken(factors, start) for start in range(factors[0].shape[0])]
-        models = [swept_once(data.filled(model), model, self._rules) for model in models]
+        # A filling damps each step by the observed share. A boost would weaken a penalty, though.
+        boost = 1.0 if self._rules.is_penalised else min(1 / data.mean_weight, _MAX_BOOST)
+        models = [swept_once(data.filled(model, boost), model, self._rules) for model in models]
         return batch_of(*models), np.array([data.error_of(model) ** 2 for model in models])
 
     def _products(self, factors: Factors, side: int) -> Products:

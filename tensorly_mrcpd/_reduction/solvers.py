@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from tensorly.cp_tensor import CPTensor
 
 # The plugin switch leaves this module alone, so the inner solver is never mrcpd itself.
@@ -25,17 +26,18 @@ from .._base.linalg import (
     balanced,
     khatri_rao,
     least_squares,
-    taken,
     transposed,
     unit_rows,
 )
 from .._base.models import batch_of
 from .._base.modes import against_rest
 from .._data.given_models import to_rows
-from .._data.unfolding import Dense
+from .._data.layout import is_small, sketch_width
+from .._data.subspace import principal
+from .._data.unfolding import Dense, LowRank, Unfolding
 from .._optimize.constraints import Constraint, Constraints
+from .._optimize.descent import Descent
 from .._optimize.feasible import made_feasible
-from .._optimize.sweep import Sweeper
 from .._optimize.updates import Rules
 from .method import Method
 
@@ -55,6 +57,7 @@ class Effort(NamedTuple):
 TO_CONVERGENCE = Effort(500, 1e-9)
 # Where N-way sweeps follow, they make better use of the time.
 BRIEFLY = Effort(1, 0.0)
+_SWEEPS_AFTER_SKETCH = 25
 
 
 def solve(
@@ -127,17 +130,30 @@ def _until_settled(
 
 def _hals(reduced: Tensor, start: Factors, effort: Effort, constraints: Constraints) -> Solution:
     """Hierarchical ALS: our sweep updates one component at a time under any constraint."""
-    data = Dense.of(reduced, ((0,), (1, 2)))
     rules = Rules(tuple(constraint or Constraint() for constraint in constraints))
-    sweep = Sweeper(data, start[0].shape[0], rules)
+    data, model = Dense.of(reduced, ((0,), (1, 2))), made_feasible(start, constraints)
+    if effort.tol and not is_small(data.shape):
+        model = _swept(_sketch_of(reduced, len(model[0])), model, rules, effort).factors
+        effort = effort._replace(n_iter_max=_SWEEPS_AFTER_SKETCH)
+    return _swept(data, model, rules, effort)
 
-    def step(factors: Factors) -> tuple[Factors, float]:
-        swept = sweep(factors)
-        return swept.factors, math.sqrt(swept.squared_errors[0])
 
-    feasible = made_feasible(start, constraints)
-    batch, converged = _until_settled(step, batch_of(feasible), effort)
-    return Solution(taken(batch, 0), converged)
+def _sketch_of(reduced: Tensor, rank: int) -> LowRank:
+    """Sweeps over it are far cheaper, and do most of the long way to the minimum."""
+    data = Dense.of(reduced, against_rest((int(np.argmax(reduced.shape)),), 3))
+    found = principal(data, 0, 2 * sketch_width(rank), np.random.default_rng(0))
+    return LowRank(found, data.shape, data.sides)
+
+
+def _swept(data: Unfolding, start: Factors, rules: Rules, effort: Effort) -> Solution:
+    descent = Descent(data, batch_of(start), rules)
+
+    def step(_: Factors) -> tuple[Factors, float]:
+        if not descent.step()[0]:
+            descent.step()
+        return descent.model(), math.sqrt(descent.squared_errors[0])
+
+    return _until_settled(step, start, effort)
 
 
 def _swatld(reduced: Tensor, start: Factors, effort: Effort) -> Solution:

@@ -192,3 +192,21 @@ def test_weights_of_inverse_variance_recover_a_model_from_uneven_noise(rank):
     fit = MRCPD(rank, mask=(0.01 / sigmas) ** 2).fit(noisy)
     assert error(tensor, fit.decomposition_) < error(tensor, mrcpd(noisy, rank)) / 10
     assert (fit.report_.observed, fit.report_.penalty) == (1, 0)
+
+
+@pytest.mark.parametrize("kind", ["normal", "complex"])
+def test_a_long_masked_mode_is_recovered(eager_backend, on_device, kind):
+    tensor = planted((400, 5, 6), 3, kind=kind)[0]
+    mask = hide(tensor.shape, 0.3)
+    mask[7] = False
+    model = mrcpd(tl.tensor(tensor * mask), 3, mask=tl.tensor(mask))
+    assert error(tensor, model, mask.any(axis=(1, 2), keepdims=True)) < 1e-11
+
+
+@pytest.mark.parametrize("rank", [4, 12])
+def test_scattered_gaps_that_act_as_noise_need_no_second_search(rank):
+    tensor, factors = planted((24,) * 4, rank, noise=0.1)
+    fit = MRCPD(rank, mask=hide(tensor.shape, 0.2)).fit(tensor)
+    assert [stage.name for stage in fit.report_.stages].count("compress") == 1
+    assert congruence(factors, fit.decomposition_.factors) > 0.999
+    assert fit.report_.converged
