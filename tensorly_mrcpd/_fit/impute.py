@@ -41,7 +41,7 @@ def imputing_model(
     data: Streamed, model: Factors, rules: Rules, n_sweeps: int, rng: np.random.Generator
 ) -> tuple[Factors, float]:
     """Sweep a model of a filled tensor over the observed entries alone."""
-    descent = Descent(data, batch_of(model), held_gently(data, model, rules, data.error_of(model)))
+    descent = Descent(data, batch_of(model), held_gently(data, model, rules))
     for _ in range(n_sweeps):
         before = descent.objectives[0]
         if descent.step()[0] and descent.objectives[0] > (1 - _ROUGHLY) * before:
@@ -49,11 +49,17 @@ def imputing_model(
     return revived(data, descent.model(), rules, rng), math.sqrt(descent.squared_errors[0])
 
 
-def held_gently(data: Streamed, model: Factors, rules: Rules, error: float) -> Rules:
+def held(
+    data: Streamed, model: Factors, rules: Rules, error: float, strength: float = 1.0
+) -> Rules:
     """Without a penalty, a start that runs away in the gaps would win by its low error."""
-    return replace(
-        rules, ridge=max(rules.ridge, _GENTLY * tied_ridge(data, len(model[0]), min(error, 1.0)))
-    )
+    ridge = strength * tied_ridge(data, len(model[0]), min(error, 1.0))
+    return replace(rules, ridge=max(rules.ridge, ridge))
+
+
+def held_gently(data: Streamed, model: Factors, rules: Rules) -> Rules:
+    """For a rough model, whose error overstates the noise."""
+    return held(data, model, rules, data.error_of(model), _GENTLY)
 
 
 def revived(data: Streamed, factors: Factors, rules: Rules, rng: np.random.Generator) -> Factors:

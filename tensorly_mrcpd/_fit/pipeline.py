@@ -30,7 +30,7 @@ from .finalists import chosen_start
 from .finish import refined_start
 from .impute import (
     can_search_directly,
-    held_gently,
+    held,
     imputing_model,
     phantoms,
     revived,
@@ -129,7 +129,7 @@ def _searched_over_gaps(problem: Problem, method: Method, n_sweeps: int) -> Star
     model, error = _imputed_from(problem, start, n_sweeps)
     is_direct = can_search_directly(data, problem.rank)
     for _ in range(_MAX_ROUNDS):
-        direct = held_gently(data, model, rules, error) if is_direct else None
+        direct = held(data, model, rules, error) if is_direct else None
         start = _searched(problem, method, unbiased(data, model), [model], direct)
         if not math.sqrt(data.eps) < data.error_of(start.models[0]) < _FALLEN * error:
             break

@@ -89,7 +89,7 @@ def _fits(
             models = (
                 cold_start(problem, Method(method.home), schedule.n_imputations).models[:1] + models
             )
-            rules = held_gently(data, models[0], rules, data.error_of(models[0]))
+            rules = held_gently(data, models[0], rules)
         with problem.monitor.stage(f"rank {rank}"):
             ends = _ends(data, models, rules, schedule.n_iter_max)
             refined = refined_start(problem, ends[:1], Guide(), schedule)

@@ -8,15 +8,17 @@ import numpy as np
 
 from .._base.arrays import to_host
 from .._base.errors import NothingObserved
-from .._base.linalg import Factors, nonzero
-from .._base.models import agreement
+from .._base.linalg import Factors, nonzero, unit_rows
+from .._base.models import agreement, component_weights
 from .._data.parts import split_entries, with_samples
 from .._data.streamed import Streamed
 from .pipeline import fitted
 from .problem import Problem
 from .stopping import Schedule
 
-_N_SPLITS = 64
+# With few samples, the split matters much, and trying most of them takes chance out of it.
+_MAX_SPLITS = 4096
+_SPLIT_BUDGET = 2**20
 _MIN_SAMPLES = 4
 
 
@@ -48,8 +50,8 @@ def split_half(problem: Problem, model: Factors, mode: int, schedule: Schedule) 
     constraint, n_samples = problem.constraints[mode], problem.data.shape[mode]
     if n_samples < (2 * problem.rank if constraint and constraint.couples_rows else _MIN_SAMPLES):
         return math.nan
-    loadings = []
-    for half in _halves(to_host(model[mode]), problem.rng):
+    scores, loadings = to_host(unit_rows(model[mode])) * component_weights(model)[:, None], []
+    for half in _halves(scores, problem.rng):
         try:
             part, refined = fitted(with_samples(problem.data.source, mode, half), problem, schedule)
         except NothingObserved:
@@ -60,13 +62,20 @@ def split_half(problem: Problem, model: Factors, mode: int, schedule: Schedule) 
 
 
 def _halves(scores: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
-    """Of some random splits, the one in which each half can best tell all the components apart."""
-    scores = scores / nonzero(np.linalg.norm(scores, axis=1, keepdims=True))
+    """Of many random splits, the one whose halves both show their faintest component best.
 
-    def separation(half: np.ndarray) -> float:
-        products = abs(scores[:, half].conj() @ scores[:, half].T) ** 2
-        sizes = np.sqrt(products.diagonal())
-        return float((np.outer(sizes, sizes) - products + np.diag(sizes)).min())
+    ``scores`` carry the weights. What a half shows of a component is the energy of its scores
+    there, less what the most similar other component could account for.
+    """
+    (rank, n_samples), pairs = scores.shape, scores.conj()[:, None] * scores
+    n_splits = min(max(_SPLIT_BUDGET // max(n_samples, rank**2), 1), _MAX_SPLITS)
+    in_first = rng.permuted(np.tile(np.arange(n_samples) % 2 == 0, (n_splits, 1)), axis=1)
 
-    splits = (np.array_split(rng.permutation(scores.shape[1]), 2) for _ in range(_N_SPLITS))
-    return list(map(np.sort, max(splits, key=lambda halves: min(map(separation, halves)))))
+    def faintest(halves: np.ndarray) -> np.ndarray:
+        products = abs(pairs @ halves.T)
+        energies = np.einsum("rrs->rs", products)
+        shared = products**2 / nonzero(energies) * (1 - np.eye(rank))[..., None]
+        return np.asarray((energies - shared.max(axis=1)).min(axis=0))
+
+    best = in_first[np.argmax(np.minimum(faintest(in_first), faintest(~in_first)))]
+    return [np.flatnonzero(best), np.flatnonzero(~best)]

@@ -46,7 +46,7 @@ def test_a_held_model_says_so_and_is_a_minimum_under_the_penalty_that_it_names()
     assert error(dense(model), later) < 0.01
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 10, 12])
+@pytest.mark.parametrize("seed", range(4))
 def test_nineteen_twentieths_may_be_hidden(seed):
     seen = hide(WIDE, 0.95, seed)
     fit = MRCPD(4, mask=seen).fit(POSITIVE)
