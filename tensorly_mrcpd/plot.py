@@ -36,7 +36,7 @@ _MAX_LEGEND_ENTRIES = 10
 
 
 def convergence(fit: MRCPD | Report, ax: Axes | None = None) -> Axes:
-    """Plot the error of the leading model against time, coloured by stage.
+    """Plot the error of the best model so far against time, coloured by stage.
 
     During the search it is judged on the compressed tensor, so it can be a little off.
 
@@ -63,7 +63,7 @@ def convergence(fit: MRCPD | Report, ax: Axes | None = None) -> Axes:
             f"Expected a fitted MRCPD or its report_, but got {fit!r}; call fit first."
         )
     ax = ax or _new_axes()[0]
-    points = report._history or _ends_of_stages(report)
+    points = _records(report._history) or _ends_of_stages(report)
     times, errors = 1e3 * np.array([point[1] for point in points]), [point[2] for point in points]
     ax.plot(times, errors, "-", color="0.6", linewidth=1)
     for name in dict.fromkeys(point[0] for point in points):
@@ -75,6 +75,12 @@ def convergence(fit: MRCPD | Report, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="time (ms)", ylabel="relative error", xlim=(0, None))
     _legend_beside(ax, title="stage")
     return ax
+
+
+def _records(history: Sequence[tuple[str, float, float]]) -> Sequence[tuple[str, float, float]]:
+    """Every sweep over the tensor, and before them each start that was the best so far."""
+    best = np.minimum.accumulate([point[2] for point in history])
+    return [p for p, low in zip(history, best, strict=True) if p[2] <= low or p[0] == "refine"]
 
 
 def _ends_of_stages(report: Report) -> Sequence[tuple[str, float, float]]:

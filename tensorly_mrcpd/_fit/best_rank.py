@@ -2,7 +2,8 @@
 
 A rank is *sound* if it predicts held-out entries better than all lower ones, is not degenerate,
 and gives the same components on two halves of the samples. It is an *elbow* if it gains far more
-than any higher rank. The best is the highest sound elbow, or failing that the highest sound rank.
+than any higher rank. The best is the highest sound elbow, or failing that the highest sound rank
+whose starts agree.
 """
 
 from __future__ import annotations
@@ -59,6 +60,8 @@ def _can_split(sweep: RankSweep, at: int, n_samples: int) -> bool:
 def _flaw(sweep: RankSweep, at: int, n_samples: int, is_elbow: bool) -> str | None:
     if sweep.degenerate[at]:
         return "that model is degenerate"
+    if sweep.agreement[at] < SAME_COMPONENTS and not is_elbow:
+        return "the starts disagree"
     if sweep.split_half[at] >= SAME_COMPONENTS:
         return None
     if _can_split(sweep, at, n_samples):

@@ -9,6 +9,7 @@ import xarray as xr
 from helpers import RANK, planted
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from tensorly import datasets
 
 from tensorly_mrcpd import MRCPD, mrcpd, plot, sweep_ranks
 
@@ -108,3 +109,11 @@ def test_errors_are_drawn_as_95_percent_intervals():
     ax = plot.factors(estimator, errors=True)[1]
     heights = [np.diff(segment[:, 1])[0] for segment in ax.collections[0].get_segments()]
     assert_allclose(heights, 2 * 1.96 * estimator.standard_errors().factors[1][:, 0])
+
+
+def test_a_second_search_does_not_show_as_a_setback():
+    tensor = datasets.load_IL2data().tensor
+    ax = plot.convergence(MRCPD(3, mask="finite").fit(tensor))
+    errors = ax.lines[0].get_ydata()
+    assert len(errors) > 5
+    assert (np.diff(errors) <= 1e-9).all()

@@ -4,7 +4,8 @@ import tensorly as tl
 from helpers import SHAPE, add_noise, compose, draw_factors, hide, planted
 from tensorly import datasets
 
-from tensorly_mrcpd import estimate_rank, sweep_ranks
+from tensorly_mrcpd import RankSweep, estimate_rank, sweep_ranks
+from tensorly_mrcpd._fit.best_rank import with_best_rank
 
 
 def test_simulation_1_has_rank_48():
@@ -135,3 +136,12 @@ def test_the_samples_may_lie_along_any_mode():
     first, last = (sweep_ranks(tensor, [2], sample_mode=mode, n_starts=1) for mode in (0, -1))
     assert np.isnan(first.split_half[0])
     assert last.split_half[0] > 0.99
+
+
+def test_a_rank_whose_starts_disagree_is_not_chosen_on_a_slight_gain():
+    ranks, none = (1, 2, 3, 4), (False,) * 4
+    errors, halves = (0.5, 0.45, 0.4, 0.38), (1.0, 0.5, 0.95, 0.5)
+    for agreement, best in ((1.0, 3), (0.8, None)):
+        starts = (1.0, 1.0, agreement, 0.5)
+        sweep = RankSweep(ranks, {}, errors, errors, starts, none, none, None, errors, halves)
+        assert with_best_rank(sweep, 1e4, 20, 1e-16).best_rank == best
