@@ -20,7 +20,7 @@ from ._fit.report import Report
 from ._optimize.constraints import soft_threshold
 from ._reduction.plan import Plan
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "MRCPD",

@@ -48,14 +48,14 @@ def mrcpd(
     """Compute a CP decomposition by mode reduction; a drop-in for `parafac`.
 
     The tensor is compressed and its modes are merged into three. TensorLy's `parafac`
-    solves that small problem, Khatri-Rao projection splits the merged factors [1]_, and
-    alternating least squares refines them, at the very end on the tensor itself.
+    solves that small problem, and Khatri-Rao projection splits the merged factors [1]_.
+    Alternating least squares and Newton steps then take the components to their minimum.
 
     Parameters
     ----------
     tensor : array of order 2 to 32
         An array of the active backend or anything that NumPy converts. A memory map,
-        HDF5 dataset, Zarr array or Dask array is read in blocks and never loaded whole.
+        HDF5, netCDF, Zarr or Dask array is read in blocks and never loaded whole.
     rank : int, float or "same"
         The number of components, or the model's size as a share of the tensor's.
     n_iter_max : int
@@ -68,11 +68,11 @@ def mrcpd(
     normalize_factors : bool
         Return unit columns, with their lengths in the weights.
     orthogonalise : bool or int
-        Orthogonalise the factors before sweeps 0 to ``orthogonalise``.
+        Orthogonalise a warm start before sweeps 0 to ``orthogonalise``, unless that harms it.
     tol : "auto", float or None
-        "auto" stops once a sweep gains a negligible share of the error, and takes an exact
-        fit to rounding level. A number stops once the relative error changes by less.
-        With 0 or None, all ``n_iter_max`` sweeps run.
+        "auto" stops once the components have settled, or diverge, and takes an exact fit to
+        rounding level. A number stops once the relative error changes by less. With 0 or None,
+        all ``n_iter_max`` sweeps run.
     random_state : None, int, RandomState or Generator
         Without one, results are repeatable unless ``init="random"``.
     verbose : int
@@ -83,15 +83,17 @@ def mrcpd(
         Set this share, or number, of the largest residuals apart as a sparse tensor.
     l2_reg : float
         The weight of a penalty on the squared entries of the factors.
-    mask : array, optional
-        1 or True where the tensor is observed, 0 elsewhere. Hidden values have no effect,
-        and errors are over the observed entries.
+    mask : array or "finite", optional
+        1 or True where the tensor is observed, 0 elsewhere; values between weigh the squared
+        residuals. "finite" hides NaN, infinities and declared fill values. Hidden values have no
+        effect, and errors are over the observed entries. A model that would run away in the gaps
+        is held by a penalty, which the report of `MRCPD` names.
     cvg_criterion : {"abs_rec_error", "rec_error"}
         Whether a numeric ``tol`` bounds the absolute or the signed decrease of the error.
     fixed_modes : sequence of int, optional
         Modes whose factors stay as they start.
     svd_mask_repeats : int
-        Rounds of fitting that impute the hidden entries for the start.
+        The most sweeps that impute the hidden entries for the start.
     linesearch : bool
         After the sixth sweep, try a long jump at every other one. Sweeps are extrapolated
         in any case.
@@ -110,14 +112,14 @@ def mrcpd(
         The three-way solver. A callable gets ``(tensor3, rank, init)`` and returns a CPTensor.
     projection : {"power", "matrix_power", "svd"}
         The method of `khatri_rao_projection`.
-    constraint : "nonnegative", callable or dict, optional
+    constraint : {"nonnegative", "unimodal", "orthogonal"}, callable or dict, optional
         One for all modes, or a dictionary by mode. A callable takes a matrix and projects
         each of its columns; see also `soft_threshold`.
     refine : bool
         False gives the algorithm as published, with no sweeps over all the modes.
     n_starts : "auto" or int
-        How many starts to try on the compressed tensor. "auto" stops at one if what is
-        left looks like noise.
+        How many starts to try on the compressed tensor, at most 10,000. "auto" stops at one if
+        what is left looks like noise.
     progress : bool
         Show a progress bar; needs tqdm.
 
