@@ -22,3 +22,6 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_xla_flags()])
+
+# These have no examples. They need packages that the tests do not, or run when imported.
+collect_ignore_glob = ["docs/*.py", "tensorly_mrcpd/_base/backends/*"]

@@ -50,6 +50,7 @@ _BENCHMARKS = {
     "backends": scaling.backends,
     "device": scaling.device_work,
     "disk": larger_than_memory.on_disk,
+    "files": larger_than_memory.file_formats,
     "scheduling": larger_than_memory.scheduling,
 }
 

@@ -10,6 +10,7 @@ import time
 import tracemalloc
 from argparse import Namespace
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,8 @@ from tensorly.metrics import congruence_coefficient
 
 from tensorly_mrcpd import diagnostics, mrcpd
 
-from .measure import heading, row
+from .measure import alternated, heading, row
+from .problems import planted
 
 _RANK = 10
 _NOISE = 0.1
@@ -160,3 +162,21 @@ def scheduling(_: Namespace) -> None:
                 (time.perf_counter() - started[0]) / 2,
                 (time.process_time() - started[1]) / 2,
             )
+
+
+def file_formats(arguments: Namespace) -> None:
+    """one chunked netCDF file, read through netCDF4 and through h5py"""
+    import h5py
+    import netCDF4
+
+    problem = planted("", (64,) * 4, _RANK)
+    with tempfile.TemporaryDirectory(dir=arguments.scratch) as folder:
+        path = Path(folder) / "tensor.nc"
+        with netCDF4.Dataset(path, "w") as file:
+            modes = [file.createDimension(name, 64) for name in "abcd"]
+            file.createVariable("x", "f8", modes, chunksizes=(64, 16, 16, 16))[:] = problem.tensor
+        with netCDF4.Dataset(path) as first, h5py.File(path) as second:
+            calls = [partial(mrcpd, file["x"], _RANK) for file in (first, second)]
+            (by_netcdf, _), (by_h5py, _) = alternated(calls)
+    heading("64^4 in chunks of 2 MB", "netCDF4 (s)", "h5py (s)", "ratio")
+    row(by_netcdf, by_h5py, by_netcdf / by_h5py)

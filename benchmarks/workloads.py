@@ -66,16 +66,11 @@ def _beside_parafac(title: str, cases: Iterable[Problem], options: dict[str, Any
 
 def cost_of_gaps(_arguments: Namespace) -> None:
     """20% missing beside the complete fit"""
-    heading("40^4 at 20 dB", "rank", "complete (s)", "20% missing (s)", "ratio", "passes")
-    for rank in (8, 16, 30):
-        whole = problems.planted("", (40,) * 4, rank)
+    heading("At 20 dB", "shape", "rank", "complete (s)", "20% missing (s)", "ratio", "passes")
+    for shape, rank in [*(((40,) * 4, rank) for rank in (8, 16, 30)), ((10**6, 4, 4), 3)]:
+        whole = problems.planted("", shape, rank)
         gappy = problems.with_missing(whole, 0.2)
         calls = [partial(mrcpd, one.tensor, rank, mask=one.mask) for one in (whole, gappy)]
         (complete, _), (masked, _) = alternated(calls)
-        row(
-            rank,
-            complete,
-            masked,
-            masked / complete,
-            MRCPD(rank, mask=gappy.mask).fit(gappy.tensor).report_.passes,
-        )
+        passes = MRCPD(rank, mask=gappy.mask).fit(gappy.tensor).report_.passes
+        row(shape, rank, complete, masked, masked / complete, passes)

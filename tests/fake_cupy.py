@@ -151,4 +151,6 @@ def backend():
         mock.patch.dict(Backend._available_backends),
     ):
         spec.loader.exec_module(module)
+    # Like later releases, keep the type of the data: TensorLy 0.9 would make it float32.
+    module.CupyBackend.tensor.__defaults__ = (None,)
     return module.CupyBackend()

@@ -22,8 +22,8 @@ def draw_factors(shape=SHAPE, rank=RANK, seed=0, kind="normal"):
 def compose(factors, weights=None):
     total = np.ones(factors[0].shape[1]) if weights is None else weights
     for factor in factors:
-        total = total[..., None, :] * factor
-    return total.sum(axis=-1)
+        total = (total[..., None, :] * factor).reshape(-1, factor.shape[1])
+    return total.sum(axis=-1).reshape([len(factor) for factor in factors])
 
 
 def add_noise(tensor, level, seed=0):

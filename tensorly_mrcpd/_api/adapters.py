@@ -188,6 +188,13 @@ class CP_NN(_nn_cp.CP_NN):  # type: ignore[misc]
     2
     """
 
+    __signature__ = inspect.signature(_nn_cp.CP_NN)
+
+    def __init__(self, rank: Any, *args: Any, **kwargs: Any) -> None:
+        super().__init__(rank, *args, **kwargs)
+        # TensorLy 0.9 forgets it.
+        self.rank = rank
+
     def fit_transform(self, tensor: Tensor) -> Any:
         arguments = _arguments_of(self, _nn_cp.CP_NN)
         self.decomposition_, self.errors_ = non_negative_parafac(

@@ -22,6 +22,9 @@ NOISY, FACTORS = planted(noise=0.2, kind="positive")
 
 
 def fitted(name, tensor, *args, source=decomposition, **options):
+    if source is original and name == "CP_NN" and tl.__version__.startswith("0.9."):
+        # That release's class fails, as it never passes its rank on to the function.
+        name = "non_negative_parafac"
     solver = getattr(source, name)
     if inspect.isclass(solver):
         return solver(*args, **options).fit_transform(tensor)

@@ -103,7 +103,9 @@ def test_no_sweeps_return_the_start(backend):
 @pytest.mark.parametrize("order", ["C", "F"])
 def test_the_first_sweeps_from_a_warm_start_are_parafacs(l2_reg, kind, order):
     tensor = np.asarray(100 * planted(noise=0.1, kind=kind)[0], order=order)
-    init = on_backend(draw_factors(seed=5, kind=kind), np.array([2.0, 3.0, 4.0]))
+    # TensorLy 0.9 mishandles a start's weights: it gives every component their mean.
+    weights = None if tl.__version__.startswith("0.9.") else np.array([2.0, 3.0, 4.0])
+    init = on_backend(draw_factors(seed=5, kind=kind), weights)
     ours, theirs = (f(tensor, RANK, 2, init, tol=0, l2_reg=l2_reg) for f in (mrcpd, parafac))
     for found, expected in zip(ours.factors, theirs.factors, strict=True):
         assert_allclose(found, expected, rtol=1e-7)

@@ -77,10 +77,14 @@ def test_sparse_tensors_go_to_tensorly(is_switched_first):
 @pytest.mark.parametrize("tenalg_backend", ["einsum", "core"])
 def test_tenalg_dispatches_to_the_new_functions(switched, tenalg_backend):
     tensor = planted()[0]
-    with tl.tenalg.backend_context(tenalg_backend):
+    # TensorLy 0.9 cannot leave a tenalg.backend_context.
+    tl.tenalg.set_backend(tenalg_backend)
+    try:
         assert tl.tenalg.mode_reduce(tensor, 2).shape == (42, 40)
         assert len(tl.tenalg.khatri_rao_projection(tensor.reshape(42, 40), (6, 7))) == 2
         assert error(tensor, tl.decomposition.parafac(tensor, RANK)) < 1e-13
+    finally:
+        tl.tenalg.set_backend("core")
 
 
 def test_switching_back_restores_everything_however_often_it_is_called():

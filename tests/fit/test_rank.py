@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 import tensorly as tl
-from helpers import SHAPE, add_noise, compose, draw_factors, hide, planted
+from helpers import SHAPE, add_noise, compose, congruence, draw_factors, hide, on_backend, planted
 from tensorly import datasets
+from tensorly.decomposition import parafac
 
 from tensorly_mrcpd import RankSweep, estimate_rank, sweep_ranks
+from tensorly_mrcpd._fit import validation
 from tensorly_mrcpd._fit.best_rank import with_best_rank
 
 
@@ -107,14 +109,27 @@ def test_noise_in_only_some_slices_gives_no_confident_rank():
         estimate_rank(with_uneven_noise(0, 0))
 
 
+def fitted_from_truth(tensor, mask, samples):
+    scores, *others = draw_factors(tensor.shape, seed=1)
+    start = on_backend([scores[samples], *others])
+    return parafac(
+        tensor[samples] * mask[samples], 3, 500, start, tol=0, mask=mask[samples]
+    ).factors
+
+
 @pytest.mark.parametrize("masked", [False, True])
-def test_the_sweep_chooses_the_rank_under_uneven_noise_and_says_why(masked):
-    tensor = with_uneven_noise(1, 0.2, (14, 15, 12))
-    sweep = sweep_ranks(tensor, range(2, 5), mask=hide(tensor.shape, 0.2 * masked), n_starts=2)
+def test_the_sweep_chooses_the_rank_under_uneven_noise_and_says_why(masked, monkeypatch):
+    tensor, splits = with_uneven_noise(1, 0.2, (14, 15, 12)), []
+    mask, halves = hide(tensor.shape, 0.2 * masked), validation._halves
+    monkeypatch.setattr(validation, "_halves", lambda *a: splits.append(halves(*a)) or splits[-1])
+    sweep = sweep_ranks(tensor, range(2, 5), mask=mask, n_starts=2)
     assert sweep.best_rank == 3
     assert "Rank 3 is best" in str(sweep)
     assert sweep.held_out_errors[2] > sweep.errors[2]
-    assert sweep.split_half[1] > 0.95 > 0.8 > sweep.split_half[2]
+    first, second = (fitted_from_truth(tensor, mask, half) for half in splits[1])
+    assert sorted(np.concatenate(splits[1])) == list(range(14))
+    assert sweep.split_half[1] == pytest.approx(congruence(first[1:], second[1:]), abs=1e-3)
+    assert sweep.split_half[2] < 0.8
     assert sweep.to_pandas().loc[3, "split_half"] == sweep.split_half[1]
 
 
