@@ -7,7 +7,6 @@ peer's own tensor type is not counted against it.
 from __future__ import annotations
 
 import contextlib
-import functools
 import logging
 import os
 import sys
@@ -37,9 +36,8 @@ def refinement_only(problem: Problem) -> Call:
     return lambda: mrcpd(problem.tensor, problem.rank, init=init)
 
 
-def tensorly(problem: Problem, init: str = "svd") -> Call:
-    options = {"init": init, "mask": problem.mask, "random_state": 0}
-    return lambda: parafac(problem.tensor, problem.rank, **options)
+def tensorly(problem: Problem) -> Call:
+    return lambda: parafac(problem.tensor, problem.rank, mask=problem.mask, random_state=0)
 
 
 @contextlib.contextmanager
@@ -99,7 +97,6 @@ def _tensor_fox(problem: Problem) -> Call:
 
 PEERS: dict[str, Solver] = {
     "parafac": tensorly,
-    "parafac, random start": functools.partial(tensorly, init="random"),
     "pyttb": _pyttb,
     "GenTen": _genten,
     "Tensor Fox": _tensor_fox,

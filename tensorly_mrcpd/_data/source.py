@@ -118,7 +118,7 @@ def on_backend(array: Any, context: Context) -> Tensor:
     """Convert a tensor of the context's backend, or host data, copying only if needed."""
     if isinstance(array, np.ma.MaskedArray):
         # Some readers mask their fill values; those must not pass for data.
-        array = np.ma.filled(array.astype(context.dtype), np.nan)
+        array = np.ma.filled(array.astype(context.dtype, copy=False), np.nan)
     return context.cast(array)
 
 
