@@ -83,6 +83,9 @@ class Reader:
         if self.gaps is None and mask is None:
             return Tile(self._amplified(matricized(on_backend(block, self.context), self.sides)))
         values, real = on_backend(block, self.context), self.context.real
+        if mask is None and self.gaps == Gaps(False) and not np.ma.is_masked(block):
+            values = self._amplified(matricized(values, self.sides))
+            return Tile(values, real.cast(np.ones(values.shape, real.dtype)))
         weights: Tensor = (
             None if mask is None else real.cast(np.ma.filled(mask, 0) if np.ma.isMA(mask) else mask)
         )
