@@ -38,11 +38,12 @@ _RELEASED = 1.25
 _UNSEEN = 1e-10
 
 
-def tied_ridge(data: Streamed, rank: int, error: float) -> float:
-    """σ²/τ², for a fit with this relative error."""
-    variance = error**2 / (data.observed_share * math.prod(data.shape))
+def held(data: Streamed, model: Factors, rules: Rules, error: float, strength: float = 1) -> Rules:
+    """The rules with a penalty of ``strength`` σ²/τ² at least, for a fit with this error."""
+    variance = min(error, 1.0) ** 2 / (data.observed_share * math.prod(data.shape))
     mean_square = 1 / (data.mean_weight * math.prod(data.shape))
-    return float(variance / (mean_square / rank) ** (1 / len(data.shape)))
+    tied = float(variance / (mean_square / len(model[0])) ** (1 / len(data.shape)))
+    return replace(rules, ridge=max(rules.ridge, strength * tied))
 
 
 def refined_over_gaps(
@@ -57,7 +58,9 @@ def refined_over_gaps(
     # Anything less than σ²/τ² would leave such a row to the noise.
     for strength in (one for one in _HOLDS if one >= is_noisy):
         is_watched = strength not in (_FIRM, _HOLDS[-1])
-        end = _held(refinement, data, starts[0], rules, strength, strays if is_watched else None)
+        end = _run_held(
+            refinement, data, starts[0], rules, strength, strays if is_watched else None
+        )
         if end.reason == "strayed":
             continue
         if strength != _FIRM or _is_over(refinement, end) or not strays(end.factors):
@@ -72,7 +75,7 @@ def _is_over(refinement: Refinement, end: Refined) -> bool:
     return end.reason == "callback" or not refinement.n_sweeps_left
 
 
-def _held(
+def _run_held(
     refinement: Refinement,
     data: Streamed,
     model: Factors,
@@ -83,9 +86,8 @@ def _held(
     """Fit under the penalty, and again while the noise that it is tied to keeps halving."""
     error = min(data.error_of(model), 1.0)
     while True:
-        ridge = max(rules.ridge, strength * tied_ridge(data, len(model[0]), error))
-        end = refinement.run([model], replace(rules, ridge=ridge), Guide(), strays)
-        has_fallen = end.error < error / 2 and ridge > rules.ridge
+        end = refinement.run([model], held(data, model, rules, error, strength), Guide(), strays)
+        has_fallen = end.error < error / 2 and end.ridge > rules.ridge
         if end.reason in ("strayed", "exact") or not has_fallen or _is_over(refinement, end):
             return end
         model, error = end.factors, end.error

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import tensorly as tl
@@ -16,7 +15,7 @@ from .._data.unfolding import merged_sides
 from .._optimize.descent import Descent
 from .._optimize.feasible import made_feasible, projected
 from .._optimize.updates import Rules
-from .gaps import tied_ridge
+from .gaps import held
 
 # A component is a phantom if its observed share is this far below that of the entries.
 _PHANTOM_SHARE = 0.2
@@ -47,14 +46,6 @@ def imputing_model(
         if descent.step()[0] and descent.objectives[0] > (1 - _ROUGHLY) * before:
             break
     return revived(data, descent.model(), rules, rng), math.sqrt(descent.squared_errors[0])
-
-
-def held(
-    data: Streamed, model: Factors, rules: Rules, error: float, strength: float = 1.0
-) -> Rules:
-    """Without a penalty, a start that runs away in the gaps would win by its low error."""
-    ridge = strength * tied_ridge(data, len(model[0]), min(error, 1.0))
-    return replace(rules, ridge=max(rules.ridge, ridge))
 
 
 def held_gently(data: Streamed, model: Factors, rules: Rules) -> Rules:

@@ -28,9 +28,9 @@ from .._reduction.method import Method
 from .._reduction.plan import Plan, Planner
 from .finalists import chosen_start
 from .finish import refined_start
+from .gaps import held
 from .impute import (
     can_search_directly,
-    held,
     imputing_model,
     phantoms,
     revived,
@@ -129,6 +129,7 @@ def _searched_over_gaps(problem: Problem, method: Method, n_sweeps: int) -> Star
     model, error = _imputed_from(problem, start, n_sweeps)
     is_direct = can_search_directly(data, problem.rank)
     for _ in range(_MAX_ROUNDS):
+        # Without a penalty, a start that runs away in the gaps would win by its low error.
         direct = held(data, model, rules, error) if is_direct else None
         start = _searched(problem, method, unbiased(data, model), [model], direct)
         if not math.sqrt(data.eps) < data.error_of(start.models[0]) < _FALLEN * error:

@@ -87,9 +87,7 @@ class Approach:
         """Make one sweep count: from the end of a Newton step, if `look` has found one."""
         before, old, step, self._step = self.objective, self.descent.model(), self._step, None
         if step is None or not self._follow(step):
-            leader = self.descent.leader
-            if not self.descent.step()[leader]:
-                self.descent.step()
+            self.descent.advance()
         if not self.is_smooth:
             self.distance = _SWEEPS_AHEAD * largest_change(old, self.descent.model())
         self.gain, self.promise, self._cancellation = before - self.objective, 0.0, None

@@ -63,6 +63,12 @@ class Descent:
         self._streaks = (self._streaks + 1) * moved
         return moved
 
+    def advance(self) -> None:
+        """Sweep, and once more if the leader's momentum overshot."""
+        leader = self.leader
+        if not self.step()[leader]:
+            self.step()
+
     def leap(self, stretch: float) -> None:
         """Stretch the last step, if that helps."""
         self.jump(

@@ -149,8 +149,7 @@ def _swept(data: Unfolding, start: Factors, rules: Rules, effort: Effort) -> Sol
     descent = Descent(data, batch_of(start), rules)
 
     def step(_: Factors) -> tuple[Factors, float]:
-        if not descent.step()[0]:
-            descent.step()
+        descent.advance()
         return descent.model(), math.sqrt(descent.squared_errors[0])
 
     return _until_settled(step, start, effort)
