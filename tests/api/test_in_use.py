@@ -61,14 +61,14 @@ def test_labelled_samples_are_matched_to_the_model():
         MRCPD(RANK).transform(NOISY)
 
 
-@pytest.mark.parametrize("case", ["complex", "weighted", "fixed", "nonnegative"])
+@pytest.mark.parametrize("case", ["plain", "complex", "masked", "weighted", "fixed", "nonnegative"])
 def test_standard_errors_match_the_scatter_of_repeated_fits(case):
     rng, shape = np.random.default_rng(0), (9, 6, 5)
     factors = draw_factors(
         shape, 2, kind={"complex": "complex", "nonnegative": "positive"}.get(case, "normal")
     )
     factors = [factor + 0.1 for factor in factors]
-    weights = rng.uniform(0.05, 1, shape) if case == "weighted" else None
+    weights = {"masked": hide(shape, 0.4), "weighted": rng.uniform(0.05, 1, shape)}.get(case)
     options = {
         "constraint": "nonnegative" if case == "nonnegative" else None,
         "fixed_modes": [1] * (case == "fixed"),
