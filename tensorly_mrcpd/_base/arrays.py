@@ -73,6 +73,10 @@ def detached(tensor: Tensor) -> Tensor:
 
 def replaced(tensor: Tensor, index: Any, values: Tensor) -> Tensor:
     """``tl.index_update``, which works in place, unless a gradient needs the old values."""
+    if type(tensor) is np.ndarray:
+        # Dispatch would take longer than a small update.
+        tensor[index] = values
+        return tensor
     return tl.index_update(tl.copy(tensor) if tracks_gradient(values) else tensor, index, values)
 
 

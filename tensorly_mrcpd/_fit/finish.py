@@ -36,7 +36,7 @@ def refined_start(
             found: Reason | None = None if n_free else "settled"
             return Refined(tidied(models[0]), [], error, found or "limit", found, ridge=rules.ridge)
     refinement = Refinement(data, schedule, problem.monitor.count_sweep, observe)
-    if data.masked and (guide.sketch is not None or is_small(data.shape)):
+    if data.masked and (guide.compressed or is_small(data.shape)):
         # A sketch says little of the observed residual, and only a large tensor must do without it.
         guide = Guide(is_in_reach=guide.is_in_reach)
     # One free factor is a linear problem, which has nowhere to run away to.

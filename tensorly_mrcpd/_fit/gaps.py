@@ -27,13 +27,15 @@ from .._optimize.updates import Rules
 from .refine import Refined, Refinement
 
 # Multiples of σ²/τ². The weakest that holds the model costs the least error.
-_HOLDS = (0.1, 1.0, 3.0, 10.0, 30.0, 100.0)
+_HOLDS = (0.1, 0.3, 1.0, 2.0, 4.0, 7.0, 10.0, 15.0, 25.0, 50.0, 100.0)
 # A peak that stands under this hold may be the data's own.
 _FIRM = 10.0
 # A model strays if it passes the largest observed entry by this factor.
-_STRAYING = 2.5
+_STRAYING = 3.0
 # Releasing the penalty may raise a peak that the data themselves ask for by this factor.
 _RELEASED = 1.25
+# A hold gets this many sweeps, the last after a Newton step, to start bringing a peak down.
+_GRACE = 3
 # A direction with less than this share of its energy observed is not observed.
 _UNSEEN = 1e-10
 
@@ -50,25 +52,37 @@ def refined_over_gaps(
     refinement: Refinement, data: Streamed, starts: list[Factors], rules: Rules, guide: Guide
 ) -> Refined:
     """End at the least-squares fit if the data determine it, and else hold the model."""
-    strays = _passes(data, _STRAYING * data.observed_peak)
-    end = refinement.run(starts, rules, guide, strays)
+    limit = _STRAYING * data.observed_peak
+    end = refinement.run(starts, rules, guide, _passes(data, limit))
     is_noisy = _has_noisy_row(refinement, data, end)
     if end.reason != "strayed" and not is_noisy:
         return end
+    model = starts[0]
     # Anything less than σ²/τ² would leave such a row to the noise.
     for strength in (one for one in _HOLDS if one >= is_noisy):
+        has_time = refinement.n_sweeps_left >= _GRACE * len(_HOLDS)
+        strays = (_resists if has_time else _passes)(data, limit)
         is_watched = strength not in (_FIRM, _HOLDS[-1])
-        end = _run_held(
-            refinement, data, starts[0], rules, strength, strays if is_watched else None
-        )
-        if end.reason == "strayed":
-            continue
-        if strength != _FIRM or _is_over(refinement, end) or not strays(end.factors):
+        end = _run_held(refinement, data, model, rules, strength, strays if is_watched else None)
+        model = end.factors
+        if end.reason != "strayed" and (_is_over(refinement, end) or data.peak(model) <= limit):
             break
-        rises = _passes(data, _RELEASED * data.peak(end.factors))
-        if (end := refinement.run([end.factors], rules, Guide(), rises)).reason != "strayed":
-            break
+        if strength == _FIRM:
+            rises = _passes(data, _RELEASED * data.peak(model))
+            if (end := refinement.run([model], rules, Guide(), rises)).reason != "strayed":
+                break
     return end
+
+
+def _resists(data: Streamed, limit: float) -> Callable[[Factors], bool]:
+    """A model may start beyond the limit, so it strays only if it is not on its way back."""
+    peaks: list[float] = []
+
+    def strays(model: Factors) -> bool:
+        peaks.append(data.peak(model))
+        return len(peaks) >= _GRACE and min(peaks[-1], 2 * peaks[-1] - peaks[-2]) > limit
+
+    return strays
 
 
 def _is_over(refinement: Refinement, end: Refined) -> bool:

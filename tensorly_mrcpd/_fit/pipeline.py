@@ -26,7 +26,7 @@ from .._optimize.updates import Rules
 from .._reduction.algorithm import Projected
 from .._reduction.method import Method
 from .._reduction.plan import Plan, Planner
-from .finalists import chosen_start
+from .converge import chosen_start
 from .finish import refined_start
 from .gaps import held
 from .impute import (

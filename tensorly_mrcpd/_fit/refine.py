@@ -29,7 +29,6 @@ class Refined(NamedTuple):
     reason: Reason
     finding: Reason | None
     """Why more work would be pointless, whatever stopped this."""
-    objective: float = math.inf
     ridge: float = 0.0
     distance: float = math.inf
 
@@ -130,25 +129,21 @@ class Refinement:
     def _finding(self, index: int) -> Reason | None:
         """Look for the next Newton step, unless the test can do without it or it cannot help."""
         approach, schedule = self.approach, self.schedule
-        found = finding(approach, schedule, index)
+        found = finding(approach, schedule)
         is_early = schedule.is_warm and index < _SWEEPS_FIRST and not is_flat(approach)
         wants_digits = schedule.tol is not None and approach.distance > math.sqrt(self.data.eps)
         if is_early or index < self._n_orthogonalised - 1:
             return found
         if found is None or (found == "settled" and wants_digits):
             approach.look()
-            found = finding(approach, schedule, index)
+            found = finding(approach, schedule)
         return found
 
     def _result(self, reason: Reason, found: Reason | None, rules: Rules) -> Refined:
-        model, objective = self.approach.descent.model(), self.approach.objective
-        is_seen = reason != "strayed"
-        error = (
-            self.errors[-1] if is_seen else math.sqrt(self.approach.descent.squared_errors.min())
-        )
-        return Refined(
-            model, self.errors, error, reason, found, objective, rules.ridge, self.approach.distance
-        )
+        descent, is_seen = self.approach.descent, reason != "strayed"
+        error = self.errors[-1] if is_seen else math.sqrt(descent.squared_errors.min())
+        distance = self.approach.distance if found == "settled" else math.inf
+        return Refined(descent.model(), self.errors, error, reason, found, rules.ridge, distance)
 
 
 def _orthogonalised(factors: Factors, rules: Rules) -> Factors:

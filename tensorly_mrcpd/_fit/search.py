@@ -18,7 +18,7 @@ from .._base.arrays import to_host
 from .._base.linalg import Factors, gram, product
 from .._base.models import agreement
 from .._data.compression import Compressed, shows_rank
-from .._data.layout import LARGE_TENSOR
+from .._data.layout import LARGE_TENSOR, is_small
 from .._optimize.updates import Rules
 from .pool import WORTHWHILE, Candidate, Pool, Tally, ranked
 from .problem import Problem
@@ -29,6 +29,8 @@ from .starts import Starts
 _STRIDE = 1.3
 _MAX_LAPS = 40
 _POOL_SIZE = 6
+# With more, some fit local features of a small tensor, and which ones they pick matters.
+_FEW_COMPONENTS = 4
 # Up to this many entries a model, a pool of them costs less than another reduction.
 _CHEAP_MODEL = 50_000
 _N_ATTEMPTS = 3
@@ -36,9 +38,6 @@ _MAX_RENEWED_RANK = 24
 # Entries that the pool's merged factors may have, if that is more than an eighth of the tensor.
 _SMALL_WORKSPACE = 2**21
 _N_KEPT = 32
-_N_FINALISTS = 4
-# The share of the objective by which a finalist may trail.
-_REACH = 0.02
 _SAME_COMPONENT = 0.8
 
 
@@ -48,6 +47,7 @@ class Search:
         self._starts, self._rules = starts, rules
         self._rank, self._monitor = problem.rank, problem.monitor
         self._has_gaps = problem.data.masked
+        self._effort = 1 + (is_small(problem.data.shape) and problem.rank > _FEW_COMPONENTS)
         self._found: list[Candidate] = []
         self.has_settled = False
         compressed = starts.compressed
@@ -75,17 +75,6 @@ class Search:
             )
             self._descend(entrants, renews=renews, is_rough=True)
 
-    def afresh(self) -> list[Factors]:
-        """The first heat of a search from new starts, which owes nothing to those so far."""
-        with self._starts.data.context.activated():
-            self._found = []
-            self._descend(
-                [self._starts.random() for _ in range(self._pool_size())],
-                renews=True,
-                is_rough=True,
-            )
-            return self.heats()[0]
-
     @property
     def is_solved(self) -> bool:
         """Whether what the best model leaves is as small as white noise would be."""
@@ -103,25 +92,23 @@ class Search:
         weakest = np.linalg.eigvals(left @ right.T).real.min()
         return bool(weakest > math.sqrt(spectrum[self._rank - 1] * spectrum[self._rank]))
 
-    def heats(self) -> list[list[Factors]]:
-        """Distinct models, best first. A rival that compression may misjudge joins the best."""
+    def finalists(self) -> list[Factors]:
+        """The best model, and any other that is so close that compression may misjudge the two."""
         best, lost = self._found[0], self._starts.lost
-        total, finalists = best.objective + lost, [best]
-        for candidate in [] if self.is_solved else self._found[1:]:
-            if (
-                len(finalists) == _N_FINALISTS
-                or candidate.objective - best.objective > _REACH * total
-            ):
-                break
-            if all(
-                agreement(candidate.factors, one.factors).min() < _SAME_COMPONENT
-                for one in finalists
-            ):
-                finalists.append(candidate)
-        close = min(3 * WORTHWHILE * total, lost)
-        n_close = sum(one.objective - best.objective <= close for one in finalists[:2])
-        models = [one.factors for one in finalists]
-        return [models[:n_close], *([model] for model in models[n_close:])]
+        reach = best.objective + min(3 * WORTHWHILE * (best.objective + lost), lost)
+        close = [] if self.is_solved else [one for one in self._found[1:] if one.objective <= reach]
+        with self._starts.data.context.activated():
+            for rival in close:
+                if agreement(rival.factors, best.factors).min() < _SAME_COMPONENT:
+                    return [best.factors, rival.factors]
+        return [best.factors]
+
+    def afresh(self) -> Factors:
+        """The best model of a search from new starts, which owes nothing to those so far."""
+        with self._starts.data.context.activated():
+            self._found, models = [], [self._starts.random() for _ in range(self._pool_size())]
+            self._descend(models, renews=True, is_rough=True)
+        return self._found[0].factors
 
     def _attempt(self, entrants: list[Factors]) -> bool:
         """Should mode reduction fail, other pencils pay only while a pool would cost more."""
@@ -144,7 +131,7 @@ class Search:
             rules = replace(self._rules, stride=_STRIDE if is_rough else 1.0)
             pool, tally = (
                 Pool(self._starts.data, models, rules),
-                Tally(len(models), self._rank, self._starts.lost),
+                Tally(len(models), self._rank * self._effort**2, self._starts.lost),
             )
             for laps_left in reversed(range(self._n_laps() if is_rough else _MAX_LAPS)):
                 leaves = pool.lap(min([to_beat, *(one.objective for one in self._found[:1])]))
@@ -154,7 +141,7 @@ class Search:
                     *pool.descent.squared_errors,
                     *(one.squared_error for one in self._found[:1]),
                 ]
-                self._monitor.note(math.sqrt(self._starts.lost + min(errors)))
+                self._monitor.note(self._starts.overall(min(errors)))
                 turns = tally.count(pool.descent.objectives, leaves)
                 renews &= tally.promises_more and pool.descent.squared_errors.min() > self._solved
                 if not laps_left or (leaves.all() and not renews):
@@ -165,7 +152,7 @@ class Search:
                 elif leaves.any():
                     pool.descent.keep(np.flatnonzero(~leaves))
             self._found = ranked(self._found + pool.candidates(~leaves))[:_N_KEPT]
-            stage.error = self._error()
+            stage.error = self._starts.overall(self._found[0].squared_error)
 
     def _n_laps(self) -> int:
         """Local minima multiply with the rank, and more so under constraints and gaps."""
@@ -177,7 +164,7 @@ class Search:
             return _MAX_LAPS // 5
         # Beside the passes over a large tensor, more laps cost little.
         is_large = math.prod(self._starts.compressed.sketch.shape) >= LARGE_TENSOR
-        return min(self._rank + 4, _MAX_LAPS // 3) * (1 + is_large)
+        return min(self._rank + 4, _MAX_LAPS // 3) * (self._effort + is_large)
 
     def _is_futile(self) -> bool:
         """At a high rank, real data have countless minima of nearly the same error."""
@@ -186,16 +173,13 @@ class Search:
 
     def _pool_size(self) -> int:
         allowed = max(_SMALL_WORKSPACE, math.prod(self._starts.compressed.sketch.shape) // 8)
-        return min(max(allowed // self._model_entries(), _POOL_SIZE // 2), _POOL_SIZE)
+        widest = _POOL_SIZE * (1 if self._starts.data.masked else self._effort)
+        return min(max(allowed // self._model_entries(), _POOL_SIZE // 2), widest)
 
     def _model_entries(self) -> int:
         """The size of one model's merged factors and Gram matrices, which sets a sweep's cost."""
         data, rank = self._starts.data, self._rank
         return rank * (data.size(0) + data.size(1) + rank * len(data.shape))
-
-    def _error(self) -> float:
-        """About what the best model's error would be on the user's tensor."""
-        return math.sqrt(self._starts.lost + self._found[0].squared_error)
 
 
 def _solved_level(compressed: Compressed, rank: int, is_crude: bool) -> float:

@@ -53,6 +53,10 @@ class Starts:
         kept = compressed.core_energy if self._is_on_core else self.data.energy
         self.lost = 0.0 if direct else max(compressed.energy - kept, 0.0)
 
+    def overall(self, squared_error: float) -> float:
+        """About what a model's error would be on the user's tensor."""
+        return math.sqrt(self.lost + squared_error)
+
     def lifted(self, factors: Factors) -> Factors:
         return self.compressed.lifted(factors) if self._is_on_core else factors
 

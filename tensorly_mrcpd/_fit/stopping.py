@@ -19,7 +19,7 @@ NEGLIGIBLE = 2e-4
 _SETTLED_DISTANCE = 2e-2
 # Two components then have a congruence of -0.99, or all have a hundred times the model's energy.
 _HOPELESS_CANCELLATION = 15.0
-_PATIENCE = 30
+_N_RISES = 6
 _TIGHTEST_IF_DIVERGING = 1e-7
 
 
@@ -42,12 +42,12 @@ def is_flat(approach: Approach, share: float = NEGLIGIBLE) -> bool:
     return abs(approach.gain) <= share * approach.objective
 
 
-def finding(approach: Approach, schedule: Schedule, n_sweeps: int) -> Reason | None:
+def finding(approach: Approach, schedule: Schedule) -> Reason | None:
     """Why more work is pointless, if it is. A flat error alone is no reason."""
     eps, objective = approach.descent.data.eps, approach.objective
     if objective <= ((1e3 if is_flat(approach) else 4) * eps) ** 2:
         return "exact"
-    if _diverges(approach, n_sweeps):
+    if _diverges(approach):
         return "diverging"
     is_near = approach.distance <= _SETTLED_DISTANCE and approach.promise <= NEGLIGIBLE * objective
     if is_near and is_flat(approach):
@@ -58,9 +58,9 @@ def finding(approach: Approach, schedule: Schedule, n_sweeps: int) -> Reason | N
     return "out of reach" if is_stuck and not approach.is_in_reach else None
 
 
-def _diverges(approach: Approach, n_sweeps: int) -> bool:
+def _diverges(approach: Approach) -> bool:
     """Some minima are degenerate too, but Newton steps reach those soon."""
-    leniency = _HOPELESS_CANCELLATION if n_sweeps >= _PATIENCE else 1.0
+    leniency = _HOPELESS_CANCELLATION if approach.n_rises >= _N_RISES else 1.0
     if not is_flat(approach, NEGLIGIBLE * leniency):
         return False
     return approach.cancellation * leniency > _HOPELESS_CANCELLATION

@@ -13,13 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import to_host
 from .._base.linalg import Factors, taken
 from .._base.models import batch_of, cancellation, largest_change
+from .._data.compression import Compressed
 from .._data.streamed import Streamed
-from .._data.unfolding import LowRank
-from .curvature import Quadratic, affords_pairs, exact_quadratic, guided_quadratic
-from .descent import Descent
+from .curvature import Quadratic, affords_pairs, exact_quadratic, guided_quadratic, pairs_fit
+from .descent import Descent, extrapolated
 from .gauss_newton import Uniform
 from .newton import Newton, Step
 from .spans import Spans
@@ -30,6 +29,9 @@ _LEFT_BY_STEP = 0.5
 # Without Newton steps, the distance is taken to be this many sweeps like the last.
 _SWEEPS_AHEAD = 200
 _MAX_TRIALS = 8
+_LONG_STEP = 0.15
+# Twice this would replace a vector altogether.
+_LONGEST_DOUBLED = 0.6
 
 
 class Guide(NamedTuple):
@@ -37,7 +39,7 @@ class Guide(NamedTuple):
 
     n_guided: int = 0
     """How many Newton steps may do without a pass of their own."""
-    sketch: LowRank | None = None
+    compressed: Compressed | None = None
     """It gives those steps the residual's curvature. Without it, the residual counts as noise."""
     is_settled: bool = False
     """Whether the start is at a minimum of the compressed tensor."""
@@ -55,6 +57,8 @@ class Approach:
         """The most that more work would change any vector, as a share of its length."""
         self.promise = 0.0
         """The fall of the objective that the next step predicts."""
+        self.n_rises = 0
+        """How many Newton steps in a row have made a degenerate model more so."""
         self._rules, self._guide = rules, guide
         self.is_smooth = all(
             not one or one.is_bound or mode in rules.fixed
@@ -63,6 +67,8 @@ class Approach:
         self._newton = Newton(guide.is_settled)
         self._newton.is_in_reach = guide.is_in_reach
         self._n_looks = 0
+        self._may_be_far = not (descent.data.masked or guide.is_settled)
+        self._is_far = self._may_be_far
         self._lifted: Callable[[Factors], Factors] = list
         self._cancellation: float | None = None
         self._step: Step | None = None
@@ -90,7 +96,11 @@ class Approach:
             self.descent.advance()
         if not self.is_smooth:
             self.distance = _SWEEPS_AHEAD * largest_change(old, self.descent.model())
+        previous = self._cancellation
         self.gain, self.promise, self._cancellation = before - self.objective, 0.0, None
+        if step is not None:
+            self._is_far = step.size > _LONG_STEP and self._may_be_far
+            self.n_rises = self.n_rises + 1 if self.cancellation > max(previous or 0, 1) else 0
 
     def look(self) -> None:
         """Find the leader's Newton step, and so its distance. Its rivals drop out."""
@@ -99,48 +109,57 @@ class Approach:
         self._lifted = list
         self._newton.look_at(self._quadratic(), self._rules, self.descent.data.eps)
         self._step = step = self._newton.step()
-        self.distance = step.size if step and step.is_whole else math.inf
+        self.distance = self._distance_by(step) if step else math.inf
         self.promise = step.gain if step else 0.0
         self.descent.balance = True
         self._n_looks += 1
         if len(self.descent) > 1:
             self.descent.keep([self.descent.leader])
 
+    def _distance_by(self, step: Step) -> float:
+        return step.size if step.is_whole and not self._is_far else math.inf
+
     def _quadratic(self) -> Quadratic:
-        descent, data, sketch = self.descent, self.descent.data, self._guide.sketch
-        is_guided = self._n_looks < self._guide.n_guided
-        if not is_guided and affords_pairs(data, descent.factors[0].shape[1]):
+        """Far from the minimum, the residual's curvature is not worth what it costs."""
+        descent, data = self.descent, self.descent.data
+        rank, is_guided = descent.factors[0].shape[1], self._n_looks < self._guide.n_guided
+        if not (is_guided or self._is_far) and affords_pairs(data, rank):
             return exact_quadratic(data, descent.model())
-        batch, equations = descent.sweeper.known_equations(descent.factors)
-        slopes = [
-            equations[mode].slope(factor) if mode in equations else 0 * factor
-            for mode, factor in enumerate(batch)
-        ]
+        compressed = None if self._is_far else self._guide.compressed
+        batch, slopes = descent.sweeper.known_slopes(descent.factors)
         model, slopes = taken(batch, descent.leader), taken(slopes, descent.leader)
-        if sketch is not None and affords_pairs(data, len(model[0])):
-            return guided_quadratic(
-                model, slopes, descent.sweeper.corrected(sketch, batch, descent.leader)
-            )
-        spans = Spans(list(map(to_host, model)), list(map(to_host, slopes)), self._rules)
-        self._lifted, share = spans.lifted, data.mean_weight if isinstance(data, Streamed) else 1.0
+        spans = Spans(model, slopes, self._rules, compressed and compressed.bases)
+        self._lifted = spans.lifted
+        if compressed and pairs_fit(spans.shape, rank, data):
+            products = descent.sweeper.known_products(batch, descent.leader)
+            sketch = spans.lowered(compressed.sketch, products)
+            return guided_quadratic(spans.factors, spans.slopes, sketch)
+        share = data.mean_weight if isinstance(data, Streamed) else 1.0
         return Quadratic(np.hstack(spans.slopes), Uniform(spans.factors, share))
 
     def _follow(self, step: Step) -> bool:
         """Damp the step until it descends. False if none does."""
-        data = self.descent.data
+        data, origin = self.descent.data, self.descent.factors
         # A gain within the rounding of the objective cannot be checked.
         slack = 0.0 if self.objective < 1e4 * data.eps else 8 * data.eps * data.energy
         for _ in range(_MAX_TRIALS):
-            gain = float(
-                self.descent.jump(
-                    batch_of(list(map(data.context.cast, self._lifted(step.factors)))), slack
-                )[0]
-            )
+            end = batch_of(list(map(data.context.cast, self._lifted(step.factors))))
+            gain = float(self.descent.jump(end, slack)[0])
             self._newton.learn(step, gain + slack)
             if gain > -slack:
-                self.distance = _LEFT_BY_STEP * step.size if step.is_whole else math.inf
+                self.distance = _LEFT_BY_STEP * self._distance_by(step)
+                if step.falls_short(gain):
+                    self._prolong(origin, step.size, gain)
                 return True
             if step.size < math.sqrt(data.eps) or not (shorter := self._newton.step()):
                 break
             step = shorter
         return False
+
+    def _prolong(self, origin: Factors, size: float, gain: float) -> None:
+        """Double a step while the valley goes on: a sweep costs far less than the next step."""
+        while size <= _LONGEST_DOUBLED:
+            more = float(self.descent.jump(extrapolated(self.descent.factors, origin, 1.0))[0])
+            if not more > gain / 2:
+                return
+            size, gain, self.distance = 2 * size, gain + more, math.inf

@@ -62,10 +62,13 @@ class Quadratic:
 
 def affords_pairs(data: Unfolding, rank: int) -> bool:
     """Whether `exact_quadratic` takes little memory beside the tensor's."""
-    room = max(_SMALL_WORKSPACE, math.prod(data.shape) // 4)
     if not data.masked:
-        return rank * n_pair_entries(data.shape) <= room
-    return suits_exact_masking(data, rank) and rank**2 * n_pair_entries(data.shape) <= room
+        return pairs_fit(data.shape, rank, data)
+    return suits_exact_masking(data, rank) and pairs_fit(data.shape, rank**2, data)
+
+
+def pairs_fit(shape: Modes, n_rows: int, data: Unfolding) -> bool:
+    return n_rows * n_pair_entries(shape) <= max(_SMALL_WORKSPACE, math.prod(data.shape) // 4)
 
 
 def exact_quadratic(data: Unfolding, model: Factors) -> Quadratic:
@@ -85,10 +88,10 @@ def masked_gauss_newton(data: Streamed, model: Factors) -> Masked:
     return Masked(list(map(to_host, model)), list(map(to_host, products)))
 
 
-def guided_quadratic(model: Factors, slopes: Factors, sketch: Unfolding) -> Quadratic:
+def guided_quadratic(factors: list[Array], slopes: list[Array], sketch: Unfolding) -> Quadratic:
     """It takes no pass: the slopes are known, and a sketch shows the residual."""
-    uniform, slope = Uniform(list(map(to_host, model))), np.hstack(list(map(to_host, slopes)))
-    return Quadratic(slope, uniform, _residual_pairs(sketch, model, uniform))
+    uniform, model = Uniform(factors), list(map(sketch.context.cast, factors))
+    return Quadratic(np.hstack(slopes), uniform, _residual_pairs(sketch, model, uniform))
 
 
 def _residual_pairs(data: Unfolding, model: Factors, uniform: Uniform) -> dict[Modes, Array]:

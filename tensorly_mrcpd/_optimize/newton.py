@@ -41,10 +41,16 @@ class Step(NamedTuple):
     """The largest change of any vector, as a share of its length."""
     gain: float
     """The predicted fall of the objective."""
+    slope: float
+    """The fall that it would give if there were no curvature."""
     curvature: float
     """Along the step, as a share of D's."""
     is_whole: bool
     """Whether it reaches the minimum of the quadratic model."""
+
+    def falls_short(self, gain: float) -> bool:
+        """Whether, by what it really gave, the minimum on its line lies half as far again."""
+        return self.size > _SHORT_STEP / 2 and gain > self.slope * 2 / 3
 
 
 class _Saddle(Exception):
@@ -107,6 +113,7 @@ class Newton:
             [hessian.point[:, cut] + change[:, cut] for cut in hessian.cuts],
             size=math.sqrt(shares.max()),
             gain=2 * inner(change, hessian.slope) - bend,
+            slope=2 * inner(change, hessian.slope),
             curvature=bend / (hessian.stiffness(change) or 1.0),
             is_whole=is_solved and self._damping == self._least,
         )

@@ -18,6 +18,8 @@ from .constraints import Constraint
 
 # Rounds of column updates for a constrained factor; they reuse one product with the tensor.
 _COLUMN_ROUNDS = 2
+# Clipping is cheap, and with collinear components a search needs nearly exact updates.
+_ROUNDS_IF_BOUND = 4
 _MAX_EXACT_ROUNDS = 5000
 # From this many rows for each component, solving all at once beats LAPACK's call for each.
 _MANY_ROWS = 40
@@ -77,15 +79,15 @@ class Equations(ABC):
         target = self.target - constraint.lasso if constraint.lasso else self.target
         targets, grams = target / divisors, self._rows_divided(divisors)
         shrunk = 1 - ridge / divisors
-        factor = tl.copy(factor)
-        for _ in range(_MAX_EXACT_ROUNDS if constraint.is_exact else _COLUMN_ROUNDS):
+        rows = [(slice(None), slice(at, at + 1)) for at in range(factor.shape[1])]
+        turns, factor = [(row, grams[row], weights[row]) for row in rows], tl.copy(factor)
+        for _ in range(_n_rounds(constraint)):
             before = tl.copy(factor) if constraint.is_exact else None
             # A row changes only in its own turn, so its own part can be added beforehand.
             bases = targets + shrunk * factor
-            for component in range(factor.shape[1]):
-                row = (slice(None), slice(component, component + 1))
-                best = bases[row] - self.applied(grams[row], factor)
-                factor = replaced(factor, row, constraint.project(best, weights[row]))
+            for row, own_grams, own_weights in turns:
+                best = bases[row] - self.applied(own_grams, factor)
+                factor = replaced(factor, row, constraint.project(best, own_weights))
             if before is not None and _is_same(factor, before):
                 break
         return factor
@@ -93,6 +95,12 @@ class Equations(ABC):
     @abstractmethod
     def _at_once(self, factor: Tensor, constraint: Constraint, ridge: float) -> Tensor:
         """For orthogonal components."""
+
+
+def _n_rounds(constraint: Constraint) -> int:
+    if constraint.is_exact:
+        return _MAX_EXACT_ROUNDS
+    return _ROUNDS_IF_BOUND if constraint.is_bound else _COLUMN_ROUNDS
 
 
 def _is_same(new: Tensor, old: Tensor) -> bool:

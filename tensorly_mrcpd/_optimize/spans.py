@@ -1,7 +1,8 @@
-"""Shrink the long modes of a Gauss-Newton problem, without loss.
+"""Shrink the long modes of a Newton step's problem.
 
-With even weights and no constraint, the step in each mode lies in the span of that mode's factor
-and slope. So a mode of any length needs only twice the rank in coordinates.
+With even weights and no constraint, the Gauss-Newton step in each mode lies in the span of that
+mode's factor and slope. So a mode of any length needs only twice the rank in coordinates. The
+residual's curvature pulls a step further, mostly along the mode's leading directions.
 """
 
 from __future__ import annotations
@@ -10,37 +11,87 @@ import math
 
 import numpy as np
 
-from .._base.linalg import nonzero
+from .._base.arrays import to_host
+from .._base.backends.interface import Tensor
+from .._base.linalg import Factors, nonzero, transposed
+from .._base.modes import Modes
+from .._data.unfolding import LowRank, merged_sides
 from .gauss_newton import Array
 from .updates import Rules
 
-# A mode is worth shrinking from this many times the rank.
-_LONG = 200
+# A mode is worth shrinking if that leaves no more than this share of it.
+_SHARE_LEFT = 0.5
 
 
 class Spans:
-    def __init__(self, factors: list[Array], slopes: list[Array], rules: Rules) -> None:
-        self.factors, self.slopes = list(factors), list(slopes)
-        self._ways_back: dict[int, tuple[Array, Array, Array]] = {}
-        for mode, (factor, slope) in enumerate(zip(factors, slopes, strict=True)):
-            if factor.shape[1] > _LONG * len(factor) and not rules.constraints[mode]:
-                coordinates, back = _coordinates(factor, slope)
-                self.factors[mode], self.slopes[mode] = np.split(coordinates, 2)
-                self._ways_back[mode] = factor, slope, back
+    """``factors`` and ``slopes`` are on the host, and in the new coordinates."""
+
+    def __init__(
+        self, model: Factors, slopes: Factors, rules: Rules, leading: Factors | None = None
+    ) -> None:
+        self.factors, self.slopes = list(map(to_host, model)), list(map(to_host, slopes))
+        self._spans: dict[int, _Span] = {}
+        for mode, constraint in enumerate(rules.constraints):
+            parts = [self.factors[mode], self.slopes[mode], *([leading[mode]] if leading else [])]
+            if not constraint and sum(map(len, parts)) <= _SHARE_LEFT * parts[0].shape[1]:
+                self._spans[mode] = span = _Span(list(map(to_host, parts)))
+                self.factors[mode], self.slopes[mode] = span.coordinates[:2]
+
+    @property
+    def shape(self) -> Modes:
+        return tuple(factor.shape[1] for factor in self.factors)
 
     def lifted(self, factors: list[Array]) -> list[Array]:
-        factors = list(factors)
-        for mode, (factor, slope, back) in self._ways_back.items():
-            first, second = np.split((factors[mode] - self.factors[mode]) @ back, 2, axis=1)
-            factors[mode] = factor + first @ factor + second @ slope
-        return factors
+        spans = self._spans
+        return [spans[mode].moved(f) if mode in spans else f for mode, f in enumerate(factors)]
+
+    def lowered(self, sketch: LowRank, products: dict[int, Tensor]) -> LowRank:
+        """The sketch in the new coordinates, made to agree with the tensor's ``products``."""
+        cast, sides = sketch.context.cast, sketch.sides
+        bases = {mode: cast(span.basis().conj()) for mode, span in self._spans.items()}
+
+        def lowered(rows: Tensor, side: int) -> Tensor:
+            return _in_bases(rows, sides[side], sketch.shape, bases)
+
+        small = LowRank(list(map(lowered, sketch.parts, (0, 1))), self.shape, sides)
+        merged = merged_sides(list(map(cast, self.factors)), sides)
+        for side, product in products.items():
+            small = small.corrected(1 - side, merged[1 - side], lowered(product, side))
+        return small
 
 
-def _coordinates(factor: Array, slope: Array) -> tuple[Array, Array]:
-    """Those of both in an orthonormal basis, and that basis as mixtures of them."""
-    products = np.block([[a @ b.conj().T for b in (factor, slope)] for a in (factor, slope)])
-    scales = nonzero(np.sqrt(products.diagonal().real))
-    values, vectors = np.linalg.eigh(products / scales / scales[:, None])
-    kept = values >= math.sqrt(np.finfo(float).eps) ** 1.5 * values.max()
-    roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
-    return scales[:, None] * vectors * roots, (vectors / nonzero(roots)).conj().T / scales
+def _in_bases(rows: Tensor, modes: Modes, shape: Modes, bases: dict[int, Tensor]) -> Tensor:
+    """Multiply each row, folded, by the bases of those of its modes that have one."""
+    n_rows, n_after = len(rows), 1
+    for mode in reversed(modes):
+        if mode in bases and n_after == 1:
+            rows = rows.reshape((-1, shape[mode])) @ transposed(bases[mode])
+        elif mode in bases:
+            rows = bases[mode] @ rows.reshape((-1, shape[mode], n_after))
+        n_after *= len(bases[mode]) if mode in bases else shape[mode]
+    return rows.reshape((n_rows, -1))
+
+
+class _Span:
+    """An orthonormal basis for the rows of some matrices, kept as mixtures of those rows."""
+
+    def __init__(self, parts: list[Array]) -> None:
+        products = np.vstack([np.hstack([a @ b.conj().T for b in parts]) for a in parts])
+        scales = nonzero(np.sqrt(products.diagonal().real))
+        values, vectors = np.linalg.eigh(products / scales / scales[:, None])
+        kept = values >= math.sqrt(np.finfo(float).eps) ** 1.5 * values.max()
+        roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
+        ends = np.cumsum([len(part) for part in parts])[:-1]
+        self.coordinates = np.split(scales[:, None] * vectors * roots, ends)
+        self._mixtures = np.split((vectors / nonzero(roots)).conj().T / scales, ends, axis=1)
+        self._parts = parts
+
+    def basis(self) -> Array:
+        return np.asarray(np.hstack(self._mixtures) @ np.vstack(self._parts))
+
+    def moved(self, coordinates: Array) -> Array:
+        """The first matrix, with new coordinates. What the basis misses of it stays."""
+        change, result = coordinates - self.coordinates[0], self._parts[0].copy()
+        for mixture, part in zip(self._mixtures, self._parts, strict=True):
+            result += (change @ mixture) @ part
+        return result

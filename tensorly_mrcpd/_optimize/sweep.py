@@ -14,10 +14,11 @@ import numpy as np
 import tensorly as tl
 
 from .._base.arrays import to_host
+from .._base.backends.interface import Tensor
 from .._base.linalg import Factors, balanced, taken
 from .._base.models import batch_of
 from .._data.streamed import Streamed
-from .._data.unfolding import LowRank, Unfolding, merged_sides
+from .._data.unfolding import Unfolding
 from .normal_equations import Equations
 from .updates import Products, Rules, as_rows, side_equations, side_update
 
@@ -87,15 +88,20 @@ class Sweeper:
             found |= side_equations(self._products(factors, side), factors, self._data.sides[side])
         return factors, found
 
-    def corrected(self, sketch: LowRank, batch: Factors, start: int) -> LowRank:
-        """A sketch that agrees with the tensor along one of the models of `known_equations`."""
-        merged = merged_sides(taken(batch, start), sketch.sides)
-        for side in self._sides:
-            product = self._products(batch, side).data.reshape(
-                (len(batch[0]), -1, sketch.size(side))
-            )
-            sketch = sketch.corrected(1 - side, merged[1 - side], product[start])
-        return sketch
+    def known_slopes(self, factors: Factors) -> tuple[Factors, Factors]:
+        """The models of `known_equations`, and their slopes in every mode."""
+        batch, equations = self.known_equations(factors)
+        return batch, [
+            equations[mode].slope(factor) if mode in equations else 0 * factor
+            for mode, factor in enumerate(batch)
+        ]
+
+    def known_products(self, batch: Factors, start: int) -> dict[int, Tensor]:
+        """For each free side, the tensor's product with one of the models of `known_equations`."""
+        shape = (len(batch[0]), batch[0].shape[1], -1)
+        return {
+            side: self._products(batch, side).data.reshape(shape)[start] for side in self._sides
+        }
 
     def _exact_sweep(self, factors: Factors) -> tuple[Factors, np.ndarray]:
         data, factors = self._data, list(factors)

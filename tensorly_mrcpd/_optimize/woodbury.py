@@ -22,7 +22,7 @@ class Woodbury:
     def __init__(self, matrix: Uniform, inverses: list[Array]) -> None:
         self._matrix, self._sweep = matrix, block_operator(inverses, matrix)
         rank, n_modes = len(matrix.factors[0]), len(inverses)
-        self._roots = roots = np.array(list(map(_root, matrix.factors, inverses)))
+        self._roots = roots = _roots(matrix.factors, inverses)
         size = roots.shape[-1]
         flipped = roots.reshape((n_modes, rank, rank, size)).swapaxes(1, 2).reshape(roots.shape)
         # Cholesky reads only the lower triangle.
@@ -46,18 +46,27 @@ class Woodbury:
         return step - self._sweep(matrix.spread(mixtures))
 
 
-def _root(factor: Array, inverse: Array) -> Array:
-    """L for one mode."""
+def _roots(factors: list[Array], inverses: list[Array]) -> Array:
+    """L for each mode."""
+    rank, shape = len(factors[0]), (len(factors), len(factors[0]) ** 2, -1)
+    if all(inverse.ndim == 2 for inverse in inverses):
+        left, right = _safe_roots(np.array([inverses, list(map(gram, factors))]))
+        return np.asarray(left[:, :, None, :, None] * right[:, None, :, None, :]).reshape(shape)
+    sums = np.array(list(map(_summed_over_rows, factors, inverses)))
+    return _safe_roots(sums.reshape((-1, rank, rank, rank, rank)).swapaxes(2, 3).reshape(shape))
+
+
+def _summed_over_rows(factor: Array, inverse: Array) -> Array:
     rank, size = factor.shape
     if inverse.ndim == 2:
-        left, right = _safe_root(inverse), _safe_root(gram(factor))
-        return np.asarray(left[:, None, :, None] * right[:, None, :]).reshape((rank**2, -1))
+        return np.outer(inverse, gram(factor))
     pairs = (factor.conj()[:, None] * factor).reshape((-1, size))
-    summed = (inverse.reshape((size, -1)).T @ pairs.T).reshape((rank,) * 4)
-    return _safe_root(summed.swapaxes(1, 2).reshape((rank**2, -1)))
+    return np.asarray(inverse.reshape((size, rank**2)).T @ pairs.T)
 
 
-def _safe_root(matrix: Array) -> Array:
-    """The Cholesky factor of a matrix that may be singular, to rounding."""
-    rise = 16 * len(matrix) * np.finfo(float).eps * matrix.diagonal() + np.finfo(float).tiny
-    return np.linalg.cholesky(matrix + np.diag(rise))
+def _safe_roots(matrices: Array) -> Array:
+    """The Cholesky factors of matrices that may be singular, to rounding."""
+    size, limits = matrices.shape[-1], np.finfo(float)
+    return np.linalg.cholesky(
+        matrices + (16 * size * limits.eps * matrices + limits.tiny) * np.eye(size)
+    )

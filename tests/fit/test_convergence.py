@@ -8,7 +8,7 @@ from tensorly import datasets
 from tensorly.decomposition import parafac
 
 from tensorly_mrcpd import MRCPD, mrcpd
-from tensorly_mrcpd._fit import finalists
+from tensorly_mrcpd._fit import converge
 
 COVID = datasets.load_covid19_serology().tensor
 
@@ -75,7 +75,7 @@ def test_a_thousand_of_tensorlys_sweeps_leave_a_converged_fit_alone():
 def test_large_tensors_settle_too(route, monkeypatch, tmp_path):
     tensor = swamp()
     expected = mrcpd(tensor, 4, tol=1e-14)
-    monkeypatch.setattr(finalists, "is_small", lambda _: False)
+    monkeypatch.setattr(converge, "is_small", lambda _: False)
     np.save(tmp_path / "x.npy", tensor)
     fit = MRCPD(4).fit(np.load(tmp_path / "x.npy", mmap_mode="r" if route == "on disk" else None))
     assert fit.report_.converged
