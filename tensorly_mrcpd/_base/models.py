@@ -90,4 +90,7 @@ def strongest_first(factors: Factors) -> Factors:
 
 
 def batch_of(*models: Factors) -> Factors:
+    if len(models) == 1:
+        # Not a copy, because the factor of a long mode can be a fifth of the tensor.
+        return [factor[None] for factor in models[0]]
     return [tl.stack(factors) for factors in zip(*models, strict=True)]

@@ -26,6 +26,7 @@ from .tasks import (
     census_task,
     extremes_task,
     filled_tile,
+    gram_task,
     misfit_task,
     on_filled,
     on_mask,
@@ -36,7 +37,7 @@ from .tasks import (
     values_task,
     with_energy,
 )
-from .tiles import KeptTile, Operand, Outcome, Reader, Task, Tiles, local_tiles
+from .tiles import KeptTile, Operand, Outcome, Reader, Slabs, Task, Tiles, local_tiles
 from .unfolding import Unfolding, merged_sides
 
 
@@ -135,6 +136,19 @@ class Streamed(Unfolding):
 
     def mask_pair_products(self, rows: Factors) -> list[Tensor]:
         return self._pairs(functools.partial(on_mask, self._pairs_task), rows)
+
+    def short_gram(self) -> tuple[np.ndarray, np.ndarray]:
+        """The short side's Gram matrix, and the share of each entry's terms that is observed.
+
+        The other side must be a single mode.
+        """
+        short, norm = self.short_side, self._norm
+        is_kept = isinstance(self._tiles, KeptTile)
+        tiles = self._tiles if is_kept else Slabs(self.source, self._tiles.reader)
+        task = functools.partial(gram_task, short, self.masked)
+        outcome = self._fold(task, [], [self.sides[short]] * (1 + self.masked), tiles)
+        products, *counts = map(to_host, outcome.products)
+        return products / norm**2, counts[0].real / self.size(1 - short) if counts else np.ones(1)
 
     @property
     def observed_peak(self) -> float:

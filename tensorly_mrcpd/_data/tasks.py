@@ -12,7 +12,7 @@ from .._base.arrays import squared_norm, to_host
 from .._base.backends import fused
 from .._base.backends.interface import Tensor
 from .._base.context import Context
-from .._base.linalg import transposed
+from .._base.linalg import gram, transposed
 from .._base.modes import Modes
 from .pair_products import of_dense
 from .tiles import Outcome, Task, Tile
@@ -46,6 +46,12 @@ def both_task(side: int, tile: Tile, rows: Tensor, mask_rows: Tensor) -> Outcome
 
 def pairs_task(order: Modes, tile: Tile, *rows: Tensor) -> Outcome:
     return Outcome(of_dense(tile.values, order, list(rows)))
+
+
+def gram_task(side: int, masked: bool, tile: Tile) -> Outcome:
+    """One side's Gram matrix of the values, and if ``masked`` of the weights."""
+    matrices = [tile.values, tile.observed] if masked else [tile.values]
+    return Outcome([gram(transposed(one) if side else one) for one in matrices])
 
 
 def values_task(tile: Tile) -> Outcome:

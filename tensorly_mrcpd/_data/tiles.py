@@ -95,11 +95,18 @@ class Reader:
         if tuple(weights.shape) != tuple(values.shape):
             weights = weights + tl.zeros(values.shape, **tl.context(weights))
         values, weights = matricized(values, self.sides), matricized(weights, self.sides)
-        # Not a product, which would let a hidden NaN through.
-        values = self._amplified(tl.where(weights != 0, values, self.context.zeros(())))
-        if self.may_weigh and mask is not None and "bool" not in str(mask.dtype):
-            return Tile(values * weights, weights, values)
-        return Tile(values, weights)
+        is_weighted = self.may_weigh and mask is not None and "bool" not in str(mask.dtype)
+        values = self._amplified(self._without_hidden(values, weights, is_weighted))
+        return Tile(values * weights, weights, values) if is_weighted else Tile(values, weights)
+
+    def _without_hidden(self, values: Tensor, weights: Tensor, is_weighted: bool) -> Tensor:
+        """On the host, a product is far quicker than a choice, but it lets a hidden NaN through."""
+        if type(values) is np.ndarray and not is_weighted and self.gaps is None:
+            with np.errstate(all="ignore"):
+                product = values * weights
+            if np.isfinite(np.vdot(flat := product.ravel("K"), flat)):
+                return product
+        return tl.where(weights != 0, values, self.context.zeros(()))
 
     def _amplified(self, values: Tensor) -> Tensor:
         return values if self.gain == 1 else values * self.gain
@@ -170,9 +177,7 @@ class SlicedTiles(Tiles):
     def fold(self, task: Task, operands: Sequence[Operand], kept: Sequence[Modes]) -> Outcome:
         products: list[Tensor] = [None] * len(kept)
         sums, peaks = [], []
-        for index in _tiling(
-            self.source, self.reader.sides if set(kept) <= set(self.reader.sides) else None
-        ):
+        for index in self._indices(kept):
             columns = (self._columns(operand, index) for operand in operands)
             piece = task(self.reader(*self.source.block(index)), *columns)
             parts = zip(products, piece.products, kept, strict=True)
@@ -180,6 +185,19 @@ class SlicedTiles(Tiles):
             sums.append(piece.sums)
             peaks.append(piece.peak)
         return Outcome(products, np.sum(sums, axis=0), max(peaks))
+
+    def _indices(self, kept: Sequence[Modes]) -> list[Index]:
+        sides = self.reader.sides
+        return _tiling(self.source, _chunk(self.source), sides if set(kept) <= set(sides) else None)
+
+
+class Slabs(SlicedTiles):
+    """Tiles that are whole in the kept modes."""
+
+    def _indices(self, kept: Sequence[Modes]) -> list[Index]:
+        sizes = enumerate(zip(self.source.shape, _chunk(self.source), strict=True))
+        chunk = [whole if mode in kept[0] else part for mode, (whole, part) in sizes]
+        return _tiling(self.source, chunk, self.reader.sides)
 
 
 def local_tiles(source: Source, reader: Reader) -> Tiles:
@@ -192,7 +210,13 @@ def local_tiles(source: Source, reader: Reader) -> Tiles:
     return SlicedTiles(source, reader)
 
 
-def _tiling(source: Source, sides: Sides | None) -> list[Index]:
+def _chunk(source: Source) -> Sequence[int]:
+    """The least block to read: a stored chunk, unless that is too large to hold."""
+    is_huge = math.prod(source.chunk) > min(4 * _MAX_TILE, math.prod(source.shape) // 2)
+    return (1,) * len(source.shape) if is_huge else source.chunk
+
+
+def _tiling(source: Source, chunk: Sequence[int], sides: Sides | None) -> list[Index]:
     """Cut the tensor along its stored chunks, and along each side's slowest modes first.
 
     In that order, the tiles of a contiguous array are views of it. Without ``sides``, they are
@@ -202,9 +226,6 @@ def _tiling(source: Source, sides: Sides | None) -> list[Index]:
     limit = min(max(n_entries // _TILES_PER_TENSOR, _MIN_TILE), _MAX_TILE)
     if source.in_memory and source.context.backend != HOST:
         limit = _KEPT_BYTES_ON_DEVICE // source.context.dtype.itemsize
-    chunk = source.chunk
-    if math.prod(chunk) > min(4 * _MAX_TILE, n_entries // 2):
-        chunk = (1,) * len(chunk)
     extent = list(source.shape)
     while math.prod(extent) > limit and (mode := _mode_to_halve(extent, chunk, source, sides)) >= 0:
         extent[mode] = chunk[mode] * math.ceil(math.ceil(extent[mode] / chunk[mode]) / 2)

@@ -45,6 +45,14 @@ def chosen_start(problem: Problem, starts: Starts, search: Search) -> tuple[list
     return models, guide
 
 
+def converged_quietly(problem: Problem, models: list[Factors], guide: Guide) -> Refined:
+    """Unlike refinement's, these sweeps are not the user's to count or to watch."""
+    with problem.monitor.stage("converge") as stage:
+        end = Refinement(problem.data, Schedule()).run(models, problem.start_rules, guide)
+        stage.error = end.error
+    return end
+
+
 def _guide(problem: Problem, starts: Starts, search: Search) -> Guide:
     data = problem.data
     if search.is_solved:

@@ -35,16 +35,26 @@ def refined_start(
         if not (n_free and schedule.n_iter_max):
             found: Reason | None = None if n_free else "settled"
             return Refined(tidied(models[0]), [], error, found or "limit", found, ridge=rules.ridge)
-    refinement = Refinement(data, schedule, problem.monitor.count_sweep, observe)
+    end = _refined(problem, models, guide, schedule, observe)
+    return end._replace(factors=tidied(end.factors))
+
+
+def _refined(
+    problem: Problem,
+    models: list[Factors],
+    guide: Guide,
+    schedule: Schedule,
+    observer: Observer | None,
+) -> Refined:
+    data, rules = problem.data, problem.rules
+    refinement = Refinement(data, schedule, problem.monitor.count_sweep, observer)
     if data.masked and (guide.compressed or is_small(data.shape)):
         # A sketch says little of the observed residual, and only a large tensor must do without it.
         guide = Guide(is_in_reach=guide.is_in_reach)
     # One free factor is a linear problem, which has nowhere to run away to.
-    if data.masked and n_free > 1:
-        end = refined_over_gaps(refinement, data, models, rules, guide)
-    else:
-        end = refinement.run(models, rules, guide)
-    return end._replace(factors=tidied(end.factors))
+    if data.masked and len(data.shape) - len(rules.fixed) > 1:
+        return refined_over_gaps(refinement, data, models, rules, guide)
+    return refinement.run(models, rules, guide)
 
 
 def _under_own_constraints(model: Factors, problem: Problem) -> Factors:

@@ -12,18 +12,17 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
 import tensorly as tl
 
 from .._base.arrays import to_host
-from .._base.backends.interface import Tensor
-from .._base.linalg import Factors, balanced, gram, nonzero, product, taken
+from .._base.linalg import Factors, balanced, taken
 from .._base.modes import Sides
 from .._data.streamed import Streamed
 from .._data.unfolding import merged_sides
 from .._optimize.approach import Guide
 from .._optimize.sweep import suits_exact_masking
 from .._optimize.updates import Rules
+from .noisy_rows import noisy_rows
 from .refine import Refined, Refinement
 
 # Multiples of σ²/τ². The weakest that holds the model costs the least error.
@@ -36,8 +35,6 @@ _STRAYING = 3.0
 _RELEASED = 1.25
 # A hold gets this many sweeps, the last after a Newton step, to start bringing a peak down.
 _GRACE = 3
-# A direction with less than this share of its energy observed is not observed.
-_UNSEEN = 1e-10
 
 
 def held(data: Streamed, model: Factors, rules: Rules, error: float, strength: float = 1) -> Rules:
@@ -128,30 +125,7 @@ def _has_noisy_row(refinement: Refinement, data: Streamed, end: Refined) -> bool
     descent = refinement.approach.descent
     batch, equations = descent.sweeper.known_equations(descent.factors)
     model = taken(batch, descent.leader)
-    for mode, one in equations.items():
-        shares = observed_shares(model, mode, one.grams[descent.leader])
-        if (is_undetermined(data, mode, shares, end.error) & (shares.max(axis=1) > _UNSEEN)).any():
-            return True
-    return False
-
-
-def observed_shares(model: Factors, mode: int, row_grams: Tensor) -> np.ndarray:
-    """For each row of a factor, how much is observed of each direction in which it can change.
-
-    They are the eigenvalues of the row's Gram matrix, against that of a complete slice.
-    """
-    complete = to_host(product(gram(f) for other, f in enumerate(model) if other != mode))
-    scales = nonzero(np.sqrt(complete.diagonal().real))
-    values, vectors = np.linalg.eigh(complete / scales / scales[:, None])
-    spans = values > math.sqrt(_UNSEEN) ** 1.5 * values.max()
-    whitening = vectors[:, spans] / np.sqrt(values[spans]) / scales[:, None]
-    grams = whitening.conj().T @ to_host(row_grams).transpose(2, 0, 1) @ whitening
-    return np.linalg.eigvalsh(grams) if spans.any() else np.ones((len(grams), 1))
-
-
-def is_undetermined(data: Streamed, mode: int, shares: np.ndarray, error: float) -> np.ndarray:
-    """Which rows predict their slice with a variance above the data's mean square."""
-    slice_size = math.prod(data.shape) / data.shape[mode]
-    shares = shares * data.observed_share / data.mean_weight
-    gains = (1 / np.maximum(shares, _UNSEEN)).sum(axis=1) / slice_size
-    return np.asarray((shares.min(axis=1) <= max(_UNSEEN, 10 * data.eps)) | (error**2 * gains > 1))
+    return any(
+        noisy_rows(data, model, mode, one.grams[descent.leader], end.error).some_seen.any()
+        for mode, one in equations.items()
+    )

@@ -23,7 +23,7 @@ from .._optimize.elimination import Elimination
 from .._optimize.gauss_newton import GaussNewton
 from .._optimize.sweep import Sweeper, suits_exact_masking
 from .._optimize.updates import Rules
-from .gaps import is_undetermined, observed_shares
+from .noisy_rows import noisy_rows
 
 # A fit leaves columns that should be dependent only this nearly so.
 _DEPENDENT = 1e-6
@@ -50,12 +50,11 @@ def undetermined_rows(
     found = {}
     for mode, equations in sorted(sweeper.known_equations(batch_of(probe))[1].items()):
         if is_exact:
-            shares = observed_shares(model, mode, equations.grams[0])
-            flags = is_undetermined(data, mode, shares, error)
+            rows = noisy_rows(data, model, mode, equations.grams[0], error).indices
         else:
-            flags = to_host(equations.grams).ravel().real < len(model[0])
-        if flags.any() and mode not in fixed:
-            found[mode] = tuple(np.flatnonzero(flags).tolist())
+            rows = np.flatnonzero(to_host(equations.grams).ravel().real < len(model[0]))
+        if rows.size and mode not in fixed:
+            found[mode] = tuple(rows.tolist())
     return found
 
 

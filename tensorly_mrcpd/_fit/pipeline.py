@@ -26,7 +26,7 @@ from .._optimize.updates import Rules
 from .._reduction.algorithm import Projected
 from .._reduction.method import Method
 from .._reduction.plan import Plan, Planner
-from .converge import chosen_start
+from .converge import chosen_start, converged_quietly
 from .finish import refined_start
 from .gaps import held
 from .impute import (
@@ -44,6 +44,7 @@ from .refine import Refined
 from .search import Search
 from .starts import POOR_PROJECTION_FIT, Starts
 from .stopping import Schedule
+from .tall import is_tall, lengthened, shortened
 from .written_down import can_write_down, written_down
 
 # Under a mask, the search is repeated while it brings the error below this share of the last.
@@ -83,7 +84,9 @@ def fit(
 
 
 def cold_start(problem: Problem, method: Method, n_imputations: int) -> Start:
-    if problem.data.masked and n_imputations:
+    if is_tall(problem) and (small := shortened(problem)):
+        return _by_way_of(small, problem, method)
+    if problem.data.masked and problem.data.energy and n_imputations:
         return _searched_over_gaps(problem, method, n_imputations)
     return _searched(problem, method, problem.data.completed())
 
@@ -102,6 +105,19 @@ def fitted(
 def imputed(problem: Problem, method: Method, n_sweeps: int) -> tuple[Factors, float]:
     """A model good enough to fill the gaps, and its error."""
     return _imputed_from(problem, _searched_with_mean(problem, method), n_sweeps)
+
+
+def _by_way_of(small: Problem, problem: Problem, method: Method) -> Start:
+    """Unless gaps make it an estimate, the small problem's minimum is the tall one's."""
+    with small.data.context.activated():
+        start = _searched(small, method, small.data)
+        end = converged_quietly(small, start.models, start.guide)
+    guide = Guide(1, None, end.converged, end.finding != "out of reach", end.distance)
+    if problem.data.masked:
+        start = start._replace(reduction=None)
+        guide = guide._replace(distance=math.inf, first_side=1 - problem.data.short_side)
+    plan = _plan_of_shape(problem, replace(method, groups=start.plan.groups))
+    return Start([lengthened(problem, small, end.factors)], plan, start.reduction, guide)
 
 
 def _searched_with_mean(problem: Problem, method: Method) -> Start:

@@ -29,7 +29,7 @@ _LEFT_BY_STEP = 0.5
 # Without Newton steps, the distance is taken to be this many sweeps like the last.
 _SWEEPS_AHEAD = 200
 _MAX_TRIALS = 8
-_LONG_STEP = 0.15
+_LONG_STEP = 0.1
 # Twice this would replace a vector altogether.
 _LONGEST_DOUBLED = 0.6
 
@@ -46,11 +46,15 @@ class Guide(NamedTuple):
     is_in_reach: bool = True
     distance: float = math.inf
     """As in `Approach`, if it has been measured on this very tensor."""
+    first_side: int | None = None
+    """The side to sweep first, if its factors are rougher than the other's."""
 
 
 class Approach:
     def __init__(self, descent: Descent, rules: Rules, guide: Guide) -> None:
         self.descent = descent
+        if guide.first_side is not None:
+            descent.sweeper.begin_with(guide.first_side)
         self.gain = math.inf
         """The fall of the leader's objective in the last iteration."""
         self.distance = guide.distance
@@ -70,6 +74,8 @@ class Approach:
         self._may_be_far = not (descent.data.masked or guide.is_settled)
         self._is_far = self._may_be_far
         self._lifted: Callable[[Factors], Factors] = list
+        self._lag = 0.0
+        """How far the objective has fallen since the model from which the step sets out."""
         self._cancellation: float | None = None
         self._step: Step | None = None
 
@@ -99,18 +105,18 @@ class Approach:
         previous = self._cancellation
         self.gain, self.promise, self._cancellation = before - self.objective, 0.0, None
         if step is not None:
-            self._is_far = step.size > _LONG_STEP and self._may_be_far
+            self._is_far = self._may_be_far and step.size > _LONG_STEP and not step.is_whole
             self.n_rises = self.n_rises + 1 if self.cancellation > max(previous or 0, 1) else 0
 
     def look(self) -> None:
         """Find the leader's Newton step, and so its distance. Its rivals drop out."""
         if not self.is_in_reach:
             return
-        self._lifted = list
+        self._lifted, self._lag = list, 0.0
         self._newton.look_at(self._quadratic(), self._rules, self.descent.data.eps)
         self._step = step = self._newton.step()
         self.distance = self._distance_by(step) if step else math.inf
-        self.promise = step.gain if step else 0.0
+        self.promise = step.gain - self._lag if step else 0.0
         self.descent.balance = True
         self._n_looks += 1
         if len(self.descent) > 1:
@@ -126,9 +132,10 @@ class Approach:
         if not (is_guided or self._is_far) and affords_pairs(data, rank):
             return exact_quadratic(data, descent.model())
         compressed = None if self._is_far else self._guide.compressed
-        batch, slopes = descent.sweeper.known_slopes(descent.factors)
+        batch, slopes, objectives = descent.sweeper.known_slopes(descent.factors)
+        self._lag = max(objectives[descent.leader] - self.objective, 0.0)
         model, slopes = taken(batch, descent.leader), taken(slopes, descent.leader)
-        spans = Spans(model, slopes, self._rules, compressed and compressed.bases)
+        spans = Spans(model, slopes, self._rules, compressed.bases if compressed else None)
         self._lifted = spans.lifted
         if compressed and pairs_fit(spans.shape, rank, data):
             products = descent.sweeper.known_products(batch, descent.leader)
@@ -145,10 +152,10 @@ class Approach:
         for _ in range(_MAX_TRIALS):
             end = batch_of(list(map(data.context.cast, self._lifted(step.factors))))
             gain = float(self.descent.jump(end, slack)[0])
-            self._newton.learn(step, gain + slack)
+            self._newton.learn(step, self._lag + gain + slack)
             if gain > -slack:
                 self.distance = _LEFT_BY_STEP * self._distance_by(step)
-                if step.falls_short(gain):
+                if step.falls_short(self._lag + gain):
                     self._prolong(origin, step.size, gain)
                 return True
             if step.size < math.sqrt(data.eps) or not (shorter := self._newton.step()):

@@ -6,14 +6,19 @@ keeps what it cannot determine, and the damping does not bias where a fit ends.
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any
 
+import numpy as np
 import tensorly as tl
 
 from .._base.arrays import real, replaced, to_host
 from .._base.backends.interface import Tensor
 from .._base.context import Context
 from .._base.linalg import Damping, nonzero, transposed
+from .._base.placement import ROWS_AT_ONCE, is_long
 from .constraints import Constraint
 
 # Rounds of column updates for a constrained factor; they reuse one product with the tensor.
@@ -157,6 +162,54 @@ class RowEquations(Equations):
             step = (self.slope(factor) - ridge * factor) / weights
             factor = constraint.project(factor + step, weights)
         return factor
+
+
+class LongRowEquations(RowEquations):
+    """Those of a long mode on the host. They are unpacked part by part, which stays in the cache.
+
+    ``packed[:, places]`` are the Gram matrices.
+    """
+
+    def __init__(self, packed: np.ndarray, places: np.ndarray, target: np.ndarray) -> None:
+        self._packed, self._places, self.target = packed, places, target
+
+    @functools.cached_property
+    def grams(self) -> np.ndarray:
+        return np.asarray(self._packed[:, self._places])
+
+    def slope(self, factor: Tensor) -> Tensor:
+        return self._joined(RowEquations.slope, factor)
+
+    def improved(
+        self, factor: Tensor, constraint: Constraint | None, ridge: float | None, damping: Damping
+    ) -> Tensor:
+        if constraint and not constraint.is_bound:
+            return RowEquations(self.grams, self.target).improved(
+                factor, constraint, ridge, damping
+            )
+        return self._joined(
+            lambda one, part: one.improved(part, constraint, ridge, damping), factor
+        )
+
+    def explained(self, factor: Tensor) -> Tensor:
+        return sum(one.explained(factor[cut]) for cut, one in self._parts())
+
+    def _joined(self, method: Callable[[RowEquations, Tensor], Tensor], factor: Tensor) -> Tensor:
+        result = np.empty(factor.shape, factor.dtype)
+        for cut, one in self._parts():
+            result[cut] = method(one, factor[cut])
+        return result
+
+    def _parts(self) -> Iterator[tuple[Any, RowEquations]]:
+        for start in range(0, self.target.shape[-1], ROWS_AT_ONCE):
+            cut = np.s_[..., start : start + ROWS_AT_ONCE]
+            yield cut, RowEquations(self._packed[cut][:, self._places], self.target[cut])
+
+
+def row_equations(packed: Tensor, places: np.ndarray, target: Tensor) -> RowEquations:
+    if is_long(target):
+        return LongRowEquations(packed, places, target)
+    return RowEquations(packed[:, places], target)
 
 
 def _eliminated(grams: Tensor, targets: Tensor) -> Tensor:

@@ -67,6 +67,9 @@ class Sweeper:
         )
         return Swept(factors, squared_errors, squared_errors + _penalties(factors, self._rules))
 
+    def begin_with(self, side: int) -> None:
+        self._sides.sort(key=lambda one: one != side)
+
     def turn_back(self) -> None:
         """Take the sides in the other order from now on.
 
@@ -88,13 +91,18 @@ class Sweeper:
             found |= side_equations(self._products(factors, side), factors, self._data.sides[side])
         return factors, found
 
-    def known_slopes(self, factors: Factors) -> tuple[Factors, Factors]:
-        """The models of `known_equations`, and their slopes in every mode."""
+    def known_slopes(self, factors: Factors) -> tuple[Factors, Factors, np.ndarray]:
+        """The models of `known_equations`, their slopes in every mode, and their objectives."""
         batch, equations = self.known_equations(factors)
-        return batch, [
+        slopes = [
             equations[mode].slope(factor) if mode in equations else 0 * factor
             for mode, factor in enumerate(batch)
         ]
+        mode = min(equations, key=self._data.shape.__getitem__)
+        objectives = self._data.energy - to_host(equations[mode].explained(batch[mode]))
+        if self._rules.is_penalised:
+            objectives = objectives + _penalties(batch, self._rules)
+        return batch, slopes, objectives
 
     def known_products(self, batch: Factors, start: int) -> dict[int, Tensor]:
         """For each free side, the tensor's product with one of the models of `known_equations`."""

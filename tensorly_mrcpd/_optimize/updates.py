@@ -19,8 +19,9 @@ from .._base.backends.interface import Tensor
 from .._base.context import Context
 from .._base.linalg import Damping, Factors, gram, khatri_rao
 from .._base.modes import Modes
+from .._base.placement import is_long
 from .constraints import Constraints
-from .normal_equations import Equations, RowEquations, SharedEquations
+from .normal_equations import Equations, SharedEquations, row_equations
 from .tree import by_mode
 
 
@@ -135,7 +136,7 @@ def _equations(
         if products.mask is None:
             yield mode, SharedEquations(_shared_gram(factors, grams, mode), target)
         else:
-            yield mode, RowEquations(next(masks)[1][:, pair_places(target)], target)
+            yield mode, row_equations(next(masks)[1], pair_places(target), target)
 
 
 def _shared_gram(factors: Factors, grams: Factors, mode: int) -> Tensor:
@@ -160,7 +161,12 @@ def _merged_pairs(factors: Factors) -> Tensor:
 def paired(factor: Tensor) -> Tensor:
     """Products of pairs of components: summed under the mask, they give each row's Gram matrix."""
     first, second, _ = _pairs(factor.shape[-2], not is_complex(factor))
-    return conj(factor[..., first, :]) * factor[..., second, :]
+    if not is_long(factor):
+        return conj(factor[..., first, :]) * factor[..., second, :]
+    pairs = np.empty((*factor.shape[:-2], len(first), factor.shape[-1]), factor.dtype)
+    for place, (one, other) in enumerate(zip(first, second, strict=True)):
+        np.multiply(conj(factor[..., one, :]), factor[..., other, :], out=pairs[..., place, :])
+    return pairs
 
 
 def pair_places(factor: Tensor) -> np.ndarray:

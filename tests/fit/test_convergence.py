@@ -31,8 +31,9 @@ def steepest_slope(tensor, model, mask=1, l2_reg=0, nonnegative=False):
     return max(slopes)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 1, 2, 3])
 def test_kinetics_components_are_where_they_end(seed):
+    """From the last of these seeds, the first search leads to a model that diverges."""
     tensor = datasets.load_kinetic().tensor
     fit = MRCPD(4, random_state=seed).fit(tensor)
     later = mrcpd(tensor, 4, init=fit.decomposition_, tol=1e-13, n_iter_max=1000)
@@ -106,6 +107,12 @@ def test_a_diverging_fit_is_not_chased(tol):
     assert not report.unique
     assert len(report.sweep_errors) < 50
     assert "meets the Kruskal" not in str(report)
+
+
+def test_a_degenerate_minimum_does_not_pass_for_divergence():
+    tensor = datasets.load_IL2data().tensor
+    report = MRCPD(3, mask="finite").fit(tensor).report_
+    assert (report.reason, report.degenerate) == ("settled", True)
 
 
 def test_opposed_components_that_are_true_are_found():

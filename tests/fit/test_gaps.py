@@ -5,6 +5,7 @@ import pytest
 import tensorly as tl
 from helpers import RANK, SHAPE, compose, dense, error, hide, planted
 from tensorly import datasets
+from tensorly.decomposition import parafac
 
 from tensorly_mrcpd import MRCPD, mrcpd
 from tensorly_mrcpd._fit import identifiability
@@ -44,6 +45,17 @@ def test_a_held_model_says_so_and_is_a_minimum_under_the_penalty_that_it_names()
     assert (report.converged, report.unique) == (True, False)
     assert f"l2_reg={report.penalty:.3g}" in str(report)
     assert error(dense(model), later) < 0.01
+
+
+def test_the_hold_is_no_firmer_than_it_must_be():
+    """The start itself strays here, which once passed for the failure of every weak hold."""
+    tensor = datasets.load_covid19_serology().tensor
+    seen = hide(tensor.shape, 0.9)
+    fit = MRCPD(6, mask=seen).fit(tensor)
+    theirs = parafac(tensor * seen, 6, mask=seen)
+    assert fit.report_.penalty > 0
+    assert abs(dense(fit.decomposition_)).max() <= 3 * abs(tensor[seen]).max()
+    assert fit.report_.error < error(tensor, theirs, seen)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -1,0 +1,70 @@
+"""The rows of a factor that the observed entries leave to the noise.
+
+Against the Gram matrix of a complete slice, that of a row has an eigenvalue for each direction in
+which the row can change: the share of that direction which is observed.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.arrays import to_host
+from .._base.backends.interface import Tensor
+from .._base.linalg import Factors, gram, nonzero, product
+from .._base.placement import ROWS_AT_ONCE
+from .._data.streamed import Streamed
+
+# A direction with less than this share of its energy observed is not observed.
+_UNSEEN = 1e-10
+
+
+class NoisyRows(NamedTuple):
+    indices: np.ndarray
+    some_seen: np.ndarray
+    """Whether anything is observed of each."""
+
+
+def noisy_rows(
+    data: Streamed, model: Factors, mode: int, row_grams: Tensor, error: float
+) -> NoisyRows:
+    """Those that predict their slice with a variance above the data's mean square."""
+
+    def are_noisy(least: np.ndarray, inverse_sums: np.ndarray) -> np.ndarray:
+        scale = data.observed_share / data.mean_weight
+        gains = inverse_sums / scale * data.shape[mode] / math.prod(data.shape)
+        return np.asarray((least * scale <= max(_UNSEEN, 10 * data.eps)) | (error**2 * gains > 1))
+
+    grams, whitening = to_host(row_grams), _whitening(model, mode)
+    if not len(whitening):
+        return NoisyRows(np.zeros(0, int), np.zeros(0, bool))
+    # A bound clears most rows, and a million eigendecompositions would take longer than the fit.
+    least = np.maximum(_least_share_bounds(grams, whitening), _UNSEEN / 2)
+    doubtful = np.flatnonzero(are_noisy(least, len(whitening) / least))
+    grams = whitening.conj() @ grams[..., doubtful].transpose(2, 0, 1) @ whitening.T
+    shares = np.linalg.eigvalsh(grams)
+    flags = are_noisy(shares[:, 0], (1 / np.maximum(shares, _UNSEEN)).sum(axis=1))
+    return NoisyRows(doubtful[flags], shares[flags, -1] > _UNSEEN)
+
+
+def _whitening(model: Factors, mode: int) -> np.ndarray:
+    """The rows of a basis in which a complete slice's Gram matrix is the identity."""
+    complete = to_host(product(gram(f) for other, f in enumerate(model) if other != mode))
+    scales = nonzero(np.sqrt(complete.diagonal().real))
+    values, vectors = np.linalg.eigh(complete / scales / scales[:, None])
+    spans = values > math.sqrt(_UNSEEN) ** 1.5 * values.max()
+    return np.asarray(vectors[:, spans] / np.sqrt(values[spans]) / scales[:, None]).T
+
+
+def _least_share_bounds(grams: np.ndarray, whitening: np.ndarray) -> np.ndarray:
+    """From the mean and the variance of each row's shares (Wolkowicz and Styan, 1980)."""
+    size, bounds = len(whitening), []
+    for part in np.array_split(grams, 1 + grams.shape[-1] // ROWS_AT_ONCE, axis=-1):
+        part = np.tensordot(whitening.conj(), whitening @ part, axes=1)
+        means = np.einsum("rri->i", part).real / size
+        squares = np.einsum("rsi,rsi->i", part, part.conj()).real / size
+        variances = abs(squares - means**2) + 16 * np.finfo(float).eps * squares
+        bounds.append(means - np.sqrt((size - 1) * variances))
+    return np.concatenate(bounds)
