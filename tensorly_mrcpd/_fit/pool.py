@@ -44,13 +44,16 @@ class Pool:
         self.descent = Descent(data, batch_of(*starts), rules)
         self.descent.step()
 
-    def lap(self, to_beat: float | None) -> np.ndarray:
+    def lap(self, to_beat: float | None, is_there: bool = False) -> np.ndarray:
         """Sweep a few times, and say which models leave; one just started never does.
 
-        With nothing ``to_beat``, each need only beat itself.
+        With nothing ``to_beat``, each need only beat itself. A model that ``is_there`` already
+        has only its last digits to find, so what the first sweep gains says little of what is left.
         """
         descent, before = self.descent, self.descent.objectives
-        for _ in range(_LAP):
+        descent.step()
+        before = descent.objectives if is_there else before
+        for _ in range(_LAP - 1):
             descent.step()
         now = descent.objectives
         n_laps = _LAPS_AHEAD_IF_MASKED if descent.data.masked else _LAPS_AHEAD

@@ -134,7 +134,8 @@ class Search:
                 Tally(len(models), self._rank * self._effort**2, self._starts.lost),
             )
             for laps_left in reversed(range(self._n_laps() if is_rough else _MAX_LAPS)):
-                leaves = pool.lap(min([to_beat, *(one.objective for one in self._found[:1])]))
+                bar = min([to_beat, *(one.objective for one in self._found[:1])])
+                leaves = pool.lap(bar, is_there=pool.descent.squared_errors.max() <= self._solved)
                 self.has_settled = bool(leaves[pool.descent.leader])
                 self._found = ranked(self._found + pool.candidates(leaves))
                 errors = [

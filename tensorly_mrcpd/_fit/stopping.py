@@ -15,8 +15,8 @@ Reason: TypeAlias = Literal[
 
 NEGLIGIBLE = 2e-4
 """A share of the objective that is not worth a sweep."""
-# A vector that moves by this share keeps a congruence of 0.9998.
-_SETTLED_DISTANCE = 2e-2
+# A vector that moves by this share keeps a congruence of 0.9995.
+_SETTLED_DISTANCE = 3e-2
 # Two components then have a congruence of -0.99, or all have a hundred times the model's energy.
 _HOPELESS_CANCELLATION = 15.0
 _N_RISES = 6
@@ -49,8 +49,7 @@ def finding(approach: Approach, schedule: Schedule) -> Reason | None:
         return "exact"
     if _diverges(approach):
         return "diverging"
-    is_near = approach.distance <= _SETTLED_DISTANCE and approach.promise <= NEGLIGIBLE * objective
-    if is_near and is_flat(approach):
+    if approach.distance <= _SETTLED_DISTANCE and approach.promise <= NEGLIGIBLE * objective:
         return "settled"
     # At a high rank, a searched start has had the slow work done. Any other may be in a swamp.
     share = NEGLIGIBLE * (1e-5 if not approach.is_smooth else 1e-2 if schedule.is_warm else 1)

@@ -59,8 +59,8 @@ class Approach:
         """The fall of the leader's objective in the last iteration."""
         self.distance = guide.distance
         """The most that more work would change any vector, as a share of its length."""
-        self.promise = 0.0
-        """The fall of the objective that the next step predicts."""
+        self.promise = math.inf
+        """The fall of the objective that the next step predicts; with no step, the last one."""
         self.n_rises = 0
         """How many Newton steps in a row have made a degenerate model more so."""
         self._rules, self._guide = rules, guide
@@ -71,8 +71,8 @@ class Approach:
         self._newton = Newton(guide.is_settled)
         self._newton.is_in_reach = guide.is_in_reach
         self._n_looks = 0
-        self._may_be_far = not (descent.data.masked or guide.is_settled)
-        self._is_far = self._may_be_far
+        self._may_be_far = not (descent.data.masked or guide.is_settled or guide.n_guided)
+        self._is_far = False
         self._lifted: Callable[[Factors], Factors] = list
         self._lag = 0.0
         """How far the objective has fallen since the model from which the step sets out."""
@@ -103,7 +103,8 @@ class Approach:
         if not self.is_smooth:
             self.distance = _SWEEPS_AHEAD * largest_change(old, self.descent.model())
         previous = self._cancellation
-        self.gain, self.promise, self._cancellation = before - self.objective, 0.0, None
+        self.gain, self._cancellation = before - self.objective, None
+        self.promise = abs(self.gain)
         if step is not None:
             self._is_far = self._may_be_far and step.size > _LONG_STEP and not step.is_whole
             self.n_rises = self.n_rises + 1 if self.cancellation > max(previous or 0, 1) else 0
@@ -116,7 +117,7 @@ class Approach:
         self._newton.look_at(self._quadratic(), self._rules, self.descent.data.eps)
         self._step = step = self._newton.step()
         self.distance = self._distance_by(step) if step else math.inf
-        self.promise = step.gain - self._lag if step else 0.0
+        self.promise = step.gain - self._lag if step else self.promise
         self.descent.balance = True
         self._n_looks += 1
         if len(self.descent) > 1:
@@ -166,7 +167,11 @@ class Approach:
     def _prolong(self, origin: Factors, size: float, gain: float) -> None:
         """Double a step while the valley goes on: a sweep costs far less than the next step."""
         while size <= _LONGEST_DOUBLED:
+            sweeper = self.descent.sweeper.copy()
             more = float(self.descent.jump(extrapolated(self.descent.factors, origin, 1.0))[0])
+            if not more > 0:
+                # The next step needs the products of the model that was kept.
+                self.descent.sweeper = sweeper
             if not more > gain / 2:
                 return
             size, gain, self.distance = 2 * size, gain + more, math.inf

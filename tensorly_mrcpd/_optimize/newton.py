@@ -50,7 +50,7 @@ class Step(NamedTuple):
 
     def falls_short(self, gain: float) -> bool:
         """Whether, by what it really gave, the minimum on its line lies half as far again."""
-        return self.size > _SHORT_STEP / 2 and gain > self.slope * 2 / 3
+        return self.size > _SHORT_STEP and gain > self.slope * 2 / 3
 
 
 class _Saddle(Exception):
@@ -82,8 +82,14 @@ class Newton:
 
     def step(self) -> Step | None:
         """None if it is out of reach."""
-        while (step := self._step()) and step.size > _WILD_STEP and self._damping < 1:
+        step = self._step()
+        if step and step.size < _SHORT_STEP and self._damping == _FIRST_DAMPING:
+            # That caution was needless, and only an undamped step tells the distance.
+            self._damping, self._full = 0.0, None
+            step = self._step()
+        while step and step.size > _WILD_STEP and self._damping < 1:
             self._shorten(step, step.size / _SAFE_STEP)
+            step = self._step()
         return step
 
     def learn(self, step: Step, gain: float) -> None:

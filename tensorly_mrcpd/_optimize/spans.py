@@ -19,8 +19,8 @@ from .._data.unfolding import LowRank, merged_sides
 from .gauss_newton import Array
 from .updates import Rules
 
-# A mode is worth shrinking if that leaves no more than this share of it.
-_SHARE_LEFT = 0.5
+# A mode is worth shrinking by this factor; or by far less, if that spares products with a sketch.
+_SHRINKAGE, _SHRINKAGE_WITH_SKETCH = 100, 2
 
 
 class Spans:
@@ -31,9 +31,10 @@ class Spans:
     ) -> None:
         self.factors, self.slopes = list(map(to_host, model)), list(map(to_host, slopes))
         self._spans: dict[int, _Span] = {}
+        shrinkage = _SHRINKAGE_WITH_SKETCH if leading else _SHRINKAGE
         for mode, constraint in enumerate(rules.constraints):
             parts = [self.factors[mode], self.slopes[mode], *([leading[mode]] if leading else [])]
-            if not constraint and sum(map(len, parts)) <= _SHARE_LEFT * parts[0].shape[1]:
+            if not constraint and shrinkage * sum(map(len, parts)) <= parts[0].shape[1]:
                 self._spans[mode] = span = _Span(list(map(to_host, parts)))
                 self.factors[mode], self.slopes[mode] = span.coordinates[:2]
 

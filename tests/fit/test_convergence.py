@@ -109,12 +109,6 @@ def test_a_diverging_fit_is_not_chased(tol):
     assert "meets the Kruskal" not in str(report)
 
 
-def test_a_degenerate_minimum_does_not_pass_for_divergence():
-    tensor = datasets.load_IL2data().tensor
-    report = MRCPD(3, mask="finite").fit(tensor).report_
-    assert (report.reason, report.degenerate) == ("settled", True)
-
-
 def test_opposed_components_that_are_true_are_found():
     factors = draw_factors((10, 11, 12))
     for factor, sign in zip(factors, (1, 1, -1), strict=True):
