@@ -68,9 +68,16 @@ def khatri_rao(factors: Sequence[Tensor]) -> Tensor:
     """The Kronecker products of matching rows; the last factor varies fastest."""
     merged = factors[-1]
     for factor in factors[-2::-1]:
-        outer = factor[..., :, None] * merged[..., None, :]
+        outer = _outer(factor, merged)
         merged = outer.reshape((*outer.shape[:-2], -1))
     return merged
+
+
+def _outer(first: Tensor, second: Tensor) -> Tensor:
+    if type(first) is type(second) is np.ndarray:
+        # Along short rows, this takes two thirds of the time of broadcasting.
+        return np.einsum("...i,...j->...ij", first, second)
+    return first[..., :, None] * second[..., None, :]
 
 
 def taken(factors: Sequence[Tensor], index: int | np.ndarray) -> Factors:
