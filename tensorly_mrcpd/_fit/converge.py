@@ -37,11 +37,11 @@ def chosen_start(problem: Problem, starts: Starts, search: Search) -> tuple[list
     if is_dear and not (search.is_solved and search.has_settled):
         with starts.data.context.activated():
             end = _converged(problem, starts.data, models[:1], search.afresh, starts.overall)
-        return list(map(starts.lifted, [end.factors, *models[1:]])), _after(end, guide)
+        return list(map(starts.lifted, [end.factors, *models[1:]])), after(end, guide)
     models = list(map(starts.lifted, models))
     if is_small(data.shape) and not (search.is_solved or is_degenerate(models[0])):
         end = _converged(problem, data, models, lambda: starts.lifted(search.afresh()), math.sqrt)
-        return [end.factors], _after(end, guide)._replace(distance=end.distance)
+        return [end.factors], after(end, guide)._replace(distance=end.distance)
     return models, guide
 
 
@@ -62,7 +62,8 @@ def _guide(problem: Problem, starts: Starts, search: Search) -> Guide:
     return Guide(0 if is_small(data.shape) else _N_GUIDED, starts.compressed)
 
 
-def _after(end: Refined, guide: Guide) -> Guide:
+def after(end: Refined, guide: Guide) -> Guide:
+    """The guide for a model that has already come to this end."""
     return guide._replace(is_settled=end.converged, is_in_reach=end.finding != "out of reach")
 
 

@@ -26,7 +26,7 @@ from .._optimize.updates import Rules
 from .._reduction.algorithm import Projected
 from .._reduction.method import Method
 from .._reduction.plan import Plan, Planner
-from .converge import chosen_start, converged_quietly
+from .converge import after, chosen_start, converged_quietly
 from .finish import refined_start
 from .gaps import held
 from .impute import (
@@ -112,7 +112,7 @@ def _by_way_of(small: Problem, problem: Problem, method: Method) -> Start:
     with small.data.context.activated():
         start = _searched(small, method, small.data)
         end = converged_quietly(small, start.models, start.guide)
-    guide = Guide(1, None, end.converged, end.finding != "out of reach", end.distance)
+    guide = after(end, Guide(distance=end.distance))
     if problem.data.masked:
         start = start._replace(reduction=None)
         guide = guide._replace(distance=math.inf, first_side=1 - problem.data.short_side)

@@ -95,6 +95,23 @@ def test_rows_that_are_hidden_or_nearly_so_are_named(backend, noise):
     assert "In mode 2, too little is observed to determine these rows: 4." in str(report)
 
 
+@pytest.mark.parametrize("kind", ["normal", "complex"])
+def test_the_rows_named_are_those_that_predict_their_slice_worse_than_zero_would(kind):
+    tensor, factors = planted((300, 4, 4), noise=0.4, kind=kind)
+    seen = hide(tensor.shape, 0.6)
+    report = MRCPD(RANK, 0, (None, factors), mask=seen).fit(tensor).report_
+    design = tl.tenalg.khatri_rao(factors[1:])
+
+    def variance(part):
+        is_regular = len(part) >= RANK
+        return np.sum(abs(design @ np.linalg.pinv(part)) ** 2) / 16 if is_regular else np.inf
+
+    gains = np.array([variance(design[row.ravel()]) for row in seen])
+    expected = np.flatnonzero(report.error**2 * gains > 1)
+    assert 0 < len(expected) < 150
+    assert report.undetermined == {0: tuple(expected)}
+
+
 def test_the_report_opens_with_what_is_explained_and_observed():
     data = datasets.load_IL2data().tensor
     fit = MRCPD(2, mask="finite").fit(data)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from tensorly.decomposition import _cp, parafac
 
 from tensorly_mrcpd import MRCPD, mode_reduce, mrcpd
+from tensorly_mrcpd._reduction import solvers
 from tensorly_mrcpd._reduction.shrinking import Reduction
 
 GROUPS = ((0,), (3, 1), (2,))
@@ -216,3 +217,13 @@ def test_a_poor_projection_leads_to_another_grouping(monkeypatch):
     groupings.clear()
     mrcpd(noise, RANK, groups=GROUPS)
     assert set(groupings) == {GROUPS}
+
+
+def test_hals_by_way_of_a_sketch_ends_as_low(monkeypatch):
+    tensor, factors = planted((40, 7, 5, 8), noise=0.05, kind="positive")
+    options = {"solver": "hals", "compression": None, "constraint": "nonnegative", "refine": False}
+    expected = error(tensor, mrcpd(tensor, RANK, **options))
+    monkeypatch.setattr(solvers, "is_small", lambda _: False)
+    model = mrcpd(tensor, RANK, **options)
+    assert error(tensor, model) == pytest.approx(expected, rel=1e-4)
+    assert congruence(factors, model.factors) > 0.99
