@@ -15,8 +15,8 @@ Reason: TypeAlias = Literal[
 
 NEGLIGIBLE = 2e-4
 """A share of the objective that is not worth a sweep."""
-# A vector that moves by this share keeps a congruence of 0.9995.
-_SETTLED_DISTANCE = 3e-2
+# A vector that moves by this share keeps a congruence of 0.99995.
+_SETTLED_DISTANCE = 1e-2
 # Two components then have a congruence of -0.99, or all have a hundred times the model's energy.
 _HOPELESS_CANCELLATION = 15.0
 _N_RISES = 6

@@ -25,7 +25,7 @@ from .spans import Spans
 from .updates import Rules
 
 # What is left of the distance after a whole Newton step, at a guess that errs on the safe side.
-_LEFT_BY_STEP = 0.5
+_LEFT_BY_STEP = 0.25
 # Without Newton steps, the distance is taken to be this many sweeps like the last.
 _SWEEPS_AHEAD = 200
 _MAX_TRIALS = 8
