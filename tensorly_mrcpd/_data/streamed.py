@@ -35,6 +35,7 @@ from .tasks import (
     product_task,
     slices_task,
     values_task,
+    weights_task,
     with_energy,
 )
 from .tiles import KeptTile, Operand, Outcome, Reader, Slabs, Task, Tiles, local_tiles
@@ -89,6 +90,12 @@ class Streamed(Unfolding):
         if not self.source.has_mask:
             return 1.0
         return self._counted().n_observed / math.prod(self.shape)
+
+    @functools.cached_property
+    def evenness(self) -> float:
+        """The least weight of a slice with any, against its mode's mean. It takes a pass."""
+        slices = self._by_slice(self._fold(weights_task, [], self.sides).products)
+        return float(min(weights[weights > 0].min() / weights.mean() for weights in slices))
 
     @property
     def unit(self) -> float:
@@ -170,18 +177,8 @@ class Streamed(Unfolding):
         """For each mode, the squared distance of each slice. ``scales`` has a row for each side."""
         scales = scales or [self.context.cast(np.ones((1, self.size(side)))) for side in (0, 1)]
         operands = [*self._model_operands(left, right), *map(self._operand, self.sides, scales)]
-        found = {}
-        for modes, sums in zip(
-            self.sides, self._fold(slices_task, operands, self.sides).products, strict=True
-        ):
-            folded = (
-                to_host(sums).real.reshape([self.shape[mode] for mode in modes]) / self._norm**2
-            )
-            for axis, mode in enumerate(modes):
-                found[mode] = (
-                    np.moveaxis(folded, axis, 0).reshape((self.shape[mode], -1)).sum(axis=1)
-                )
-        return [found[mode] for mode in range(len(self.shape))]
+        sums = self._fold(slices_task, operands, self.sides).products
+        return [misfits / self._norm**2 for misfits in self._by_slice(sums)]
 
     def refolded(self, sides: Sides) -> Streamed:
         if sides == self.sides:
@@ -216,6 +213,15 @@ class Streamed(Unfolding):
     @property
     def _norm(self) -> float:
         return math.sqrt(self._counted().energy) or 1.0
+
+    def _by_slice(self, side_sums: Sequence[Tensor]) -> list[np.ndarray]:
+        """From the sums of the unfolding's rows and of its columns, those of each mode's slices."""
+        found = {}
+        for modes, sums in zip(self.sides, side_sums, strict=True):
+            folded = to_host(sums).real.reshape([self.shape[mode] for mode in modes])
+            for axis, mode in enumerate(modes):
+                found[mode] = np.moveaxis(folded, axis, 0).reshape((self.shape[mode], -1)).sum(1)
+        return [found[mode] for mode in range(len(self.shape))]
 
     def _model_operands(self, left: Tensor, right: Tensor) -> list[Operand]:
         return [

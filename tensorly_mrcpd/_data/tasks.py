@@ -65,7 +65,15 @@ def misfit_task(tile: Tile, left: Tensor, right: Tensor) -> Outcome:
 def slices_task(tile: Tile, left: Tensor, right: Tensor, *scales: Tensor) -> Outcome:
     """The squares of the residual, with scaled rows and columns, summed along each."""
     squares = tl.abs(_residual(tile, left, right) * transposed(scales[0]) * scales[1]) ** 2
-    return Outcome([tl.sum(squares, axis=1)[None], tl.sum(squares, axis=0)[None]])
+    return _summed_along_each(squares)
+
+
+def weights_task(tile: Tile) -> Outcome:
+    return _summed_along_each(Context.of(tile.values).cast(tile.observed))
+
+
+def _summed_along_each(matrix: Tensor) -> Outcome:
+    return Outcome([tl.sum(matrix, axis=1)[None], tl.sum(matrix, axis=0)[None]])
 
 
 def peak_task(tile: Tile, *model: Tensor) -> Outcome:

@@ -52,7 +52,7 @@ def finding(approach: Approach, schedule: Schedule) -> Reason | None:
     if approach.distance <= _SETTLED_DISTANCE and approach.promise <= NEGLIGIBLE * objective:
         return "settled"
     # At a high rank, a searched start has had the slow work done. Any other may be in a swamp.
-    share = NEGLIGIBLE * (1e-5 if not approach.is_smooth else 1e-2 if schedule.is_warm else 1)
+    share = NEGLIGIBLE * (1e-5 if not approach.has_quadratic else 1e-2 if schedule.is_warm else 1)
     is_stuck = approach.gain <= share * objective
     return "out of reach" if is_stuck and not approach.is_in_reach else None
 

@@ -22,6 +22,7 @@ from .descent import Descent, extrapolated
 from .gauss_newton import Uniform
 from .newton import Newton, Step
 from .spans import Spans
+from .sweep import imputes_unevenly
 from .updates import Rules
 
 # What is left of the distance after a whole Newton step, at a guess that errs on the safe side.
@@ -50,6 +51,14 @@ class Guide(NamedTuple):
     """The side to sweep first, if its factors are rougher than the other's."""
 
 
+def _has_quadratic(descent: Descent, rules: Rules) -> bool:
+    """Whether a quadratic model is at hand that shows how far the minimum is."""
+    is_smooth = all(
+        not one or one.is_bound or mode in rules.fixed for mode, one in enumerate(rules.constraints)
+    )
+    return is_smooth and not imputes_unevenly(descent.data, descent.factors[0].shape[1])
+
+
 class Approach:
     def __init__(self, descent: Descent, rules: Rules, guide: Guide) -> None:
         self.descent = descent
@@ -64,10 +73,7 @@ class Approach:
         self.n_rises = 0
         """How many Newton steps in a row have made a degenerate model more so."""
         self._rules, self._guide = rules, guide
-        self.is_smooth = all(
-            not one or one.is_bound or mode in rules.fixed
-            for mode, one in enumerate(rules.constraints)
-        )
+        self.has_quadratic = _has_quadratic(descent, rules)
         self._newton = Newton(guide.is_settled)
         self._newton.is_in_reach = guide.is_in_reach
         self._n_looks = 0
@@ -93,14 +99,14 @@ class Approach:
     @property
     def is_in_reach(self) -> bool:
         """Whether Newton steps can be had."""
-        return self.is_smooth and self._newton.is_in_reach
+        return self.has_quadratic and self._newton.is_in_reach
 
     def advance(self) -> None:
         """Make one sweep count: from the end of a Newton step, if `look` has found one."""
         before, old, step, self._step = self.objective, self.descent.model(), self._step, None
         if step is None or not self._follow(step):
             self.descent.advance()
-        if not self.is_smooth:
+        if not self.has_quadratic:
             self.distance = _SWEEPS_AHEAD * largest_change(old, self.descent.model())
         previous = self._cancellation
         self.gain, self._cancellation = before - self.objective, None

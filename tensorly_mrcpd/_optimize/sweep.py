@@ -26,6 +26,8 @@ from .updates import Products, Rules, as_rows, side_equations, side_update
 # Exact masked updates need rank² products with the mask. Past this rank, or when those
 # would outgrow the tensor, imputing the hidden entries in each sweep is cheaper.
 _MAX_EXACT_MASKED_RANK = 24
+# Imputing slows each row by its observed share, so it would leave a thin one far behind.
+_LEAST_IMPUTED_EVENNESS = 0.5
 _SMALL_WORKSPACE = 2**24
 # Under full momentum, 4/3 or more would be unstable.
 _MAX_BOOST = 1.3
@@ -186,4 +188,13 @@ def balanced_within(factors: Factors, rules: Rules) -> Factors:
 def suits_exact_masking(data: Unfolding, rank: int) -> bool:
     workspace = rank**2 * max(data.size(0), data.size(1))
     allowed = max(_SMALL_WORKSPACE, math.prod(data.shape) // 8)
-    return rank <= _MAX_EXACT_MASKED_RANK and workspace <= allowed
+    return workspace <= allowed and (rank <= _MAX_EXACT_MASKED_RANK or _is_uneven(data))
+
+
+def imputes_unevenly(data: Unfolding, rank: int) -> bool:
+    """Whether only the want of memory makes the sweeps impute."""
+    return data.masked and not suits_exact_masking(data, rank) and _is_uneven(data)
+
+
+def _is_uneven(data: Unfolding) -> bool:
+    return isinstance(data, Streamed) and data.masked and data.evenness < _LEAST_IMPUTED_EVENNESS

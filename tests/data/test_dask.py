@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tensorly_mrcpd import MRCPD, estimate_rank, extract_factor, mrcpd
 from tensorly_mrcpd._data import dask_layer
+from tensorly_mrcpd._optimize import sweep
 
 SHAPE = (13, 14, 11, 12)
 TENSOR, FACTORS = planted(SHAPE, noise=0.05, kind="positive")
@@ -51,6 +52,15 @@ def test_threads_give_the_fit_in_memory(chunks):
 )
 def test_options_work_on_blocks(options):
     assert_same_fit(UNEVEN, **options)
+
+
+def test_the_thinnest_slice_is_weighed_across_blocks(monkeypatch):
+    monkeypatch.setattr(sweep, "_MAX_EXACT_MASKED_RANK", 0)
+    mask = MASK.copy()
+    mask[:, :, 4] = hide(mask[:, :, 4].shape, 0.97)
+    fit = MRCPD(RANK, mask=mask).fit(da.from_array(TENSOR, UNEVEN))
+    assert len(fit.errors_) <= 5
+    assert congruence(FACTORS, fit.decomposition_.factors) > 0.999
 
 
 @pytest.mark.parametrize("mask", [MASK, da.from_array(MASK, 5)], ids=["numpy", "dask"])

@@ -3,12 +3,13 @@ import pandas as pd
 import pytest
 import tensorly as tl
 import xarray as xr
-from helpers import RANK, SHAPE, congruence, dense, error, hide, planted
+from helpers import RANK, SHAPE, compose, congruence, dense, error, hide, planted
 from numpy.testing import assert_allclose, assert_array_equal
 from tensorly import datasets
 from tensorly.decomposition import parafac
 
 from tensorly_mrcpd import MRCPD, mrcpd
+from tensorly_mrcpd._optimize import sweep
 
 NOISY = planted(noise=0.1)[0]
 MASK = hide(SHAPE, 0.2)
@@ -94,6 +95,17 @@ def test_a_high_rank_is_recovered_by_imputing(backend):
     estimator = MRCPD(26, mask=mask).fit(tl.tensor(tensor * mask))
     assert congruence(factors, estimator.decomposition_.factors) > 0.999
     assert estimator.report_.error == pytest.approx(error(tensor, estimator.decomposition_, mask))
+
+
+@pytest.mark.parametrize("has_memory", [True, False])
+def test_a_faintly_weighted_slice_is_not_left_behind_at_a_high_rank(monkeypatch, has_memory):
+    if not has_memory:
+        monkeypatch.setattr(sweep, "_SMALL_WORKSPACE", 0)
+    tensor, factors = planted((30, 28, 27), 26, noise=0.03)
+    weights = np.where(np.arange(30) < 3, 0.01, 1.0)[:, None, None]
+    fit = MRCPD(26, mask=weights).fit(tensor)
+    assert fit.report_.converged
+    assert error(compose(factors), fit.decomposition_, weights < 1) < 0.015
 
 
 def test_the_published_algorithm_imputes_in_rounds():
