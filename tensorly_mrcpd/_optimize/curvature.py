@@ -74,11 +74,11 @@ def pairs_fit(shape: Modes, n_rows: int, data: Unfolding) -> bool:
 def exact_quadratic(data: Unfolding, model: Factors) -> Quadratic:
     """It takes one pass over the tensor, and another over its mask."""
     factors = list(map(to_host, model))
-    gauss_newton: GaussNewton = (uniform := Uniform(factors))
     if isinstance(data, Streamed) and data.masked:
-        # With the model in the gaps, the residual is zero there.
-        data, gauss_newton = data.filled(model), masked_gauss_newton(data, model)
-    residuals = _residual_pairs(data, model, uniform)
+        gauss_newton: GaussNewton = masked_gauss_newton(data, model)
+    else:
+        gauss_newton = Uniform(factors)
+    residuals = _residual_pairs(data, model, gauss_newton)
     slopes = to_single_modes(residuals, [factor.conj() for factor in factors])
     return Quadratic(np.concatenate(slopes, axis=1), gauss_newton, residuals)
 
@@ -94,9 +94,9 @@ def guided_quadratic(factors: list[Array], slopes: list[Array], sketch: Unfoldin
     return Quadratic(np.hstack(slopes), uniform, _residual_pairs(sketch, model, uniform))
 
 
-def _residual_pairs(data: Unfolding, model: Factors, uniform: Uniform) -> dict[Modes, Array]:
-    factors, products = uniform.factors, data.pair_products([conj(factor) for factor in model])
+def _residual_pairs(data: Unfolding, model: Factors, matrix: GaussNewton) -> dict[Modes, Array]:
+    products = data.pair_products([conj(factor) for factor in model])
     return {
-        (n, m): to_host(product) - (uniform.ties[n, m][:, None, :] * factors[n].T) @ factors[m]
-        for (n, m), product in zip(pairs_of(len(model)), products, strict=True)
+        pair: to_host(product) - matrix.pair_product(*pair)
+        for pair, product in zip(pairs_of(len(model)), products, strict=True)
     }
