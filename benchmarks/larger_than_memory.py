@@ -18,7 +18,7 @@ import numpy as np
 from scipy.linalg import khatri_rao
 from tensorly.metrics import congruence_coefficient
 
-from tensorly_mrcpd import diagnostics, mrcpd
+from tensorly_mrcpd import MRCPD, diagnostics, mrcpd
 
 from .measure import alternated, heading, row
 from .problems import planted
@@ -176,7 +176,7 @@ def file_formats(arguments: Namespace) -> None:
             modes = [file.createDimension(name, 64) for name in "abcd"]
             file.createVariable("x", "f8", modes, chunksizes=(64, 16, 16, 16))[:] = problem.tensor
         with netCDF4.Dataset(path) as first, h5py.File(path) as second:
-            calls = [partial(mrcpd, file["x"], _RANK) for file in (first, second)]
-            (by_netcdf, _), (by_h5py, _) = alternated(calls)
-    heading("64^4 in chunks of 2 MB", "netCDF4 (s)", "h5py (s)", "ratio")
-    row(by_netcdf, by_h5py, by_netcdf / by_h5py)
+            fits = alternated([partial(MRCPD(_RANK).fit, file["x"]) for file in (first, second)])
+    heading("64^4 in chunks of 2 MB", "reader", "seconds", "passes", "seconds a pass")
+    for name, (seconds, fit) in zip(("netCDF4", "h5py"), fits, strict=True):
+        row(name, seconds, fit.report_.passes, seconds / fit.report_.passes)

@@ -15,7 +15,7 @@ from dataclasses import replace
 import tensorly as tl
 
 from .._base.arrays import to_host
-from .._base.linalg import Factors, balanced, taken
+from .._base.linalg import Factors, nonzero, taken
 from .._base.modes import Sides
 from .._data.streamed import Streamed
 from .._data.unfolding import merged_sides
@@ -113,8 +113,10 @@ def _passes(data: Streamed, limit: float) -> Callable[[Factors], bool]:
 
 def _peak_bound(model: Factors, sides: Sides) -> float:
     """By Cauchy and Schwarz, from the factors alone. It usually spares a pass."""
-    merged = merged_sides([tl.abs(factor) ** 2 for factor in balanced(model)], sides)
-    return math.sqrt(math.prod(float(to_host(tl.max(tl.sum(one, axis=0)))) for one in merged))
+    left, right = merged_sides([tl.abs(factor) ** 2 for factor in model], sides)
+    # The bound is tighter if each component is as large on one side as on the other.
+    ratios = tl.sqrt(nonzero(tl.sum(right, axis=1)) / nonzero(tl.sum(left, axis=1)))
+    return math.sqrt(float(to_host(tl.max(ratios @ left) * tl.max((1 / ratios) @ right))))
 
 
 def _has_noisy_row(refinement: Refinement, data: Streamed, end: Refined) -> bool:
@@ -125,7 +127,8 @@ def _has_noisy_row(refinement: Refinement, data: Streamed, end: Refined) -> bool
     descent = refinement.approach.descent
     batch, equations = descent.sweeper.known_equations(descent.factors)
     model = taken(batch, descent.leader)
-    return any(
-        noisy_rows(data, model, mode, one.grams[descent.leader], end.error).some_seen.any()
-        for mode, one in equations.items()
-    )
+    for mode, one in equations.items():
+        parts = (grams[descent.leader] for grams in one.gram_parts())
+        if noisy_rows(data, model, mode, parts, end.error).some_seen.any():
+            return True
+    return False

@@ -50,7 +50,8 @@ def undetermined_rows(
     found = {}
     for mode, equations in sorted(sweeper.known_equations(batch_of(probe))[1].items()):
         if is_exact:
-            rows = noisy_rows(data, model, mode, equations.grams[0], error).indices
+            parts = (grams[0] for grams in equations.gram_parts())
+            rows = noisy_rows(data, model, mode, parts, error).indices
         else:
             rows = np.flatnonzero(to_host(equations.grams).ravel().real < len(model[0]))
         if rows.size and mode not in fixed:

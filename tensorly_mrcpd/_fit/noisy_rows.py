@@ -7,6 +7,7 @@ which the row can change: the share of that direction which is observed.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ class NoisyRows(NamedTuple):
 
 
 def noisy_rows(
-    data: Streamed, model: Factors, mode: int, row_grams: Tensor, error: float
+    data: Streamed, model: Factors, mode: int, gram_parts: Iterable[Tensor], error: float
 ) -> NoisyRows:
     """Those that predict their slice with a variance above the data's mean square."""
 
@@ -37,16 +38,19 @@ def noisy_rows(
         gains = inverse_sums / scale * data.shape[mode] / math.prod(data.shape)
         return np.asarray((least * scale <= max(_UNSEEN, 10 * data.eps)) | (error**2 * gains > 1))
 
-    grams, whitening = to_host(row_grams), _whitening(model, mode)
+    whitening, first, found = _whitening(model, mode), 0, []
     if not len(whitening):
         return NoisyRows(np.zeros(0, int), np.zeros(0, bool))
-    # A bound clears most rows, and a million eigendecompositions would take longer than the fit.
-    least = np.maximum(_least_share_bounds(grams, whitening), _UNSEEN / 2)
-    doubtful = np.flatnonzero(are_noisy(least, len(whitening) / least))
-    grams = whitening.conj() @ grams[..., doubtful].transpose(2, 0, 1) @ whitening.T
-    shares = np.linalg.eigvalsh(grams)
-    flags = are_noisy(shares[:, 0], (1 / np.maximum(shares, _UNSEEN)).sum(axis=1))
-    return NoisyRows(doubtful[flags], shares[flags, -1] > _UNSEEN)
+    for grams in map(to_host, gram_parts):
+        # A bound clears most rows; a million eigendecompositions would take longer than the fit.
+        least = np.maximum(_least_share_bounds(grams, whitening), _UNSEEN / 2)
+        doubtful = np.flatnonzero(are_noisy(least, len(whitening) / least))
+        whitened = whitening.conj() @ grams[..., doubtful].transpose(2, 0, 1) @ whitening.T
+        shares = np.linalg.eigvalsh(whitened)
+        flags = are_noisy(shares[:, 0], (1 / np.maximum(shares, _UNSEEN)).sum(axis=1))
+        found.append((first + doubtful[flags], shares[flags, -1] > _UNSEEN))
+        first += len(least)
+    return NoisyRows(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def _whitening(model: Factors, mode: int) -> np.ndarray:

@@ -100,3 +100,12 @@ def test_masked_rows_come_out_the_same_in_parts(monkeypatch, kind, constraint):
         monkeypatch.setattr(module, "ROWS_AT_ONCE", 130)
     assert error(whole, estimator.fit_transform(tensor)) < 1e-9
     assert estimator.errors_ == pytest.approx(errors)
+
+
+def test_an_undetermined_row_is_named_in_whichever_part_it_lies(monkeypatch):
+    for module in (placement, normal_equations):
+        monkeypatch.setattr(module, "ROWS_AT_ONCE", 130)
+    mask = MASK.copy()
+    mask[[7, 130, 599]] = False
+    report = MRCPD(RANK, mask=mask).fit(planted(TALL, noise=0.01)[0]).report_
+    assert report.undetermined == {0: (7, 130, 599)}
