@@ -92,10 +92,9 @@ class Streamed(Unfolding):
         return self._counted().n_observed / math.prod(self.shape)
 
     @functools.cached_property
-    def evenness(self) -> float:
-        """The least weight of a slice with any, against its mode's mean. It takes a pass."""
-        slices = self._by_slice(self._fold(weights_task, [], self.sides).products)
-        return float(min(weights[weights > 0].min() / weights.mean() for weights in slices))
+    def slice_weights(self) -> list[np.ndarray]:
+        """For each mode, the sum of the mask over each slice. It takes a pass."""
+        return self._by_slice(self._fold(weights_task, [], self.sides).products)
 
     @property
     def unit(self) -> float:

@@ -69,7 +69,7 @@ def slices_task(tile: Tile, left: Tensor, right: Tensor, *scales: Tensor) -> Out
 
 
 def weights_task(tile: Tile) -> Outcome:
-    return _summed_along_each(Context.of(tile.values).cast(tile.observed))
+    return _summed_along_each(tile.observed)
 
 
 def _summed_along_each(matrix: Tensor) -> Outcome:

@@ -127,8 +127,7 @@ def _has_noisy_row(refinement: Refinement, data: Streamed, end: Refined) -> bool
     descent = refinement.approach.descent
     batch, equations = descent.sweeper.known_equations(descent.factors)
     model = taken(batch, descent.leader)
-    for mode, one in equations.items():
-        parts = (grams[descent.leader] for grams in one.gram_parts())
-        if noisy_rows(data, model, mode, parts, end.error).some_seen.any():
-            return True
-    return False
+    return any(
+        noisy_rows(data, model, mode, one.gram_parts(descent.leader), end.error).some_seen.any()
+        for mode, one in equations.items()
+    )

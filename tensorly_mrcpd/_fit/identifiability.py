@@ -44,19 +44,20 @@ def undetermined_rows(
 ) -> dict[int, tuple[int, ...]]:
     if not data.masked:
         return {}
-    is_exact = suits_exact_masking(data, len(model[0]))
-    probe = model if is_exact else [data.context.cast(np.ones((1, n))) for n in data.shape]
-    sweeper = Sweeper(data, len(probe[0]), Rules.free(len(model)))
-    found = {}
-    for mode, equations in sorted(sweeper.known_equations(batch_of(probe))[1].items()):
-        if is_exact:
-            parts = (grams[0] for grams in equations.gram_parts())
-            rows = noisy_rows(data, model, mode, parts, error).indices
-        else:
-            rows = np.flatnonzero(to_host(equations.grams).ravel().real < len(model[0]))
-        if rows.size and mode not in fixed:
-            found[mode] = tuple(rows.tolist())
-    return found
+    rank = len(model[0])
+    if suits_exact_masking(data, rank):
+        _, equations = Sweeper(data, rank, Rules.free(len(model))).known_equations(batch_of(model))
+        found = [
+            noisy_rows(data, model, mode, equations[mode].gram_parts(0), error).indices
+            for mode in range(len(model))
+        ]
+    else:
+        found = [np.flatnonzero(weights < rank) for weights in data.slice_weights]
+    return {
+        mode: tuple(rows.tolist())
+        for mode, rows in enumerate(found)
+        if rows.size and mode not in fixed
+    }
 
 
 def uniqueness(data: Streamed, model: Factors) -> Uniqueness:

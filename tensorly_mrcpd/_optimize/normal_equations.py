@@ -57,9 +57,9 @@ class Equations(ABC):
         """Half the direction of steepest descent of the squared error."""
         return self.target - self.applied(self.grams, factor)
 
-    def gram_parts(self) -> Iterator[Tensor]:
-        """The Gram matrices, in runs of rows."""
-        yield self.grams
+    def gram_parts(self, start: int) -> Iterator[Tensor]:
+        """One model's Gram matrices, in runs of rows."""
+        yield self.grams[start]
 
     def improved(
         self, factor: Tensor, constraint: Constraint | None, ridge: float | None, damping: Damping
@@ -184,8 +184,8 @@ class LongRowEquations(RowEquations):
     def slope(self, factor: Tensor) -> Tensor:
         return self._joined(RowEquations.slope, factor)
 
-    def gram_parts(self) -> Iterator[Tensor]:
-        return (one.grams for _, one in self._parts())
+    def gram_parts(self, start: int) -> Iterator[Tensor]:
+        return (one.grams[start] for _, one in self._parts())
 
     def improved(
         self, factor: Tensor, constraint: Constraint | None, ridge: float | None, damping: Damping

@@ -197,4 +197,8 @@ def imputes_unevenly(data: Unfolding, rank: int) -> bool:
 
 
 def _is_uneven(data: Unfolding) -> bool:
-    return isinstance(data, Streamed) and data.masked and data.evenness < _LEAST_IMPUTED_EVENNESS
+    """Whether a slice with any weight has little, against its mode's mean."""
+    if not (isinstance(data, Streamed) and data.masked):
+        return False
+    evenness = min(one[one > 0].min() / one.mean() for one in data.slice_weights)
+    return bool(evenness < _LEAST_IMPUTED_EVENNESS)
