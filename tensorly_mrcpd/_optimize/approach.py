@@ -82,6 +82,8 @@ class Approach:
         self._lifted: Callable[[Factors], Factors] = list
         self._lag = 0.0
         """How far the objective has fallen since the model from which the step sets out."""
+        self._halves = False
+        """Whether half a sweep follows the step, as the next will set out from halfway anyway."""
         self._cancellation: float | None = None
         self._step: Step | None = None
 
@@ -119,7 +121,7 @@ class Approach:
         """Find the leader's Newton step, and so its distance. Its rivals drop out."""
         if not self.is_in_reach:
             return
-        self._lifted, self._lag = list, 0.0
+        self._lifted, self._lag, self._halves = list, 0.0, False
         self._newton.look_at(self._quadratic(), self._rules, self.descent.data.eps)
         self._step = step = self._newton.step()
         self.distance = self._distance_by(step) if step else math.inf
@@ -138,6 +140,7 @@ class Approach:
         rank, is_guided = descent.factors[0].shape[1], self._n_looks < self._guide.n_guided
         if not (is_guided or self._is_far) and affords_pairs(data, rank):
             return exact_quadratic(data, descent.model())
+        self._halves = not (data.masked or any(self._rules.constraints))
         compressed = None if self._is_far else self._guide.compressed
         batch, slopes, objectives = descent.sweeper.known_slopes(descent.factors)
         self._lag = max(objectives[descent.leader] - self.objective, 0.0)
@@ -152,13 +155,13 @@ class Approach:
         return Quadratic(np.hstack(spans.slopes), Uniform(spans.factors, share))
 
     def _follow(self, step: Step) -> bool:
-        """Damp the step until it descends. False if none does."""
+        """Shorten the step until it descends. False if none does."""
         data, origin = self.descent.data, self.descent.factors
         # A gain within the rounding of the objective cannot be checked.
         slack = 0.0 if self.objective < 1e4 * data.eps else 8 * data.eps * data.energy
         for _ in range(_MAX_TRIALS):
             end = batch_of(list(map(data.context.cast, self._lifted(step.factors))))
-            gain = float(self.descent.jump(end, slack)[0])
+            gain = float(self.descent.jump(end, slack, self._halves)[0])
             self._newton.learn(step, self._lag + gain + slack)
             if gain > -slack:
                 self.distance = _LEFT_BY_STEP * self._distance_by(step)
@@ -174,7 +177,8 @@ class Approach:
         """Double a step while the valley goes on: a sweep costs far less than the next step."""
         while size <= _LONGEST_DOUBLED:
             sweeper = self.descent.sweeper.copy()
-            more = float(self.descent.jump(extrapolated(self.descent.factors, origin, 1.0))[0])
+            doubled = extrapolated(self.descent.factors, origin, 1.0)
+            more = float(self.descent.jump(doubled, is_half=self._halves)[0])
             if not more > 0:
                 # The next step needs the products of the model that was kept.
                 self.descent.sweeper = sweeper

@@ -75,9 +75,9 @@ class Descent:
             extrapolated(self.factors, self._previous, self._per_start([stretch] * len(self)))
         )
 
-    def jump(self, guess: Factors, slack: float = 0.0) -> np.ndarray:
+    def jump(self, guess: Factors, slack: float = 0.0, is_half: bool = False) -> np.ndarray:
         """Sweep from elsewhere, and keep the result unless it loses. Return what it gains."""
-        swept = self.sweeper(guess, self.balance)
+        swept = self.sweeper(guess, self.balance, is_half)
         gains = self.objectives - swept.objectives
         is_kept = gains > -slack
         self._accept(swept, is_kept)

@@ -14,7 +14,7 @@ from __future__ import annotations
 import functools
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -54,9 +54,9 @@ class Uniform(GaussNewton):
     """Exact if every entry has the weight ``share``, and near it if the gaps are scattered."""
 
     def __init__(self, factors: list[Array], share: float = 1.0) -> None:
-        grams = np.array([gram(factor) for factor in factors])
-        is_own = np.eye(len(factors), dtype=bool)[..., None, None]
-        without_one = np.where(is_own, 1, grams)
+        self._grams, self._share = np.array([gram(factor) for factor in factors]), share
+        self._is_own = is_own = np.eye(len(factors), dtype=bool)[..., None, None]
+        without_one = np.where(is_own, 1, self._grams)
         super().__init__(factors, list(share * without_one.prod(axis=1)))
         without_two = np.where(is_own, 1, without_one[:, None]).prod(axis=2)
         self.ties = np.where(is_own, 0, share * without_two)
@@ -71,6 +71,22 @@ class Uniform(GaussNewton):
     def pair_product(self, n: int, m: int) -> Array:
         return np.asarray((self.ties[n, m][:, None, :] * self.factors[n].T) @ self.factors[m])
 
+    def pair_changes(self, step: Array) -> Iterator[tuple[Modes, Array]]:
+        """The pair products of J times a step."""
+        tie_changes = self._tie_changes(self.overlaps(step))
+        moves = [step[:, cut] for cut in self.cuts]
+        for n, m in pairs_of(len(moves)):
+            ties, first = self.ties[n, m][:, None, :], self.factors[n].T
+            lefts = [tie_changes[n, m][:, None, :] * first + ties * moves[n].T, ties * first]
+            yield (n, m), np.concatenate(lefts, axis=2) @ np.vstack([self.factors[m], moves[m]])
+
+    def excess(self, step: Array) -> Array:
+        """Jᴴ times all that a step adds to the tensor beyond the first order."""
+        overlaps = self.overlaps(step)
+        moved = self._share * np.where(self._is_own, 1, self._grams + overlaps).prod(axis=1)
+        rises = moved - self.diagonal
+        return self.spread(rises - self.tied(overlaps)) + block_operator(list(rises), self)(step)
+
     def tied(self, overlaps: Array) -> Array:
         return np.asarray((self.ties * overlaps).sum(axis=1))
 
@@ -79,6 +95,15 @@ class Uniform(GaussNewton):
 
     def spread(self, mixtures: Array) -> Array:
         return np.asarray(mixtures.swapaxes(0, 1).reshape((mixtures.shape[1], -1)) @ self._stacked)
+
+    def _tie_changes(self, overlaps: Array) -> Array:
+        """The change of K along a step, by the product rule."""
+        ties, changes = np.full_like(self.ties, self._share), np.zeros_like(self.ties)
+        for is_own, grams, overlap in zip(self._is_own, self._grams, overlaps, strict=True):
+            is_left_out = is_own | is_own[:, None]
+            term = np.where(is_left_out, 1, grams)
+            ties, changes = ties * term, changes * term + np.where(is_left_out, 0, ties * overlap)
+        return changes
 
     @functools.cached_property
     def _stacked(self) -> Array:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,9 +21,6 @@ from .gauss_newton import Array, Operator, Uniform, block_operator, restricted
 from .updates import Rules
 from .woodbury import Woodbury
 
-# With less damping than this, a preconditioner gains nothing and may lose its digits.
-_LEAST_FOR_INVERTING = 1e-6
-
 
 class Hessian:
     def __init__(self, quadratic: Quadratic, rules: Rules, eps: float) -> None:
@@ -33,6 +31,7 @@ class Hessian:
         self._starts = np.array([cut.start for cut in self.cuts])
         self.squares = self.by_mode(abs(self.point) ** 2)
         """The squared length of each component in each mode."""
+        self._divisors = nonzero(self.squares)
         is_free = np.array([mode not in rules.fixed for mode in range(len(factors))])
         self._is_free = is_free
         self.slope = quadratic.slope - rules.ridge * self.point
@@ -43,38 +42,60 @@ class Hessian:
         self.moves = np.repeat(is_free, self._sizes) & counts & ~is_pinned
         """Which entries a step may change."""
         # The floor keeps rounding noise from moving a row of which too little is observed.
-        floors = math.sqrt(eps) * (self.squares.prod(axis=1) / nonzero(self.squares.T))
+        floors = math.sqrt(eps) * (self.squares.prod(axis=1) / self._divisors.T)
         self.diagonal = [
             block + np.diag(rules.ridge + floor * (block.ndim == 3) + eps**0.75 * floor)
             for block, floor in zip(self._matrix.diagonal, floors, strict=True)
         ]
         self._own_times = block_operator(self.diagonal, self._matrix)
+        self.can_bend = isinstance(self._matrix, Uniform) and not is_bounded.any()
+        self._bending: Operator | None = None
 
     @property
     def inversion_cost(self) -> int:
-        """The cost of making the full preconditioner, in iterations of conjugate gradients."""
+        """The cost of making the full preconditioner, in iterations."""
         if isinstance(self._matrix, Uniform):
             return Woodbury.cost(len(self.cuts), len(self.point))
         return Elimination.size(self._matrix) // 30
 
-    def times(self, step: Array, damping: float) -> Array:
-        result = self._matrix.coupling(step)
-        result += (1 + damping) * self._own_times(step)
+    def images(self, step: Array) -> tuple[Array, Array]:
+        """H times a step, and D times it."""
+        result, own = self._matrix.coupling(step), self._own_times(step)
+        result += own
         if self._quadratic.residuals:
             result -= self._regauged(self._quadratic.residual_times(self._regauged(step)))
-        return result
+        return result, own
 
-    def stiffness(self, step: Array) -> float:
-        """vᴴ D v."""
-        return inner(step, self._own_times(step))
+    def size(self, step: Array) -> float:
+        """The largest change of any vector, as a share of its length."""
+        return math.sqrt((self.by_mode((step * step.conj()).real) / self._divisors).max())
+
+    def bend_by(self, inverse: Operator) -> None:
+        """From now on, let steps curve so as to take back their own second order.
+
+        Along such a path, the part of the residual that a step could remove adds no curvature.
+        """
+        assert isinstance(self._matrix, Uniform)
+        matrix, moves = self._matrix, self.moves
+        self._bending = lambda step: inverse(matrix.excess(step) * moves) * moves
+        if residuals := self._quadratic.residuals:
+            removable = matrix.pair_changes(inverse(self.slope * moves) * moves)
+            residuals = {pair: residuals[pair] - part for pair, part in removable}
+            self._quadratic = replace(self._quadratic, residuals=residuals)
+
+    def end_of(self, step: Array) -> Array:
+        """Where a step leads. A bend that is not small beside it is beyond the second order."""
+        if self._bending and self.size(bend := self._bending(step)) <= self.size(step) / 2:
+            step = step - bend
+        return np.asarray(self.point + step)
 
     def plain_preconditioner(self) -> Operator:
-        """D⁻¹, which makes conjugate gradients about as quick as extrapolated sweeps."""
+        """D⁻¹, which makes the iterations about as quick as extrapolated sweeps."""
         return block_operator(self._inverses(self.diagonal), self._matrix)
 
     def full_preconditioner(self, damping: float) -> Operator:
         """The inverse of the damped Gauss-Newton matrix, which leaves only the residual's term."""
-        diagonal = [(1 + max(damping, _LEAST_FOR_INVERTING)) * block for block in self.diagonal]
+        diagonal = [(1 + damping) * block for block in self.diagonal]
         try:
             if isinstance(self._matrix, Uniform):
                 return Woodbury(self._matrix, self._inverses(diagonal)).solve
@@ -107,7 +128,7 @@ class Hessian:
     @functools.cached_property
     def _gauge(self) -> tuple[Array, Array]:
         vectors = self.point[:, None] * self._matrix.members
-        weights = (self._is_free / nonzero(self.squares))[:, None]
+        weights = (self._is_free / self._divisors)[:, None]
         centring = np.eye(len(self.cuts)) - weights.swapaxes(1, 2) / weights.sum(axis=2)[..., None]
         return vectors.conj().swapaxes(1, 2), (centring * weights) @ vectors
 

@@ -1,37 +1,37 @@
-"""Damped Newton steps: (H + μD) v = slope, solved by preconditioned conjugate gradients.
+"""Newton steps within a trust region: (H + μD) v = slope, with μ as small as the region allows.
 
-The damping μ follows Levenberg and Marquardt. It rises until the system is positive definite and
-the step descends, and it falls while the quadratic model predicts well.
+A valley of real data is curved, so a straight step soon leaves it. Where the Gauss-Newton matrix
+is inverted anyway, the step is bent so that the *tensor* moves as straight as it can, and H is
+the curvature along such paths.
 """
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._base.linalg import nonzero
 from .curvature import Quadratic
+from .directions import Directions, Solution
 from .gauss_newton import Array, Operator
 from .hessian import Hessian, inner
 from .updates import Rules
 from .woodbury import Woodbury
 
-_FIRST_DAMPING = 1e-3
-_DAMPING_FACTOR = 4.0
-# So short a step is within the range of the quadratic model, and the next needs no damping.
+# The trust region's radius bounds a step's size.
+_FIRST_RADIUS, _MAX_RADIUS = 0.3, 1.0
+# So short a step is within the range of the quadratic model.
 _SHORT_STEP = 0.04
-# A step beyond the second of these is not worth a trial, and is shortened to the first.
-_SAFE_STEP, _WILD_STEP = 0.3, 1.0
-# Conjugate gradients end when the residual has fallen to this share.
+# The iterations end when the residual has fallen to this share.
 _FORCING = 5e-2
 # Past this many, for a solution or for making the full preconditioner, Newton steps are not cheap.
 _MAX_ITERATIONS = 64
 _MAX_PLAIN = 24
-_FEW_ITERATIONS = 3
+_FEW_ITERATIONS = 4
 # An entry that a step takes past its bound is pinned there, and the others are solved for again.
 _PINNING_ROUNDS = 2
+# With less damping, the full preconditioner magnifies what the residual's term leaves out.
+_LEAST_FOR_INVERTING = 1e-4
 
 
 class Step(NamedTuple):
@@ -43,8 +43,6 @@ class Step(NamedTuple):
     """The predicted fall of the objective."""
     slope: float
     """The fall that it would give if there were no curvature."""
-    curvature: float
-    """Along the step, as a share of D's."""
     is_whole: bool
     """Whether it reaches the minimum of the quadratic model."""
 
@@ -53,25 +51,19 @@ class Step(NamedTuple):
         return self.size > _SHORT_STEP and gain > self.slope * 2 / 3
 
 
-class _Saddle(Exception):
-    def __init__(self, curvature: float) -> None:
-        self.curvature = curvature
-
-
 def is_cheap(n_modes: int, rank: int) -> bool:
     """Whether Newton steps on a complete tensor are, however ill-conditioned the model."""
     return Woodbury.cost(n_modes, rank) <= _MAX_ITERATIONS
 
 
 class Newton:
-    """Proposes steps, and learns from each how to damp and to precondition the next."""
+    """Proposes steps, and learns from each how far to trust and how to precondition the next."""
 
     def __init__(self, is_near_minimum: bool) -> None:
         self.is_in_reach = True
         """False once a system has proved too hard to solve cheaply."""
-        self._damping = 0.0 if is_near_minimum else _FIRST_DAMPING
-        self._is_hard = False
-        self._n_extra_plain = _FEW_ITERATIONS * is_near_minimum
+        self._radius, self._damping = _FIRST_RADIUS, 0.0
+        self._is_hard, self._is_near_minimum = False, is_near_minimum
 
     def look_at(self, quadratic: Quadratic, rules: Rules, eps: float) -> None:
         self._hessian = Hessian(quadratic, rules, eps)
@@ -79,108 +71,73 @@ class Newton:
         self._least = max(1e-8, 1e3 * eps)
         self._can_invert = self._hessian.inversion_cost <= _MAX_ITERATIONS
         self._full: Operator | None = None
+        self._directions = Directions(self._hessian)
 
     def step(self) -> Step | None:
         """None if it is out of reach."""
-        step = self._step()
-        if step and step.size < _SHORT_STEP and self._damping == _FIRST_DAMPING:
-            # That caution was needless, and only an undamped step tells the distance.
-            self._damping, self._full = 0.0, None
-            step = self._step()
-        while step and step.size > _WILD_STEP and self._damping < 1:
-            self._shorten(step, step.size / _SAFE_STEP)
-            step = self._step()
-        return step
+        hessian, (found, is_solved) = self._hessian, self._within_bounds()
+        self._damping, self.is_in_reach = found.damping, is_solved or self._can_invert
+        if not self.is_in_reach:
+            return None
+        end, slope = hessian.end_of(found.change), 2 * inner(found.change, hessian.slope)
+        is_whole = is_solved and found.damping == self._least
+        factors = [end[:, cut] for cut in hessian.cuts]
+        return Step(factors, found.size, slope - found.bend, slope, is_whole)
 
     def learn(self, step: Step, gain: float) -> None:
         """``gain`` is what the step really gave."""
-        is_predicted = gain > step.gain * 3 / 4
-        if (gain > 0 and step.size < _SHORT_STEP) or (
-            is_predicted and self._damping < step.curvature / 10
-        ):
-            self._damping = 0.0
-        elif gain < step.gain / 4:
-            self._shorten(step, max(2, step.size / _SAFE_STEP))
-        elif is_predicted:
-            self._damping /= _DAMPING_FACTOR
+        if gain > step.gain * 3 / 4:
+            self._radius = min(max(self._radius, 2 * step.size), _MAX_RADIUS)
+        elif not gain > 0 or (gain < step.gain / 4 and step.size > _SHORT_STEP):
+            self._radius = step.size / 3
 
-    def _shorten(self, step: Step, factor: float) -> None:
-        """A step's length goes inversely with its curvature, damping included."""
-        self._damping += (factor - 1) * max(self._damping + step.curvature, self._least)
-
-    def _step(self) -> Step | None:
-        hessian, (change, is_solved) = self._hessian, self._descending()
-        self.is_in_reach = is_solved or self._can_invert
-        if not self.is_in_reach:
-            return None
-        bend = inner(change, hessian.times(change, 0.0))
-        shares = hessian.by_mode(abs(change) ** 2) / nonzero(hessian.squares)
-        return Step(
-            [hessian.point[:, cut] + change[:, cut] for cut in hessian.cuts],
-            size=math.sqrt(shares.max()),
-            gain=2 * inner(change, hessian.slope) - bend,
-            slope=2 * inner(change, hessian.slope),
-            curvature=bend / (hessian.stiffness(change) or 1.0),
-            is_whole=is_solved and self._damping == self._least,
-        )
-
-    def _descending(self) -> tuple[Array, bool]:
-        """Raise the damping until no direction curves down. Say whether the system was solved."""
-        self._damping = max(self._damping, self._least)
-        while True:
-            try:
-                return self._within_bounds()
-            except _Saddle as saddle:
-                if not self._can_invert:
-                    return 0 * self._hessian.slope, False
-                self._damping = _DAMPING_FACTOR * max(self._damping, -saddle.curvature)
-
-    def _within_bounds(self) -> tuple[Array, bool]:
-        hessian = self._hessian
-        change, moves = np.zeros_like(hessian.slope), hessian.moves
-        for _ in range(1 + _PINNING_ROUNDS):
-            change, is_solved = self._solved(change, moves)
-            crosses = hessian.is_bounded & ((hessian.point + change).real < 0)
+    def _within_bounds(self) -> tuple[Solution, bool]:
+        hessian, moves = self._hessian, self._hessian.moves
+        found, is_solved = self._solved(self._directions, moves)
+        for _ in range(_PINNING_ROUNDS):
+            crosses = moves & hessian.is_bounded & ((hessian.point + found.change).real < 0)
             if not crosses.any():
                 break
-            change, moves = np.where(crosses, -hessian.point, change), moves & ~crosses
-        return change, is_solved
+            moves = moves & ~crosses
+            directions = Directions(hessian, -hessian.point * (hessian.moves & ~moves))
+            directions.add(found.change * moves)
+            found, is_solved = self._solved(directions, moves)
+        return found, is_solved
 
-    def _solved(self, change: Array, moves: Array) -> tuple[Array, bool]:
-        """Try the plain preconditioner for as long as the full one would take to make."""
-        hessian, cost = self._hessian, self._hessian.inversion_cost + self._n_extra_plain
-        if cost and not self._is_hard:
+    def _solved(self, directions: Directions, moves: Array) -> tuple[Solution, bool]:
+        hessian = self._hessian
+        if not self._is_hard and (n_plain := self._n_plain()) > 0:
             plain = hessian.plain_preconditioner()
-            change, is_solved = self._iterated(change, moves, plain, min(cost, _MAX_PLAIN))
+            found, is_solved = self._iterated(directions, moves, plain, n_plain)
             if is_solved or not self._can_invert:
-                return change, is_solved
+                return found, is_solved
         self._is_hard = True
-        self._full = self._full or hessian.full_preconditioner(self._damping)
-        return self._iterated(change, moves, self._full, _MAX_ITERATIONS)
+        if self._full is None:
+            self._full = hessian.full_preconditioner(max(self._damping, _LEAST_FOR_INVERTING))
+            if hessian.can_bend:
+                hessian.bend_by(self._full)
+                self._directions = directions = Directions(hessian)
+        return self._iterated(directions, moves, self._full, _MAX_ITERATIONS)
+
+    def _n_plain(self) -> int:
+        """Try the plain preconditioner for about as long as the full one would take to make."""
+        leeway = _FEW_ITERATIONS * (1 if self._is_near_minimum else -self._hessian.can_bend)
+        return min(self._hessian.inversion_cost + leeway, _MAX_PLAIN)
 
     def _iterated(
-        self, change: Array, moves: Array, precondition: Operator, n_iterations: int
-    ) -> tuple[Array, bool]:
-        """Improve the entries of ``change`` that move, and say whether that came to its end."""
-        hessian, damping = self._hessian, self._damping
-        residual = hessian.slope * moves
-        direction = precondition(residual) * moves
-        size = inner(residual, direction)
-        enough = _FORCING**2 * size
-        if change.any():
-            residual -= hessian.times(change, damping) * moves
-            direction = precondition(residual) * moves
-            size = inner(residual, direction)
-        for _ in range(n_iterations):
-            if not size > enough:
-                break
-            image = hessian.times(direction, damping) * moves
-            bend = inner(direction, image)
-            if bend <= 0:
-                raise _Saddle(bend / hessian.stiffness(direction) - damping)
-            change = change + size / bend * direction
-            residual -= size / bend * image
+        self, directions: Directions, moves: Array, precondition: Operator, n_iterations: int
+    ) -> tuple[Solution, bool]:
+        """Add the preconditioned residual until that is small, and say whether it has become so."""
+        slope = self._hessian.slope * moves
+        steepest = precondition(slope) * moves
+        enough = _FORCING**2 * inner(slope, steepest)
+        if not len(directions):
+            directions.add(steepest)
+        for left in reversed(range(n_iterations)):
+            found = directions.solution(self._radius, self._least)
+            residual = found.residual * moves
             steepest = precondition(residual) * moves
-            before, size = size, inner(residual, steepest)
-            direction = steepest + size / before * direction
-        return change, abs(size) <= enough
+            is_solved = abs(inner(residual, steepest)) <= enough
+            if is_solved or not (left and directions.add(steepest)):
+                break
+        return found, is_solved

@@ -57,12 +57,15 @@ class Sweeper:
         """The latest products for each side, with the factors that went into them."""
         self._halfway: Factors | None = None
 
-    def __call__(self, factors: Factors, balance: bool = False) -> Swept:
-        """Update every free factor once. ``balance`` then spreads scale to pay least penalty."""
+    def __call__(self, factors: Factors, balance: bool = False, is_half: bool = False) -> Swept:
+        """Update every free factor once, or with ``is_half`` those of the first side.
+
+        ``balance`` then spreads scale to pay least penalty.
+        """
         if self._masked is not None and self._imputes:
             factors, squared_errors = self._imputing_sweep(self._masked, factors)
         else:
-            factors, squared_errors = self._exact_sweep(factors)
+            factors, squared_errors = self._exact_sweep(factors, self._sides[: 1 if is_half else 2])
         if not self._rules.is_penalised:
             return Swept(factors, squared_errors, squared_errors)
         factors = (
@@ -119,15 +122,17 @@ class Sweeper:
             side: self._products(batch, side).data.reshape(shape)[start] for side in self._sides
         }
 
-    def _exact_sweep(self, factors: Factors) -> tuple[Factors, np.ndarray]:
+    def _exact_sweep(self, factors: Factors, sides: list[int]) -> tuple[Factors, np.ndarray]:
         data, factors = self._data, list(factors)
         grams: Factors = [None] * len(factors)
-        for side in self._sides:
-            modes, is_last = data.sides[side], side == self._sides[-1]
-            products, self._halfway = self._products(factors, side), list(factors)
+        for side in sides:
+            modes, is_last = data.sides[side], side == sides[-1]
+            products = self._products(factors, side)
             updated, grams, explained = self._update(products, factors, grams, modes, is_last)
             for mode, factor in zip(modes, updated, strict=True):
                 factors[mode] = factor
+            if side == sides[0]:
+                self._halfway = list(factors)
         energy = data.energy
         squared_errors = [energy - gain for gain in to_host(explained).tolist()]
         for start, squared_error in enumerate(squared_errors):

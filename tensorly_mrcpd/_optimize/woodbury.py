@@ -33,7 +33,7 @@ class Woodbury:
 
     @staticmethod
     def cost(n_modes: int, rank: int) -> int:
-        """The time that it takes to make, in iterations of conjugate gradients."""
+        """The time that it takes to make, in iterations of a Newton step's solver."""
         return int((n_modes * rank**2 / 120) ** 2)
 
     def solve(self, target: Array) -> Array:

@@ -42,7 +42,7 @@ def test_slope_and_curvature_are_the_objectives(shape, kind, mask):
 
     quadratic, joined, h = exact_quadratic(data, model), np.hstack(step), 1e-4
     below, here, above = map(half_objective, (-h, 0, h))
-    image = Hessian(replace(quadratic, residuals={}), Rules.free(len(shape)), 0).times(joined, 0)
+    image, _ = Hessian(replace(quadratic, residuals={}), Rules.free(len(shape)), 0).images(joined)
     image -= quadratic.residual_times(joined)
     assert np.vdot(quadratic.slope, joined).real == pytest.approx(
         (below - above) / (2 * h), rel=1e-5
@@ -60,8 +60,9 @@ def test_the_full_preconditioner_inverts_gauss_newton(mask, kind, pins):
     hessian = Hessian(quadratic, Rules.free(4), data.eps)
     hessian.moves = hide(hessian.moves.shape, 0.2 * pins)
     step = np.hstack(step) * hessian.moves
-    image = hessian.times(step, 1e-3) * hessian.moves
-    assert_allclose(hessian.full_preconditioner(1e-3)(image), step, atol=1e-8)
+    image, own = hessian.images(step)
+    target = (image + 1e-3 * own) * hessian.moves
+    assert_allclose(hessian.full_preconditioner(1e-3)(target), step, atol=1e-8)
 
 
 @pytest.mark.parametrize("side", [0, 1])
