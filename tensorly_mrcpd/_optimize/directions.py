@@ -90,7 +90,7 @@ class Directions:
         slope, flat = self._hessian.slope, self._mixed(mixture)
         if self._offset is not None:
             flat += self._offset
-        return flat.view(slope.dtype).reshape((3, *slope.shape))
+        return np.asarray(flat.view(slope.dtype)).reshape((3, *slope.shape))
 
     def _with_images(self, step: Array) -> Array:
         return _flat(np.array([step, *self._hessian.images(step)])).reshape((3, -1))

@@ -85,7 +85,8 @@ class Uniform(GaussNewton):
         overlaps = self.overlaps(step)
         moved = self._share * np.where(self._is_own, 1, self._grams + overlaps).prod(axis=1)
         rises = moved - self.diagonal
-        return self.spread(rises - self.tied(overlaps)) + block_operator(list(rises), self)(step)
+        own = block_operator(list(rises), self)(step)
+        return np.asarray(own + self.spread(rises - self.tied(overlaps)))
 
     def tied(self, overlaps: Array) -> Array:
         return np.asarray((self.ties * overlaps).sum(axis=1))

@@ -9,8 +9,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
 from .curvature import Quadratic
 from .directions import Directions, Solution
 from .gauss_newton import Array, Operator
