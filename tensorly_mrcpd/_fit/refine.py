@@ -11,6 +11,7 @@ import numpy as np
 
 from .._base.linalg import Factors, orthonormal
 from .._base.models import batch_of
+from .._data.layout import is_small
 from .._data.unfolding import Unfolding
 from .._optimize.approach import Approach, Guide
 from .._optimize.descent import Descent
@@ -70,11 +71,12 @@ class Refinement:
         found: Reason | None = None
         reason: Reason | None = None
         for index in range(self.n_sweeps_left):
-            self._advance(index, rules)
+            self._advance(index, rules, found)
             if strays and strays(approach.descent.model()):
                 return self._result("strayed", None, rules)
             is_stopped = self._record()
-            found = self._finding(index) if index else None
+            looks_at_once = self.schedule.is_ours and guide.distance == math.inf
+            found = self._finding(index) if index or looks_at_once else None
             reason = reason_to_stop(found, self.errors, self.schedule) if index else None
             if is_stopped or reason:
                 return self._result(
@@ -90,13 +92,15 @@ class Refinement:
         )
         return Approach(descent, rules, guide)
 
-    def _advance(self, index: int, rules: Rules) -> None:
+    def _advance(self, index: int, rules: Rules, found: Reason | None) -> None:
         schedule, descent = self.schedule, self.approach.descent
-        if index == 1 and not schedule.is_warm and schedule.tol is None:
-            # That saves a pass, but a warm start or a given tol expects parafac's own sweeps.
+        if index == 1 and schedule.is_ours:
             descent.sweeper.turn_back()
         if index < self._n_orthogonalised:
             self._sweep_orthogonalised(index, rules)
+        elif found == "settled" and schedule.is_ours and not is_small(self.data.shape):
+            # Callers may count on two errors. After turning back, this second one takes no pass.
+            self.approach.touch_up()
         else:
             self.approach.advance()
         if not math.isfinite(self.approach.objective):

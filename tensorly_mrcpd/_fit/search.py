@@ -70,9 +70,9 @@ class Search:
                 return
             entrants = [self._found.pop(0).factors] if self._found else entrants
             renews = not self._is_futile()
-            entrants += itertools.islice(
-                starts.assorted(), max(size - len(entrants), 0) if renews else 1
-            )
+            # On large real data, every grouping projects poorly, and a second finds nothing new.
+            others = starts.assorted(self._shows_rank or is_small(starts.compressed.sketch.shape))
+            entrants += itertools.islice(others, max(size - len(entrants), 0) if renews else 1)
             self._descend(entrants, renews=renews, is_rough=True)
 
     @property

@@ -96,11 +96,11 @@ class Starts:
         fresh = self.random_rows((self._problem.rank - factors[0].shape[0],))
         return [tl.concatenate(pair) for pair in zip(factors, fresh, strict=True)]
 
-    def assorted(self) -> Iterator[Factors]:
+    def assorted(self, regroups: bool = True) -> Iterator[Factors]:
         """Starts to follow a first by mode reduction; another grouping if that projected poorly."""
         if not self._method.random_init:
             yield self.by_svd()
-        if self._projected_poorly() and self._n_groupings > 1:
+        if regroups and self._projected_poorly() and self._n_groupings > 1:
             yield self.by_mode_reduction()
         while True:
             yield self.random()

@@ -37,6 +37,11 @@ class Schedule:
     """Whether the start is the user's."""
     n_imputations: int = 5
 
+    @property
+    def is_ours(self) -> bool:
+        """Whether neither a warm start nor a given ``tol`` expects `parafac`'s own sweeps."""
+        return self.tol is None and not self.is_warm
+
 
 def is_flat(approach: Approach, share: float = NEGLIGIBLE) -> bool:
     return abs(approach.gain) <= share * approach.objective

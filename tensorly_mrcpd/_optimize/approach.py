@@ -21,11 +21,12 @@ from .curvature import Quadratic, affords_pairs, exact_quadratic, guided_quadrat
 from .descent import Descent, extrapolated
 from .gauss_newton import Uniform
 from .newton import Newton, Step
-from .spans import Spans
+from .spans import Probe, Spans
 from .sweep import imputes_unevenly
 from .updates import Rules
 
-# What is left of the distance after a whole Newton step, at a guess that errs on the safe side.
+# The share of a whole Newton step that is left to go after it, at a guess on the safe side.
+# Counting on quadratic convergence instead would leave some real fits 9% from their minimum.
 _LEFT_BY_STEP = 0.25
 # Without Newton steps, the distance is taken to be this many sweeps like the last.
 _SWEEPS_AHEAD = 200
@@ -78,7 +79,8 @@ class Approach:
         self._newton.is_in_reach = guide.is_in_reach
         self._n_looks = 0
         self._may_be_far = not (descent.data.masked or guide.is_settled or guide.n_guided)
-        self._is_far = False
+        self._is_far = self._may_be_far
+        self._probes: list[Probe] = []
         self._lifted: Callable[[Factors], Factors] = list
         self._lag = 0.0
         """How far the objective has fallen since the model from which the step sets out."""
@@ -117,11 +119,15 @@ class Approach:
             self._is_far = self._may_be_far and step.size > _LONG_STEP and not step.is_whole
             self.n_rises = self.n_rises + 1 if self.cancellation > max(previous or 0, 1) else 0
 
+    def touch_up(self) -> None:
+        """Sweep a model that has settled over the first side alone, and forgo its step."""
+        self.gain = float(self.descent.jump(self.descent.factors, is_half=True)[0])
+        self._step = self._cancellation = None
+
     def look(self) -> None:
         """Find the leader's Newton step, and so its distance. Its rivals drop out."""
         if not self.is_in_reach:
             return
-        self._lifted, self._lag, self._halves = list, 0.0, False
         self._newton.look_at(self._quadratic(), self._rules, self.descent.data.eps)
         self._step = step = self._newton.step()
         self.distance = self._distance_by(step) if step else math.inf
@@ -138,18 +144,24 @@ class Approach:
         """Far from the minimum, the residual's curvature is not worth what it costs."""
         descent, data = self.descent, self.descent.data
         rank, is_guided = descent.factors[0].shape[1], self._n_looks < self._guide.n_guided
-        if not (is_guided or self._is_far) and affords_pairs(data, rank):
+        is_exact = not (is_guided or self._is_far) and affords_pairs(data, rank)
+        self._halves = not (is_exact or data.masked or any(self._rules.constraints))
+        if is_exact:
+            self._lifted, self._lag = list, 0.0
             return exact_quadratic(data, descent.model())
-        self._halves = not (data.masked or any(self._rules.constraints))
-        compressed = None if self._is_far else self._guide.compressed
         batch, slopes, objectives = descent.sweeper.known_slopes(descent.factors)
         self._lag = max(objectives[descent.leader] - self.objective, 0.0)
         model, slopes = taken(batch, descent.leader), taken(slopes, descent.leader)
-        spans = Spans(model, slopes, self._rules, compressed.bases if compressed else None)
+        compressed, earlier = None if self._is_far else self._guide.compressed, self._probes[-1:]
+        further = [compressed.bases, *(probe.model for probe in earlier)] if compressed else []
+        spans = Spans(model, slopes, self._rules, further)
         self._lifted = spans.lifted
         if compressed and pairs_fit(spans.shape, rank, data):
+            # The sketch alone can make a flat valley look five times shorter than it is. With the
+            # products from both ends of the last step, it has the true curvature along that.
             products = descent.sweeper.known_products(batch, descent.leader)
-            sketch = spans.lowered(compressed.sketch, products)
+            self._probes = [*earlier, Probe(model, products)]
+            sketch = spans.lowered(compressed.sketch, self._probes)
             return guided_quadratic(spans.factors, spans.slopes, sketch)
         share = data.mean_weight if isinstance(data, Streamed) else 1.0
         return Quadratic(np.hstack(spans.slopes), Uniform(spans.factors, share))

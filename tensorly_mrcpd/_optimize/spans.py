@@ -8,8 +8,11 @@ residual's curvature pulls a step further, mostly along the mode's leading direc
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+import tensorly as tl
 
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
@@ -23,17 +26,25 @@ from .updates import Rules
 _SHRINKAGE, _SHRINKAGE_WITH_SKETCH = 100, 2
 
 
+class Probe(NamedTuple):
+    """A model, and for each free side the tensor's product with the model's other side."""
+
+    model: Factors
+    products: dict[int, Tensor]
+
+
 class Spans:
     """``factors`` and ``slopes`` are on the host, and in the new coordinates."""
 
     def __init__(
-        self, model: Factors, slopes: Factors, rules: Rules, leading: Factors | None = None
+        self, model: Factors, slopes: Factors, rules: Rules, further: Sequence[Factors] = ()
     ) -> None:
+        """Each of ``further`` has more rows for every mode to keep, for the sake of a sketch."""
         self.factors, self.slopes = list(map(to_host, model)), list(map(to_host, slopes))
         self._spans: dict[int, _Span] = {}
-        shrinkage = _SHRINKAGE_WITH_SKETCH if leading else _SHRINKAGE
+        shrinkage = _SHRINKAGE_WITH_SKETCH if further else _SHRINKAGE
         for mode, constraint in enumerate(rules.constraints):
-            parts = [self.factors[mode], self.slopes[mode], *([leading[mode]] if leading else [])]
+            parts = [self.factors[mode], self.slopes[mode], *(rows[mode] for rows in further)]
             if not constraint and shrinkage * sum(map(len, parts)) <= parts[0].shape[1]:
                 self._spans[mode] = span = _Span(list(map(to_host, parts)))
                 self.factors[mode], self.slopes[mode] = span.coordinates[:2]
@@ -46,8 +57,8 @@ class Spans:
         spans = self._spans
         return [spans[mode].moved(f) if mode in spans else f for mode, f in enumerate(factors)]
 
-    def lowered(self, sketch: LowRank, products: dict[int, Tensor]) -> LowRank:
-        """The sketch in the new coordinates, made to agree with the tensor's ``products``."""
+    def lowered(self, sketch: LowRank, probes: Sequence[Probe]) -> LowRank:
+        """The sketch in the new coordinates, made to agree with the tensor at the probes."""
         cast, sides = sketch.context.cast, sketch.sides
         bases = {mode: cast(span.basis().conj()) for mode, span in self._spans.items()}
 
@@ -55,9 +66,12 @@ class Spans:
             return _in_bases(rows, sides[side], sketch.shape, bases)
 
         small = LowRank(list(map(lowered, sketch.parts, (0, 1))), self.shape, sides)
-        merged = merged_sides(list(map(cast, self.factors)), sides)
-        for side, product in products.items():
-            small = small.corrected(1 - side, merged[1 - side], lowered(product, side))
+        models = list(map(tl.concatenate, zip(*(probe.model for probe in probes), strict=True)))
+        models = [_in_bases(f, (mode,), sketch.shape, bases) for mode, f in enumerate(models)]
+        merged = merged_sides(models, sides)
+        for side in probes[0].products:
+            products = tl.concatenate([lowered(probe.products[side], side) for probe in probes])
+            small = small.corrected(1 - side, merged[1 - side], products)
         return small
 
 
