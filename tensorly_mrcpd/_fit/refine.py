@@ -75,8 +75,7 @@ class Refinement:
             if strays and strays(approach.descent.model()):
                 return self._result("strayed", None, rules)
             is_stopped = self._record()
-            looks_at_once = self.schedule.is_ours and guide.distance == math.inf
-            found = self._finding(index) if index or looks_at_once else None
+            found = self._finding(index) if index or self._looks_at_once() else None
             reason = reason_to_stop(found, self.errors, self.schedule) if index else None
             if is_stopped or reason:
                 return self._result(
@@ -98,7 +97,7 @@ class Refinement:
             descent.sweeper.turn_back()
         if index < self._n_orthogonalised:
             self._sweep_orthogonalised(index, rules)
-        elif found == "settled" and schedule.is_ours and not is_small(self.data.shape):
+        elif found == "settled" and schedule.is_ours:
             # Callers may count on two errors. After turning back, this second one takes no pass.
             self.approach.touch_up()
         else:
@@ -129,6 +128,11 @@ class Refinement:
         self.errors.append(error)
         self.on_sweep(error)
         return is_stopped
+
+    def _looks_at_once(self) -> bool:
+        """A second sweep makes the first Newton step more precise, but takes a pass."""
+        is_measured = self.approach.distance < math.inf
+        return self.schedule.is_ours and not (is_measured or is_small(self.data.shape))
 
     def _finding(self, index: int) -> Reason | None:
         """Look for the next Newton step, unless the test can do without it or it cannot help."""
