@@ -52,10 +52,11 @@ def of_low_rank(parts: Sequence[Tensor], sides: Sides, rows: Factors) -> list[Te
     """The same for ``parts[0].T @ parts[1]``, without multiplying it out."""
     known: PairProducts = {}
     stems: dict[int, Tensor] = {}
-    for side, (part, modes) in enumerate(zip(parts, sides, strict=True)):
-        others = khatri_rao([rows[mode] for mode in sides[1 - side]])
-        known[modes] = (others @ transposed(parts[1 - side])) @ part
+    for part, modes in zip(parts, sides, strict=True):
         stems |= {mode: _stem(part, modes, mode, rows) for mode in modes}
+    for part, modes, (other, *_) in zip(parts, sides, sides[::-1], strict=True):
+        if len(modes) > 1:
+            known[modes] = (stems[other] @ rows[other][:, :, None])[..., 0] @ part
     return [
         _narrowed(known, (n, m), rows)
         if (n in sides[0]) == (m in sides[0])
@@ -68,8 +69,10 @@ def _stem(part: Tensor, modes: Modes, mode: int, rows: Factors) -> Tensor:
     """One side contracted over all its modes but one: ``(rank or 1, width, size)``."""
     if len(modes) == 1:
         return part[None]
-    tensor = part.reshape((len(part), *(rows[other].shape[1] for other in modes)))
     others = khatri_rao([rows[other] for other in modes if other != mode])
+    if mode == modes[-1]:
+        return (others @ part.reshape((len(part), others.shape[1], -1))).swapaxes(0, 1)
+    tensor = part.reshape((len(part), *(rows[other].shape[1] for other in modes)))
     unfolded = tl.moveaxis(tensor, 1 + modes.index(mode), 1).reshape((-1, others.shape[1]))
     return (others @ transposed(unfolded)).reshape((len(others), len(part), -1))
 

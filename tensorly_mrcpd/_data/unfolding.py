@@ -12,6 +12,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+import numpy as np
 import tensorly as tl
 
 from .._base.arrays import conj, real, squared_norm, to_host
@@ -174,11 +175,18 @@ class LowRank(Unfolding):
     def to_matrix(self) -> Tensor:
         return transposed(self.parts[0]) @ self.parts[1]
 
-    def corrected(self, side: int, rows: Tensor, product: Tensor) -> LowRank:
-        """The nearest matrix whose ``contract(side, conj(rows))`` is ``product``."""
-        missing = least_squares(rows, product - self.contract(side, conj(rows)))
-        pairs = zip(self.parts, (missing, rows) if side else (rows, missing), strict=True)
-        return LowRank([tl.concatenate(pair) for pair in pairs], self.shape, self.sides)
+    def corrected(self, rows: Sequence[Tensor], products: dict[int, Tensor]) -> LowRank:
+        """The nearest matrix with these products: for each side, with the other's ``rows``."""
+        terms = [self]
+        for side, missing in products.items():
+            probes = rows[1 - side]
+            for term in terms:
+                missing = missing - term.contract(1 - side, conj(probes))
+            missing = least_squares(probes, self.context.cast(np.eye(len(probes)))) @ missing
+            parts = (probes, missing) if side else (missing, probes)
+            terms.append(LowRank(parts, self.shape, self.sides))
+        stacks = zip(*(term.parts for term in terms), strict=True)
+        return LowRank(list(map(tl.concatenate, stacks)), self.shape, self.sides)
 
     def _reordered(self, side: int, modes: Modes) -> Tensor:
         stored = self.sides[side]

@@ -84,8 +84,8 @@ class Approach:
         self._lifted: Callable[[Factors], Factors] = list
         self._lag = 0.0
         """How far the objective has fallen since the model from which the step sets out."""
-        self._halves = False
-        """Whether half a sweep follows the step, as the next will set out from halfway anyway."""
+        self._halves = not (descent.data.masked or any(rules.constraints))
+        """Whether half a sweep is enough to follow a step."""
         self._cancellation: float | None = None
         self._step: Step | None = None
 
@@ -144,9 +144,7 @@ class Approach:
         """Far from the minimum, the residual's curvature is not worth what it costs."""
         descent, data = self.descent, self.descent.data
         rank, is_guided = descent.factors[0].shape[1], self._n_looks < self._guide.n_guided
-        is_exact = not (is_guided or self._is_far) and affords_pairs(data, rank)
-        self._halves = not (is_exact or data.masked or any(self._rules.constraints))
-        if is_exact:
+        if not (is_guided or self._is_far) and affords_pairs(data, rank):
             self._lifted, self._lag = list, 0.0
             return exact_quadratic(data, descent.model())
         batch, slopes, objectives = descent.sweeper.known_slopes(descent.factors)

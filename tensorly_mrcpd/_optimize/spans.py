@@ -68,11 +68,11 @@ class Spans:
         small = LowRank(list(map(lowered, sketch.parts, (0, 1))), self.shape, sides)
         models = list(map(tl.concatenate, zip(*(probe.model for probe in probes), strict=True)))
         models = [_in_bases(f, (mode,), sketch.shape, bases) for mode, f in enumerate(models)]
-        merged = merged_sides(models, sides)
-        for side in probes[0].products:
-            products = tl.concatenate([lowered(probe.products[side], side) for probe in probes])
-            small = small.corrected(1 - side, merged[1 - side], products)
-        return small
+        products = {
+            side: tl.concatenate([lowered(probe.products[side], side) for probe in probes])
+            for side in probes[0].products
+        }
+        return small.corrected(merged_sides(models, sides), products)
 
 
 def _in_bases(rows: Tensor, modes: Modes, shape: Modes, bases: dict[int, Tensor]) -> Tensor:

@@ -69,5 +69,5 @@ def test_the_full_preconditioner_inverts_gauss_newton(mask, kind, pins):
 def test_a_corrected_sketch_has_the_given_product(side):
     parts = [f.T for f in draw_factors((6, 7), 2, kind="complex")]
     rows, product = (f.T for f in draw_factors((6, 7)[:: 1 - 2 * side], 3, 1, "complex"))
-    corrected = LowRank(parts, (6, 7), ((0,), (1,))).corrected(side, rows, product)
+    corrected = LowRank(parts, (6, 7), ((0,), (1,))).corrected([rows] * 2, {1 - side: product})
     assert_allclose(corrected.contract(side, rows.conj()), product, atol=1e-10)
