@@ -28,6 +28,7 @@ from .starts import Starts
 # fit. Under full momentum, a stride of 4/3 or more would be unstable.
 _STRIDE = 1.3
 _MAX_LAPS = 40
+_LAPS_TO_CATCH_UP = 3
 _POOL_SIZE = 6
 # With more, some fit local features of a small tensor, and which ones they pick matters.
 _FEW_COMPONENTS = 4
@@ -145,6 +146,7 @@ class Search:
                 self._monitor.note(self._starts.overall(min(errors)))
                 turns = tally.count(pool.descent.objectives, leaves)
                 renews &= tally.promises_more and pool.descent.squared_errors.min() > self._solved
+                renews &= laps_left > _LAPS_TO_CATCH_UP
                 if not laps_left or (leaves.all() and not renews):
                     break
                 if leaves.any() and renews:
