@@ -19,11 +19,14 @@ from .._base.backends.interface import Tensor
 from .._base.linalg import Factors, eigenrows, gram, lengths, nonzero, squares, transposed
 from .._base.modes import Modes
 from .._base.placement import for_intermediates
-from .layout import can_widen, compressed_shape, sketch_width
+from .layout import can_widen, compressed_shape, is_small, sketch_width
+from .streamed import Streamed
 from .subspace import Subspace, principal_of, sketched, widened
 from .unfolding import Dense, LowRank, Unfolding
 
 _CLEAR_GAP = 4.0
+# Up to this many entries on the short side for each row of a sketch, its Gram matrix is cheaper.
+_GRAM_RATIO = 8
 
 
 @dataclass(frozen=True)
@@ -113,12 +116,28 @@ def compress(data: Unfolding, rank: int, rng: np.random.Generator) -> Compressed
 def _sketch(data: Unfolding, rank: int, rng: np.random.Generator) -> Subspace:
     """The short side's leading singular directions, strongest first."""
     short = data.short_side
-    found = sketched(data, short, min(sketch_width(rank), data.size(short)), rng)
+    width = min(sketch_width(rank), data.size(short))
+    if isinstance(data, Streamed) and _suits_gram(data, width):
+        return _by_gram(data, width, rank)
+    found = sketched(data, short, width, rng)
     spectrum, rotation = eigenrows(gram(found.coefficients))
     if _needs_widening(data, to_host(spectrum), rank):
         found = widened(data, short, found)
         rotation = eigenrows(gram(found.coefficients))[1]
     return Subspace(conj(rotation) @ found.basis, rotation @ found.coefficients)
+
+
+def _suits_gram(data: Streamed, width: int) -> bool:
+    """A Gram matrix squares the condition number, which single precision cannot afford."""
+    is_narrow = width < data.size(data.short_side) <= _GRAM_RATIO * width
+    is_double = data.eps <= np.finfo(float).eps
+    return is_narrow and is_double and data.source.in_memory and not is_small(data.shape)
+
+
+def _by_gram(data: Streamed, width: int, rank: int) -> Subspace:
+    spectrum, rotation = eigenrows(data.context.cast(data.short_gram()[0]))
+    rotation = rotation[: width * (1 + _needs_widening(data, to_host(spectrum[:width]), rank))]
+    return Subspace(conj(rotation), data.contract(data.short_side, rotation))
 
 
 def shows_rank(spectrum: np.ndarray, rank: int) -> bool:

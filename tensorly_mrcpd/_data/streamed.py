@@ -144,10 +144,7 @@ class Streamed(Unfolding):
         return self._pairs(functools.partial(on_mask, self._pairs_task), rows)
 
     def short_gram(self) -> tuple[np.ndarray, np.ndarray]:
-        """The short side's Gram matrix, and the share of each entry's terms that is observed.
-
-        The other side must be a single mode.
-        """
+        """The short side's Gram matrix, and the share of each entry's terms that is observed."""
         short, norm = self.short_side, self._norm
         is_kept = isinstance(self._tiles, KeptTile)
         tiles = self._tiles if is_kept else Slabs(self.source, self._tiles.reader)
