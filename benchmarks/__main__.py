@@ -16,6 +16,7 @@ from . import (
     larger_than_memory,
     minimum,
     paper,
+    release,
     robustness,
     scaling,
     versus,
@@ -26,6 +27,7 @@ from . import (
 _BENCHMARKS = {
     "parafac": versus.parafac_only,
     "peers": versus.all_peers,
+    "release": release.beside_release,
     "laboratory": workloads.laboratory,
     "minimum": minimum.time_to_minimum,
     "high": workloads.high_ranks,
@@ -67,6 +69,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="holds the real tensors; see docs/benchmarks.md")
     parser.add_argument("--runs", type=int, help="seeds or problems, in place of the default count")
     parser.add_argument("--picture", type=Path, help="parafac, peers: save a chart here")
+    parser.add_argument("--release", type=Path, help="release: a checkout to compare with")
     parser.add_argument("--gigabytes", type=float, default=8.0, help="disk: the tensor's size")
     parser.add_argument("--scratch", type=Path, help="disk: where to write it for the while")
     arguments = parser.parse_args()

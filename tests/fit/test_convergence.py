@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 import tensorly as tl
-from helpers import RANK, add_noise, compose, congruence, draw_factors, hide, planted
+from helpers import RANK, add_noise, compose, congruence, draw_factors, error, hide, planted
 from tensorly import datasets
 from tensorly.decomposition import parafac
 
 from tensorly_mrcpd import MRCPD, mrcpd
-from tensorly_mrcpd._fit import converge
+from tensorly_mrcpd._data import compression
+from tensorly_mrcpd._fit import converge, refine
 
 COVID = datasets.load_covid19_serology().tensor
 
@@ -81,6 +82,29 @@ def test_large_tensors_settle_too(route, monkeypatch, tmp_path):
     fit = MRCPD(4).fit(np.load(tmp_path / "x.npy", mmap_mode="r" if route == "on disk" else None))
     assert fit.report_.converged
     assert congruence(expected.factors, fit.decomposition_.factors) > 0.999
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_poor_sketch_does_not_make_a_valley_look_short(seed, monkeypatch):
+    """Guided by this sketch alone, the steps would call it settled 4% from the minimum."""
+    tensor = datasets.load_indian_pines().tensor[::2, ::2, ::2]
+    monkeypatch.setattr(converge, "is_small", lambda _: False)
+    monkeypatch.setattr(compression, "sketch_width", lambda rank: rank + 1)
+    monkeypatch.setattr(compression, "can_widen", lambda *_: False)
+    fit = MRCPD(3, random_state=seed).fit(tensor)
+    later = mrcpd(tensor, 3, 40, fit.decomposition_, tol=1e-13)
+    assert fit.report_.converged
+    assert congruence(later.factors, fit.decomposition_.factors) > 0.9999
+
+
+def test_a_large_fit_that_settles_at_once_has_two_errors_for_two_passes(monkeypatch):
+    monkeypatch.setattr(refine, "is_small", lambda _: False)
+    tensor, factors = planted((30, 31, 32, 33), noise=0.05)
+    fit = MRCPD(RANK).fit(tensor)
+    report = fit.report_
+    assert (report.reason, report.passes, len(report.sweep_errors)) == ("settled", 3 + 2, 2)
+    assert report.error == pytest.approx(error(tensor, fit.decomposition_), rel=1e-9)
+    assert congruence(factors, fit.decomposition_.factors) > 0.9999
 
 
 def test_a_tight_tolerance_takes_few_sweeps_from_a_warm_start():

@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 
 from tensorly_mrcpd._data.source import as_source
 from tensorly_mrcpd._data.streamed import streamed_for
-from tensorly_mrcpd._data.unfolding import LowRank
+from tensorly_mrcpd._data.unfolding import Dense, LowRank
 from tensorly_mrcpd._optimize.curvature import exact_quadratic
+from tensorly_mrcpd._optimize.gauss_newton import Uniform
 from tensorly_mrcpd._optimize.hessian import Hessian
 from tensorly_mrcpd._optimize.updates import Rules
 
@@ -37,8 +38,7 @@ def test_slope_and_curvature_are_the_objectives(shape, kind, mask):
     tensor, data, model, step = setting(shape, kind, mask)
 
     def half_objective(t):
-        moved = compose([(f + t * v).T for f, v in zip(model, step, strict=True)])
-        return np.sum((1 if mask is None else mask) * abs(tensor - moved) ** 2) / 2
+        return np.sum((1 if mask is None else mask) * abs(tensor - moved(model, step, t)) ** 2) / 2
 
     quadratic, joined, h = exact_quadratic(data, model), np.hstack(step), 1e-4
     below, here, above = map(half_objective, (-h, 0, h))
@@ -63,6 +63,37 @@ def test_the_full_preconditioner_inverts_gauss_newton(mask, kind, pins):
     image, own = hessian.images(step)
     target = (image + 1e-3 * own) * hessian.moves
     assert_allclose(hessian.full_preconditioner(1e-3)(target), step, atol=1e-8)
+
+
+def moved(model, step, t=1.0):
+    return compose([(f + t * v).T for f, v in zip(model, step, strict=True)])
+
+
+def first_order(model, step):
+    return (moved(model, step, 1e-6) - moved(model, step, -1e-6)) / 2e-6
+
+
+def unfolded(tensor):
+    return Dense.of(tensor, ((0,), tuple(range(1, tensor.ndim))))
+
+
+@pytest.mark.parametrize("kind", ["normal", "complex"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_excess_is_the_slope_towards_a_steps_higher_orders(shape, kind):
+    *_, model, step = setting(shape, kind, None)
+    target = unfolded(moved(model, step) - first_order(model, step))
+    expected = exact_quadratic(target, model).slope
+    assert_allclose(Uniform(model).excess(np.hstack(step)), expected, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["normal", "complex"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_pair_changes_are_the_pair_products_of_a_steps_first_order(shape, kind):
+    *_, model, step = setting(shape, kind, None)
+    expected = unfolded(first_order(model, step)).pair_products([f.conj() for f in model])
+    found = Uniform(model).pair_changes(np.hstack(step))
+    for (_, change), product in zip(found, expected, strict=True):
+        assert_allclose(change, product, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("side", [0, 1])

@@ -24,6 +24,14 @@ def test_a_long_stride_overshoots_by_its_share_and_still_descends():
     assert reached < before
 
 
+def test_half_a_sweep_updates_the_first_side_and_knows_its_error():
+    data, sweep, start = _sweeper_and_start()
+    half, whole = sweep(start, is_half=True), sweep(start)
+    for found, expected in zip(half.factors, whole.factors[:2] + start[2:], strict=True):
+        assert_allclose(found, expected)
+    assert half.squared_errors[0] == pytest.approx(data.error_of([f[0] for f in half.factors]) ** 2)
+
+
 def test_a_sweep_that_turns_back_saves_a_product_and_changes_nothing_else(monkeypatch):
     data, sweep, start = _sweeper_and_start()
     middle = sweep(start).factors

@@ -1,0 +1,89 @@
+"""The default fit beside an earlier release's. Each version runs in a process of its own."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from . import problems
+from .measure import heading, row
+from .problems import Problem
+
+_SERVER = """
+import functools, sys, time
+import numpy as np
+from tensorly_mrcpd import mrcpd
+
+load = functools.lru_cache(1)(np.load)
+for line in sys.stdin:
+    rank, seed, path = line.strip().split(maxsplit=2)
+    tensor, started = load(path), time.perf_counter()
+    mrcpd(tensor, int(rank), random_state=None if seed == "None" else int(seed))
+    print(time.perf_counter() - started, flush=True)
+"""
+# BLAS threads spin for about this long after their work, and would slow the other process.
+_REST_SECONDS = 0.12
+
+Timer = Callable[[str], float]
+
+
+def beside_release(arguments: Namespace) -> None:
+    """the default fit's time, as a multiple of that of the checkout at --release"""
+    if not (arguments.release and (arguments.release / "tensorly_mrcpd").is_dir()):
+        sys.exit("Give --release, a checkout of the release to compare with.")
+    n_runs = arguments.runs or 21
+    heading("Beside a release", "tensor", "release (s)", "ratio", "ratio over other seeds")
+    with (
+        _timer(arguments.release) as earlier,
+        _timer(Path(__file__).parents[1]) as present,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        for index, problem in enumerate(_problems(arguments.data)):
+            np.save(path := Path(folder, f"{index}.npy"), problem.tensor)
+            _, default, seeded = (
+                _times((earlier, present), [f"{problem.rank} {seed} {path}" for seed in seeds])
+                for seeds in ([None], [None] * n_runs, range(1, n_runs + 1))
+            )
+            ratios = (np.median(times[:, 1] / times[:, 0]) for times in (default, seeded))
+            row(problem.name, np.median(default[:, 0]), *ratios)
+
+
+def _problems(folder: Path | None) -> Iterator[Problem]:
+    yield problems.kinetic()
+    yield from problems.real_tensors(folder, ["eeg_raw", "eeg_timefreq", "coil-100"])
+    yield problems.indian_pines()
+    yield problems.planted("40^4", (40,) * 4, 10)
+    yield problems.planted("200^3", (200,) * 3, 10)
+    yield problems.simulation_1(0)
+
+
+def _times(timers: Sequence[Timer], requests: Sequence[str]) -> np.ndarray:
+    return np.array([[timer(request) for timer in timers] for request in requests])
+
+
+@contextlib.contextmanager
+def _timer(checkout: Path) -> Iterator[Timer]:
+    with subprocess.Popen(
+        [sys.executable, "-c", _SERVER],
+        cwd=checkout,
+        env=os.environ | {"PYTHONPATH": str(checkout.resolve())},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    ) as server:
+
+        def seconds(request: str) -> float:
+            time.sleep(_REST_SECONDS)
+            print(request, file=server.stdin, flush=True)
+            return float(server.stdout.readline())
+
+        yield seconds
