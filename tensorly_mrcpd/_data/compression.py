@@ -25,8 +25,9 @@ from .subspace import Subspace, principal_of, sketched, widened
 from .unfolding import Dense, LowRank, Unfolding
 
 _CLEAR_GAP = 4.0
-# Up to this many entries on the short side for each row of a sketch, its Gram matrix is cheaper.
-_GRAM_RATIO = 8
+# A thin product waits for memory. So a side's Gram matrix costs no more than a sketch's first two,
+# if the side has at most this many entries in all, and this many for each row of the sketch.
+_GRAM_SIZE, _GRAM_RATIO = 128, 8
 
 
 @dataclass(frozen=True)
@@ -129,8 +130,8 @@ def _sketch(data: Unfolding, rank: int, rng: np.random.Generator) -> Subspace:
 
 def _suits_gram(data: Streamed, width: int) -> bool:
     """A Gram matrix squares the condition number, which single precision cannot afford."""
-    is_narrow = width < data.size(data.short_side) <= _GRAM_RATIO * width
-    is_double = data.eps <= np.finfo(float).eps
+    is_narrow = width < data.size(data.short_side) <= min(_GRAM_SIZE, _GRAM_RATIO * width)
+    is_double = data.eps <= float(np.finfo(float).eps)
     return is_narrow and is_double and data.source.in_memory and not is_small(data.shape)
 
 

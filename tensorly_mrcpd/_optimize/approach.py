@@ -79,7 +79,7 @@ class Approach:
         self._newton.is_in_reach = guide.is_in_reach
         self._n_looks = 0
         self._may_be_far = not (descent.data.masked or guide.is_settled or guide.n_guided)
-        self._is_far = self._may_be_far
+        self._is_far = self._may_be_far and not any(rules.constraints)
         self._probes: list[Probe] = []
         self._lifted: Callable[[Factors], Factors] = list
         self._lag = 0.0

@@ -50,11 +50,14 @@ class Directions:
         """False if it holds nothing new."""
         if len(self) == _MAX_DIRECTIONS:
             self._keep_latest()
-        new = self._with_images(direction)
-        whole = new[0] @ new[2]
-        new -= self._mixed(self._stack[:, 0] @ new[2])
+        rest, directions, weighted = _flat(direction), self._stack[:, 0], self._stack[:, 2]
+        known = weighted @ rest
+        # A second round removes the rounding of the first, which would compound from step to step.
+        rest = rest - known @ directions
+        rest -= weighted @ rest @ directions
+        new = self._with_images(rest.view(direction.dtype).reshape(direction.shape))
         squared = new[0] @ new[2]
-        if not squared > np.finfo(new.dtype).eps * whole:
+        if not squared > np.finfo(new.dtype).eps * (known @ known):
             return False
         self._stack = np.concatenate([self._stack, new[None] / squared**0.5])
         return True
