@@ -130,9 +130,9 @@ class Refinement:
         return is_stopped
 
     def _looks_at_once(self) -> bool:
-        """A second sweep makes the first Newton step more precise, but takes a pass."""
-        is_measured = self.approach.distance < math.inf
-        return self.schedule.is_ours and not (is_measured or is_small(self.data.shape))
+        """A second sweep first costs a pass. It buys precision, and under a mask it saves more."""
+        data, is_measured = self.data, self.approach.distance < math.inf
+        return self.schedule.is_ours and not (is_measured or data.masked or is_small(data.shape))
 
     def _finding(self, index: int) -> Reason | None:
         """Look for the next Newton step, unless the test can do without it or it cannot help."""
