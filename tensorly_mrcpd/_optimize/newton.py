@@ -20,9 +20,8 @@ from .woodbury import Woodbury
 _FIRST_RADIUS, _MAX_RADIUS = 0.3, 1.0
 # So short a step is within the range of the quadratic model.
 _SHORT_STEP = 0.04
-# The iterations end when the residual has fallen to this share. A damped step measures no
-# distance, so it can be rougher.
-_FORCING, _FORCING_IF_DAMPED = 0.05, 0.2
+# The iterations end when the residual has fallen to this share.
+_FORCING = 5e-2
 # Past this many, for a solution or for making the full preconditioner, Newton steps are not cheap.
 _MAX_ITERATIONS = 64
 _MAX_PLAIN = 24
@@ -129,15 +128,14 @@ class Newton:
         """Add the preconditioned residual until that is small, and say whether it has become so."""
         slope = self._hessian.slope * moves
         steepest = precondition(slope) * moves
-        whole = inner(slope, steepest)
+        enough = _FORCING**2 * inner(slope, steepest)
         if not len(directions):
             directions.add(steepest)
         for left in reversed(range(n_iterations)):
             found = directions.solution(self._radius, self._least)
             residual = found.residual * moves
             steepest = precondition(residual) * moves
-            forcing = _FORCING_IF_DAMPED if found.damping > self._least else _FORCING
-            is_solved = abs(inner(residual, steepest)) <= forcing**2 * whole
+            is_solved = abs(inner(residual, steepest)) <= enough
             if is_solved or not (left and directions.add(steepest)):
                 break
         return found, is_solved
