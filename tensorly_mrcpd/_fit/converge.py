@@ -37,7 +37,8 @@ def chosen_start(problem: Problem, starts: Starts, search: Search) -> tuple[list
     if is_dear and not (search.is_solved and search.has_settled):
         with starts.data.context.activated():
             end = _converged(problem, starts.data, models[:1], search.afresh, starts.overall)
-        return list(map(starts.lifted, [end.factors, *models[1:]])), after(end, guide)
+        guide = after(end, guide)._replace(is_dear=not search.is_solved)
+        return list(map(starts.lifted, [end.factors, *models[1:]])), guide
     models = list(map(starts.lifted, models))
     if is_small(data.shape) and not (search.is_solved or is_degenerate(models[0])):
         end = _converged(problem, data, models, lambda: starts.lifted(search.afresh()), math.sqrt)

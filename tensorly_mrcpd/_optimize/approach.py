@@ -50,6 +50,8 @@ class Guide(NamedTuple):
     """As in `Approach`, if it has been measured on this very tensor."""
     first_side: int | None = None
     """The side to sweep first, if its factors are rougher than the other's."""
+    is_dear: bool = False
+    """Whether several steps lie ahead, whose passes cost far more than solving for them."""
 
 
 def _has_quadratic(descent: Descent, rules: Rules) -> bool:
@@ -75,7 +77,7 @@ class Approach:
         """How many Newton steps in a row have made a degenerate model more so."""
         self._rules, self._guide = rules, guide
         self.has_quadratic = _has_quadratic(descent, rules)
-        self._newton = Newton(guide.is_settled)
+        self._newton = Newton(guide.is_settled, guide.is_dear)
         self._newton.is_in_reach = guide.is_in_reach
         self._n_looks = 0
         self._may_be_far = not (descent.data.masked or guide.is_settled or guide.n_guided)
@@ -172,12 +174,13 @@ class Approach:
         for _ in range(_MAX_TRIALS):
             end = batch_of(list(map(data.context.cast, self._lifted(step.factors))))
             gain = float(self.descent.jump(end, slack, self._halves)[0])
-            self._newton.learn(step, self._lag + gain + slack)
             if gain > -slack:
+                self._newton.learn(step, self._lag + gain + slack)
                 self.distance = _LEFT_BY_STEP * self._distance_by(step)
                 if step.falls_short(self._lag + gain):
                     self._prolong(origin, step.size, gain)
                 return True
+            self._newton.distrust(step)
             if step.size < math.sqrt(data.eps) or not (shorter := self._newton.step()):
                 break
             step = shorter

@@ -20,8 +20,8 @@ from .woodbury import Woodbury
 _FIRST_RADIUS, _MAX_RADIUS = 0.3, 1.0
 # So short a step is within the range of the quadratic model.
 _SHORT_STEP = 0.04
-# The iterations end when the residual has fallen to this share.
-_FORCING = 5e-2
+# The iterations end when the residual has fallen to this share. Closer solutions take fewer steps.
+_FORCING, _FORCING_IF_DEAR = 0.05, 0.01
 # Past this many, for a solution or for making the full preconditioner, Newton steps are not cheap.
 _MAX_ITERATIONS = 64
 _MAX_PLAIN = 24
@@ -57,11 +57,13 @@ def is_cheap(n_modes: int, rank: int) -> bool:
 class Newton:
     """Proposes steps, and learns from each how far to trust and how to precondition the next."""
 
-    def __init__(self, is_near_minimum: bool) -> None:
+    def __init__(self, is_near_minimum: bool, is_dear: bool = False) -> None:
+        """``is_dear`` says that trying a step costs far more than solving for it."""
         self.is_in_reach = True
         """False once a system has proved too hard to solve cheaply."""
         self._radius, self._damping = _FIRST_RADIUS, 0.0
         self._is_hard, self._is_near_minimum = False, is_near_minimum
+        self._forcing = _FORCING_IF_DEAR if is_dear else _FORCING
 
     def look_at(self, quadratic: Quadratic, rules: Rules, eps: float) -> None:
         self._hessian = Hessian(quadratic, rules, eps)
@@ -83,11 +85,14 @@ class Newton:
         return Step(factors, found.size, slope - found.bend, slope, is_whole)
 
     def learn(self, step: Step, gain: float) -> None:
-        """``gain`` is what the step really gave."""
+        """``gain`` is what a step that was kept really gave."""
         if gain > step.gain * 3 / 4:
             self._radius = min(max(self._radius, 2 * step.size), _MAX_RADIUS)
-        elif not gain > 0 or (gain < step.gain / 4 and step.size > _SHORT_STEP):
-            self._radius = step.size / 3
+        elif gain < step.gain / 4 and step.size > _SHORT_STEP:
+            self.distrust(step)
+
+    def distrust(self, step: Step) -> None:
+        self._radius = step.size / 3
 
     def _within_bounds(self) -> tuple[Solution, bool]:
         hessian, moves = self._hessian, self._hessian.moves
@@ -128,7 +133,7 @@ class Newton:
         """Add the preconditioned residual until that is small, and say whether it has become so."""
         slope = self._hessian.slope * moves
         steepest = precondition(slope) * moves
-        enough = _FORCING**2 * inner(slope, steepest)
+        enough = self._forcing**2 * inner(slope, steepest)
         if not len(directions):
             directions.add(steepest)
         for left in reversed(range(n_iterations)):
