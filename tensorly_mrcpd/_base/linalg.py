@@ -122,13 +122,6 @@ def eigenrows(hermitian: Tensor) -> tuple[Tensor, Tensor]:
     return -values, transposed(vectors)
 
 
-def whitened(rows: Tensor) -> Tensor:
-    """Rows with the same span that are orthonormal up to their squared condition number."""
-    values, vectors = eigenrows(gram(rows))
-    scales = tl.sqrt(nonzero(tl.abs(values) + Context.of(rows).eps * values[0]))
-    return (vectors / scales[:, None]) @ rows
-
-
 def orthonormal(rows: Tensor) -> Tensor:
     """Orthonormal rows whose span holds that of ``rows``, whatever their rank."""
     is_long = type(rows) is np.ndarray and rows.shape[1] >= max(4 * rows.shape[0], 128)

@@ -21,10 +21,10 @@ from .._base.modes import Modes
 from .._base.placement import for_intermediates
 from .layout import can_widen, compressed_shape, is_small, sketch_width
 from .streamed import Streamed
-from .subspace import Subspace, principal_of, sketched, widened
+from .subspace import Subspace, Wanted, principal_of, sketched
 from .unfolding import Dense, LowRank, Unfolding
 
-_CLEAR_GAP = 4.0
+_CLEAR_GAP = 3.3
 # A thin product waits for memory. So a side's Gram matrix costs no more than a sketch's first two,
 # if the side has at most this many entries in all, and this many for each row of the sketch.
 _GRAM_SIZE, _GRAM_RATIO = 128, 8
@@ -115,17 +115,29 @@ def compress(data: Unfolding, rank: int, rng: np.random.Generator) -> Compressed
 
 
 def _sketch(data: Unfolding, rank: int, rng: np.random.Generator) -> Subspace:
-    """The short side's leading singular directions, strongest first."""
+    """The short side's leading singular directions, strongest first.
+
+    A second width of them costs far less than a second look. So the sketch starts wide, and is
+    narrowed as soon as its spectrum allows.
+    """
     short = data.short_side
-    width = min(sketch_width(rank), data.size(short))
-    if isinstance(data, Streamed) and _suits_gram(data, width):
-        return _by_gram(data, width, rank)
-    found = sketched(data, short, width, rng)
-    spectrum, rotation = eigenrows(gram(found.coefficients))
-    if _needs_widening(data, to_host(spectrum), rank):
-        found = widened(data, short, found)
-        rotation = eigenrows(gram(found.coefficients))[1]
+    narrow = min(sketch_width(rank), data.size(short))
+    wide = narrow * (1 + can_widen(data.size(short), math.prod(data.shape), narrow))
+
+    def wanted(spectrum: np.ndarray) -> int:
+        return narrow if _is_enough(narrow, spectrum, rank, data.eps) else wide
+
+    if isinstance(data, Streamed) and _suits_gram(data, narrow):
+        rotation = _strongest(data.context.cast(data.short_gram()[0]), wanted)
+        return Subspace(conj(rotation), data.contract(short, rotation))
+    found = sketched(data, short, wide, rng, wanted if wide > narrow else None)
+    rotation = _strongest(gram(found.coefficients), wanted)
     return Subspace(conj(rotation) @ found.basis, rotation @ found.coefficients)
+
+
+def _strongest(gram_matrix: Tensor, wanted: Wanted) -> Tensor:
+    spectrum, rotation = eigenrows(gram_matrix)
+    return rotation[: wanted(to_host(spectrum))]
 
 
 def _suits_gram(data: Streamed, width: int) -> bool:
@@ -135,22 +147,14 @@ def _suits_gram(data: Streamed, width: int) -> bool:
     return is_narrow and is_double and data.source.in_memory and not is_small(data.shape)
 
 
-def _by_gram(data: Streamed, width: int, rank: int) -> Subspace:
-    spectrum, rotation = eigenrows(data.context.cast(data.short_gram()[0]))
-    rotation = rotation[: width * (1 + _needs_widening(data, to_host(spectrum[:width]), rank))]
-    return Subspace(conj(rotation), data.contract(data.short_side, rotation))
-
-
 def shows_rank(spectrum: np.ndarray, rank: int) -> bool:
     """Whether squared singular values drop after ``rank`` by more than noise would."""
     return bool(len(spectrum) > rank and spectrum[rank - 1] > _CLEAR_GAP * spectrum[rank])
 
 
-def _needs_widening(data: Unfolding, spectrum: np.ndarray, rank: int) -> bool:
+def _is_enough(width: int, spectrum: np.ndarray, rank: int, eps: float) -> bool:
     """Without a gap, the best model draws on weak directions that a narrow sketch blurs."""
-    is_complete = spectrum.sum() >= (1 - 1e3 * data.eps) * data.energy
-    has_room = can_widen(data.size(data.short_side), math.prod(data.shape), len(spectrum))
-    return has_room and not is_complete and not shows_rank(spectrum, rank)
+    return shows_rank(spectrum, rank) or bool(spectrum[width:].sum() <= 1e3 * eps * spectrum.sum())
 
 
 class _ModeBases:

@@ -180,8 +180,10 @@ class Approach:
                 if step.falls_short(self._lag + gain):
                     self._prolong(origin, step.size, gain)
                 return True
+            if step.size < math.sqrt(data.eps):
+                break
             self._newton.distrust(step)
-            if step.size < math.sqrt(data.eps) or not (shorter := self._newton.step()):
+            if not (shorter := self._newton.step()):
                 break
             step = shorter
         return False

@@ -1,4 +1,4 @@
-"""A narrow unfolding is compressed exactly, by its Gram matrix."""
+"""The sketch is as wide as the spectrum asks, and exact where the unfolding is narrow."""
 
 import numpy as np
 import pytest
@@ -29,6 +29,19 @@ def test_the_sketch_is_the_truncated_svd(true_rank, width, kind, axes, kept_byte
     sketch = compression.compress(data, RANK, np.random.default_rng(0)).sketch
     left, values, right = np.linalg.svd(data.to_matrix(), full_matrices=False)
     assert_allclose(sketch.to_matrix(), (left * values)[:, :width] @ right[:width], atol=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["normal", "complex"])
+@pytest.mark.parametrize(
+    ("true_rank", "noise", "width"), [(RANK, 0.1, 10), (RANK, 1, 10), (7, 0, 10), (15, 0.1, 20)]
+)
+def test_three_passes_find_a_sketch_of_either_width(true_rank, noise, width, kind):
+    tensor, passes = planted((14, 15, 16, 17), true_rank, noise, kind=kind)[0], []
+    data = streamed_for(as_source(tensor, None), RANK, on_pass=lambda: passes.append(1))
+    spectrum = compression.compress(data, RANK, np.random.default_rng(0)).spectrum
+    assert (len(passes), len(spectrum)) == (3, width)
+    values = np.linalg.svd(data.to_matrix(), compute_uv=False)
+    assert_allclose(spectrum[:true_rank], values[:true_rank] ** 2, rtol=0.2 * noise + 1e-9)
 
 
 @pytest.mark.parametrize("mask", [None, hide(NARROW, 0.2)], ids=["complete", "masked"])

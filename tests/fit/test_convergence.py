@@ -8,8 +8,13 @@ from tensorly import datasets
 from tensorly.decomposition import parafac
 
 from tensorly_mrcpd import MRCPD, mrcpd
+from tensorly_mrcpd._base.models import batch_of
 from tensorly_mrcpd._data import compression
+from tensorly_mrcpd._data.unfolding import Dense
 from tensorly_mrcpd._fit import converge, refine
+from tensorly_mrcpd._optimize.approach import Approach, Guide
+from tensorly_mrcpd._optimize.descent import Descent
+from tensorly_mrcpd._optimize.updates import Rules
 
 COVID = datasets.load_covid19_serology().tensor
 
@@ -95,6 +100,19 @@ def test_a_poor_sketch_does_not_make_a_valley_look_short(seed, monkeypatch):
     later = mrcpd(tensor, 3, 40, fit.decomposition_, tol=1e-13)
     assert fit.report_.converged
     assert congruence(later.factors, fit.decomposition_.factors) > 0.9999
+
+
+def test_a_rejected_step_is_not_tried_again(monkeypatch):
+    """Even if it beats the model halfway through the last sweep, from which it set out."""
+    start = [factor.T for factor in draw_factors((12, 14, 13, 6), 4, seed=1)]
+    descent = Descent(Dense.of(swamp(), ((0, 1), (2, 3))), batch_of(start), Rules.free(4))
+    approach = Approach(descent, Rules.free(4), Guide(n_guided=1))
+    approach.advance()
+    approach.look()
+    tried = []
+    monkeypatch.setattr(descent, "jump", lambda end, *_: tried.append(end[0]) or [-1e-6])
+    approach.advance()
+    assert len({end.tobytes() for end in tried}) == len(tried) > 1
 
 
 def test_a_large_fit_that_settles_at_once_has_two_errors_for_two_passes(monkeypatch):
