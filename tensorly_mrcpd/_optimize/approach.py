@@ -18,7 +18,7 @@ from .._base.models import batch_of, cancellation, largest_change
 from .._data.compression import Compressed
 from .._data.streamed import Streamed
 from .curvature import Quadratic, affords_pairs, exact_quadratic, guided_quadratic, pairs_fit
-from .descent import Descent, extrapolated
+from .descent import Descent
 from .gauss_newton import Uniform
 from .newton import Newton, Step
 from .spans import Probe, Spans
@@ -32,8 +32,6 @@ _LEFT_BY_STEP = 0.25
 _SWEEPS_AHEAD = 200
 _MAX_TRIALS = 8
 _LONG_STEP = 0.1
-# Twice this would replace a vector altogether.
-_LONGEST_DOUBLED = 0.6
 
 
 class Guide(NamedTuple):
@@ -168,7 +166,7 @@ class Approach:
 
     def _follow(self, step: Step) -> bool:
         """Shorten the step until it descends. False if none does."""
-        data, origin = self.descent.data, self.descent.factors
+        data = self.descent.data
         # A gain within the rounding of the objective cannot be checked.
         slack = 0.0 if self.objective < 1e4 * data.eps else 8 * data.eps * data.energy
         for _ in range(_MAX_TRIALS):
@@ -177,8 +175,6 @@ class Approach:
             if gain > -slack:
                 self._newton.learn(step, self._lag + gain + slack)
                 self.distance = _LEFT_BY_STEP * self._distance_by(step)
-                if step.falls_short(self._lag + gain):
-                    self._prolong(origin, step.size, gain)
                 return True
             if step.size < math.sqrt(data.eps):
                 break
@@ -187,16 +183,3 @@ class Approach:
                 break
             step = shorter
         return False
-
-    def _prolong(self, origin: Factors, size: float, gain: float) -> None:
-        """Double a step while the valley goes on: a sweep costs far less than the next step."""
-        while size <= _LONGEST_DOUBLED:
-            sweeper = self.descent.sweeper.copy()
-            doubled = extrapolated(self.descent.factors, origin, 1.0)
-            more = float(self.descent.jump(doubled, is_half=self._halves)[0])
-            if not more > 0:
-                # The next step needs the products of the model that was kept.
-                self.descent.sweeper = sweeper
-            if not more > gain / 2:
-                return
-            size, gain, self.distance = 2 * size, gain + more, math.inf

@@ -49,7 +49,7 @@ class Descent:
         streaks = np.maximum(self._streaks, 0)
         guess = self.factors
         if np.count_nonzero(streaks):
-            guess = extrapolated(guess, self._previous, self._per_start(streaks / (streaks + 3)))
+            guess = _extrapolated(guess, self._previous, self._per_start(streaks / (streaks + 3)))
         swept = self.sweeper(guess, self.balance)
         if min(swept.objectives.tolist()) < self._exact:
             # Surplus components amplify rounding, by which a sweep can only spoil an exact fit.
@@ -72,7 +72,7 @@ class Descent:
     def leap(self, stretch: float) -> None:
         """Stretch the last step, if that helps."""
         self.jump(
-            extrapolated(self.factors, self._previous, self._per_start([stretch] * len(self)))
+            _extrapolated(self.factors, self._previous, self._per_start([stretch] * len(self)))
         )
 
     def jump(self, guess: Factors, slack: float = 0.0, is_half: bool = False) -> np.ndarray:
@@ -117,7 +117,7 @@ class Descent:
         return self.data.context.real.cast(np.asarray(values)[:, None, None])
 
 
-def extrapolated(factors: Factors, previous: Factors, stretch: Tensor) -> Factors:
+def _extrapolated(factors: Factors, previous: Factors, stretch: Tensor) -> Factors:
     return [new + stretch * (new - old) for new, old in zip(factors, previous, strict=True)]
 
 

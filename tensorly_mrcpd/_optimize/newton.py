@@ -17,7 +17,7 @@ from .updates import Rules
 from .woodbury import Woodbury
 
 # The trust region's radius bounds a step's size.
-_FIRST_RADIUS, _MAX_RADIUS = 0.3, 1.0
+_FIRST_RADIUS, _MAX_RADIUS = 0.6, 1.0
 # So short a step is within the range of the quadratic model.
 _SHORT_STEP = 0.04
 # The iterations end when the residual has fallen to this share. Closer solutions take fewer steps.
@@ -39,14 +39,8 @@ class Step(NamedTuple):
     """The largest change of any vector, as a share of its length."""
     gain: float
     """The predicted fall of the objective."""
-    slope: float
-    """The fall that it would give if there were no curvature."""
     is_whole: bool
     """Whether it reaches the minimum of the quadratic model."""
-
-    def falls_short(self, gain: float) -> bool:
-        """Whether, by what it really gave, the minimum on its line lies half as far again."""
-        return self.size > _SHORT_STEP and gain > self.slope * 2 / 3
 
 
 def is_cheap(n_modes: int, rank: int) -> bool:
@@ -82,7 +76,7 @@ class Newton:
         end, slope = hessian.end_of(found.change), 2 * inner(found.change, hessian.slope)
         is_whole = is_solved and found.damping == self._least
         factors = [end[:, cut] for cut in hessian.cuts]
-        return Step(factors, found.size, slope - found.bend, slope, is_whole)
+        return Step(factors, found.size, slope - found.bend, is_whole)
 
     def learn(self, step: Step, gain: float) -> None:
         """``gain`` is what a step that was kept really gave."""

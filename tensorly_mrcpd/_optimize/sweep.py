@@ -6,7 +6,6 @@ tree shares out among the side's modes.
 
 from __future__ import annotations
 
-import copy
 import math
 import operator
 from typing import NamedTuple
@@ -72,11 +71,6 @@ class Sweeper:
             balanced_within(factors, self._rules) if balance and self._rules.ridge else factors
         )
         return Swept(factors, squared_errors, squared_errors + _penalties(factors, self._rules))
-
-    def copy(self) -> Sweeper:
-        other = copy.copy(self)
-        other._sides, other._latest = list(self._sides), dict(self._latest)
-        return other
 
     def begin_with(self, side: int) -> None:
         self._sides.sort(key=lambda one: one != side)
