@@ -167,7 +167,9 @@ class Search:
             return _MAX_LAPS // 5
         # Beside the passes over a large tensor, more laps cost little.
         is_large = math.prod(self._starts.compressed.sketch.shape) >= LARGE_TENSOR
-        return min(self._rank + 4, _MAX_LAPS // 3) * (self._effort + is_large)
+        # Where the rank shows, a search that is not solved has a far better model to find.
+        most = _MAX_LAPS if self._shows_rank else _MAX_LAPS // 3
+        return min(self._rank + 4, most) * (self._effort + is_large)
 
     def _is_futile(self) -> bool:
         """At a high rank, real data have countless minima of nearly the same error."""

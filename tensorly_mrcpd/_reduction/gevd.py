@@ -31,6 +31,8 @@ from .._optimize.updates import Rules
 from .method import Method
 
 _N_PENCILS = 4
+# Unless a search follows, nothing would notice or mend a poor start.
+_N_PENCILS_IF_UNREFINED = 12
 _POWER_STEPS = 2
 _NULL_ENERGY = 1e-24
 _SPARE_LENGTH = 1e-2
@@ -49,7 +51,8 @@ def gevd_start(reduced: Tensor, rank: int, method: Method, rng: np.random.Genera
     order = sorted(range(3), key=lambda mode: (-ranks[mode], -spectra[mode][ranks[mode] - 1]))
     reached = ranks[order[1]]
     bases = [spaces[mode].basis[:reached] for mode in order[:2]]
-    found = _best_pencil(tl.transpose(reduced, order), bases, rng)
+    n_pencils = _N_PENCILS if method.refine else _N_PENCILS_IF_UNREFINED
+    found = _best_pencil(tl.transpose(reduced, order), bases, n_pencils, rng)
     factors = [found[order.index(mode)] for mode in range(3)]
     if reached == rank:
         return factors
@@ -74,9 +77,11 @@ def _leading(matrix: Tensor, size: int, method: Method, rng: np.random.Generator
     return Subspace(basis, conj(basis) @ matrix)
 
 
-def _best_pencil(reduced: Tensor, bases: Factors, rng: np.random.Generator) -> Factors:
+def _best_pencil(
+    reduced: Tensor, bases: Factors, n_pencils: int, rng: np.random.Generator
+) -> Factors:
     context = Context.of(reduced)
-    mixtures = context.normal(rng, (2 * _N_PENCILS, reduced.shape[2]))
+    mixtures = context.normal(rng, (2 * n_pencils, reduced.shape[2]))
     slices = to_host(_mixed_slices(reduced, bases, mixtures))
     vectors = np.stack(
         [_eigenvectors(*pair) for pair in zip(slices[::2], slices[1::2], strict=True)]
