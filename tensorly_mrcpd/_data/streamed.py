@@ -120,7 +120,7 @@ class Streamed(Unfolding):
             outcome = self._fold(functools.partial(with_energy, task), operands, kept)
             self._filled_energy = float(outcome.sums[0]) / self._norm**2
         else:
-            outcome = self._fold(task, operands, kept)
+            outcome = self._fold(task, operands, kept, self._tiles.for_products())
         return self._scaled(outcome.products[0])
 
     def contract_mask(self, side: int, rows: Tensor) -> Tensor:
@@ -282,7 +282,7 @@ class Streamed(Unfolding):
     def _first_pass(self, side: int, operands: Sequence[Operand], kept: Sequence[Modes]) -> Outcome:
         """Check and measure the entries, along with the first product if there is one."""
         task = functools.partial(census_task, side)
-        outcome = self._fold(task, operands, kept)
+        outcome = self._fold(task, operands, kept, self._tiles.for_products())
         if self.source.has_mask:
             _check_mask(Census.of(outcome))
         if not self._is_safe(outcome.sums[0].real) and self._rescale():

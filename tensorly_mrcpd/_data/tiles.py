@@ -123,6 +123,10 @@ class Tiles(ABC):
     def fold(self, task: Task, operands: Sequence[Operand], kept: Sequence[Modes]) -> Outcome:
         """Make one pass. The columns of each of the task's products run over its ``kept`` modes."""
 
+    def for_products(self) -> Tiles:
+        """The tiles for a task that makes nothing of a tile's size."""
+        return self
+
     def learn(self, n_observed: float, total_weight: float) -> None:
         """Spare later passes what the first has shown to be needless."""
         if n_observed == math.prod(self.source.shape):
@@ -185,6 +189,22 @@ class SlicedTiles(Tiles):
             sums.append(piece.sums)
             peaks.append(piece.peak)
         return Outcome(products, np.sum(sums, axis=0), max(peaks))
+
+    def for_products(self) -> Tiles:
+        """Tiles only bound the copies. Where there are none, one BLAS call is quicker than many."""
+        return KeptTile(self.source, self.reader) if self._is_view() else self
+
+    def _is_view(self) -> bool:
+        """Single precision does not count: it relies on the tiles being added up in double."""
+        source, (rows, columns) = self.source, self.reader.sides
+        is_plain = type(source.values) is np.ndarray and source.in_memory and not source.has_mask
+        return bool(
+            is_plain
+            and self.reader.gain == 1
+            and source.context.backend == HOST
+            and source.values.dtype == np.float64
+            and source.values.transpose(rows + columns).flags.c_contiguous
+        )
 
     def _indices(self, kept: Sequence[Modes]) -> list[Index]:
         sides = self.reader.sides

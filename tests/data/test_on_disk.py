@@ -144,7 +144,17 @@ def test_what_needs_the_whole_tensor_is_refused_by_name(store, call, name):
         call(store(TENSOR))
 
 
-@pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray, CountingReader])
+def strided(values):
+    return np.repeat(values, 2, axis=-1)[..., ::2]
+
+
+def big_endian(values):
+    return values.astype(">f8")
+
+
+@pytest.mark.parametrize(
+    "layout", [np.ascontiguousarray, np.asfortranarray, strided, big_endian, CountingReader]
+)
 def test_a_large_tensor_is_never_copied(layout):
     values, factors = planted((56, 55, 54, 53), 2)
     tensor = layout(values)
