@@ -26,6 +26,7 @@ from .._base.linalg import (
     balanced,
     khatri_rao,
     least_squares,
+    taken,
     transposed,
     unit_rows,
 )
@@ -36,8 +37,8 @@ from .._data.layout import is_small, sketch_width
 from .._data.subspace import principal
 from .._data.unfolding import Dense, LowRank, Unfolding
 from .._optimize.constraints import Constraint, Constraints
-from .._optimize.descent import Descent
 from .._optimize.feasible import made_feasible
+from .._optimize.sweep import Sweeper
 from .._optimize.updates import Rules
 from .method import Method
 
@@ -146,11 +147,12 @@ def _sketch_of(reduced: Tensor, rank: int) -> LowRank:
 
 
 def _swept(data: Unfolding, start: Factors, rules: Rules, effort: Effort) -> Solution:
-    descent = Descent(data, batch_of(start), rules)
+    """Extrapolation would rush into degenerate models, which the projection then tears apart."""
+    sweep = Sweeper(data, len(start[0]), rules)
 
-    def step(_: Factors) -> tuple[Factors, float]:
-        descent.advance()
-        return descent.model(), math.sqrt(descent.squared_errors[0])
+    def step(factors: Factors) -> tuple[Factors, float]:
+        swept = sweep(batch_of(factors))
+        return taken(swept.factors, 0), math.sqrt(swept.squared_errors[0])
 
     return _until_settled(step, start, effort)
 

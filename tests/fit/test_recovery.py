@@ -89,3 +89,9 @@ def test_components_come_strongest_first_and_positive_ones_look_positive():
     model = mrcpd(planted(kind="positive")[0], RANK, normalize_factors=True)
     assert np.all(np.diff(model.weights) < 0)
     assert min(factor.min() for factor in model.factors) > 0
+
+
+def test_the_search_mends_a_grouping_that_is_not_unique():
+    tensor, factors = planted((20,) * 5, 48, noise=0.1, seed=2)
+    model = mrcpd(tensor, 48, groups=((0,), (1,), (2, 3, 4)))
+    assert congruence(factors, model.factors) > 0.999

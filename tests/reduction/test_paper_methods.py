@@ -227,3 +227,14 @@ def test_hals_by_way_of_a_sketch_ends_as_low(monkeypatch):
     model = mrcpd(tensor, RANK, **options)
     assert error(tensor, model) == pytest.approx(expected, rel=1e-4)
     assert congruence(factors, model.factors) > 0.99
+
+
+def test_hals_does_not_extrapolate():
+    """On real data, momentum leads to degenerate models, which project badly."""
+    tensor, free = planted((6, 7, 8), 5, noise=0.3)[0], (None,) * 3
+    start = stepwise = [factor.T for factor in draw_factors(tensor.shape, RANK, seed=1)]
+    tensor = tensor / np.linalg.norm(tensor)
+    for _ in range(8):
+        stepwise = solvers._hals(tensor, stepwise, solvers.Effort(1, 0.0), free).factors
+    at_once = solvers._hals(tensor, start, solvers.Effort(8, 0.0), free).factors
+    assert_allclose(*(compose([f.T for f in model]) for model in (at_once, stepwise)), atol=1e-12)
