@@ -7,6 +7,8 @@ import importlib
 from types import ModuleType
 
 from . import _pickles, decomposition, diagnostics
+from ._analysis.rank_sweep import RankSweep
+from ._analysis.report import Report
 from ._api.estimator import MRCPD
 from ._api.merging import mode_reduce, mode_restore
 from ._api.mrcpd import mrcpd
@@ -15,8 +17,6 @@ from ._api.plan import plan_reduction
 from ._api.plugin import use_default_parafac, use_mrcpd
 from ._api.projection import khatri_rao_projection
 from ._api.ranks import estimate_rank, sweep_ranks
-from ._fit.rank_sweep import RankSweep
-from ._fit.report import Report
 from ._optimize.constraints import soft_threshold
 from ._reduction.plan import Plan
 

@@ -17,12 +17,12 @@ from tensorly import datasets
 from tensorly.decomposition import parafac
 
 from . import MRCPD, __version__, sweep_ranks
-from ._api.archive import check_target, save
-from ._api.files import tensor_in
+from ._analysis.verdicts import ON_COMMAND_LINE
 from ._api.ranks import checked_estimate
 from ._base.display import Page, as_text
 from ._base.errors import NothingObserved
-from ._fit.verdicts import ON_COMMAND_LINE
+from ._files.archive import check_target, save
+from ._files.readers import tensor_in
 
 _KINETIC_RANK = 4
 _MAX_ESTIMATED_RANK = 96

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
+from ._analysis.rank_sweep import RankSweep
+from ._analysis.report import Report
 from ._api.axes import draw_columns
 from ._api.estimator import MRCPD
 from ._api.labels import Labels, labels_of
@@ -15,8 +17,6 @@ from ._api.ranks import checked_estimate
 from ._base.arrays import to_host
 from ._base.backends.interface import Tensor
 from ._base.linalg import nonzero
-from ._fit.rank_sweep import RankSweep
-from ._fit.report import Report
 
 try:
     from matplotlib import pyplot

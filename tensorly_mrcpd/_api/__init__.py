@@ -1,1 +1,1 @@
-"""The public functions and classes. They check arguments, and hand each stage its own few."""
+"""The public functions and classes. They check arguments, and hand on the work."""

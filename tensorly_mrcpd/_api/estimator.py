@@ -10,16 +10,17 @@ from typing import Any, Literal, Self
 from tensorly.cp_tensor import CPTensor
 from tensorly.decomposition._cp import CP
 
+from .._analysis.gradient import decomposition_with_gradient
+from .._analysis.labels import labels_of
+from .._analysis.report import Report, report_of
 from .._base import checks
 from .._base.arrays import tracks_gradient
 from .._base.backends.interface import Tensor
 from .._base.monitor import Monitor
 from .._data.source import Source, as_source
-from .._fit.gradient import decomposition_with_gradient
 from .._fit.output import Output
 from .._fit.pipeline import fit
 from .._fit.problem import Problem
-from .._fit.report import Report, report_of
 from .._fit.stopping import Schedule
 from .._optimize.updates import Rules
 from .._reduction.method import Method, Solver, Svd
@@ -33,14 +34,13 @@ from .arguments import (
     refuse_what_needs_sweeps,
 )
 from .constraints import ConstraintSpec
-from .in_use import ModelInUse
-from .labels import labels_of
+from .fitted_model import FittedModel
 from .merging import GroupsSpec
 
 _SHAPING_THE_MODEL = ("mask", "constraint", "fixed_modes")
 
 
-class MRCPD(ModelInUse, CP):  # type: ignore[misc]
+class MRCPD(FittedModel, CP):  # type: ignore[misc]
     """CP decomposition by mode reduction; a drop-in for TensorLy's `CP`.
 
     Parameters

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.rank_estimate import RankEstimate, rank_estimate
+from .._analysis.rank_survey import survey_ranks
+from .._analysis.rank_sweep import RankSweep
 from .._base import checks
 from .._base.backends.interface import Tensor
 from .._base.monitor import Monitor
 from .._base.warn import warn
 from .._data.source import as_source
 from .._fit.problem import Problem
-from .._fit.rank_estimate import RankEstimate, rank_estimate
-from .._fit.rank_survey import survey_ranks
-from .._fit.rank_sweep import RankSweep
 from .._fit.stopping import Schedule
 from .._reduction.method import Method
 from .arguments import checked_n_starts, checked_rules

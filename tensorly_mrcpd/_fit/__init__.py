@@ -1,1 +1,1 @@
-"""Whole fits: the pipeline, its search and refinement, and the report."""
+"""One fit: its route, its start, and the minimisation."""

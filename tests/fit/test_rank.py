@@ -6,8 +6,8 @@ from tensorly import datasets
 from tensorly.decomposition import parafac
 
 from tensorly_mrcpd import RankSweep, estimate_rank, sweep_ranks
-from tensorly_mrcpd._fit import validation
-from tensorly_mrcpd._fit.best_rank import with_best_rank
+from tensorly_mrcpd._analysis import validation
+from tensorly_mrcpd._analysis.best_rank import with_best_rank
 
 
 def test_simulation_1_has_rank_48():

@@ -10,12 +10,12 @@ from typing import Any
 from .._base.display import Displayed, Page, Table, shape_text
 from .._base.models import component_weights, is_alive, is_degenerate
 from .._base.monitor import Stage
+from .._fit.pipeline import Start
+from .._fit.problem import Problem
+from .._fit.refine import Refined
 from .._optimize.constraints import Constraints
 from .._reduction.plan import Plan
 from .identifiability import Uniqueness, undetermined_rows, uniqueness
-from .pipeline import Start
-from .problem import Problem
-from .refine import Refined
 from .verdicts import (
     DEGENERATE,
     IN_PYTHON,

@@ -10,7 +10,7 @@ from tensorly.cp_tensor import CPTensor
 
 from .._base.arrays import to_host
 from .._data.containers import comes_from
-from .._fit.report import Report
+from .report import Report
 
 Labels: TypeAlias = dict[str, tuple[int, np.ndarray, dict[str, Any]]]
 """For each coordinate: its mode, values and attributes. Plain, so that it can be pickled."""

@@ -25,11 +25,11 @@ from .._data.source import Source
 from .._data.streamed import Streamed, product_context
 from .._data.subspace import principal
 from .._data.unfolding import Matrix, Unfolding, merged_sides
+from .._fit.pipeline import fitted
+from .._fit.problem import Problem
+from .._fit.stopping import Schedule
 from .._optimize.updates import Rules
-from .pipeline import fitted
-from .problem import Problem
 from .spectrum import GAP_ABOVE_ANY_NOISE, TAIL, Evidence, judged
-from .stopping import Schedule
 
 _FIRST_LIMIT = 24
 _FIRST_FILLING = 6

@@ -16,10 +16,10 @@ from .._data.given_models import to_rows
 from .._data.source import Source
 from .._data.unfolding import merged_sides
 from .._fit.problem import Problem
-from .._fit.report import Report
-from .._fit.uncertainty import standard_errors
 from .._optimize.sweep import balanced_within
 from .._optimize.updates import Rules
+from .report import Report
+from .uncertainty import standard_errors
 
 
 class Fitted:

@@ -15,9 +15,9 @@ from .._base.backends.interface import Tensor
 from .._base.linalg import Factors
 from .._data.given_models import WarmStart
 from .._data.streamed import Streamed
+from .._fit.output import Output
 from .._optimize.sweep import swept_once
 from .._optimize.updates import Rules
-from .output import Output
 
 
 def decomposition_with_gradient(

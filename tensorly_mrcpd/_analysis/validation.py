@@ -12,9 +12,9 @@ from .._base.linalg import Factors, nonzero, unit_rows
 from .._base.models import agreement, component_weights
 from .._data.parts import split_entries, with_samples
 from .._data.streamed import Streamed
-from .pipeline import fitted
-from .problem import Problem
-from .stopping import Schedule
+from .._fit.pipeline import fitted
+from .._fit.problem import Problem
+from .._fit.stopping import Schedule
 
 # With few samples, the split matters much, and trying most of them takes chance out of it.
 _MAX_SPLITS = 4096

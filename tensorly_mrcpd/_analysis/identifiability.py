@@ -18,12 +18,12 @@ from .._base.kruskal import bounded_kruskal_rank, meets_ksb, small_equivalent
 from .._base.linalg import Factors, transposed
 from .._base.models import batch_of, component_weights
 from .._data.streamed import Streamed
+from .._fit.noisy_rows import noisy_rows
 from .._optimize.curvature import affords_pairs, masked_gauss_newton
 from .._optimize.elimination import Elimination
 from .._optimize.gauss_newton import GaussNewton
 from .._optimize.sweep import Sweeper, suits_exact_masking
 from .._optimize.updates import Rules
-from .noisy_rows import noisy_rows
 
 # A fit leaves columns that should be dependent only this nearly so.
 _DEPENDENT = 1e-6

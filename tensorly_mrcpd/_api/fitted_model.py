@@ -9,22 +9,22 @@ from typing import Any
 
 from tensorly.cp_tensor import CPTensor
 
+from .._analysis.fitted import Fitted
+from .._analysis.labels import Labels, as_dataset, like_the_fitted
+from .._analysis.report import Report
 from .._base import checks
 from .._base.backends.interface import Tensor
 from .._base.context import Context
 from .._base.warn import warn
 from .._data.source import as_source
-from .._fit.report import Report
 from .arguments import checked_rules
-from .fitted import Fitted
-from .labels import Labels, as_dataset, like_the_fitted
-from .scores import scores
+from .new_samples import checked_scores
 
 _QUICK_ENTRIES = 10**7
 _QUICK_LOADINGS = 1500
 
 
-class ModelInUse:
+class FittedModel:
     """The estimator refers to its tensor, and reads it again only when one of these needs it."""
 
     decomposition_: Any
@@ -67,7 +67,8 @@ class ModelInUse:
         tensor, mask = (like_the_fitted(x, names, self._labels, mode) for x in (tensor, mask))
         fitted_mask = self._setting("mask")
         mask = fitted_mask if mask is None and isinstance(fitted_mask, str) else mask
-        return scores(tensor, mask, model, mode, self._setting("constraint"), self.report_.penalty)
+        constraint, penalty = self._setting("constraint"), self.report_.penalty
+        return checked_scores(tensor, mask, model, mode, constraint, penalty)
 
     def standard_errors(self) -> CPTensor:
         """A standard error for every loading and weight, from the curvature at the minimum.

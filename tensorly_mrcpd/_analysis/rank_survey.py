@@ -16,20 +16,20 @@ from .._base.linalg import Factors, balanced, least_squares, transposed
 from .._base.models import agreement, is_degenerate
 from .._data.streamed import Streamed
 from .._data.unfolding import Unfolding
+from .._fit.finish import refined_start
+from .._fit.impute import held_gently
+from .._fit.output import Output
+from .._fit.pipeline import cold_start, compressed_and_planned
+from .._fit.pool import Pool, ranked
+from .._fit.problem import Problem
+from .._fit.refine import Refined
+from .._fit.starts import Starts
+from .._fit.stopping import Schedule
 from .._optimize.approach import Guide
 from .._optimize.updates import Rules
 from .._reduction.method import Method
 from .best_rank import with_best_rank
-from .finish import refined_start
-from .impute import held_gently
-from .output import Output
-from .pipeline import cold_start, compressed_and_planned
-from .pool import Pool, ranked
-from .problem import Problem
 from .rank_sweep import RankSweep
-from .refine import Refined
-from .starts import Starts
-from .stopping import Schedule
 from .validation import HeldOut, split_half
 
 _SWEEPS_ON_COMPRESSION = 200

@@ -1,0 +1,1 @@
+"""What is asked of fits: the report, the rank, standard errors, scores and gradients."""
