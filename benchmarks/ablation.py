@@ -9,9 +9,10 @@ from functools import partial
 from typing import Any
 from unittest import mock
 
+from tensorly_mrcpd._optimize.approach import Approach
+
 from tensorly_mrcpd import MRCPD
 from tensorly_mrcpd._fit.starts import Starts
-from tensorly_mrcpd._optimize.approach import Approach
 
 from . import peers, problems
 from .measure import alternated, heading, relative_error, row

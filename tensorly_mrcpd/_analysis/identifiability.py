@@ -7,6 +7,7 @@ matrix has more null directions than the trades of scale between a component's v
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,10 +20,11 @@ from .._base.linalg import Factors, transposed
 from .._base.models import batch_of, component_weights
 from .._data.streamed import Streamed
 from .._fit.noisy_rows import noisy_rows
+from .._fit.problem import Problem
 from .._optimize.curvature import affords_pairs, masked_gauss_newton
 from .._optimize.elimination import Elimination
 from .._optimize.gauss_newton import GaussNewton
-from .._optimize.sweep import Sweeper, suits_exact_masking
+from .._optimize.sweep import Sweeper
 from .._optimize.updates import Rules
 
 # A fit leaves columns that should be dependent only this nearly so.
@@ -39,13 +41,11 @@ class Uniqueness(NamedTuple):
     """If not, it rests on tests that are only necessary."""
 
 
-def undetermined_rows(
-    data: Streamed, model: Factors, fixed: frozenset[int], error: float
-) -> dict[int, tuple[int, ...]]:
+def undetermined_rows(problem: Problem, model: Factors, error: float) -> dict[int, tuple[int, ...]]:
+    data, rank, fixed = problem.data, problem.rank, problem.given_rules.fixed
     if not data.masked:
         return {}
-    rank = len(model[0])
-    if suits_exact_masking(data, rank):
+    if problem.route.gaps == "solved":
         _, equations = Sweeper(data, rank, Rules.free(len(model))).known_equations(batch_of(model))
         found = [
             noisy_rows(data, model, mode, equations[mode].gram_parts(0), error).indices
@@ -60,19 +60,20 @@ def undetermined_rows(
     }
 
 
-def uniqueness(data: Streamed, model: Factors) -> Uniqueness:
+def uniqueness(problem: Problem, model: Factors) -> Uniqueness:
     """It presumes that no row is undetermined."""
-    complete = _by_kruskal(model)
+    data, complete = problem.data, _by_kruskal(model)
     if not complete.holds or not data.masked:
         return complete
     sizes = [len(model[0]) * size for size in data.shape]
-    if sum(sizes) - max(sizes) <= _MAX_TESTED and affords_pairs(data, len(model[0])):
+    if sum(sizes) - max(sizes) <= _MAX_TESTED and problem.route.costs.masked.hessian < math.inf:
         matrix, moves = (
             masked_gauss_newton(data, model),
             np.ones((len(model[0]), sum(data.shape)), bool),
         )
         return complete._replace(holds=regular_inverse(matrix, moves, data.eps) is not None)
-    return Uniqueness(not affords_pairs(data, 1) or _is_connected(data), is_proven=False)
+    can_test = affords_pairs(data.shape, 1, math.prod(data.shape))
+    return Uniqueness(not can_test or _is_connected(data), is_proven=False)
 
 
 def _by_kruskal(factors: Factors) -> Uniqueness:

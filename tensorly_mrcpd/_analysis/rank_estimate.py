@@ -25,9 +25,8 @@ from .._data.source import Source
 from .._data.streamed import Streamed, product_context
 from .._data.subspace import principal
 from .._data.unfolding import Matrix, Unfolding, merged_sides
-from .._fit.pipeline import fitted
+from .._fit.pipeline import fit_like
 from .._fit.problem import Problem
-from .._fit.stopping import Schedule
 from .._optimize.updates import Rules
 from .spectrum import GAP_ABOVE_ANY_NOISE, TAIL, Evidence, judged
 
@@ -104,7 +103,7 @@ def _over_gaps(data: Streamed, limit: int, rng: np.random.Generator) -> RankEsti
     rank = estimate.rank + 1 if estimate.is_clear else _FIRST_FILLING
     while data.energy and rank <= _FIRST_LIMIT:
         like = Problem(data, rank, Rules.free(len(data.shape)), rng, Monitor())
-        problem, refined = fitted(data.source, like, Schedule(), converges=False)
+        problem, refined = fit_like(data.source, like, settles=False)
         filling = [data.context.fetch(f, problem.data.context) for f in refined.factors]
         estimate = _under_even_noise(data.filled(filling), limit, rng)
         if estimate.rank < rank or not estimate.is_clear:

@@ -16,16 +16,14 @@ from .._base.linalg import Factors, balanced, least_squares, transposed
 from .._base.models import agreement, is_degenerate
 from .._data.streamed import Streamed
 from .._data.unfolding import Unfolding
-from .._fit.finish import refined_start
-from .._fit.impute import held_gently
+from .._fit.finish import converged, refined
+from .._fit.minimize import Minimum
+from .._fit.missing import ROUGH_MULTIPLE
 from .._fit.output import Output
-from .._fit.pipeline import cold_start, compressed_and_planned
-from .._fit.pool import Pool, ranked
+from .._fit.pipeline import cold_start
+from .._fit.pool import Pool
 from .._fit.problem import Problem
-from .._fit.refine import Refined
-from .._fit.starts import Starts
-from .._fit.stopping import Schedule
-from .._optimize.approach import Guide
+from .._fit.starts import Start, Starts, compressed_and_planned
 from .._optimize.updates import Rules
 from .._reduction.method import Method
 from .best_rank import with_best_rank
@@ -39,10 +37,10 @@ _MAX_CORE_ENTRIES = 2**22
 
 
 def survey_ranks(
-    problem: Problem, ranks: tuple[int, ...], method: Method, schedule: Schedule, sample_mode: int
+    problem: Problem, ranks: tuple[int, ...], method: Method, sample_mode: int
 ) -> RankSweep:
     """``problem`` has the highest of the ranks."""
-    data, fits = problem.data, list(_fits(problem, ranks, method, schedule))
+    data, fits = problem.data, list(_fits(problem, ranks, method))
     held_out, output = HeldOut(problem), Output(data, problem.given_rules)
     sweep = RankSweep(
         ranks,
@@ -50,20 +48,18 @@ def survey_ranks(
         errors=tuple(end.error for _, end, _ in fits),
         core_consistency=tuple(_core_consistency(data, end.factors) for _, end, _ in fits),
         agreement=tuple(agreed for _, _, agreed in fits),
-        degenerate=tuple(is_degenerate(end.factors) for _, end, _ in fits),
+        degenerate=tuple(_degenerates(end) for _, end, _ in fits),
         converged=tuple(end.converged for _, end, _ in fits),
         mode_names=data.source.mode_names,
-        held_out_errors=tuple(held_out.error(one, schedule) for one, _, _ in fits),
-        split_half=tuple(
-            split_half(one, end.factors, sample_mode, schedule) for one, end, _ in fits
-        ),
+        held_out_errors=tuple(held_out.error(one) for one, _, _ in fits),
+        split_half=tuple(split_half(one, end.factors, sample_mode) for one, end, _ in fits),
     )
     return with_best_rank(sweep, held_out.count, data.shape[sample_mode], data.eps)
 
 
 def _fits(
-    highest: Problem, ranks: tuple[int, ...], method: Method, schedule: Schedule
-) -> Iterator[tuple[Problem, Refined, float]]:
+    highest: Problem, ranks: tuple[int, ...], method: Method
+) -> Iterator[tuple[Problem, Minimum, float]]:
     """For each rank, its best model, and how well the other starts agree with that."""
     data, completed = highest.data, highest.data.completed()
     compressed, planner = compressed_and_planned(highest, completed, None)
@@ -86,16 +82,15 @@ def _fits(
         models = list(map(starts.lifted, models))
         if data.masked:
             # A compression that has the mean in its gaps is a poor guide.
-            models = (
-                cold_start(problem, Method(method.home), schedule.n_imputations).models[:1] + models
-            )
-            rules = held_gently(data, models[0], rules)
+            models = [cold_start(problem, Method(method.home)).factors, *models]
+            noise = problem.noise_ridge(data.error_of(models[0]) ** 2)
+            rules = replace(rules, ridge=ROUGH_MULTIPLE * noise)
         with problem.monitor.stage(f"rank {rank}"):
-            ends = _ends(data, models, rules, schedule.n_iter_max)
-            refined = refined_start(problem, ends[:1], Guide(), schedule)
-        best = refined.factors
-        scores = [agreement(best, end) for end in ends[1:]]
-        yield problem, refined, float(np.mean(scores)) if n_starts > 1 else math.nan
+            ends = _ends(data, models, rules, problem.schedule.n_iter_max)
+            end = refined(problem, converged(problem, Start(ends[0], planner.plan())))
+        best = end.factors
+        scores = [agreement(best, other) for other in ends[1:]]
+        yield problem, end, float(np.mean(scores)) if n_starts > 1 else math.nan
 
 
 def _ends(data: Unfolding, models: list[Factors], rules: Rules, n_sweeps: int) -> list[Factors]:
@@ -103,7 +98,13 @@ def _ends(data: Unfolding, models: list[Factors], rules: Rules, n_sweeps: int) -
     if not n_sweeps:
         return models
     pools = (Pool(data, models[at : at + _BATCH], rules) for at in range(0, len(models), _BATCH))
-    return [end.factors for end in ranked(end for pool in pools for end in pool.drained(n_sweeps))]
+    ends = (end for pool in pools for end in pool.drained(n_sweeps))
+    return [end.factors for end in sorted(ends, key=lambda end: end.objective)]
+
+
+def _degenerates(end: Minimum) -> bool:
+    """Whether the plain fit does, even if a ridge has since made the model sound."""
+    return end.ridge.cause == "cancellation" or is_degenerate(end.factors)
 
 
 def _core_consistency(data: Streamed, factors: Factors) -> float:

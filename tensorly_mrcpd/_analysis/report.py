@@ -10,10 +10,11 @@ from typing import Any
 from .._base.display import Displayed, Page, Table, shape_text
 from .._base.models import component_weights, is_alive, is_degenerate
 from .._base.monitor import Stage
-from .._fit.pipeline import Start
+from .._fit.minimize import Minimum
 from .._fit.problem import Problem
-from .._fit.refine import Refined
-from .._optimize.constraints import Constraints
+from .._fit.starts import Start
+from .._optimize.sweep import swept_once
+from .._optimize.updates import Rules
 from .._reduction.plan import Plan
 from .identifiability import Uniqueness, undetermined_rows, uniqueness
 from .verdicts import (
@@ -22,7 +23,7 @@ from .verdicts import (
     Remedies,
     on_ambiguity,
     on_convergence,
-    on_holding,
+    on_penalty,
     on_rows,
     on_uniqueness,
 )
@@ -42,7 +43,7 @@ class Report(Displayed):
         Whether more work would leave the components where they are.
     reason : str
         Why the fit stopped: "settled", "exact", "diverging", "out of reach", "tolerance",
-        "callback", "limit" (of ``n_iter_max``) or "unrefined".
+        "callback", "limit" (the budget of ``n_iter_max``) or "unrefined".
     degenerate : bool
         Whether components largely cancel each other.
     unique : bool
@@ -50,7 +51,8 @@ class Report(Displayed):
     undetermined : dict
         For each mode that has any, the rows that the observed entries do not determine.
     penalty : float
-        The ``l2_reg`` under which the fit ended: yours, or one that holds the model in its gaps.
+        The ``l2_reg`` under which the fit ended: yours, or the lightest of ours that keeps the
+        model sound. The printed report says why that was needed, and what it cost in error.
     plan : Plan
     stages : tuple of (name, seconds, error)
         In the order that they ran. Errors before "refine" are judged on the compressed tensor.
@@ -94,6 +96,9 @@ class Report(Displayed):
     reason: str = "unknown"
     penalty: float = 0.0
     _is_held: bool = False
+    # Release 0.2.0 had a penalty for the gaps alone, and did not measure its cost.
+    _penalty_cause: str = "gaps"
+    _penalty_cost: float = math.nan
     _n_vanished: int = 0
     _history: tuple[tuple[str, float, float], ...] = ()
 
@@ -117,6 +122,7 @@ class Report(Displayed):
             ("observed", _percentage(self.observed)),
             ("components settled", self.converged),
             ("components determined", self.unique),
+            *[("penalty", self.penalty)] * bool(self.penalty),
         ]
         details = [
             ("error", self.error),
@@ -141,13 +147,13 @@ class Report(Displayed):
         if not self.converged:
             yield on_convergence(self.reason, self.degenerate, remedies)
         if self._is_held:
-            yield on_holding(self.penalty, remedies)
+            yield on_penalty(self.penalty, self._penalty_cause, self._penalty_cost, remedies)
         yield from (on_rows(names[mode], rows) for mode, rows in self.undetermined.items())
         if self.degenerate:
             yield f"The model is {DEGENERATE} {remedies['degenerate']}"
         elif self.unique:
             yield on_uniqueness(self.plan.rank, self.observed < 1, self._uniqueness_is_proven)
-        else:
+        elif self._n_vanished or not self._is_held:
             yield on_ambiguity(self._n_vanished, self.observed < 1, remedies)
 
     def _stage_rows(self) -> list[tuple[str, int, str, float]]:
@@ -161,15 +167,16 @@ class Report(Displayed):
         ]
 
 
-def report_of(problem: Problem, start: Start, refined: Refined) -> Report:
+def report_of(problem: Problem, start: Start, refined: Minimum) -> Report:
     data, reduction, model = problem.data, start.reduction, refined.factors
-    is_held = refined.ridge > problem.rules.ridge
+    is_held = refined.ridge.weight > problem.rules.ridge
     with data.context.activated():
         degenerate, n_vanished = is_degenerate(model), int(sum(~is_alive(component_weights(model))))
-        undetermined = undetermined_rows(data, model, problem.rules.fixed, refined.error)
+        undetermined = undetermined_rows(problem, model, refined.error)
         is_doubtful = degenerate or is_held or undetermined
-        unique = Uniqueness(False) if is_doubtful else uniqueness(data, model)
-    bound_holds = refined.reason == "unrefined" or _only_descends(problem.constraints, refined)
+        unique = Uniqueness(False) if is_doubtful else uniqueness(problem, model)
+        cost = _cost_of_ridge(problem, refined) if is_held else 0.0
+    bound_holds = refined.reason == "unrefined" or _only_descends(problem.rules, is_held)
     return Report(
         plan=start.plan,
         stages=tuple(problem.monitor.stages),
@@ -186,16 +193,28 @@ def report_of(problem: Problem, start: Start, refined: Refined) -> Report:
         observed=data.observed_share,
         undetermined=undetermined,
         reason=refined.reason,
-        penalty=problem.in_users_units(refined.ridge) if is_held else problem.given_rules.ridge,
+        penalty=problem.in_users_units(refined.ridge.weight)
+        if is_held
+        else problem.given_rules.ridge,
         _is_held=is_held,
+        _penalty_cause=refined.ridge.cause or "gaps",
+        _penalty_cost=cost,
         _n_vanished=n_vanished,
         _history=tuple(problem.monitor.history),
     )
 
 
-def _only_descends(constraints: Constraints, refined: Refined) -> bool:
+def _cost_of_ridge(problem: Problem, end: Minimum) -> float:
+    """The share by which it raises the error, at least: plain least squares was not chased."""
+    plain = end.ridge.plain_error
+    if not plain < end.error:
+        plain = problem.data.error_of(swept_once(problem.data, end.factors, problem.rules))
+    return max(end.error / plain - 1, 0.0) if plain else math.nan
+
+
+def _only_descends(rules: Rules, is_held: bool) -> bool:
     """Whether no sweep can raise the error, so that a bound on the start bounds the end."""
-    return not refined.ridge and all(not one or one.is_bound for one in constraints)
+    return not (rules.ridge or is_held) and all(not c or c.is_bound for c in rules.constraints)
 
 
 def _percentage(share: float) -> str | None:

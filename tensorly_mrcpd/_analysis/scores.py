@@ -14,12 +14,13 @@ from .._base.warn import warn
 from .._data.given_models import to_rows
 from .._data.source import Source
 from .._data.streamed import Streamed
-from .._fit.finish import refined_start
+from .._fit.finish import refined
 from .._fit.output import Output
 from .._fit.problem import Problem
-from .._fit.stopping import Schedule
-from .._optimize.approach import Guide
+from .._fit.schedule import Schedule
+from .._fit.starts import Start, plan_of_shape
 from .._optimize.updates import Rules
+from .._reduction.method import Method
 from .identifiability import undetermined_rows
 
 # A linear problem can afford to be solved to the end.
@@ -28,12 +29,12 @@ _SCHEDULE = Schedule(n_iter_max=500, tol=1e-14, is_warm=True)
 
 def scores(source: Source, model: CPTensor, mode: int, rules: Rules) -> Tensor:
     """``rules`` fix every mode but ``mode``."""
-    problem = Problem.of(source, model.rank, rules, checks.generator(0), Monitor())
+    problem = Problem.of(source, model.rank, rules, checks.generator(0), Monitor(), _SCHEDULE)
     data = problem.data
     rows, scales = _held_rows(model, mode, data)
     with data.context.activated():
-        end = refined_start(problem, [rows], Guide(), _SCHEDULE)
-        if rows_left := undetermined_rows(data, end.factors, rules.fixed, end.error).get(mode):
+        end = refined(problem, Start(rows, plan_of_shape(problem, Method(source.home))))
+        if rows_left := undetermined_rows(problem, end.factors, end.error).get(mode):
             warn(f"Too little is observed to determine the scores of samples {list(rows_left)}.")
         output = Output(data, rules)
         return output.own(output.columns(mode, end.factors[mode]) / scales)

@@ -12,9 +12,8 @@ from .._base.linalg import Factors, nonzero, unit_rows
 from .._base.models import agreement, component_weights
 from .._data.parts import split_entries, with_samples
 from .._data.streamed import Streamed
-from .._fit.pipeline import fitted
+from .._fit.pipeline import fit_like
 from .._fit.problem import Problem
-from .._fit.stopping import Schedule
 
 # With few samples, the split matters much, and trying most of them takes chance out of it.
 _MAX_SPLITS = 4096
@@ -35,17 +34,17 @@ class HeldOut:
             self.count = 0
         self._is_possible = 0 < self.count < data.observed_share * math.prod(data.shape) - 0.5
 
-    def error(self, problem: Problem, schedule: Schedule) -> float:
+    def error(self, problem: Problem) -> float:
         if not (self._is_possible and self._held_out.energy):
             return math.nan
-        trained, refined = fitted(self._training, problem, schedule, converges=False)
+        trained, refined = fit_like(self._training, problem, settles=False)
         data, scale = self._held_out, trained.data.unit / self._held_out.unit
         return data.error_of(
             [data.context.fetch(f, trained.data.context) * scale for f in refined.factors]
         )
 
 
-def split_half(problem: Problem, model: Factors, mode: int, schedule: Schedule) -> float:
+def split_half(problem: Problem, model: Factors, mode: int) -> float:
     """The worst congruence, over the other modes, between fits to two halves of the samples."""
     constraint, n_samples = problem.constraints[mode], problem.data.shape[mode]
     if n_samples < (2 * problem.rank if constraint and constraint.couples_rows else _MIN_SAMPLES):
@@ -53,7 +52,7 @@ def split_half(problem: Problem, model: Factors, mode: int, schedule: Schedule) 
     scores, loadings = to_host(unit_rows(model[mode])) * component_weights(model)[:, None], []
     for half in _halves(scores, problem.rng):
         try:
-            part, refined = fitted(with_samples(problem.data.source, mode, half), problem, schedule)
+            part, refined = fit_like(with_samples(problem.data.source, mode, half), problem)
         except NothingObserved:
             return math.nan
         others = (factor for other, factor in enumerate(refined.factors) if other != mode)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
@@ -19,6 +20,20 @@ _UNSETTLED = {
     "callback": "The fit did not converge before the callback stopped it.",
     "unrefined": "The three-way solver did not converge.",
 }
+_WHY_PENALISED = {
+    "cancellation": (
+        "Under plain least squares, components grow large and cancel each other, so a penalty "
+        "tied to the noise stabilises the model."
+    ),
+    "gaps": (
+        "The observed entries do not determine the model in the gaps, so a penalty tied to the "
+        "noise holds it there. Trust little of what it predicts."
+    ),
+    "unreached": (
+        "No sound minimum of plain least squares was within reach, so the model keeps the penalty, "
+        "tied to the noise, under which it was found."
+    ),
+}
 _MAX_LISTED = 10
 
 Remedies: TypeAlias = Mapping[str, str]
@@ -26,17 +41,23 @@ Remedies: TypeAlias = Mapping[str, str]
 IN_PYTHON = {
     "limit": "Raise n_iter_max.",
     "tolerance": "Lower tol, or leave it at 'auto'.",
-    "out of reach": "A tol such as 1e-10 sweeps on.",
+    "out of reach": "Raise n_iter_max.",
     "unrefined": "Try other groups, or refine=True.",
     "degenerate": "Try a lower rank, constraint='nonnegative', or a small l2_reg.",
-    "held": "The penalty is l2_reg={:.3g}. Try a lower rank.",
+    "penalty": "The penalty is l2_reg={:.3g}.",
+    "cancellation": "A lower rank or constraint='nonnegative' may need none; stabilize=False drops it.",
+    "gaps": "Try a lower rank.",
+    "unreached": "A higher n_iter_max looks further; stabilize=False drops it.",
     "not unique": "Try a lower rank, and compare ranks with sweep_ranks.",
 }
 ON_COMMAND_LINE = {
     "limit": "Try a lower --rank.",
     "out of reach": "Try a lower --rank.",
     "degenerate": "Try a lower --rank, or --nonnegative.",
-    "held": "The penalty's weight is {:.3g}. Try a lower --rank.",
+    "penalty": "The penalty's weight is {:.3g}.",
+    "cancellation": "A lower --rank, or --nonnegative, may need none.",
+    "gaps": "Try a lower --rank.",
+    "unreached": "A lower --rank may need none.",
     "not unique": "Try a lower --rank.",
 }
 
@@ -52,11 +73,11 @@ def on_convergence(reason: str, is_degenerate: bool, remedies: Remedies) -> str:
     )
 
 
-def on_holding(penalty: float, remedies: Remedies) -> str:
+def on_penalty(penalty: float, cause: str, cost: float, remedies: Remedies) -> str:
+    price = "" if math.isnan(cost) else f" It raises the error by at least {100 * cost:.2g}%."
     return (
-        "The observed entries do not determine the model in the gaps, so a penalty tied to the "
-        "noise holds it there. Trust little of what it predicts. "
-        + remedies["held"].format(penalty)
+        f"{_WHY_PENALISED[cause]} {remedies['penalty'].format(penalty)}{price} The components "
+        f"depend on it, so they may not be unique. {remedies[cause]}"
     )
 
 

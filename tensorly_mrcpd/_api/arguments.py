@@ -14,7 +14,7 @@ from .._base.modes import Groups, Modes
 from .._data.given_models import WarmStart, check_parts, cp_parts, weighted_rows
 from .._data.source import Source
 from .._fit.problem import Problem
-from .._fit.stopping import Schedule
+from .._fit.schedule import Schedule
 from .._optimize.constraints import Constraints
 from .._optimize.updates import Rules
 from .._reduction.method import Method
@@ -90,6 +90,7 @@ def checked_schedule(
     linesearch: Any,
     init: Any,
     svd_mask_repeats: Any,
+    stabilize: Any,
 ) -> Schedule:
     n_iter_max = checks.integer(n_iter_max, "n_iter_max", 0)
     criterion = checks.one_of(cvg_criterion, "cvg_criterion", ("abs_rec_error", "rec_error"))
@@ -101,7 +102,14 @@ def checked_schedule(
         linesearch=bool(linesearch),
         is_warm=not isinstance(init, str),
         n_imputations=checks.integer(svd_mask_repeats, "svd_mask_repeats", 0),
+        stabilize=_flag(stabilize, "stabilize"),
     )
+
+
+def _flag(value: Any, name: str) -> bool:
+    if value not in (True, False):
+        raise ValueError(f"{name} must be True or False, but got {value!r}.")
+    return bool(value)
 
 
 def refuse_what_needs_sweeps(rules: Rules, schedule: Schedule) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, Literal, Self
 
 from tensorly.cp_tensor import CPTensor
@@ -21,7 +20,7 @@ from .._data.source import Source, as_source
 from .._fit.output import Output
 from .._fit.pipeline import fit
 from .._fit.problem import Problem
-from .._fit.stopping import Schedule
+from .._fit.schedule import Schedule
 from .._optimize.updates import Rules
 from .._reduction.method import Method, Solver, Svd
 from .arguments import (
@@ -46,7 +45,7 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
     Parameters
     ----------
     rank : int, float or "same"
-    n_iter_max, init, ..., progress
+    n_iter_max, init, ..., stabilize
         All the other parameters of `mrcpd`, except ``return_errors``.
 
     Attributes
@@ -68,6 +67,9 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
     >>> estimator.report_.converged, estimator.report_.unique
     (True, True)
     """
+
+    # For an estimator that was pickled before there was this argument.
+    stabilize = True
 
     def __init__(
         self,
@@ -98,6 +100,7 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
         refine: bool = True,
         n_starts: int | Literal["auto"] = "auto",
         progress: bool = False,
+        stabilize: bool = True,
     ) -> None:
         # As in `CP`, the arguments are checked when fitting.
         self.rank = rank
@@ -126,6 +129,7 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
         self.refine = refine
         self.n_starts = n_starts
         self.progress = progress
+        self.stabilize = stabilize
 
     def fit_transform(self, tensor: Tensor) -> Any:
         """Decompose a tensor, and return ``decomposition_``.
@@ -167,13 +171,13 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
             refuse_what_needs_sweeps(rules, schedule)
         rng = checks.generator(self.random_state, fresh_by_default=method.random_init)
         with Monitor(int(number_or_zero(self.verbose, "verbose")), bool(self.progress)) as monitor:
-            problem = Problem.of(source, rank, rules, rng, monitor, method.groups)
+            problem = Problem.of(source, rank, rules, rng, monitor, schedule, method.groups)
             output = self._output(problem)
             with problem.data.context.activated():
-                start, refined = fit(problem, method, schedule, output)
+                start, refined = fit(problem, method, output)
                 if tracks_gradient(tensor):
                     result = decomposition_with_gradient(
-                        tensor, refined.factors, replace(problem.rules, ridge=refined.ridge), output
+                        tensor, refined.factors, problem.rules_under(refined.ridge.weight), output
                     )
                 else:
                     result = output.decomposition(refined.factors)
@@ -208,6 +212,7 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
             linesearch=self.linesearch,
             init=self.init,
             svd_mask_repeats=self.svd_mask_repeats,
+            stabilize=self.stabilize,
         )
 
     def _output(self, problem: Problem) -> Output:

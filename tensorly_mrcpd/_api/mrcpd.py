@@ -44,6 +44,7 @@ def mrcpd(
     refine: bool = True,
     n_starts: int | Literal["auto"] = "auto",
     progress: bool = False,
+    stabilize: bool = True,
 ) -> Any:
     """Compute a CP decomposition by mode reduction; a drop-in for `parafac`.
 
@@ -175,6 +176,7 @@ def mrcpd(
         refine=refine,
         n_starts=n_starts,
         progress=progress,
+        stabilize=stabilize,
     )
     decomposition, errors, _ = estimator._run(tensor)
     return (decomposition, errors) if return_errors else decomposition

@@ -22,10 +22,10 @@ from .._data.given_models import to_rows
 from .._data.source import as_source, on_backend
 from .._data.streamed import Streamed, product_context
 from .._data.unfolding import matricized
+from .._fit.missing import filling
 from .._fit.output import Output
-from .._fit.pipeline import compressed_and_planned, imputed, without_reduction
 from .._fit.problem import Problem
-from .._fit.stopping import Schedule
+from .._fit.starts import compressed_and_planned, without_reduction
 from .._optimize.updates import Rules
 from .._reduction.method import Method, Solver
 from .arguments import checked_method, checked_rules
@@ -96,7 +96,7 @@ def extract_factor(
         refine=True,
     )
     problem = Problem.of(
-        source, count, rules, checks.generator(random_state), Monitor(), method.groups
+        source, count, rules, checks.generator(random_state), Monitor(), groups=method.groups
     )
     output, own = Output(problem.data, rules), rules.constraints[mode]
     with problem.data.context.activated():
@@ -108,7 +108,7 @@ def extract_factor(
 def _extracted(problem: Problem, method: Method, mode: int) -> Tensor:
     data = problem.data
     if data.masked:
-        data = data.filled(imputed(problem, method, Schedule.n_imputations)[0])
+        data = data.filled(filling(problem, method))
     compressed, planner = compressed_and_planned(problem, data, method.groups)
     if len(data.shape) == 2 or not data.energy:
         return without_reduction(problem, compressed)[mode]

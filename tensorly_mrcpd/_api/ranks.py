@@ -16,7 +16,7 @@ from .._base.monitor import Monitor
 from .._base.warn import warn
 from .._data.source import as_source
 from .._fit.problem import Problem
-from .._fit.stopping import Schedule
+from .._fit.schedule import Schedule
 from .._reduction.method import Method
 from .arguments import checked_n_starts, checked_rules
 from .constraints import ConstraintSpec
@@ -162,9 +162,9 @@ def sweep_ranks(
     rng = checks.generator(random_state)
     mode = checks.named_mode(sample_mode, source.mode_names, len(source.shape), "sample_mode")
     with Monitor(progress=bool(progress)) as monitor:
-        problem = Problem.of(source, chosen[-1], rules, rng, monitor)
+        problem = Problem.of(source, chosen[-1], rules, rng, monitor, schedule)
         with problem.data.context.activated():
-            return survey_ranks(problem, chosen, method, schedule, mode)
+            return survey_ranks(problem, chosen, method, mode)
 
 
 def _checked_ranks(ranks: Any) -> tuple[int, ...]:

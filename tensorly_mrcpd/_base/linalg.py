@@ -53,7 +53,7 @@ def gram(rows: Tensor) -> Tensor:
 
 def squares(rows: Tensor) -> Tensor:
     """The squared length of each row, with the last axis kept."""
-    return real(conj(rows)[..., None, :] @ rows[..., :, None])[..., 0]
+    return real(rows.conj()[..., None, :] @ rows[..., :, None])[..., 0]
 
 
 def lengths(rows: Tensor) -> Tensor:
@@ -106,8 +106,10 @@ def contract_trailing(rows: Tensor, vectors: Tensor) -> Tensor:
 
 def balanced(factors: Sequence[Tensor]) -> Factors:
     """The same model, with each component equally long in every mode."""
-    common = product(lengths(factor) ** (1 / len(factors)) for factor in factors)
-    return [unit_rows(factor) * common for factor in factors]
+    squared = list(map(squares, factors))
+    sizes = (np.array(squared) if type(squared[0]) is np.ndarray else tl.stack(squared)) ** 0.5
+    scales = product(sizes ** (1 / len(factors))) / nonzero(sizes)
+    return [factor * scale for factor, scale in zip(factors, scales, strict=True)]
 
 
 def generic_vector(length: int, like: Tensor) -> Tensor:
@@ -180,9 +182,9 @@ class Damping(NamedTuple):
     def solved(self, grams: Tensor, targets: Tensor) -> Tensor:
         """An inverse is quicker to call, but takes three times the arithmetic to make."""
         rank, n_targets = targets.shape[-2:]
-        if rank < _LARGE_SYSTEM or n_targets > rank:
+        if n_targets > 1 and (rank < _LARGE_SYSTEM or n_targets > rank):
             return self.inverse(grams) @ targets
-        return tl.solve(grams * self.scale + self.shift, targets)
+        return backend_of(grams).solve(grams * self.scale + self.shift, targets)
 
 
 def least_squares(rows: Tensor, products: Tensor) -> Tensor:

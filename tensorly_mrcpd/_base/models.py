@@ -20,7 +20,7 @@ _MANY = 100
 _OPPOSED = -0.85
 _NOTICEABLE_ENERGY = 1e-4
 # Three or more components can cancel with no pair opposed; together they then dwarf the model.
-_CANCELLED_ENERGY = 25.0
+_MAX_CANCELLATION = 10.0
 
 
 def component_weights(factors: Factors) -> np.ndarray:
@@ -63,10 +63,10 @@ def largest_change(before: Factors, after: Factors) -> float:
     return float(changes.max(where=is_alive(new), initial=0.0))
 
 
-def cancellation(factors: Factors) -> float:
+def degeneracy(factors: Factors) -> float:
     """How much components cancel each other. From 1, a model is degenerate; it grows without end.
 
-    That is a pair with a congruence of -0.85, or components with 25 times the model's energy.
+    That is a pair with a congruence of -0.85, or components with ten times the model's energy.
     """
     if len(factors[0]) > _MANY:
         factors = taken(factors, np.flatnonzero(is_alive(component_weights(factors))))
@@ -77,11 +77,11 @@ def cancellation(factors: Factors) -> float:
         return 0.0
     weights = np.where(squared > _NOTICEABLE_ENERGY * energy, np.sqrt(squared), np.inf)
     by_pair = (1 + _OPPOSED) / max(1 + (products / weights / weights[:, None]).min(), tiny)
-    return float(max(by_pair, (squared.sum() / energy / _CANCELLED_ENERGY) ** 2))
+    return float(max(by_pair, squared.sum() / energy / _MAX_CANCELLATION))
 
 
 def is_degenerate(factors: Factors) -> bool:
-    return cancellation(factors) > 1
+    return degeneracy(factors) > 1
 
 
 def strongest_first(factors: Factors) -> Factors:

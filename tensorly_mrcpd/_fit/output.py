@@ -23,7 +23,7 @@ from .._data.streamed import Streamed
 from .._data.tiles import Reader
 from .._optimize.constraints import Constraint
 from .._optimize.updates import Rules
-from .refine import Observer
+from .minimize import Observer
 
 
 @dataclass(frozen=True)

@@ -17,16 +17,14 @@ from .._base.models import batch_of
 from .._data.unfolding import Unfolding
 from .._optimize.descent import Descent
 from .._optimize.updates import Rules
+from .stopping import Progress, Tolerances, convergence_status
 
 WORTHWHILE = 1e-3
 """The share of the objective that makes a lead count."""
-# Momentum makes single sweeps erratic, so progress is judged over a lap of this many.
-_LAP = 3
-_LAPS_AHEAD = 4
-# Among gaps, a new component takes longer to find its place.
-_LAPS_AHEAD_IF_MASKED = 12
-_PATIENCE = 8
-_CONSENSUS = 0.6
+# A model must promise a lead within this many rounds. Among gaps, a new component takes longer.
+_HORIZON, _HORIZON_IF_MASKED = 4, 12
+# The search ends after this many failures in a row, or if this share of the first starts agree.
+_PATIENCE, _CONSENSUS = 8, 0.6
 
 
 class Candidate(NamedTuple):
@@ -35,43 +33,50 @@ class Candidate(NamedTuple):
     factors: Factors
 
 
-def ranked(candidates: Iterable[Candidate]) -> list[Candidate]:
-    return sorted(candidates, key=lambda candidate: candidate.objective)
+def best_of(candidates: Iterable[Candidate], other: Candidate | None) -> Candidate | None:
+    entrants = [*candidates, other] if other else candidates
+    return min(entrants, key=lambda candidate: candidate.objective, default=None)
 
 
 class Pool:
+    n_sweeps = 3
+    """Momentum makes single sweeps erratic, so progress is judged over a round of this many."""
+
     def __init__(self, data: Unfolding, starts: Sequence[Factors], rules: Rules) -> None:
         self.descent = Descent(data, batch_of(*starts), rules)
         self.descent.step()
 
-    def lap(self, to_beat: float | None, is_there: bool = False) -> np.ndarray:
-        """Sweep a few times, and say which models leave; one just started never does.
+    def advance(self, target: float | None, at_noise_floor: bool = False) -> np.ndarray:
+        """Make a round, and say which models leave; one just started never does.
 
-        With nothing ``to_beat``, each need only beat itself. A model that ``is_there`` already
-        has only its last digits to find, so what the first sweep gains says little of what is left.
+        With no ``target``, each need only beat itself. At the noise floor, a model has only its
+        last digits to find, so what the first sweep gains says little of what is left.
         """
         descent, before = self.descent, self.descent.objectives
         descent.step()
-        before = descent.objectives if is_there else before
-        for _ in range(_LAP - 1):
+        before = descent.objectives if at_noise_floor else before
+        for _ in range(self.n_sweeps - 1):
             descent.step()
-        now = descent.objectives
-        n_laps = _LAPS_AHEAD_IF_MASKED if descent.data.masked else _LAPS_AHEAD
-        ahead = now - n_laps * (before - now)
-        is_rounding = now <= (8 * descent.data.eps) ** 2 * descent.data.energy
-        bar = now if to_beat is None else min(to_beat, now.min())
-        return np.asarray(is_rounding | (ahead >= (1 - WORTHWHILE) * bar))
+        now, data = descent.objectives, descent.data
+        tolerances = Tolerances(
+            2 * data.eps * math.sqrt(data.energy),
+            WORTHWHILE,
+            _HORIZON_IF_MASKED if data.masked else _HORIZON,
+            math.inf if target is None else min(target, now.min()),
+        )
+        progress = map(Progress, now.tolist(), (before - now).tolist())
+        return np.array([bool(convergence_status(one, tolerances)) for one in progress])
 
     def drained(self, n_sweeps: int) -> list[Candidate]:
-        """Let each model descend until it has settled, however far behind it is. Best first."""
+        """Let each model descend until its error is flat, however far behind it is."""
         ends: list[Candidate] = []
-        for laps_left in reversed(range(math.ceil(n_sweeps / _LAP))):
-            leaves = self.lap(None) | (not laps_left)
+        for rounds_left in reversed(range(math.ceil(n_sweeps / self.n_sweeps))):
+            leaves = self.advance(None) | (not rounds_left)
             ends += self.candidates(leaves)
             if leaves.all():
                 break
             self.descent.keep(np.flatnonzero(~leaves))
-        return ranked(ends)
+        return ends
 
     def candidates(self, places: np.ndarray) -> list[Candidate]:
         """The models at the places marked true."""
@@ -100,7 +105,7 @@ class Tally:
         return self._n_failures < self._patience and not agree
 
     def count(self, objectives: np.ndarray, leaves: np.ndarray) -> np.ndarray:
-        """Note a lap. Return, for each place, how many have failed in a row before it."""
+        """Note a round. Return, for each place, how many have failed in a row before it."""
         lead = float(objectives.min())
         self._best = min(self._best, lead)
         if self._record - lead > WORTHWHILE * (lead + self._lost):

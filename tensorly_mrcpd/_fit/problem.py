@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import functools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._base.budget import Budget
 from .._base.linalg import Factors, balanced
 from .._base.models import strongest_first
 from .._base.modes import Groups
@@ -18,6 +20,8 @@ from .._optimize.feasible import with_positive_lean
 from .._optimize.updates import Rules
 from .._reduction.algorithm import ModeReduction
 from .._reduction.method import Method
+from .route import MAX_SOLVED_RANK, Mask, Route, Storage, choose_route
+from .schedule import DEFAULTS, Schedule
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,9 @@ class Problem:
     """In the units of the user's tensor."""
     rng: np.random.Generator
     monitor: Monitor
+    schedule: Schedule = DEFAULTS
+    stands_for: Problem | None = None
+    """The problem whose noise this one has, if its tensor is only a stand-in."""
 
     @classmethod
     def of(
@@ -37,11 +44,26 @@ class Problem:
         rules: Rules,
         rng: np.random.Generator,
         monitor: Monitor,
+        schedule: Schedule = DEFAULTS,
         groups: Groups | None = None,
     ) -> Problem:
-        return cls(
-            streamed_for(source, rank, groups, monitor.count_pass), rank, rules, rng, monitor
-        )
+        data = streamed_for(source, rank, groups, monitor.count_pass)
+        return cls(data, rank, rules, rng, monitor, schedule)
+
+    @functools.cached_property
+    def route(self) -> Route:
+        data, source = self.data, self.data.source
+        mask = Mask(data.mean_weight, data.is_weighted)
+        if data.masked and self.rank > MAX_SOLVED_RANK:
+            # It takes a pass.
+            evenness = min(one[one > 0].min() / one.mean() for one in data.slice_weights)
+            mask = mask._replace(evenness=float(evenness))
+        storage = Storage(data.sides, source.in_memory, source.is_dask)
+        return choose_route(data.shape, self.rank, mask, self.given_rules, storage, self.schedule)
+
+    @functools.cached_property
+    def budget(self) -> Budget:
+        return Budget(self.route.budget)
 
     @functools.cached_property
     def rules(self) -> Rules:
@@ -53,6 +75,7 @@ class Problem:
                 one and one.in_units(unit, len(self.data.shape)) for one in given.constraints
             ),
             ridge=given.ridge and given.ridge * unit ** (2 - 2 * len(self.data.shape)),
+            imputes=self.route.gaps == "imputed",
         )
 
     @property
@@ -64,6 +87,20 @@ class Problem:
     @property
     def constraints(self) -> Constraints:
         return self.rules.constraints
+
+    def rules_under(self, ridge: float) -> Rules:
+        """With a ridge of our own, if that is heavier than the user's."""
+        return replace(self.rules, ridge=max(self.rules.ridge, ridge))
+
+    def noise_ridge(self, squared_error: float) -> float:
+        """σ²/τ², for a model with this error; see `ridge`."""
+        data = self.data
+        if self.stands_for:
+            scale = data.unit**2
+            return self.stands_for.noise_ridge(squared_error) * scale ** (1 - len(data.shape))
+        variance = min(squared_error, 1.0) / (data.observed_share * math.prod(data.shape))
+        mean_square = 1 / (data.mean_weight * math.prod(data.shape))
+        return float(variance / (mean_square / self.rank) ** (1 / len(data.shape)))
 
     def in_users_units(self, ridge: float) -> float:
         return ridge * self.data.unit ** (2 * len(self.data.shape) - 2)

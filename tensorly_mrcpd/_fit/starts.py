@@ -1,10 +1,11 @@
-"""Starting points for a search on the compressed tensor."""
+"""Ways to make a start: from the user's model, by mode reduction, by SVD and at random."""
 
 from __future__ import annotations
 
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
@@ -12,15 +13,72 @@ import tensorly as tl
 from .._base.arrays import to_host
 from .._base.linalg import Factors, balanced, gram, product, unit_rows
 from .._base.modes import Groups
-from .._data.compression import Compressed
+from .._data.compression import Compressed, compress
+from .._data.given_models import WarmStart
+from .._data.streamed import Streamed
 from .._data.unfolding import Unfolding
-from .._optimize.feasible import accommodated, made_feasible, projected
+from .._optimize.feasible import accommodated, made_feasible, projected, within_radii
+from .._optimize.newton_als import Hints
 from .._reduction.algorithm import Projected, projection_loss
 from .._reduction.method import Method
+from .._reduction.plan import Plan, Planner
+from .minimize import Ridge
 from .problem import Problem
 
 POOR_PROJECTION_FIT = 0.9
+"""Below this, the groups' merged factors are far from Khatri-Rao products."""
+# Redrawing one component at a time would miss minima that differ in two.
 _ALSO_RENEWED = 0.2
+
+
+class Start(NamedTuple):
+    """A model to refine, how it was found, and what is known of it."""
+
+    factors: Factors
+    plan: Plan
+    reduction: Projected | None = None
+    hints: Hints = Hints()
+    ridge: Ridge = Ridge()
+    is_judged: bool = False
+    """Whether its ridge has been chosen, so that any flaw that it still has must stay."""
+    is_complete: bool = False
+    """Whether the gaps acted as white noise, and every component stood out of it."""
+
+
+def compressed_and_planned(
+    problem: Problem, data: Streamed, groups: Groups | None
+) -> tuple[Compressed, Planner]:
+    with problem.monitor.stage("compress") as stage:
+        compressed = compress(data, problem.rank, problem.rng)
+        problem.budget.spend(problem.route.work.compression())
+        stage.error = math.sqrt(compressed.lost)
+    with problem.monitor.stage("plan"):
+        return compressed, Planner.of_data(compressed, problem.rank, groups, data.source.mode_names)
+
+
+def without_reduction(problem: Problem, compressed: Compressed) -> Factors:
+    """The model of a zero tensor or of a matrix, where there is nothing to reduce."""
+    if not compressed.energy:
+        return [problem.data.context.zeros((problem.rank, size)) for size in problem.data.shape]
+    return made_feasible(problem.tidied(compressed.truncated(problem.rank)), problem.constraints)
+
+
+def warm_start(problem: Problem, method: Method, given: WarmStart) -> Start:
+    data, fixed = problem.data, problem.given_rules.fixed
+    factors = [factor / data.unit for factor in given.rows]
+    if given.weights is not None:
+        factors[0] = factors[0] * given.weights[:, None]
+    if not data.energy and problem.schedule.n_iter_max:
+        factors = [f if mode in fixed else f * 0 for mode, f in enumerate(factors)]
+    constraints = tuple(None if m in fixed else one for m, one in enumerate(problem.constraints))
+    factors = within_radii(factors, constraints, fixed)
+    factors = (projected if fixed else made_feasible)(factors, constraints)
+    return Start(factors, plan_of_shape(problem, method))
+
+
+def plan_of_shape(problem: Problem, method: Method) -> Plan:
+    data, names = problem.data, problem.data.source.mode_names
+    return Planner.of_shape(data.shape, problem.rank, data.sides, method.groups, names).plan(method)
 
 
 class Starts:
@@ -37,7 +95,7 @@ class Starts:
         original: Unfolding,
         compressed: Compressed,
         groupings: Sequence[Groups],
-        direct: Unfolding | None = None,
+        is_direct: bool = False,
     ) -> None:
         self.compressed = compressed
         self.reductions: list[Projected] = []
@@ -48,10 +106,11 @@ class Starts:
         self._groupings = itertools.cycle(groupings)
         self._n_groupings = len(groupings)
         self._groups = next(self._groupings)
-        self.data = direct or (compressed.sketch if self._constrained else compressed.core)
+        complete = compressed.sketch if self._constrained else compressed.core
+        self.data = problem.data if is_direct else complete
         self._is_on_core = self.data is compressed.core
         kept = compressed.core_energy if self._is_on_core else self.data.energy
-        self.lost = 0.0 if direct else max(compressed.energy - kept, 0.0)
+        self.lost = 0.0 if is_direct else max(compressed.energy - kept, 0.0)
 
     def overall(self, squared_error: float) -> float:
         """About what a model's error would be on the user's tensor."""

@@ -6,40 +6,49 @@ Gram matrix of the slices, and a root of that is a small tensor with the same on
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from .._base.arrays import conj
 from .._base.linalg import Factors, khatri_rao, least_squares
-from .._data.layout import is_small, sketch_width
 from .._data.source import Source
 from .._data.streamed import streamed_for
-from .._optimize.sweep import suits_exact_masking
+from .._optimize.newton_als import Hints
+from .._reduction.method import Method
+from .finish import converged
 from .problem import Problem
+from .search import searched
+from .starts import Start, plan_of_shape
 
-# Up to this many entries in a slice for each row of a sketch, the sketch is a burden.
-_NARROW = 4
 # Each pair of a slice's entries must be seen together in this share of the slices.
 _SEEN_TOGETHER = 0.1
 
 
-def is_tall(problem: Problem) -> bool:
-    data, rules = problem.data, problem.given_rules
-    mode, *others = data.sides[1 - data.short_side]
-    is_narrow = data.size(data.short_side) <= _NARROW * sketch_width(problem.rank)
-    is_long = data.shape[mode] >= data.size(data.short_side) ** 2 and not is_small(data.shape)
-    is_free = not rules.fixed and all(
-        not one or (one.is_bound and other != mode) for other, one in enumerate(rules.constraints)
+def tall_start(problem: Problem, method: Method) -> Start | None:
+    """Unless gaps make it an estimate, the small problem's minimum is the tall one's."""
+    data, small = problem.data, shortened(problem)
+    if small is None:
+        return None
+    with small.data.context.activated():
+        start = searched(small, method, small.data)
+        start = converged(small, start._replace(hints=Hints()))
+    plan = plan_of_shape(problem, replace(method, groups=start.plan.groups))
+    # A step needs no pass here: a sketch has nothing to add to what the small problem showed.
+    hints, ridge = start.hints._replace(at_noise_floor=True), start.ridge._replace(weight=0.0)
+    start = start._replace(
+        factors=lengthened(problem, small, start.factors), plan=plan, ridge=ridge
     )
-    return is_narrow and is_long and is_free and not (others or data.source.is_dask)
+    if not data.masked:
+        return start._replace(hints=hints)
+    hints = hints._replace(distance=math.inf, first_side=1 - data.short_side)
+    return start._replace(hints=hints, reduction=None, is_judged=False)
 
 
 def shortened(problem: Problem) -> Problem | None:
     """The small problem, in the units of the scaled tensor. None if gaps hide too much of it."""
     data, short = problem.data, problem.data.short_side
-    if data.masked and not suits_exact_masking(data, problem.rank):
-        return None
     with problem.monitor.stage("compress"):
         products, shares = data.short_gram()
     if not data.energy or shares.min() < _SEEN_TOGETHER * shares.max():
@@ -51,7 +60,8 @@ def shortened(problem: Problem) -> Problem | None:
     tensor = np.ascontiguousarray(tensor.transpose(np.argsort(modes)))
     host = data.source.context.host.double
     source = Source(tensor, None, host, data.source.home, True, data.source.mode_names)
-    return replace(problem, data=streamed_for(source, problem.rank), given_rules=problem.rules)
+    small = streamed_for(source, problem.rank)
+    return replace(problem, data=small, given_rules=problem.rules, stands_for=problem)
 
 
 def lengthened(problem: Problem, small: Problem, model: Factors) -> Factors:

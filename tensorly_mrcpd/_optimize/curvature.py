@@ -11,7 +11,6 @@ the pair products of E give it.
 from __future__ import annotations
 
 import functools
-import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,11 +22,10 @@ from .._data.pair_products import n_pair_entries, pairs_of
 from .._data.streamed import Streamed
 from .._data.unfolding import Unfolding
 from .gauss_newton import Array, GaussNewton, Masked, Uniform, longest_mode, to_single_modes
-from .sweep import suits_exact_masking
 from .updates import paired
 
 # The pair products may have this many entries, or a quarter of the tensor's.
-_SMALL_WORKSPACE = 2**23
+_PAIR_WORKSPACE = 2**23
 
 
 @dataclass(frozen=True)
@@ -60,15 +58,9 @@ class Quadratic:
         return cuts[long], rest, rows
 
 
-def affords_pairs(data: Unfolding, rank: int) -> bool:
-    """Whether `exact_quadratic` takes little memory beside the tensor's."""
-    if not data.masked:
-        return pairs_fit(data.shape, rank, data)
-    return suits_exact_masking(data, rank) and pairs_fit(data.shape, rank**2, data)
-
-
-def pairs_fit(shape: Modes, n_rows: int, data: Unfolding) -> bool:
-    return n_rows * n_pair_entries(shape) <= max(_SMALL_WORKSPACE, math.prod(data.shape) // 4)
+def affords_pairs(shape: Modes, n_rows: int, n_entries: int) -> bool:
+    """Whether so many rows of pair products take little memory beside a tensor's entries."""
+    return n_rows * n_pair_entries(shape) <= max(_PAIR_WORKSPACE, n_entries // 4)
 
 
 def exact_quadratic(data: Unfolding, model: Factors) -> Quadratic:
@@ -78,17 +70,27 @@ def exact_quadratic(data: Unfolding, model: Factors) -> Quadratic:
         gauss_newton: GaussNewton = masked_gauss_newton(data, model)
     else:
         gauss_newton = Uniform(factors)
-    residuals = _residual_pairs(data, model, gauss_newton)
-    slopes = to_single_modes(residuals, [factor.conj() for factor in factors])
+    return _with_slope(gauss_newton, _residual_pairs(data, model, gauss_newton))
+
+
+def filled_quadratic(data: Streamed, model: Factors) -> Quadratic:
+    """Exact but for the Gauss-Newton matrix, which spreads the gaps evenly. It takes one pass."""
+    factors = list(map(to_host, model))
+    residuals = _residual_pairs(data.filled(model), model, Uniform(factors))
+    return _with_slope(Uniform(factors, data.mean_weight), residuals)
+
+
+def _with_slope(gauss_newton: GaussNewton, residuals: dict[Modes, Array]) -> Quadratic:
+    slopes = to_single_modes(residuals, [factor.conj() for factor in gauss_newton.factors])
     return Quadratic(np.concatenate(slopes, axis=1), gauss_newton, residuals)
 
 
 def masked_gauss_newton(data: Streamed, model: Factors) -> Masked:
     products = data.mask_pair_products(list(map(paired, model)))
-    return Masked(list(map(to_host, model)), list(map(to_host, products)))
+    return Masked(list(map(to_host, model)), list(map(to_host, products)), data.mean_weight)
 
 
-def guided_quadratic(factors: list[Array], slopes: list[Array], sketch: Unfolding) -> Quadratic:
+def sketched_quadratic(factors: list[Array], slopes: list[Array], sketch: Unfolding) -> Quadratic:
     """It takes no pass: the slopes are known, and a sketch shows the residual."""
     uniform, model = Uniform(factors), list(map(sketch.context.cast, factors))
     return Quadratic(np.hstack(slopes), uniform, _residual_pairs(sketch, model, uniform))

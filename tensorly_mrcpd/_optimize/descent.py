@@ -1,6 +1,7 @@
 """Sweeps with Nesterov extrapolation, which starts over whenever it overshoots.
 
-After k sweeps in a row that descended, the next starts from A + k / (k + 3) (A - A_before).
+After k sweeps in a row that descended, the next starts from A + k / (k + 3) (A - A_before)
+(Nesterov, 1983; with restarts as by O'Donoghue and Candès, 2015).
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ import tensorly as tl
 from .._base.backends.interface import Tensor
 from .._base.linalg import Factors, taken
 from .._data.unfolding import Unfolding
-from .sweep import Sweeper, Swept
+from .sweep import Sweeper, Swept, penalties
 from .updates import Rules
 
 _LARGEST = np.finfo(float).max
@@ -37,12 +38,13 @@ class Descent:
     def __len__(self) -> int:
         return len(self.objectives)
 
-    @property
-    def leader(self) -> int:
-        return int(np.argmin(self.objectives))
+    def model(self, start: int = 0) -> Factors:
+        return taken(self.factors, start)
 
-    def model(self, start: int | None = None) -> Factors:
-        return taken(self.factors, self.leader if start is None else start)
+    def set_ridge(self, ridge: float) -> None:
+        """Change the objective, and keep the momentum."""
+        self.sweeper.set_ridge(ridge)
+        self.objectives = self.squared_errors + penalties(self.factors, self.sweeper.rules)
 
     def step(self) -> np.ndarray:
         """Sweep once. Say which models moved; the others go on without momentum."""
@@ -63,11 +65,12 @@ class Descent:
         self._streaks = (self._streaks + 1) * moved
         return moved
 
-    def advance(self) -> None:
-        """Sweep, and once more if the leader's momentum overshot."""
-        leader = self.leader
-        if not self.step()[leader]:
-            self.step()
+    def advance(self) -> int:
+        """Sweep, and once more if the momentum overshot. Return the number of sweeps."""
+        if self.step().all():
+            return 1
+        self.step()
+        return 2
 
     def leap(self, stretch: float) -> None:
         """Stretch the last step, if that helps."""

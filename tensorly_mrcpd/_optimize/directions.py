@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.backends.numpy import HOST
 from .gauss_newton import Array
 from .hessian import Hessian, inner
 
@@ -65,7 +66,7 @@ class Directions:
     def solution(self, radius: float, least: float) -> Solution:
         """The step with the least damping, from ``least`` up, that keeps it within ``radius``."""
         hessian, offset, directions = self._hessian, self._offset, self._stack[:, 0]
-        bends, axes = np.linalg.eigh(directions @ self._stack[:, 1].T)
+        bends, axes = HOST.eigh(directions @ self._stack[:, 1].T)
         slopes = directions @ self._slope @ axes
         pulls, drags = (0.0, 0.0) if offset is None else offset[1:] @ directions.T @ axes
         damping = max(least, -_SADDLE_MARGIN * bends.min(initial=0))

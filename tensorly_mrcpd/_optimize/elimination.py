@@ -32,11 +32,6 @@ class Elimination:
         others = np.block([[self._block(matrix, diagonal, n, m) for m in rest] for n in rest])
         self.complement = restricted(others, kept) - self._ties.conj().T @ self._ties
 
-    @staticmethod
-    def size(matrix: GaussNewton) -> int:
-        sizes = [factor.size for factor in matrix.factors]
-        return sum(sizes) - max(sizes)
-
     def factorised(self) -> Self:
         """Make it ready to solve. It raises LinAlgError if the matrix is singular."""
         self._cholesky = Cholesky(self.complement)

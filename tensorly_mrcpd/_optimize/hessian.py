@@ -43,20 +43,14 @@ class Hessian:
         """Which entries a step may change."""
         # The floor keeps rounding noise from moving a row of which too little is observed.
         floors = math.sqrt(eps) * (self.squares.prod(axis=1) / self._divisors.T)
+        self._shifts = [rules.ridge + eps**0.75 * floor for floor in floors]
         self.diagonal = [
-            block + np.diag(rules.ridge + floor * (block.ndim == 3) + eps**0.75 * floor)
-            for block, floor in zip(self._matrix.diagonal, floors, strict=True)
+            block + np.diag(shift + floor * (block.ndim == 3))
+            for block, shift, floor in zip(self._matrix.diagonal, self._shifts, floors, strict=True)
         ]
         self._own_times = block_operator(self.diagonal, self._matrix)
         self.can_bend = isinstance(self._matrix, Uniform) and not is_bounded.any()
         self._bending: Operator | None = None
-
-    @property
-    def inversion_cost(self) -> int:
-        """The cost of making the full preconditioner, in iterations."""
-        if isinstance(self._matrix, Uniform):
-            return Woodbury.cost(len(self.cuts), len(self.point))
-        return Elimination.size(self._matrix) // 30
 
     def images(self, step: Array) -> tuple[Array, Array]:
         """H times a step, and D times it."""
@@ -89,19 +83,25 @@ class Hessian:
             step = step - bend
         return np.asarray(self.point + step)
 
-    def plain_preconditioner(self) -> Operator:
+    def block_preconditioner(self) -> Operator:
         """D⁻¹, which makes the iterations about as quick as extrapolated sweeps."""
         return block_operator(self._inverses(self.diagonal), self._matrix)
 
-    def full_preconditioner(self, damping: float) -> Operator:
-        """The inverse of the damped Gauss-Newton matrix, which leaves only the residual's term."""
-        diagonal = [(1 + damping) * block for block in self.diagonal]
+    def factorised_preconditioner(self, damping: float, weighs_gaps: bool) -> Operator:
+        """The inverse of the damped Gauss-Newton matrix, which leaves only the residual's term.
+
+        Unless it ``weighs_gaps``, it is that of a tensor whose gaps are spread evenly.
+        """
         try:
-            if isinstance(self._matrix, Uniform):
-                return Woodbury(self._matrix, self._inverses(diagonal)).solve
-            return Elimination(self._matrix, diagonal, self.moves).factorised().solve
+            if weighs_gaps:
+                diagonal = [(1 + damping) * block for block in self.diagonal]
+                return Elimination(self._matrix, diagonal, self.moves).factorised().solve
+            uniform = self._matrix.uniform()
+            pairs = zip(uniform.diagonal, self._shifts, strict=True)
+            diagonal = [(1 + damping) * (block + np.diag(shift)) for block, shift in pairs]
+            return Woodbury(uniform, self._inverses(diagonal)).solve
         except np.linalg.LinAlgError:
-            return self.plain_preconditioner()
+            return self.block_preconditioner()
 
     def by_mode(self, values: Array) -> Array:
         return np.add.reduceat(values, self._starts, axis=1)

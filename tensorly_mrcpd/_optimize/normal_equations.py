@@ -154,8 +154,8 @@ class RowEquations(Equations):
         if n_starts * size > _MANY_ROWS * rank:
             damped = self.grams * damping.scale[..., None] + damping.shift[..., None]
             return _eliminated(damped, residual)
-        inverses = damping.inverse(tl.transpose(self.grams, (0, 3, 1, 2)))
-        return transposed((inverses @ transposed(residual)[..., None])[..., 0])
+        grams = tl.transpose(self.grams, (0, 3, 1, 2))
+        return transposed(damping.solved(grams, transposed(residual)[..., None])[..., 0])
 
     def _at_once(self, factor: Tensor, constraint: Constraint, ridge: float) -> Tensor:
         """Descend on a bound whose Gram matrix is one diagonal for all rows (Gershgorin's)."""

@@ -18,7 +18,8 @@ from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
 from .._base.linalg import Factors, nonzero, transposed
 from .._base.modes import Modes
-from .._data.unfolding import LowRank, merged_sides
+from .._data.unfolding import LowRank, Unfolding, merged_sides
+from .curvature import affords_pairs
 from .gauss_newton import Array
 from .updates import Rules
 
@@ -52,6 +53,9 @@ class Spans:
     @property
     def shape(self) -> Modes:
         return tuple(factor.shape[1] for factor in self.factors)
+
+    def affords_pairs(self, data: Unfolding) -> bool:
+        return affords_pairs(self.shape, len(self.factors[0]), math.prod(data.shape))
 
     def lifted(self, factors: list[Array]) -> list[Array]:
         spans = self._spans

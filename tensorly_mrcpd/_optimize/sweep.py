@@ -6,8 +6,8 @@ tree shares out among the side's modes.
 
 from __future__ import annotations
 
-import math
 import operator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,19 +15,13 @@ import tensorly as tl
 
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
-from .._base.linalg import Factors, balanced, taken
+from .._base.linalg import Factors, balanced, squares, taken
 from .._base.models import batch_of
 from .._data.streamed import Streamed
 from .._data.unfolding import Unfolding
 from .normal_equations import Equations
 from .updates import Products, Rules, as_rows, side_equations, side_update
 
-# Exact masked updates need rank² products with the mask. Past this rank, or when those
-# would outgrow the tensor, imputing the hidden entries in each sweep is cheaper.
-_MAX_EXACT_MASKED_RANK = 24
-# Imputing slows each row by its observed share, so it would leave a thin one far behind.
-_LEAST_IMPUTED_EVENNESS = 0.5
-_SMALL_WORKSPACE = 2**24
 # Under full momentum, 4/3 or more would be unstable.
 _MAX_BOOST = 1.3
 
@@ -44,12 +38,11 @@ class Sweeper:
     """Sweeps models of one tensor. Their factors have shape ``(starts, rank, size)``."""
 
     def __init__(self, data: Unfolding, rank: int, rules: Rules) -> None:
-        self._data, self._rules = data, rules
+        self._data, self._rank = data, rank
         self._masked = data if isinstance(data, Streamed) and data.masked else None
-        self._imputes = data.masked and not suits_exact_masking(data, rank)
         in_turn = sorted((0, 1), key=lambda side: min(data.sides[side]))
         self._sides = [side for side in in_turn if not rules.fixed.issuperset(data.sides[side])]
-        self._update = side_update(rules, data.masked, rank, data.context, data.eps)
+        self._follow(rules)
         # So close to an exact fit, a difference of energies is mostly rounding noise.
         self._noisy_share = max(1e4 * data.eps, 1e-10)
         self._latest: dict[int, tuple[Factors, Products]] = {}
@@ -61,21 +54,23 @@ class Sweeper:
 
         ``balance`` then spreads scale to pay least penalty.
         """
-        if self._masked is not None and self._imputes:
+        if self._masked is not None and self.rules.imputes:
             factors, squared_errors = self._imputing_sweep(self._masked, factors)
         else:
             factors, squared_errors = self._exact_sweep(factors, self._sides[: 1 if is_half else 2])
-        if not self._rules.is_penalised:
+        if not self.rules.is_penalised:
             return Swept(factors, squared_errors, squared_errors)
-        factors = (
-            balanced_within(factors, self._rules) if balance and self._rules.ridge else factors
-        )
-        return Swept(factors, squared_errors, squared_errors + _penalties(factors, self._rules))
+        if balance and self.rules.ridge:
+            factors = balanced_within(factors, self.rules)
+        return Swept(factors, squared_errors, squared_errors + penalties(factors, self.rules))
+
+    def set_ridge(self, ridge: float) -> None:
+        self._follow(replace(self.rules, ridge=ridge))
 
     def begin_with(self, side: int) -> None:
         self._sides.sort(key=lambda one: one != side)
 
-    def turn_back(self) -> None:
+    def reverse_order(self) -> None:
         """Take the sides in the other order from now on.
 
         A sweep from where the last one ended then starts with a product that is known.
@@ -87,9 +82,9 @@ class Sweeper:
 
         Halfway through a sweep, the products for both sides hold at once, so this takes no pass.
         """
-        if self._masked is not None and self._imputes:
+        if self._masked is not None and self.rules.imputes:
             filled = self._masked.filled(taken(factors, 0))
-            return Sweeper(filled, factors[0].shape[1], self._rules).known_equations(factors)
+            return Sweeper(filled, factors[0].shape[1], self.rules).known_equations(factors)
         factors = self._halfway or factors
         found: dict[int, Equations] = {}
         for side in self._sides:
@@ -105,16 +100,18 @@ class Sweeper:
         ]
         mode = min(equations, key=self._data.shape.__getitem__)
         objectives = self._data.energy - to_host(equations[mode].explained(batch[mode]))
-        if self._rules.is_penalised:
-            objectives = objectives + _penalties(batch, self._rules)
+        if self.rules.is_penalised:
+            objectives = objectives + penalties(batch, self.rules)
         return batch, slopes, objectives
 
-    def known_products(self, batch: Factors, start: int) -> dict[int, Tensor]:
-        """For each free side, the tensor's product with one of the models of `known_equations`."""
+    def known_products(self, batch: Factors) -> dict[int, Tensor]:
+        """For each free side, the tensor's product with the first model of `known_equations`."""
         shape = (len(batch[0]), batch[0].shape[1], -1)
-        return {
-            side: self._products(batch, side).data.reshape(shape)[start] for side in self._sides
-        }
+        return {side: self._products(batch, side).data.reshape(shape)[0] for side in self._sides}
+
+    def _follow(self, rules: Rules) -> None:
+        data, self.rules = self._data, rules
+        self._update = side_update(rules, data.masked, self._rank, data.context, data.eps)
 
     def _exact_sweep(self, factors: Factors, sides: list[int]) -> tuple[Factors, np.ndarray]:
         data, factors = self._data, list(factors)
@@ -138,8 +135,8 @@ class Sweeper:
         """Sweep each model over the tensor with its own values in the gaps."""
         models = [taken(factors, start) for start in range(factors[0].shape[0])]
         # A filling damps each step by the observed share. A boost would weaken a penalty, though.
-        boost = 1.0 if self._rules.is_penalised else min(1 / data.mean_weight, _MAX_BOOST)
-        models = [swept_once(data.filled(model, boost), model, self._rules) for model in models]
+        boost = 1.0 if self.rules.is_penalised else min(1 / data.mean_weight, _MAX_BOOST)
+        models = [swept_once(data.filled(model, boost), model, self.rules) for model in models]
         return batch_of(*models), np.array([data.error_of(model) ** 2 for model in models])
 
     def _products(self, factors: Factors, side: int) -> Products:
@@ -163,13 +160,15 @@ def swept_once(data: Unfolding, model: Factors, rules: Rules) -> Factors:
     return taken(Sweeper(data, model[0].shape[0], rules)(batch_of(model)).factors, 0)
 
 
-def _penalties(factors: Factors, rules: Rules) -> np.ndarray:
-    terms = (
-        tl.sum(tl.abs(factor) * (rules.ridge * tl.abs(factor) + 2 * lasso), axis=(1, 2))
-        for mode, (factor, lasso) in enumerate(zip(factors, rules.lassos, strict=True))
-        if mode not in rules.fixed
-    )
-    return to_host(sum(terms))
+def penalties(factors: Factors, rules: Rules) -> np.ndarray:
+    free = [mode for mode in range(len(factors)) if mode not in rules.fixed]
+    flat = (factors[mode].reshape((len(factors[mode]), -1)) for mode in free)
+    squared: Tensor = sum(map(squares, flat))
+    total = rules.ridge * squared[:, 0]
+    for mode in free:
+        if rules.lassos[mode]:
+            total = total + 2 * rules.lassos[mode] * tl.sum(tl.abs(factors[mode]), axis=(1, 2))
+    return to_host(total)
 
 
 def balanced_within(factors: Factors, rules: Rules) -> Factors:
@@ -182,22 +181,3 @@ def balanced_within(factors: Factors, rules: Rules) -> Factors:
         dict(zip(modes, balanced([factors[mode] for mode in modes]), strict=True)) if modes else {}
     )
     return [even.get(mode, factor) for mode, factor in enumerate(factors)]
-
-
-def suits_exact_masking(data: Unfolding, rank: int) -> bool:
-    workspace = rank**2 * max(data.size(0), data.size(1))
-    allowed = max(_SMALL_WORKSPACE, math.prod(data.shape) // 8)
-    return workspace <= allowed and (rank <= _MAX_EXACT_MASKED_RANK or _is_uneven(data))
-
-
-def imputes_unevenly(data: Unfolding, rank: int) -> bool:
-    """Whether only the want of memory makes the sweeps impute."""
-    return data.masked and not suits_exact_masking(data, rank) and _is_uneven(data)
-
-
-def _is_uneven(data: Unfolding) -> bool:
-    """Whether a slice with any weight has little, against its mode's mean."""
-    if not (isinstance(data, Streamed) and data.masked):
-        return False
-    evenness = min(one[one > 0].min() / one.mean() for one in data.slice_weights)
-    return bool(evenness < _LEAST_IMPUTED_EVENNESS)

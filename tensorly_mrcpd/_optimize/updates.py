@@ -34,6 +34,8 @@ class Rules:
     ridge: float = 0.0
     stride: float = 1.0
     """How far an unconstrained update goes, as a multiple of the way to its optimum."""
+    imputes: bool = False
+    """Whether a sweep fills the gaps, and so spares each row a problem of its own."""
 
     @classmethod
     def free(cls, n_modes: int) -> Rules:
@@ -43,6 +45,12 @@ class Rules:
     def is_least_squares(self) -> bool:
         """Whether the error alone decides each update."""
         return not (any(self.constraints) or self.ridge)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether Newton steps can keep them."""
+        modes = enumerate(self.constraints)
+        return all(not one or one.is_bound or mode in self.fixed for mode, one in modes)
 
     @functools.cached_property
     def lassos(self) -> list[float]:
@@ -70,8 +78,8 @@ and whether the explained energy is wanted."""
 
 def side_update(rules: Rules, masked: bool, rank: int, context: Context, eps: float) -> Update:
     damping = Damping.of(rank, context, eps, rules.ridge).stretched(rules.stride)
-    if rules.is_least_squares and not (masked or rules.fixed):
-        return functools.partial(_plain_update, damping)
+    if not (any(rules.constraints) or masked or rules.fixed):
+        return functools.partial(_plain_update, damping, rules.ridge)
     return functools.partial(
         _general_update, damping, rules.ridge or None, rules.constraints, rules.fixed
     )
@@ -85,6 +93,7 @@ def as_rows(factors: Factors, of_pairs: bool) -> Tensor:
 
 def _plain_update(
     damping: Damping,
+    ridge: float,
     products: Products,
     factors: Factors,
     grams: Factors,
@@ -95,7 +104,8 @@ def _plain_update(
     factors, grams = list(factors), list(grams)
     for mode, target in by_mode(products.data, modes, factors, _merged):
         shared = _shared_gram(factors, grams, mode)
-        new = damping.solved(shared, target - shared @ factors[mode])
+        slope = target - shared @ factors[mode]
+        new = damping.solved(shared, slope - ridge * factors[mode] if ridge else slope)
         new += factors[mode]
         factors[mode], grams[mode] = new, None
     explained = SharedEquations(shared, target).explained(factors[mode]) if measures else None

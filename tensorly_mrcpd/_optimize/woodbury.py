@@ -31,11 +31,6 @@ class Woodbury:
             small[n, :, m] = roots[n].conj().T @ (matrix.ties[n, m].reshape((-1, 1)) * flipped[m])
         self._small = Cholesky(small.reshape((n_modes * size, -1)))
 
-    @staticmethod
-    def cost(n_modes: int, rank: int) -> int:
-        """The time that it takes to make, in iterations of a Newton step's solver."""
-        return int((n_modes * rank**2 / 120) ** 2)
-
     def solve(self, target: Array) -> Array:
         matrix, roots = self._matrix, self._roots
         step = self._sweep(target)

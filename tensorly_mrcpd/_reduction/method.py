@@ -34,6 +34,11 @@ class Method:
     refine: bool = True
 
     @property
+    def is_default(self) -> bool:
+        """Whether the user has left mode reduction as it is."""
+        return self == Method(self.home, random_init=self.random_init)
+
+    @property
     def starts_from_core(self) -> bool:
         """Whether mode reduction starts from the core, or from the user's tensor."""
         return self.refine and self.compression == "auto" and self.compressed_modes is None

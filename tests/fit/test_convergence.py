@@ -6,13 +6,13 @@ import tensorly as tl
 from helpers import RANK, add_noise, compose, congruence, draw_factors, error, hide, planted
 from tensorly import datasets
 from tensorly.decomposition import parafac
+from tensorly_mrcpd._optimize.approach import Approach, Guide
 
 from tensorly_mrcpd import MRCPD, mrcpd
 from tensorly_mrcpd._base.models import batch_of
 from tensorly_mrcpd._data import compression
 from tensorly_mrcpd._data.unfolding import Dense
 from tensorly_mrcpd._fit import converge, refine
-from tensorly_mrcpd._optimize.approach import Approach, Guide
 from tensorly_mrcpd._optimize.descent import Descent
 from tensorly_mrcpd._optimize.updates import Rules
 

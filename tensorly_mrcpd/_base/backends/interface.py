@@ -73,6 +73,10 @@ class Backend:
         """Run ``tl.eigh`` or ``tl.qr``, which some devices lack."""
         return tuple(routine(matrix))
 
+    def solve(self, matrices: Tensor, targets: Tensor) -> Tensor:
+        """For a stack of regular matrices. This backend must be active."""
+        return tl.solve(matrices, targets)
+
     def inverse(self, matrices: Tensor) -> Tensor:
         """Invert a stack of regular matrices. This backend must be active."""
         identity = tl.eye(matrices.shape[-1], **tl.context(matrices))

@@ -12,7 +12,7 @@ from .interface import Backend, Tensor
 
 _ROWS_JOINED = 16
 # The checks in np.linalg.inv take longer than a small inversion: a tenth of a whole sweep.
-_inverse = getattr(np.linalg, "_umath_linalg", np.linalg).inv
+_LAPACK = getattr(np.linalg, "_umath_linalg", np.linalg)
 
 
 class NumPy(Backend):
@@ -26,7 +26,14 @@ class NumPy(Backend):
         return np.asarray(tensor, dtype)
 
     def inverse(self, matrices: Tensor) -> Tensor:
-        return _inverse(matrices)
+        return _LAPACK.inv(matrices)
+
+    def solve(self, matrices: Tensor, targets: Tensor) -> Tensor:
+        return _LAPACK.solve(matrices, targets)
+
+    def eigh(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, vectors = getattr(_LAPACK, "eigh_lo", np.linalg.eigh)(matrix)
+        return values, vectors
 
     def row_squares(self, matrix: Tensor) -> Tensor:
         if matrix.flags.c_contiguous and matrix.real.itemsize == 8:

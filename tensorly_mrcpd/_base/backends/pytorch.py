@@ -41,6 +41,9 @@ class PyTorch(Backend):
             return tuple(routine(matrix))
         return [part.to(matrix.device) for part in routine(matrix.cpu())]
 
+    def solve(self, matrices: Tensor, targets: Tensor) -> Tensor:
+        return torch.linalg.solve_ex(matrices, targets).result
+
     def inverse(self, matrices: Tensor) -> Tensor:
         return torch.linalg.inv_ex(matrices).inverse
 

@@ -6,8 +6,6 @@ unit vector that picks its fibre's index.
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from .._base.arrays import to_host
@@ -16,15 +14,7 @@ from .._base.modes import against_rest
 from .problem import Problem
 
 
-def can_write_down(problem: Problem) -> bool:
-    shape, rules = problem.data.shape, problem.given_rules
-    # For a matrix of full rank, the SVD is exact too, and says more.
-    is_high = problem.rank >= math.prod(shape) // max(shape) + (len(shape) == 2)
-    is_free = all(not one or one.is_bound for one in rules.constraints)
-    return is_high and is_free and not (rules.ridge or rules.fixed or problem.data.is_weighted)
-
-
-def written_down(problem: Problem) -> Factors | None:
+def exact_model(problem: Problem) -> Factors | None:
     """None if the longest mode must be nonnegative, and the tensor is not."""
     data, context = problem.data, problem.data.context
     sides = against_rest((int(np.argmax(data.shape)),), len(data.shape))

@@ -1,0 +1,73 @@
+"""Whether a model can be read.
+
+Least squares need not have a minimum (de Silva and Lim, 2008). For a tiny gain in error, it lets
+components grow and cancel each other, or puts any value in a gap. A model is *sound* if it does
+neither. Each flaw is measured against its limit, so that a sound model has 1 at most.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import tensorly as tl
+
+from .._base.arrays import to_host
+from .._base.linalg import Factors, nonzero
+from .._base.models import degeneracy
+from .._base.modes import Sides
+from .._data.streamed import Streamed
+from .._data.unfolding import merged_sides
+from .minimize import Cause
+from .problem import Problem
+
+# A model may pass the largest observed entry by this factor.
+_MAX_PEAK = 3.0
+# Without the penalty, a flaw that the data themselves ask for may grow by this factor.
+_LEEWAY = 1.25
+
+
+class Soundness(NamedTuple):
+    """The limits of the flaws; infinity for one that is not checked."""
+
+    data: Streamed
+    max_degeneracy: float
+    max_peak: float
+
+    @classmethod
+    def of(cls, problem: Problem) -> Soundness:
+        data, route = problem.data, problem.route
+        max_peak = _MAX_PEAK * data.observed_peak if route.checks_gaps else math.inf
+        return cls(data, 1.0 if route.checks_cancellation else math.inf, max_peak)
+
+    @property
+    def checks_anything(self) -> bool:
+        return min(self.max_degeneracy, self.max_peak) < math.inf
+
+    def worst_flaw(self, model: Factors) -> tuple[float, Cause]:
+        cancelling = degeneracy(model) / self.max_degeneracy
+        peak = self._peak(model) / self.max_peak if 0 < self.max_peak < math.inf else 0.0
+        return (peak, "gaps") if peak > max(cancelling, 1) else (cancelling, "cancellation")
+
+    def allowing(self, model: Factors, cause: Cause) -> Soundness:
+        """The limits for data that are known to have this model's flaw."""
+        if cause == "gaps":
+            peak = self._peak(model) if self.max_peak < math.inf else 0.0
+            return self._replace(max_peak=_LEEWAY * peak) if peak > self.max_peak else self
+        found = degeneracy(model)
+        return (
+            self._replace(max_degeneracy=_LEEWAY * found) if found > self.max_degeneracy else self
+        )
+
+    def _peak(self, model: Factors) -> float:
+        """Exact if it is over the limit. A bound usually spares the pass."""
+        bound = _peak_bound(model, self.data.sides)
+        return self.data.peak(model) if bound > self.max_peak else bound
+
+
+def _peak_bound(model: Factors, sides: Sides) -> float:
+    """By Cauchy and Schwarz, from the factors alone."""
+    left, right = merged_sides([tl.abs(factor) ** 2 for factor in model], sides)
+    # The bound is tighter if each component is as large on one side as on the other.
+    ratios = tl.sqrt(nonzero(tl.sum(right, axis=1)) / nonzero(tl.sum(left, axis=1)))
+    return math.sqrt(float(to_host(tl.max(ratios @ left) * tl.max((1 / ratios) @ right))))
