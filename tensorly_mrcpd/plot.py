@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
+from ._analysis.labels import Labels, labels_of
 from ._analysis.rank_sweep import RankSweep
 from ._analysis.report import Report
 from ._api.axes import draw_columns
 from ._api.estimator import MRCPD
-from ._analysis.labels import Labels, labels_of
 from ._api.ranks import checked_estimate
 from ._base.arrays import to_host
 from ._base.backends.interface import Tensor

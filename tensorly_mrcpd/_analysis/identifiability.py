@@ -45,7 +45,7 @@ def undetermined_rows(problem: Problem, model: Factors, error: float) -> dict[in
     data, rank, fixed = problem.data, problem.rank, problem.given_rules.fixed
     if not data.masked:
         return {}
-    if problem.route.gaps == "solved":
+    if problem.route.work.solves_rows:
         _, equations = Sweeper(data, rank, Rules.free(len(model))).known_equations(batch_of(model))
         found = [
             noisy_rows(data, model, mode, equations[mode].gram_parts(0), error).indices
@@ -66,7 +66,7 @@ def uniqueness(problem: Problem, model: Factors) -> Uniqueness:
     if not complete.holds or not data.masked:
         return complete
     sizes = [len(model[0]) * size for size in data.shape]
-    if sum(sizes) - max(sizes) <= _MAX_TESTED and problem.route.costs.masked.hessian < math.inf:
+    if sum(sizes) - max(sizes) <= _MAX_TESTED and problem.route.costs.masked:
         matrix, moves = (
             masked_gauss_newton(data, model),
             np.ones((len(model[0]), sum(data.shape)), bool),

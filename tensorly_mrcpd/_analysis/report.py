@@ -63,7 +63,8 @@ class Report(Displayed):
         One minus the share of a merged factor that projection lost, for the worst of them.
     error_bound : float or None
         A bound on ``error``, known before refinement. None where refinement may trade error
-        for something else: a penalty, and constraints but "nonnegative".
+        for something else: your ``l2_reg``, constraints but "nonnegative", and a penalty of ours
+        that has cost more than the bound allows.
     passes : int
         Reads of the whole tensor.
     sweep_errors : tuple of float
@@ -176,14 +177,13 @@ def report_of(problem: Problem, start: Start, refined: Minimum) -> Report:
         is_doubtful = degenerate or is_held or undetermined
         unique = Uniqueness(False) if is_doubtful else uniqueness(problem, model)
         cost = _cost_of_ridge(problem, refined) if is_held else 0.0
-    bound_holds = refined.reason == "unrefined" or _only_descends(problem.rules, is_held)
     return Report(
         plan=start.plan,
         stages=tuple(problem.monitor.stages),
         error=refined.error,
         reduced_error=reduction.reduced_error if reduction else None,
         projection_fit=reduction.projection_fit if reduction else None,
-        error_bound=reduction.error_bound if reduction and bound_holds else None,
+        error_bound=_error_bound(problem.rules, start, refined),
         converged=refined.converged,
         passes=problem.monitor.passes,
         sweep_errors=tuple(refined.errors),
@@ -212,9 +212,18 @@ def _cost_of_ridge(problem: Problem, end: Minimum) -> float:
     return max(end.error / plain - 1, 0.0) if plain else math.nan
 
 
-def _only_descends(rules: Rules, is_held: bool) -> bool:
-    """Whether no sweep can raise the error, so that a bound on the start bounds the end."""
-    return not (rules.ridge or is_held) and all(not c or c.is_bound for c in rules.constraints)
+def _error_bound(rules: Rules, start: Start, end: Minimum) -> float | None:
+    """A bound on the start bounds the end, unless error was traded for something else."""
+    if start.reduction is None:
+        return None
+    bound = start.reduction.error_bound
+    only_descends = not rules.ridge and all(not one or one.is_bound for one in rules.constraints)
+    # A ridge of our own seldom gives up as much as the search has gained.
+    return (
+        bound
+        if end.reason == "unrefined" or (only_descends and end.error <= bound + 1e-13)
+        else None
+    )
 
 
 def _percentage(share: float) -> str | None:

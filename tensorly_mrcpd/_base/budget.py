@@ -3,40 +3,44 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 
-class Solve(NamedTuple):
-    """The costs of the Newton step for one kind of Hessian."""
+class StepCosts(NamedTuple):
+    """Of a Newton step, for one kind of Hessian. Infinity rules that work out."""
 
     hessian: float
-    """Of making it, and trying the step."""
+    factorisation: float
     iteration: float
+    n_iterations: int
+    """What a step usually takes, on real data."""
+
+    @property
+    def can_factorise(self) -> bool:
+        return self.factorisation < math.inf
+
+    @property
+    def usual(self) -> float:
+        factorisation = self.factorisation if self.can_factorise else 0.0
+        return self.hessian + factorisation + self.n_iterations * self.iteration
 
 
 class Costs(NamedTuple):
-    """What each kind of work takes on one tensor. Infinity rules it out."""
+    """What each kind of work takes on one tensor."""
 
     sweep: float
-    uniform: Solve
+    uniform: StepCosts
     """With the same weight on every entry."""
-    masked: Solve
-    woodbury: float
-    elimination: float
-
-    def step(self, weighs_gaps: bool) -> float:
-        """A usual Newton step on real data, which takes about ten iterations to solve for."""
-        solve = self.masked if weighs_gaps else self.uniform
-        factorisation = self.woodbury if self.woodbury < math.inf else 0.0
-        return solve.hessian + factorisation + 10 * solve.iteration + self.sweep
+    masked: StepCosts | None
+    """With the mask's own weights, if there is one and memory allows."""
 
 
-@dataclass
 class Budget:
-    left: float
-    whole: Budget | None = None
-    """The budget of which this is a part."""
+    """Work that halves the error is free, so that no limit keeps exact data from their model."""
+
+    def __init__(self, total: float, whole: Budget | None = None) -> None:
+        self.left = self._total = total
+        self._whole, self._error = whole, math.inf
 
     @property
     def is_spent(self) -> bool:
@@ -44,8 +48,17 @@ class Budget:
 
     def spend(self, cost: float) -> None:
         self.left -= cost
-        if self.whole:
-            self.whole.spend(cost)
+        if self._whole:
+            self._whole.spend(cost)
+
+    def note(self, error: float) -> None:
+        """The first error only sets the mark."""
+        if error < self._error / 2:
+            self.left, self._error = self.left if self._error == math.inf else self._total, error
+
+    def keep(self, share: float) -> None:
+        """Leave at least this share of the total, for work that must be done."""
+        self.left = max(self.left, share * self._total)
 
     def part(self, share: float) -> Budget:
         """A share of what is left. What it does not spend stays here."""

@@ -10,9 +10,10 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from .._base.budget import Costs, Solve
+from .._base.budget import Costs, StepCosts
 from .._base.modes import Modes, Sides, group_sizes
 from .._data.pair_products import n_pair_entries
+from .._optimize.curvature import affords_pairs
 
 CALL = 1.5e5
 """One call of an array function from Python, however small the array."""
@@ -66,12 +67,14 @@ class Work(NamedTuple):
         hessian = 250 * CALL + 3 * self.product(rank) + 3 * _ENTRY * rank * pairs
         iteration = 100 * CALL + _ENTRY * rank * (pairs + 30 * n_rows) + 8 * small * n_rows
         blocks = _ENTRY * rank**2 * pairs
+        woodbury = 200 * CALL + _LAPACK * small**3 / 3 + 3 * _ENTRY * (small**2 + rank * pairs)
+        schur = dense**2 * (rank * max(self.shape) + 2 * _LAPACK * dense / 3) + 4 * blocks
+        masked = StepCosts(
+            hessian + 3 * self.product(self.n_pairs) + 3 * blocks, schur, iteration + 2 * blocks, 3
+        )
+        has_masked = self.solves_rows and affords_pairs(self.shape, rank**2, self.n_stored)
         return Costs(
-            self.sweep(),
-            Solve(hessian, iteration),
-            Solve(hessian + 3 * self.product(self.n_pairs) + 4 * blocks, iteration + blocks),
-            woodbury=200 * CALL + _LAPACK * small**3 / 3 + 3 * _ENTRY * (small**2 + rank * pairs),
-            elimination=dense**2 * (rank * max(self.shape) + _LAPACK * dense / 3) + 6 * blocks,
+            self.sweep(), StepCosts(hessian, woodbury, iteration, 6), masked if has_masked else None
         )
 
 
@@ -81,8 +84,9 @@ def tensorly_call(work: Work, n_iterations: int) -> float:
     Its start takes an SVD of each unfolding, and six under a mask.
     """
     n_entries, is_masked = math.prod(work.shape), work.solves_rows or work.imputes
-    per_mode = 50 * CALL + n_entries * (_ENTRY + 5 * work.rank)
-    inner_loops = 60 * CALL * work.rank * work.n_constrained
-    iteration = len(work.shape) * per_mode + 8 * _ENTRY * n_entries * is_masked + inner_loops
-    svds = (1 + 5 * is_masked) * len(work.shape) * (500 * CALL + 50 * _ENTRY * n_entries)
+    n_merged = sum(n_entries // size for size in work.shape) * work.rank
+    products = len(work.shape) * n_entries * (_ENTRY + 2 * work.rank) + 3 * _ENTRY * n_merged
+    calls = 45 * len(work.shape) + 60 * work.rank * work.n_constrained
+    iteration = calls * CALL + products + 6 * _ENTRY * n_entries * is_masked
+    svds = (1 + 5 * is_masked) * len(work.shape) * (300 * CALL + 50 * _ENTRY * n_entries)
     return svds + n_iterations * iteration

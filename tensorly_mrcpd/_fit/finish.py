@@ -22,6 +22,8 @@ def converged(problem: Problem, start: Start) -> Start:
     route = problem.route
     if start.hints.at_noise_floor or not (route.converges_first and problem.schedule.n_iter_max):
         return start
+    # However long the search was, its model is of little use before it has settled.
+    problem.budget.keep(1 / 2)
     minimizer, soundness = Minimizer.for_start(problem), Soundness.of(problem)
     with problem.monitor.stage("converge") as stage:
         if route.checks_cancellation and minimizer.rules.is_smooth:

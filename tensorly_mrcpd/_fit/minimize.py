@@ -81,6 +81,8 @@ class Minimizer:
     lost: float = 0.0
     """The energy that ``data`` lacks of the user's tensor."""
     is_shown: bool = True
+    is_fitting: bool = True
+    """False for the first sweeps of a rough start, whose error falls quickly on any data."""
     errors: list[float] = field(default_factory=list)
 
     @classmethod
@@ -102,7 +104,8 @@ class Minimizer:
     @classmethod
     def for_start(cls, problem: Problem) -> Minimizer:
         """For iterations that are not the user's to count or to watch. The budget limits them."""
-        return replace(cls.of(problem), rules=problem.start_rules).hidden()
+        rules = replace(problem.start_rules, stride=problem.route.stride)
+        return replace(cls.of(problem), rules=rules).hidden()
 
     def hidden(self) -> Minimizer:
         """One that goes on from the same state, with iterations that are not shown."""
@@ -158,12 +161,17 @@ class Minimizer:
     def _result(self, error: float, reason: Reason, status: Reason | None) -> Minimum:
         method = self.method
         distance = method.distance if status == "settled" and method.verifies else math.inf
-        hints = Hints(self._hints.compressed, False, distance, method.is_near, status != "out of reach")
-        return Minimum(method.descent.model(), self.errors, error, reason, status, self.ridge, hints)
+        hints = Hints(
+            self._hints.compressed, False, distance, method.is_near, status != "out of reach"
+        )
+        return Minimum(
+            method.descent.model(), self.errors, error, reason, status, self.ridge, hints
+        )
 
     def _tied(self, ridge: Ridge, squared_error: float) -> Ridge:
         return ridge._replace(
-            weight=ridge.multiple and ridge.multiple * self.problem.noise_ridge(self.lost + squared_error)
+            weight=ridge.multiple
+            and ridge.multiple * self.problem.noise_ridge(self.lost + squared_error)
         )
 
     def _advance(self, status: Reason | None) -> None:
@@ -203,6 +211,8 @@ class Minimizer:
         if self.observer:
             error, is_stopped = self.observer(self.method.descent.model(), error)
         self.errors.append(error)
+        if self.is_fitting:
+            self.budget.note(error)
         self.on_iteration(error)
         return is_stopped
 
@@ -217,13 +227,15 @@ class Minimizer:
 
     def _is_step_due(self) -> bool:
         method, schedule = self.method, self.schedule
-        # A second sweep comes first where it is `parafac`'s, and under a mask, where it gains more.
-        waits = self.data.masked or not schedule.may_reorder_sweeps
+        # A second sweep buys precision, and under a mask it gains more than a step would.
+        waits = self.data.masked or not (
+            self.problem.route.passes_are_expensive and schedule.may_reorder_sweeps
+        )
         is_early = waits and self._n_made == 1 and not method.is_near
         if is_early or len(self.errors) < self._n_orthogonalised or not self._has_newton:
             return False
         is_flat = method.decrease <= NEGLIGIBLE * method.objective
-        if self.costs.woodbury == math.inf and not method.expects_short_step:
+        if not self.costs.uniform.can_factorise and not method.expects_short_step:
             return is_flat
         return (is_flat and schedule.tol is not None) or method.prefers_step()
 

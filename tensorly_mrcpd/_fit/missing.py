@@ -6,6 +6,7 @@ best model so far: expectation-maximisation, with a whole search as each maximis
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -43,10 +44,13 @@ def start_over_gaps(problem: Problem, method: Method) -> Start:
     if start.is_complete and not components_in_gaps(data, start.factors).any():
         return start._replace(factors=_undiluted(problem, start.factors))
     model, error = _imputed_from(problem, start)
-    while True:
+    for n_searches in itertools.count():
+        problem.budget.note(error)
+        if n_searches and (error < math.sqrt(data.eps) or problem.budget.is_spent):
+            start = start._replace(factors=model)
+            break
         start = searched(problem, method, _unbiased(data, model), model, error)
-        has_fallen = math.sqrt(data.eps) < data.error_of(start.factors) < _FALLEN * error
-        if not has_fallen or problem.budget.is_spent:
+        if data.error_of(start.factors) >= _FALLEN * error:
             break
         model, _, error, *_ = _imputed(problem, start.factors)
     # The filling is of the model's own rank, so on a small tensor a white residual proves little.
@@ -83,7 +87,9 @@ def _imputed_from(problem: Problem, crude: Start) -> tuple[Factors, float]:
 def _imputed(problem: Problem, model: Factors) -> Minimum:
     """Sweep a model of a filled tensor over the observed entries alone."""
     schedule = Schedule(problem.schedule.n_imputations, settles=False)
-    minimizer = replace(Minimizer.for_start(problem), schedule=schedule, flat=_ROUGHLY_FLAT)
+    minimizer = replace(
+        Minimizer.for_start(problem), schedule=schedule, flat=_ROUGHLY_FLAT, is_fitting=False
+    )
     with problem.monitor.stage("impute") as stage:
         minimizer.start_from(model, Hints(), Ridge(ROUGH_MULTIPLE))
         end = minimizer.run()

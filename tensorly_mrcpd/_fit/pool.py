@@ -17,6 +17,7 @@ from .._base.models import batch_of
 from .._data.unfolding import Unfolding
 from .._optimize.descent import Descent
 from .._optimize.updates import Rules
+from .route import ROUND
 from .stopping import Progress, Tolerances, convergence_status
 
 WORTHWHILE = 1e-3
@@ -39,9 +40,6 @@ def best_of(candidates: Iterable[Candidate], other: Candidate | None) -> Candida
 
 
 class Pool:
-    n_sweeps = 3
-    """Momentum makes single sweeps erratic, so progress is judged over a round of this many."""
-
     def __init__(self, data: Unfolding, starts: Sequence[Factors], rules: Rules) -> None:
         self.descent = Descent(data, batch_of(*starts), rules)
         self.descent.step()
@@ -55,7 +53,7 @@ class Pool:
         descent, before = self.descent, self.descent.objectives
         descent.step()
         before = descent.objectives if at_noise_floor else before
-        for _ in range(self.n_sweeps - 1):
+        for _ in range(ROUND - 1):
             descent.step()
         now, data = descent.objectives, descent.data
         tolerances = Tolerances(
@@ -70,7 +68,7 @@ class Pool:
     def drained(self, n_sweeps: int) -> list[Candidate]:
         """Let each model descend until its error is flat, however far behind it is."""
         ends: list[Candidate] = []
-        for rounds_left in reversed(range(math.ceil(n_sweeps / self.n_sweeps))):
+        for rounds_left in reversed(range(math.ceil(n_sweeps / ROUND))):
             leaves = self.advance(None) | (not rounds_left)
             ends += self.candidates(leaves)
             if leaves.all():

@@ -75,7 +75,7 @@ class Problem:
                 one and one.in_units(unit, len(self.data.shape)) for one in given.constraints
             ),
             ridge=given.ridge and given.ridge * unit ** (2 - 2 * len(self.data.shape)),
-            imputes=self.route.gaps == "imputed",
+            imputes=self.route.work.imputes,
         )
 
     @property

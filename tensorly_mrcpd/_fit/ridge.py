@@ -9,7 +9,6 @@ data. The fit climbs through multiples of it, from 0, until its model is sound.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 from .._base.linalg import Factors, taken
 from .._optimize.newton_als import Hints
@@ -23,6 +22,8 @@ _MULTIPLES = (0, 1, 3, 10, 30, 100, 300, 1000)
 _FIRM = 10
 # Cancellation is the data's own if removing it raises the error by more than this factor.
 _MAX_COST = 1.1
+# A flaw is mended even beyond the budget, with this share of it for each multiple.
+_SHARE_FOR_MENDING = 1 / 16
 # A flaw gets this many checks to start shrinking, counted from the last fall of the error.
 _N_CHECKS, _ERROR_FALLEN = 3, 0.95
 
@@ -31,7 +32,7 @@ def from_ridge(minimizer: Minimizer, soundness: Soundness, start: Factors, hints
     """Descend under the first multiple and then drop it, so that nothing chases a divergence."""
     minimizer.start_from(start, hints, Ridge(_MULTIPLES[1], cause="unreached"))
     # This minimum may be only a way station, so a rough measure of the distance will do.
-    minimizer.method.verifies = minimizer.costs.masked.hessian == math.inf
+    minimizer.method.verifies = minimizer.costs.masked is None
     end = _climbed(minimizer, soundness, start)
     if end.status == "settled" and end.ridge.cause == "unreached":
         end = _released(minimizer, soundness, end)
@@ -65,18 +66,18 @@ def _climbed(minimizer: Minimizer, soundness: Soundness, start: Factors) -> Mini
             return end._replace(ridge=Ridge()) if end.status == "exact" else end
         if heavier is None:
             break
+        minimizer.budget.keep(_SHARE_FOR_MENDING)
         if is_firm:
             own = _released(minimizer, soundness.allowing(end.factors, flaw), end)
             if not own.ridge.multiple:
                 return own
         ridge = Ridge(heavier, 0.0, flaw, min(ridge.plain_error, end.error))
-        if minimizer.budget.is_spent and minimizer.schedule.tol != 0:
-            minimizer.start_from(monitor.last_sound or end.factors, Hints(), ridge)
-            return minimizer.run()
         if end.ridge.multiple and not is_firm:
             minimizer.change_ridge(ridge)
         else:
-            minimizer.start_from(end.factors if is_firm else start, Hints(end.hints.compressed), ridge)
+            minimizer.start_from(
+                end.factors if is_firm else start, Hints(end.hints.compressed), ridge
+            )
     assert lightest is not None
     return _unmended(minimizer, soundness, end if flaw == "gaps" else lightest, flaw)
 
@@ -122,7 +123,6 @@ class _FlawMonitor:
 
     def __init__(self, soundness: Soundness) -> None:
         self._soundness = soundness
-        self.last_sound: Factors | None = None
 
     def run(self, minimizer: Minimizer, to_the_end: bool = False) -> tuple[Minimum, Cause | None]:
         if not self._soundness.checks_anything:
@@ -139,7 +139,7 @@ class _FlawMonitor:
         """Under a ridge, a model may pass the limit on its way, or be on its way back."""
         size = self._soundness.worst_flaw(model)[0]
         if size <= 1:
-            self.last_sound, self._sizes = model, []
+            self._sizes = []
             return False
         if error < _ERROR_FALLEN * self._error:
             self._error, self._sizes = error, []
@@ -150,7 +150,7 @@ class _FlawMonitor:
     def _has_noisy_row(self, minimizer: Minimizer, end: Minimum) -> bool:
         """Whether, with no ridge, noise decides a row of which something is observed."""
         problem, descent = minimizer.problem, minimizer.method.descent
-        is_checked = problem.route.checks_gaps and problem.route.gaps == "solved"
+        is_checked = problem.route.checks_gaps and problem.route.work.solves_rows
         if end.ridge.multiple or problem.schedule.is_warm or not is_checked:
             return False
         batch, equations = descent.sweeper.known_equations(descent.factors)

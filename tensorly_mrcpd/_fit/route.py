@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from .._base.budget import Costs, Solve
+from .._base.budget import Costs
 from .._base.modes import Modes, Sides, group_sizes
 from .._data.layout import compressed_shape, is_small, sketch_width
 from .._optimize.curvature import affords_pairs
@@ -19,15 +19,22 @@ from .costs import CALL, Work, tensorly_call
 from .schedule import Schedule
 
 MAX_SOLVED_RANK = 24
-"""Above this, imputing the gaps in each sweep is cheaper than solving for each row."""
+"""Up to this, the gaps are never imputed for the sake of speed."""
+# A sweep that solves for each row gains about as much as this many that impute.
+_SOLVING_IS_WORTH = 3
 # Imputing slows each row by its observed share, so it would leave a thin slice far behind.
 _LEAST_EVENNESS = 0.5
-# Any fit may take this much more: it is the least that compression and a search need.
-_ALLOWANCE = 4000 * CALL
+# Nobody waits for less than this, and a small tensor's search and Newton steps may need it.
+_LEAST_BUDGET = 20_000 * CALL
 # Newton steps are worth starting on if the budget pays for this many.
 _N_STEPS = 12
-# Sweeps alone will not settle a hard fit, and after this share of the budget they gain little.
-_SWEEPS_SHARE = 1 / 3
+# With this share of the budget, sweeps alone end below `parafac`'s error.
+_SWEEPS_SHARE = 1 / 2
+ROUND = 3
+"""Momentum makes single sweeps erratic, so a search judges progress over this many."""
+STRIDE = 1.3
+"""Overshooting each update crosses swamps sooner, though it slows the last digits of an easy fit.
+Under full momentum, 4/3 or more would be unstable."""
 # Beyond this cost for each unit of `n_iter_max`, a factorisation is too slow for any tensor.
 _MAX_FACTORISATION = 100 * CALL
 # Entries that temporary arrays may have, if that is more than an eighth of the tensor.
@@ -38,7 +45,7 @@ _LARGE_TENSOR = 10**7
 # Up to this many entries times rank², masked sweeps are cheap enough to search with.
 _SEARCHABLE = 2**22
 # From this share on, a filled tensor serves a search as well.
-_MOSTLY_OBSERVED = 0.5
+_MOSTLY_OBSERVED = 0.75
 # Up to this many entries in a slice for each row of a sketch, the sketch is a burden.
 _NARROW = 4
 
@@ -60,17 +67,21 @@ class Storage(NamedTuple):
 class Route:
     start: Literal["given", "exact", "tall", "search"]
     """Where "exact" or "tall" fails on the values, the search takes over."""
-    gaps: Literal["none", "solved", "imputed"]
     search_on: Literal["core", "sketch", "observed"]
     pool_size: int
     n_rounds: int
     """Of a search where the spectrum shows no rank. With none, one start descends by sweeps."""
+    search_share: float
+    """Of the budget that is left."""
     hessian: Literal["pairs", "sketch", "last sweep"]
     """What gives a Newton step the residual's curvature; the last sweep gives none."""
+    passes_are_expensive: bool
     converges_first: bool
     """Whether the penalty is chosen and the model settled before the user's sweeps."""
     checks_cancellation: bool
     checks_gaps: bool
+    stride: float
+    """Of the sweeps before the user's own."""
     flat: float
     """Where Newton steps fail, the share of the objective that is worth a sweep."""
     budget: float
@@ -83,54 +94,69 @@ class Route:
 def choose_route(
     shape: Modes, rank: int, mask: Mask, rules: Rules, storage: Storage, schedule: Schedule
 ) -> Route:
-    gaps, n_free = _gaps(shape, rank, mask, storage), len(shape) - len(rules.fixed)
     n_constrained, n_entries = sum(map(bool, rules.constraints)), math.prod(shape)
-    work = Work(
-        shape, storage.sides, rank, n_entries, n_constrained, gaps == "solved", gaps == "imputed"
-    )
+    work = _with_gaps(Work(shape, storage.sides, rank, n_entries, n_constrained), mask)
+    n_free = len(shape) - len(rules.fixed)
     n_iterations = schedule.n_iter_max or Schedule.n_iter_max
-    budget = _ALLOWANCE + tensorly_call(work, n_iterations)
+    budget = max(tensorly_call(work, n_iterations), _LEAST_BUDGET)
     costs = _affordable(work, budget, n_iterations)
-    sweeps_only = costs.woodbury == math.inf
-    search_on, search_work = _search(work, mask, storage, sweeps_only)
+    sweeps_only = not costs.uniform.can_factorise
+    search_share = 1 / 2 if sweeps_only else max(1 / 4, 1 - mask.mean_weight)
+    search_on, search_work = _search(work, mask, storage, search_share * budget)
+    pool_size, n_rounds = _pool_size(search_work, n_entries), _n_rounds(work, search_on)
+    if sweeps_only:
+        budget = _for_sweeps(work, budget, n_iterations)
+        pool_cost = ROUND * n_rounds * search_work.sweep(pool_size)
+        n_rounds *= pool_cost <= budget / 4
     return Route(
         start=_start(work, mask, rules, storage, schedule),
-        gaps=gaps,
         search_on=search_on,
-        pool_size=_pool_size(search_work, n_entries),
-        n_rounds=0 if rank > 8 and sweeps_only else _n_rounds(work, search_on),
+        pool_size=pool_size,
+        n_rounds=n_rounds,
+        search_share=search_share,
         hessian=_hessian(work, mask),
+        passes_are_expensive=not is_small(shape),
         converges_first=not schedule.is_warm and (is_small(shape) or sweeps_only),
         checks_cancellation=schedule.stabilize and not schedule.is_warm and _can_cancel(rules),
         # One free factor is a linear problem, which has nowhere to diverge to.
-        checks_gaps=schedule.stabilize and gaps != "none" and n_free > 1,
+        checks_gaps=schedule.stabilize and mask.mean_weight < 1 and n_free > 1,
+        stride=STRIDE if sweeps_only else 1.0,
         flat=NEGLIGIBLE * min(Schedule.n_iter_max / n_iterations, 1.0),
-        budget=budget * (_SWEEPS_SHARE if sweeps_only else 1.0),
+        budget=budget,
         costs=costs,
         work=work,
         search_work=search_work,
     )
 
 
-def _gaps(
-    shape: Modes, rank: int, mask: Mask, storage: Storage
-) -> Literal["none", "solved", "imputed"]:
+def _with_gaps(work: Work, mask: Mask) -> Work:
+    """Solve for each row from its observed entries, unless imputing the others is far cheaper."""
     if mask.mean_weight == 1:
-        return "none"
-    workspace = rank**2 * max(group_sizes(shape, storage.sides))
-    fits = workspace <= max(_ROW_WORKSPACE, math.prod(shape) // 8)
-    is_worth_it = rank <= MAX_SOLVED_RANK or mask.evenness < _LEAST_EVENNESS
-    return "solved" if fits and is_worth_it else "imputed"
+        return work
+    solved, imputed = work._replace(solves_rows=True), work._replace(imputes=True)
+    workspace = work.rank**2 * max(group_sizes(work.shape, work.sides))
+    if workspace > max(_ROW_WORKSPACE, work.n_stored // 8):
+        return imputed
+    is_cheap = work.rank <= MAX_SOLVED_RANK or solved.sweep() < _SOLVING_IS_WORTH * imputed.sweep()
+    return solved if is_cheap or mask.evenness < _LEAST_EVENNESS else imputed
 
 
 def _affordable(work: Work, budget: float, n_iterations: int) -> Costs:
     costs = work.newton()
-    is_slow = costs.woodbury > _MAX_FACTORISATION * max(n_iterations, Schedule.n_iter_max)
-    if is_slow or _N_STEPS * costs.step(weighs_gaps=False) > budget:
-        costs = costs._replace(woodbury=math.inf, elimination=math.inf)
-    if not (work.solves_rows and affords_pairs(work.shape, work.rank**2, work.n_stored)):
-        costs = costs._replace(masked=Solve(math.inf, math.inf))
-    return costs
+    is_slow = costs.uniform.factorisation > _MAX_FACTORISATION * max(
+        n_iterations, Schedule.n_iter_max
+    )
+    if not is_slow and _N_STEPS * (costs.uniform.usual + costs.sweep) <= budget:
+        return costs
+    masked = costs.masked and costs.masked._replace(factorisation=math.inf)
+    return Costs(costs.sweep, costs.uniform._replace(factorisation=math.inf), masked)
+
+
+def _for_sweeps(work: Work, budget: float, n_iterations: int) -> float:
+    """Sweeps alone will not settle a hard fit, and soon gain little."""
+    return min(
+        _SWEEPS_SHARE * budget, _LEAST_BUDGET + work.compression() + n_iterations * work.sweep()
+    )
 
 
 def _start(
@@ -153,11 +179,12 @@ def _start(
 
 
 def _search(
-    work: Work, mask: Mask, storage: Storage, sweeps_only: bool
+    work: Work, mask: Mask, storage: Storage, budget: float
 ) -> tuple[Literal["core", "sketch", "observed"], Work]:
     """Constraints speak of the original modes, which the sketch keeps and the core does not."""
     is_cheap = storage.in_memory and work.n_stored * work.rank**2 <= _SEARCHABLE
-    if is_cheap and mask.mean_weight < _MOSTLY_OBSERVED and not sweeps_only:
+    is_cheap &= _MAX_ROUNDS * work.sweep(_POOL_SIZE) <= budget
+    if is_cheap and mask.mean_weight < _MOSTLY_OBSERVED:
         where: Literal["core", "sketch", "observed"] = "observed"
     else:
         where = "sketch" if work.n_constrained else "core"

@@ -19,20 +19,19 @@ from .._base.linalg import Factors, gram, product
 from .._data.compression import Compressed, shows_rank
 from .._data.streamed import Streamed
 from .._optimize.newton_als import Hints
+from .._optimize.sweep import swept_once
 from .._reduction.method import Method
 from .minimize import Minimizer, Ridge
 from .pool import WORTHWHILE, Candidate, Pool, Tally, best_of
 from .problem import Problem
+from .route import ROUND, STRIDE
 from .schedule import Schedule
 from .starts import Start, Starts, compressed_and_planned, without_reduction
 
-# Overshooting each update crosses swamps sooner, though it slows the last digits of an easy
-# fit. Under full momentum, a stride of 4/3 or more would be unstable.
-_STRIDE = 1.3
-# Of the budget that is left, a search may take this share.
-_SHARE = 1 / 4
 _ROUNDS_TO_CATCH_UP = 3
-_N_REDUCTIONS = 3
+# Where the rank shows, a sound model is to be expected. A penalty of this share of the squared
+# error steers the search to it, past diverging models whose error falls sooner.
+_PENALTY_IF_RANK_SHOWS = 0.2
 
 
 def searched(
@@ -71,15 +70,14 @@ class _Search:
         self._problem, self._starts, self._route = problem, starts, problem.route
         self._known = [] if known is None else [starts.lowered(known)]
         self._gaps_hold_mean = problem.data.masked and known is None
-        self._budget = problem.budget.part(_SHARE)
+        self._budget = problem.budget.part(problem.route.search_share)
         self._best: Candidate | None = None
         compressed, rank = starts.compressed, problem.rank
         # The spectrum of a filled tensor says little about the error on the observed entries.
         self._shows_rank = not starts.data.masked and shows_rank(compressed.spectrum, rank)
         floor = _noise_floor(compressed, rank, self._gaps_hold_mean) if self._shows_rank else 0.0
         self._floor = max(floor - starts.lost, 1e-20, (4 * compressed.eps) ** 2)
-        rules = problem.start_rules
-        self._rules = replace(rules, ridge=max(rules.ridge, self._ridge(known_error)))
+        self._known_error = known_error
 
     def best(self, method: Method) -> Candidate:
         starts, size = self._starts, self._route.pool_size
@@ -90,11 +88,11 @@ class _Search:
                 self._descend(batch, self._route.max_rounds)
         elif self._shows_rank:
             self._by_mode_reduction()
-        elif not self._route.n_rounds:
-            self._from_one_start(method)
         elif self._gaps_hold_mean:
             # The mean in the gaps distorts the minima, so a search among them would be wasted.
             self._descend([starts.by_svd()], _ROUNDS_TO_CATCH_UP, explores=True)
+        elif not self._route.n_rounds:
+            self._from_one_start(method)
         else:
             self._explore([starts.by_mode_reduction(), *self._known], self._route.n_rounds)
         assert self._best is not None
@@ -117,29 +115,30 @@ class _Search:
         weakest, rank = np.linalg.eigvals(left @ right.T).real.min(), self._problem.rank
         return bool(weakest > math.sqrt(spectrum[rank - 1] * spectrum[rank]))
 
-    def _ridge(self, known_error: float) -> float:
+    def _ridge(self) -> float:
         """Without one, a model that diverges or runs away in the gaps would win by its error."""
-        problem, compressed = self._problem, self._starts.compressed
+        problem, compressed, known_error = self._problem, self._starts.compressed, self._known_error
         if self._starts.data.masked:
             return problem.noise_ridge(known_error**2) * self._route.checks_gaps
-        if self._shows_rank or self._gaps_hold_mean or not self._route.checks_cancellation:
+        # A large tensor goes on without one, so its start should have none.
+        is_for_least_squares = self._shows_rank and self._route.passes_are_expensive
+        if self._gaps_hold_mean or is_for_least_squares or not self._route.checks_cancellation:
             return 0.0
         # No CP model beats the truncated SVD, so this never overstates the noise.
         tail = max(compressed.energy - compressed.spectrum[: problem.rank].sum(), self._starts.lost)
+        if self._shows_rank and not problem.data.masked:
+            order = len(problem.data.shape)
+            squared_lengths: float = order * problem.rank ** (1 - 1 / order)
+            return float(_PENALTY_IF_RANK_SHOWS * tail / squared_lengths)
         return problem.noise_ridge(min(tail, known_error**2))
 
     def _by_mode_reduction(self) -> None:
-        """Other pencils are worth a try only while they cost less than a pool."""
-        work, route = self._route.search_work, self._route
-        is_cheaper = work.compression() < route.max_rounds * work.sweep(route.pool_size) / 4
-        for attempt in range(_N_REDUCTIONS if is_cheaper else 1):
-            models = [self._starts.by_mode_reduction(), *([] if attempt else self._known)]
-            self._descend(models, route.max_rounds, target=self._floor)
-            if self.at_noise_floor:
-                return
-        assert self._best is not None
-        best, self._best = self._best, None
-        self._explore([best.factors], route.max_rounds)
+        """A pool is needed only if the paper's algorithm misses the noise floor."""
+        models, n_rounds = [self._starts.by_mode_reduction(), *self._known], self._route.max_rounds
+        self._descend(models, n_rounds, target=self._floor)
+        if self._best and not self.at_noise_floor:
+            best, self._best = self._best, None
+            self._explore([best.factors], n_rounds)
 
     def _explore(self, models: list[Factors], n_rounds: int) -> None:
         route, size = self._route, self._route.pool_size
@@ -147,7 +146,7 @@ class _Search:
             # The mean in the gaps distorts the minima, so a long search would be wasted.
             size, n_rounds = 2, _ROUNDS_TO_CATCH_UP
         # On large real data, every grouping projects poorly, and a second finds nothing new.
-        others = self._starts.assorted(regroups=self._shows_rank)
+        others = self._starts.assorted(regroups=self._shows_rank or not route.passes_are_expensive)
         self._descend(
             [*models, *itertools.islice(others, max(size - len(models), 0))],
             n_rounds,
@@ -165,10 +164,13 @@ class _Search:
             schedule=Schedule(problem.schedule.n_iter_max or Schedule.n_iter_max, settles=False),
             costs=self._route.search_work.newton(),
             budget=self._budget,
+            is_fitting=False,
             on_iteration=lambda error: problem.monitor.note(starts.overall(error**2)),
             lost=starts.lost,
         )
         with problem.monitor.stage("search") as stage:
+            # A ridge would shrink a start of arbitrary scale to nothing.
+            model = swept_once(starts.data, model, problem.start_rules)
             minimizer.start_from(model, Hints(), Ridge(1.0 * self._route.checks_cancellation))
             end = minimizer.run()
             self._best = Candidate(end.error**2, end.error**2, end.factors)
@@ -180,11 +182,14 @@ class _Search:
         """Run a pool until it is empty; if it ``explores``, refill it while that promises more."""
         starts, monitor = self._starts, self._problem.monitor
         with monitor.stage("search") as stage:
-            pool = Pool(
-                starts.data, models, replace(self._rules, stride=_STRIDE if explores else 1)
-            )
+            rules = self._problem.start_rules
+            # A model that may reach the noise floor must not be held back from it.
+            ridge = 0.0 if self._shows_rank and not explores else self._ridge()
+            rules = replace(rules, ridge=max(rules.ridge, ridge), stride=STRIDE if explores else 1)
+            pool = Pool(starts.data, models, rules)
             tally = Tally(len(models), self._problem.rank, starts.lost)
-            if explores and not self._shows_rank:
+            # Where the data show their rank, a far better model is known to exist.
+            if explores and (self._problem.data.masked or not self._shows_rank):
                 n_rounds = min(
                     n_rounds, max(int(self._budget.left / self._cost(pool)), _ROUNDS_TO_CATCH_UP)
                 )
@@ -210,7 +215,7 @@ class _Search:
 
     def _cost(self, pool: Pool) -> float:
         work = self._route.work if self._starts.data.masked else self._route.search_work
-        return pool.n_sweeps * work.sweep(len(pool.descent))
+        return ROUND * work.sweep(len(pool.descent))
 
 
 def _noise_floor(compressed: Compressed, rank: int, gaps_hold_mean: bool) -> float:

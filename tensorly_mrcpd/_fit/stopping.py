@@ -21,6 +21,8 @@ Reason: TypeAlias = Literal[
 _SETTLED_DISTANCE = 1e-2
 # Two components then have a congruence of -0.985, or all have a hundred times the model's energy.
 _HOPELESS_DEGENERACY = 10.0
+# No `tol` makes a fit chase a diverging model for smaller changes than this.
+_TIGHTEST_IF_DIVERGING = 1e-7
 # The error of an exact fit, in rounding errors: at best, and where the model is ill-conditioned.
 _ROUNDING, _AMPLIFIED_ROUNDING = 4, 1e3
 
@@ -70,6 +72,7 @@ def reason_to_stop(
     if not schedule.tol:
         return None
     decrease = errors[-2] - errors[-1]
-    if (decrease if schedule.signed_criterion else abs(decrease)) < schedule.tol:
-        return "tolerance"
-    return status if status == "diverging" else "limit" if is_spent else None
+    change = decrease if schedule.signed_criterion else abs(decrease)
+    if status == "diverging" and change < max(schedule.tol, _TIGHTEST_IF_DIVERGING):
+        return status
+    return "tolerance" if change < schedule.tol else "limit" if is_spent else None

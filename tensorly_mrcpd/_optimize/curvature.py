@@ -87,7 +87,7 @@ def _with_slope(gauss_newton: GaussNewton, residuals: dict[Modes, Array]) -> Qua
 
 def masked_gauss_newton(data: Streamed, model: Factors) -> Masked:
     products = data.mask_pair_products(list(map(paired, model)))
-    return Masked(list(map(to_host, model)), list(map(to_host, products)), data.mean_weight)
+    return Masked(list(map(to_host, model)), list(map(to_host, products)))
 
 
 def sketched_quadratic(factors: list[Array], slopes: list[Array], sketch: Unfolding) -> Quadratic:

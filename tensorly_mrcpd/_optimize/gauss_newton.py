@@ -49,10 +49,6 @@ class GaussNewton(ABC):
     def pair_product(self, n: int, m: int) -> Array:
         """That of the model itself, under the weights."""
 
-    @abstractmethod
-    def uniform(self) -> Uniform:
-        """The matrix as it would be if every entry had the mean weight."""
-
 
 class Uniform(GaussNewton):
     """Exact if every entry has the weight ``share``, and near it if the gaps are scattered."""
@@ -74,9 +70,6 @@ class Uniform(GaussNewton):
 
     def pair_product(self, n: int, m: int) -> Array:
         return np.asarray((self.ties[n, m][:, None, :] * self.factors[n].T) @ self.factors[m])
-
-    def uniform(self) -> Uniform:
-        return self
 
     def pair_changes(self, step: Array) -> Iterator[tuple[Modes, Array]]:
         """The pair products of J times a step."""
@@ -121,19 +114,16 @@ class Uniform(GaussNewton):
 class Masked(GaussNewton):
     """Exact under any mask, from the mask's pair products with the pairs of components."""
 
-    def __init__(self, factors: list[Array], mask_products: list[Array], share: float) -> None:
+    def __init__(self, factors: list[Array], mask_products: list[Array]) -> None:
         places = pair_places(factors[0])
         by_pair = dict(zip(pairs_of(len(factors)), mask_products, strict=True))
         rows = to_single_modes(by_pair, [paired(factor) for factor in factors])
         super().__init__(factors, [row.T[:, places] for row in rows])
-        self._by_pair, self._places, self._share = by_pair, places, share
+        self._by_pair, self._places = by_pair, places
         self._blocks = {
             (n, m): _block(product[places].swapaxes(1, 2), factors[n], factors[m])
             for (n, m), product in by_pair.items()
         }
-
-    def uniform(self) -> Uniform:
-        return Uniform(self.factors, self._share)
 
     def block(self, n: int, m: int) -> Array:
         return self._blocks[n, m] if n < m else self._blocks[m, n].conj().T

@@ -43,10 +43,9 @@ class Hessian:
         """Which entries a step may change."""
         # The floor keeps rounding noise from moving a row of which too little is observed.
         floors = math.sqrt(eps) * (self.squares.prod(axis=1) / self._divisors.T)
-        self._shifts = [rules.ridge + eps**0.75 * floor for floor in floors]
         self.diagonal = [
-            block + np.diag(shift + floor * (block.ndim == 3))
-            for block, shift, floor in zip(self._matrix.diagonal, self._shifts, floors, strict=True)
+            block + np.diag(rules.ridge + floor * (block.ndim == 3) + eps**0.75 * floor)
+            for block, floor in zip(self._matrix.diagonal, floors, strict=True)
         ]
         self._own_times = block_operator(self.diagonal, self._matrix)
         self.can_bend = isinstance(self._matrix, Uniform) and not is_bounded.any()
@@ -87,19 +86,16 @@ class Hessian:
         """D⁻¹, which makes the iterations about as quick as extrapolated sweeps."""
         return block_operator(self._inverses(self.diagonal), self._matrix)
 
-    def factorised_preconditioner(self, damping: float, weighs_gaps: bool) -> Operator:
-        """The inverse of the damped Gauss-Newton matrix, which leaves only the residual's term.
-
-        Unless it ``weighs_gaps``, it is that of a tensor whose gaps are spread evenly.
-        """
+    def factorised_preconditioner(self, damping: float) -> Operator:
+        """The damped inverse: of the Gauss-Newton matrix, or under a mask of the whole Hessian."""
+        diagonal = [(1 + damping) * block for block in self.diagonal]
         try:
-            if weighs_gaps:
-                diagonal = [(1 + damping) * block for block in self.diagonal]
-                return Elimination(self._matrix, diagonal, self.moves).factorised().solve
-            uniform = self._matrix.uniform()
-            pairs = zip(uniform.diagonal, self._shifts, strict=True)
-            diagonal = [(1 + damping) * (block + np.diag(shift)) for block, shift in pairs]
-            return Woodbury(uniform, self._inverses(diagonal)).solve
+            if isinstance(self._matrix, Uniform):
+                return Woodbury(self._matrix, self._inverses(diagonal)).solve
+            # The residual's term is not linear over the complex numbers.
+            residuals = None if np.iscomplexobj(self.point) else self._quadratic.residuals
+            inverse = Elimination(self._matrix, diagonal, self.moves, residuals)
+            return inverse.factorised(damping * 4.0 ** np.arange(1, 9)).solve
         except np.linalg.LinAlgError:
             return self.block_preconditioner()
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.budget import Budget, Costs
+from .._base.budget import Budget, Costs, StepCosts
 from .._base.linalg import Factors, taken
 from .._base.models import batch_of, largest_change
 from .._data.compression import Compressed
@@ -24,6 +24,7 @@ from .._data.streamed import Streamed
 from .curvature import Quadratic, exact_quadratic, filled_quadratic, sketched_quadratic
 from .descent import Descent
 from .gauss_newton import Uniform
+from .hessian import Hessian
 from .newton import SHORT_STEP, Newton, Step
 from .spans import Probe, Spans
 
@@ -77,10 +78,14 @@ class NewtonALS:
         self.has_quadratic = descent.sweeper.rules.is_smooth
         self.tries_newton = hints.tries_newton and self.has_quadratic
         self._hints, self._costs, self._budget, self._has_pairs = hints, costs, budget, has_pairs
-        self._newton = Newton(costs, budget, hints.at_noise_floor)
+        self._newton = Newton(budget)
         self._step: Step | None = None
         self._n_steps = 0
-        self._weighs_gaps = hints.is_near and costs.masked.hessian < math.inf
+        self._must_weigh_gaps = bool(
+            costs.masked and costs.masked.usual <= costs.uniform.usual + costs.sweep
+        )
+        """Whether spreading the gaps evenly would save nothing, or has proved a poor guide."""
+        self._weighs_gaps = self._must_weigh_gaps or bool(hints.is_near and costs.masked)
         self._is_measure = True
         self._by_step = self._by_sweeps = math.inf
         """The decrease that each method last gave for the cost of a step."""
@@ -117,7 +122,7 @@ class NewtonALS:
 
     def set_ridge(self, ridge: float) -> None:
         self.descent.set_ridge(ridge)
-        self.distance, self._step, self._weighs_gaps = math.inf, None, False
+        self.distance, self._step, self._weighs_gaps = math.inf, None, self._must_weigh_gaps
 
     @property
     def expects_short_step(self) -> bool:
@@ -125,7 +130,7 @@ class NewtonALS:
 
     def prefers_step(self) -> bool:
         """Whether a Newton step promises more than sweeps of the same cost."""
-        n_sweeps = self._costs.step(self._weighs_gaps) / self._costs.sweep
+        n_sweeps = 1 + self._step_costs.usual / self._costs.sweep
         if self.expects_short_step or n_sweeps < 3:
             return True
         if not self._turn:
@@ -147,21 +152,31 @@ class NewtonALS:
                 self._solve()
 
     def _solve(self) -> None:
-        descent = self.descent
-        self._newton.set_model(self._quadratic(), descent.sweeper.rules, descent.data.eps)
-        self._step = step = self._newton.step()
+        descent, costs, eps = self.descent, self._step_costs, self.descent.data.eps
+        # White noise is left by well-separated components, which are easy to solve for.
+        factorises = costs.can_factorise and (self._n_steps > 0 or not self._hints.at_noise_floor)
+        hessian = Hessian(self._quadratic(), descent.sweeper.rules, eps)
+        self._newton.set_model(hessian, costs, factorises, eps)
+        step = self._newton.step()
         self._n_steps += 1
+        self.tries_newton = step.is_whole or costs.can_factorise
+        self._step = step if self.tries_newton else None
         self._is_measure = not self._must_verify()
-        self.tries_newton = step is not None
-        self.is_near = step is not None and step.is_whole and step.size <= SHORT_STEP
-        self.distance = self._distance_by(step) if step else math.inf
-        self.predicted_decrease = step.gain - self._lag if step else self.predicted_decrease
+        self.is_near = step.is_whole and step.size <= SHORT_STEP
+        self.distance, self.predicted_decrease = self._distance_by(step), step.gain - self._lag
         descent.balance = True
+
+    @property
+    def _can_weigh_gaps(self) -> bool:
+        return self._costs.masked is not None and not self._weighs_gaps
+
+    @property
+    def _step_costs(self) -> StepCosts:
+        return (self._weighs_gaps and self._costs.masked) or self._costs.uniform
 
     def _must_verify(self) -> bool:
         is_white = self._hints.at_noise_floor and self._n_steps == 1
-        can = self._costs.masked.hessian < math.inf and not self._weighs_gaps
-        return self.verifies and can and not is_white
+        return self.verifies and self._can_weigh_gaps and not is_white
 
     def _distance_by(self, step: Step) -> float:
         return step.size if step.is_whole and self._is_measure else math.inf
@@ -204,16 +219,13 @@ class NewtonALS:
             self._budget.spend(self._costs.sweep)
             gain = float(self.descent.jump(end, slack, half_will_do)[0])
             if gain > -slack:
-                # Where the gaps are far from even, the model is too stiff, and its steps creep.
-                creeps = step.is_whole and gain > _CREEPING * step.gain
-                self._weighs_gaps |= creeps and self._costs.masked.hessian < math.inf
+                if step.is_whole and gain > _CREEPING * step.gain and self._can_weigh_gaps:
+                    self._weighs_gaps = self._must_weigh_gaps = True
                 self._newton.update_radius(step, self._lag + gain + slack)
                 self.distance = _LEFT_BY_STEP * self._distance_by(step)
                 return True
             if step.size < math.sqrt(data.eps):
                 break
             self._newton.shrink_radius(step)
-            if not (shorter := self._newton.step()):
-                break
-            step = shorter
+            step = self._newton.step()
         return False

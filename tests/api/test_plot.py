@@ -113,7 +113,7 @@ def test_errors_are_drawn_as_95_percent_intervals():
 
 def test_a_second_search_does_not_show_as_a_setback():
     tensor = datasets.load_IL2data().tensor
-    ax = plot.convergence(MRCPD(3, mask="finite").fit(tensor))
+    ax = plot.convergence(MRCPD(3, mask="finite", stabilize=False).fit(tensor))
     errors = ax.lines[0].get_ydata()
     assert len(errors) > 5
     assert (np.diff(errors) <= 1e-9).all()

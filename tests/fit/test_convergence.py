@@ -6,14 +6,16 @@ import tensorly as tl
 from helpers import RANK, add_noise, compose, congruence, draw_factors, error, hide, planted
 from tensorly import datasets
 from tensorly.decomposition import parafac
-from tensorly_mrcpd._optimize.approach import Approach, Guide
 
 from tensorly_mrcpd import MRCPD, mrcpd
+from tensorly_mrcpd._base.budget import Budget
 from tensorly_mrcpd._base.models import batch_of
 from tensorly_mrcpd._data import compression
 from tensorly_mrcpd._data.unfolding import Dense
-from tensorly_mrcpd._fit import converge, refine
+from tensorly_mrcpd._fit import route
+from tensorly_mrcpd._fit.costs import Work
 from tensorly_mrcpd._optimize.descent import Descent
+from tensorly_mrcpd._optimize.newton_als import Hints, NewtonALS
 from tensorly_mrcpd._optimize.updates import Rules
 
 COVID = datasets.load_covid19_serology().tensor
@@ -37,9 +39,9 @@ def steepest_slope(tensor, model, mask=1, l2_reg=0, nonnegative=False):
     return max(slopes)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3])
+@pytest.mark.parametrize("seed", range(8))
 def test_kinetics_components_are_where_they_end(seed):
-    """From the last of these seeds, the first search leads to a model that diverges."""
+    """A second basin, of nearly the same error, holds a model that diverges."""
     tensor = datasets.load_kinetic().tensor
     fit = MRCPD(4, random_state=seed).fit(tensor)
     later = mrcpd(tensor, 4, init=fit.decomposition_, tol=1e-13, n_iter_max=1000)
@@ -82,7 +84,7 @@ def test_a_thousand_of_tensorlys_sweeps_leave_a_converged_fit_alone():
 def test_large_tensors_settle_too(route, monkeypatch, tmp_path):
     tensor = swamp()
     expected = mrcpd(tensor, 4, tol=1e-14)
-    monkeypatch.setattr(converge, "is_small", lambda _: False)
+    monkeypatch.setattr(route, "is_small", lambda _: False)
     np.save(tmp_path / "x.npy", tensor)
     fit = MRCPD(4).fit(np.load(tmp_path / "x.npy", mmap_mode="r" if route == "on disk" else None))
     assert fit.report_.converged
@@ -93,7 +95,7 @@ def test_large_tensors_settle_too(route, monkeypatch, tmp_path):
 def test_a_poor_sketch_does_not_make_a_valley_look_short(seed, monkeypatch):
     """Guided by this sketch alone, the steps would call it settled 4% from the minimum."""
     tensor = datasets.load_indian_pines().tensor[::2, ::2, ::2]
-    monkeypatch.setattr(converge, "is_small", lambda _: False)
+    monkeypatch.setattr(route, "is_small", lambda _: False)
     monkeypatch.setattr(compression, "sketch_width", lambda rank: rank + 1)
     monkeypatch.setattr(compression, "can_widen", lambda *_: False)
     fit = MRCPD(3, random_state=seed).fit(tensor)
@@ -106,17 +108,18 @@ def test_a_rejected_step_is_not_tried_again(monkeypatch):
     """Even if it beats the model halfway through the last sweep, from which it set out."""
     start = [factor.T for factor in draw_factors((12, 14, 13, 6), 4, seed=1)]
     descent = Descent(Dense.of(swamp(), ((0, 1), (2, 3))), batch_of(start), Rules.free(4))
-    approach = Approach(descent, Rules.free(4), Guide(n_guided=1))
-    approach.advance()
-    approach.look()
+    costs = Work((12, 14, 13, 6), ((0, 1), (2, 3)), 4, swamp().size).newton()
+    method = NewtonALS(descent, Hints(), costs, Budget(np.inf), has_pairs=False)
+    method.advance()
+    method.propose_step()
     tried = []
     monkeypatch.setattr(descent, "jump", lambda end, *_: tried.append(end[0]) or [-1e-6])
-    approach.advance()
+    method.advance()
     assert len({end.tobytes() for end in tried}) == len(tried) > 1
 
 
 def test_a_large_fit_that_settles_at_once_has_two_errors_for_two_passes(monkeypatch):
-    monkeypatch.setattr(refine, "is_small", lambda _: False)
+    monkeypatch.setattr(route, "is_small", lambda _: False)
     tensor, factors = planted((30, 31, 32, 33), noise=0.05)
     fit = MRCPD(RANK).fit(tensor)
     report = fit.report_
@@ -143,7 +146,7 @@ def test_a_loose_tolerance_does_not_pass_for_convergence():
 
 @pytest.mark.parametrize("tol", ["auto", 1e-12])
 def test_a_diverging_fit_is_not_chased(tol):
-    report = MRCPD(3, 1000, tol=tol).fit(COVID).report_
+    report = MRCPD(3, 1000, tol=tol, stabilize=False).fit(COVID).report_
     assert (report.reason, report.degenerate) == ("diverging", True)
     assert not report.converged
     assert not report.unique

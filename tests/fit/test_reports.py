@@ -10,7 +10,7 @@ import xarray as xr
 from helpers import RANK, SHAPE, compose, draw_factors, error, hide, planted
 
 from tensorly_mrcpd import MRCPD, plan_reduction, sweep_ranks
-from tensorly_mrcpd._fit import pipeline
+from tensorly_mrcpd._fit import starts
 
 NOISY = planted(noise=0.05)[0]
 
@@ -109,14 +109,14 @@ def test_the_sweep_runs_on_jax(jax):
 
 
 def test_the_sweep_compresses_the_whole_tensor_once(monkeypatch):
-    ranks, original = [], pipeline.compress
+    ranks, original = [], starts.compress
 
     def spy(data, rank, rng):
         if data.shape == SHAPE and not data.source.has_mask:
             ranks.append(rank)
         return original(data, rank, rng)
 
-    monkeypatch.setattr(pipeline, "compress", spy)
+    monkeypatch.setattr(starts, "compress", spy)
     sweep_ranks(NOISY, range(1, 5), n_starts=2)
     assert ranks == [4]
 

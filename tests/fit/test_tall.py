@@ -9,7 +9,7 @@ from helpers import RANK, congruence, dense, error, hide, planted
 
 from tensorly_mrcpd import MRCPD, mrcpd
 from tensorly_mrcpd._base import placement
-from tensorly_mrcpd._fit import pipeline, tall
+from tensorly_mrcpd._fit import route, tall
 from tensorly_mrcpd._optimize import normal_equations
 
 TALL = (600, 4, 5)
@@ -19,14 +19,14 @@ MASK = hide(TALL, 0.2)
 @pytest.fixture
 def routes(monkeypatch):
     """Lets small tensors count as tall, and lists those that were."""
-    taken = []
+    taken, original = [], tall.lengthened
 
     def lengthened(problem, *others):
         taken.append(problem.data.shape)
-        return tall.lengthened(problem, *others)
+        return original(problem, *others)
 
-    monkeypatch.setattr(tall, "is_small", lambda _: False)
-    monkeypatch.setattr(pipeline, "lengthened", lengthened)
+    monkeypatch.setattr(route, "is_small", lambda _: False)
+    monkeypatch.setattr(tall, "lengthened", lengthened)
     return taken
 
 

@@ -23,7 +23,7 @@ def hessian_at(distance, kind="normal"):
 def solved(hessian, radius, least, offset=None, moves=True):
     directions, residual = Directions(hessian, offset), hessian.slope
     for _ in range(300):
-        directions.add(hessian.plain_preconditioner()(residual * moves) * moves)
+        directions.add(hessian.block_preconditioner()(residual * moves) * moves)
         found = directions.solution(radius, least)
         residual = found.residual
     return found

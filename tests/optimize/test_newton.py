@@ -53,7 +53,7 @@ def test_slope_and_curvature_are_the_objectives(shape, kind, mask):
 @pytest.mark.parametrize("mask", MASKS)
 @pytest.mark.parametrize("kind", ["normal", "complex"])
 @pytest.mark.parametrize("pins", [False, True])
-def test_the_full_preconditioner_inverts_gauss_newton(mask, kind, pins):
+def test_the_factorised_preconditioner_inverts_gauss_newton(mask, kind, pins):
     shape = (4, 6, 3, 5)
     _, data, model, step = setting(shape, kind, MASKS[mask](shape))
     quadratic = replace(exact_quadratic(data, model), residuals={})
@@ -62,7 +62,7 @@ def test_the_full_preconditioner_inverts_gauss_newton(mask, kind, pins):
     step = np.hstack(step) * hessian.moves
     image, own = hessian.images(step)
     target = (image + 1e-3 * own) * hessian.moves
-    assert_allclose(hessian.full_preconditioner(1e-3)(target), step, atol=1e-8)
+    assert_allclose(hessian.factorised_preconditioner(1e-3)(target), step, atol=1e-8)
 
 
 def moved(model, step, t=1.0):

@@ -32,10 +32,10 @@ def test_half_a_sweep_updates_the_first_side_and_knows_its_error():
     assert half.squared_errors[0] == pytest.approx(data.error_of([f[0] for f in half.factors]) ** 2)
 
 
-def test_a_sweep_that_turns_back_saves_a_product_and_changes_nothing_else(monkeypatch):
+def test_a_sweep_that_reverses_its_order_saves_a_product_and_changes_nothing_else(monkeypatch):
     data, sweep, start = _sweeper_and_start()
     middle = sweep(start).factors
-    sweep.turn_back()
+    sweep.reverse_order()
     sides, contract = [], data.contract
     monkeypatch.setattr(data, "contract", lambda *call: sides.append(call[0]) or contract(*call))
     reusing = sweep(middle)

@@ -180,8 +180,11 @@ def test_without_refinement_no_sweep_runs():
 def test_the_error_bound_is_a_bound(shape, rank, noise, variant, constraint, refine, n_iter_max):
     tensor = planted(shape, 3, noise)[0]
     options = {"compression": variant, "constraint": constraint, "refine": refine, "n_starts": 1}
-    estimator = MRCPD(rank, n_iter_max, **options).fit(tensor)
-    assert error(tensor, estimator.decomposition_) <= estimator.report_.error_bound + 1e-13
+    plain, stable = (
+        MRCPD(rank, n_iter_max, stabilize=flag, **options).fit(tensor) for flag in (False, True)
+    )
+    assert error(tensor, plain.decomposition_) <= plain.report_.error_bound + 1e-13
+    assert error(tensor, stable.decomposition_) <= (stable.report_.error_bound or np.inf) + 1e-13
 
 
 @pytest.mark.parametrize("refine", [False, True])
