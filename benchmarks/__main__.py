@@ -13,6 +13,7 @@ from . import (
     ablation,
     answers,
     features,
+    field,
     larger_than_memory,
     minimum,
     paper,
@@ -26,6 +27,9 @@ from . import (
 
 _BENCHMARKS = {
     "parafac": versus.parafac_only,
+    "field": field.field,
+    "further": field.further,
+    "kernels": field.kernels,
     "peers": versus.all_peers,
     "release": release.beside_release,
     "laboratory": workloads.laboratory,

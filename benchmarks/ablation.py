@@ -9,9 +9,8 @@ from functools import partial
 from typing import Any
 from unittest import mock
 
-from tensorly_mrcpd._optimize.approach import Approach
-
 from tensorly_mrcpd import MRCPD
+from tensorly_mrcpd._fit.minimize import Minimizer
 from tensorly_mrcpd._fit.starts import Starts
 
 from . import peers, problems
@@ -54,7 +53,7 @@ _VARIANTS = {
     "no inner parafac": partial(_fit, solver=lambda _tensor, _rank, start: start),
     "no search: one start": partial(_fit, n_starts=1),
     "no Newton steps": partial(
-        _fit, patch=lambda: mock.patch.object(Approach, "is_in_reach", False)
+        _fit, patch=lambda: mock.patch.object(Minimizer, "_has_newton", False)
     ),
     "mode reduction alone, refine=False": partial(_fit, refine=False),
 }

@@ -49,6 +49,12 @@ def congruence(first: Factors, second: Factors) -> float:
     return float(scores[linear_sum_assignment(scores, maximize=True)].min())
 
 
+def cancellation(factors: Factors) -> float:
+    """The components' squared norms over the model's: near 1 unless they cancel."""
+    products = np.prod([factor.T @ factor for factor in factors], axis=0)
+    return float(np.trace(products) / products.sum())
+
+
 def _cosines(first: Factors, second: Factors) -> np.ndarray:
     def unit(factor: np.ndarray) -> np.ndarray:
         return factor / np.maximum(np.linalg.norm(factor, axis=0), 1e-300)
@@ -61,8 +67,7 @@ def _weights(factors: Factors) -> np.ndarray:
 
 
 def _cancels(factors: Factors) -> bool:
-    weights, cosines = _weights(factors), _cosines(factors, factors)
-    return cosines.min() < -0.85 or weights @ weights > 25 * weights @ cosines @ weights
+    return _cosines(factors, factors).min() < -0.85 or cancellation(factors) > 10
 
 
 def _change(new: np.ndarray, old: np.ndarray) -> float:

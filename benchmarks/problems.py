@@ -16,6 +16,16 @@ from tensorly.tenalg import khatri_rao
 COIL_OBJECTS = 20
 COIL_ANGLES = range(0, 360, 5)
 _LABORATORY_RANKS = {"amino": 3, "dorrit": 4, "sugar": 4, "fujita": 3}
+_FIELD_RANKS = {
+    "olive_oil_eem": (4, 8),
+    "wastewater_eem": (4, 8),
+    "dorrit_with_outliers": (4,),
+    "motor_cortex": (6, 15),
+    "hangzhou_metro": (5, 15, 30),
+    "birmingham_parking": (5, 10, 20, 30),
+    "pacific_sst": (3, 10),
+    "ra_cytokines": (3,),
+}
 ASSORTED_KINDS = (
     "plain",
     "collinear",
@@ -124,9 +134,14 @@ def with_gaps(name: str, tensor: np.ndarray, rank: int) -> Problem:
 
 
 def _from_file(name: str, folder: Path) -> Problem:
-    return with_gaps(
-        name, np.load(folder / f"{name}.npy").astype(np.float64), _LABORATORY_RANKS[name]
-    )
+    rank = _LABORATORY_RANKS.get(name) or _FIELD_RANKS[name][0]
+    return with_gaps(name, np.load(folder / f"{name}.npy").astype(np.float64), rank)
+
+
+def field_set(folder: Path | None) -> Iterator[Problem]:
+    """Tensors of unlike kinds as their owners stored them, at the ranks that people try."""
+    for whole in real_tensors(folder, list(_FIELD_RANKS)):
+        yield from (replace(whole, rank=rank) for rank in _FIELD_RANKS[whole.name])
 
 
 def laboratory_set(folder: Path | None) -> Iterator[Problem]:
@@ -143,7 +158,7 @@ def real_tensors(folder: Path | None, names: Sequence[str]) -> Iterator[Problem]
         "eeg_raw": lambda root: eeg(root, "eeg_raw"),
         "eeg_timefreq": lambda root: eeg(root, "eeg_timefreq"),
         "coil-100": lambda root: coil(root / "coil-100"),
-        **{name: partial(_from_file, name) for name in _LABORATORY_RANKS},
+        **{name: partial(_from_file, name) for name in (*_LABORATORY_RANKS, *_FIELD_RANKS)},
     }
     for name in names:
         if folder is None:
@@ -174,9 +189,19 @@ def cut_of(whole: Problem, seed: int, limit: float = 6e5, least_rank: int = 3) -
 def with_missing(problem: Problem, share: float, seed: int = 0) -> Problem:
     """Hide a share of the entries at random, and store them as zeros."""
     mask = np.random.default_rng(seed).random(problem.tensor.shape) >= share
+    return _hidden(problem, mask, f"{share:.0%} missing")
+
+
+def without_fibres(problem: Problem, share: float, seed: int = 0) -> Problem:
+    """Hide a share of the fibres along the last mode."""
+    shape = problem.tensor.shape
+    mask = np.random.default_rng(seed).random((*shape[:-1], 1)) >= share
+    return _hidden(problem, np.broadcast_to(mask, shape).copy(), f"{share:.0%} of fibres missing")
+
+
+def _hidden(problem: Problem, mask: np.ndarray, how: str) -> Problem:
     mask = mask if problem.mask is None else mask & problem.mask
-    name = f"{problem.name}, {share:.0%} missing"
-    return replace(problem, name=name, tensor=problem.tensor * mask, mask=mask)
+    return replace(problem, name=f"{problem.name}, {how}", tensor=problem.tensor * mask, mask=mask)
 
 
 def small_tensors() -> Iterator[Problem]:

@@ -1,8 +1,8 @@
 """The cost model: what each kind of work takes, in operations of a large matrix product.
 
 N is the number of entries, R the rank, and P = R (R + 1) / 2 the number of pairs of components.
-The figures steer choices and the budget, never an answer's accuracy. `python -m benchmarks costs`
-compares them with the clock.
+The figures steer choices and the budget, never an answer's accuracy. They were fitted to the
+clock on two cores, and usually come within a factor of 1.5 of it.
 """
 
 from __future__ import annotations

@@ -124,8 +124,7 @@ class Minimizer:
             ridge = self._tied(ridge, self.data.error_of(model) ** 2)
         rules = replace(self.rules, ridge=max(self.rules.ridge, ridge.weight))
         descent = Descent(self.data, batch_of(model), rules, balance=not self.schedule.is_warm)
-        has_pairs = self.problem.route.hessian != "last sweep"
-        self.method = NewtonALS(descent, hints, self.costs, self.budget, has_pairs)
+        self.method = NewtonALS(descent, hints, self.costs, self.budget, self.problem.route.hessian)
         self._start, self._hints, self.ridge, self._n_made = model, hints, ridge, 0
 
     def change_ridge(self, ridge: Ridge) -> None:

@@ -13,7 +13,7 @@ from .._base.budget import Costs
 from .._base.modes import Modes, Sides, group_sizes
 from .._data.layout import compressed_shape, is_small, sketch_width
 from .._optimize.curvature import affords_pairs
-from .._optimize.newton_als import NEGLIGIBLE
+from .._optimize.newton_als import NEGLIGIBLE, Curvature
 from .._optimize.updates import Rules
 from .costs import CALL, Work, tensorly_call
 from .schedule import Schedule
@@ -40,6 +40,8 @@ _MAX_FACTORISATION = 100 * CALL
 # Entries that temporary arrays may have, if that is more than an eighth of the tensor.
 _ROW_WORKSPACE, _POOL_WORKSPACE = 2**24, 2**21
 _POOL_SIZE, _MAX_ROUNDS = 6, 40
+# Above this rank, real data have countless minima of nearly the same error.
+_HIGH_RANK = 24
 # From here on, a longer search costs little beside the passes.
 _LARGE_TENSOR = 10**7
 # Up to this many entries times rank², masked sweeps are cheap enough to search with.
@@ -73,8 +75,7 @@ class Route:
     """Of a search where the spectrum shows no rank. With none, one start descends by sweeps."""
     search_share: float
     """Of the budget that is left."""
-    hessian: Literal["pairs", "sketch", "last sweep"]
-    """What gives a Newton step the residual's curvature; the last sweep gives none."""
+    hessian: Curvature
     passes_are_expensive: bool
     converges_first: bool
     """Whether the penalty is chosen and the model settled before the user's sweeps."""
@@ -107,7 +108,7 @@ def choose_route(
     if sweeps_only:
         budget = _for_sweeps(work, budget, n_iterations)
         pool_cost = ROUND * n_rounds * search_work.sweep(pool_size)
-        n_rounds *= pool_cost <= budget / 4
+        n_rounds *= rank <= _HIGH_RANK or pool_cost <= budget / 4
     return Route(
         start=_start(work, mask, rules, storage, schedule),
         search_on=search_on,
@@ -154,9 +155,8 @@ def _affordable(work: Work, budget: float, n_iterations: int) -> Costs:
 
 def _for_sweeps(work: Work, budget: float, n_iterations: int) -> float:
     """Sweeps alone will not settle a hard fit, and soon gain little."""
-    return min(
-        _SWEEPS_SHARE * budget, _LEAST_BUDGET + work.compression() + n_iterations * work.sweep()
-    )
+    own = work.compression() + n_iterations * work.sweep()
+    return max(min(_SWEEPS_SHARE * budget, own), _LEAST_BUDGET)
 
 
 def _start(
@@ -208,7 +208,10 @@ def _n_rounds(work: Work, search_on: str) -> int:
     return min(work.rank + 4, _MAX_ROUNDS // 3) * (1 + doubles)
 
 
-def _hessian(work: Work, mask: Mask) -> Literal["pairs", "sketch", "last sweep"]:
+def _hessian(work: Work, mask: Mask) -> Curvature:
+    if work.imputes and mask.evenness < _LEAST_EVENNESS:
+        # A step that took the weights for even would call a thin slice settled too soon.
+        return "none"
     # A sketch says little of the observed residual.
     if mask.mean_weight == 1 and not is_small(work.shape):
         return "sketch"

@@ -91,10 +91,13 @@ class _Search:
         elif self._gaps_hold_mean:
             # The mean in the gaps distorts the minima, so a search among them would be wasted.
             self._descend([starts.by_svd()], _ROUNDS_TO_CATCH_UP, explores=True)
-        elif not self._route.n_rounds:
+        elif not (self._route.n_rounds or self._shows_lower_rank()):
             self._from_one_start(method)
         else:
-            self._explore([starts.by_mode_reduction(), *self._known], self._route.n_rounds)
+            self._explore(
+                [starts.by_mode_reduction(), *self._known],
+                self._route.n_rounds or self._route.max_rounds,
+            )
         assert self._best is not None
         return self._best
 
@@ -114,6 +117,11 @@ class _Search:
             left, right = (to_host(product(gram(factors[m]) for m in side)) for side in sides)
         weakest, rank = np.linalg.eigvals(left @ right.T).real.min(), self._problem.rank
         return bool(weakest > math.sqrt(spectrum[rank - 1] * spectrum[rank]))
+
+    def _shows_lower_rank(self) -> bool:
+        """Then the data have a true model, which a single random start may well miss."""
+        spectrum, rank = self._starts.compressed.spectrum, self._problem.rank
+        return any(shows_rank(spectrum, lower) for lower in range(rank // 2, rank))
 
     def _ridge(self) -> float:
         """Without one, a model that diverges or runs away in the gaps would win by its error."""

@@ -13,7 +13,6 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.backends.numpy import HOST
-from .._base.linalg import nonzero
 from .._base.models import is_alive
 from .curvature import Quadratic
 from .elimination import Elimination
@@ -31,21 +30,22 @@ class Hessian:
         self._starts = np.array([cut.start for cut in self.cuts])
         self.squares = self.by_mode(abs(self.point) ** 2)
         """The squared length of each component in each mode."""
-        self._divisors = nonzero(self.squares)
+        counts = is_alive(np.sqrt(self.squares.prod(axis=1)))[:, None]
+        self._divisors = np.where(counts, self.squares, 1.0)
         is_free = np.array([mode not in rules.fixed for mode in range(len(factors))])
         self._is_free = is_free
         self.slope = quadratic.slope - rules.ridge * self.point
         is_bounded = is_free & [bool(one and one.is_bound) for one in rules.constraints]
         self.is_bounded = np.repeat(is_bounded, self._sizes)
         is_pinned = self.is_bounded & (self.point == 0) & (self.slope.real <= 0)
-        counts = is_alive(np.sqrt(self.squares.prod(axis=1)))[:, None]
         self.moves = np.repeat(is_free, self._sizes) & counts & ~is_pinned
         """Which entries a step may change."""
-        # The floor keeps rounding noise from moving a row of which too little is observed.
-        floors = math.sqrt(eps) * (self.squares.prod(axis=1) / self._divisors.T)
+        # A floor keeps each block regular. A higher one keeps rounding noise from moving a row of
+        # which too little is observed.
+        scales = self.squares.prod(axis=1) / self._divisors.T
         self.diagonal = [
-            block + np.diag(rules.ridge + floor * (block.ndim == 3) + eps**0.75 * floor)
-            for block, floor in zip(self._matrix.diagonal, floors, strict=True)
+            block + np.diag(rules.ridge + eps ** (0.5 if block.ndim == 3 else 0.75) * scale)
+            for block, scale in zip(self._matrix.diagonal, scales, strict=True)
         ]
         self._own_times = block_operator(self.diagonal, self._matrix)
         self.can_bend = isinstance(self._matrix, Uniform) and not is_bounded.any()

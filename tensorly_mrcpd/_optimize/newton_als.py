@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -42,6 +42,10 @@ _CREEPING = 2.0
 _N_SKETCHED = 12
 
 
+Curvature: TypeAlias = Literal["pairs", "sketch", "last sweep", "none"]
+"""What shows a step the residual's curvature. The last sweep shows only Gauss-Newton's."""
+
+
 class Hints(NamedTuple):
     """What is known of a start."""
 
@@ -58,10 +62,10 @@ class Hints(NamedTuple):
 
 
 class NewtonALS:
-    """One model on its way down. Without ``has_pairs``, the Hessian may take no pass of its own."""
+    """One model on its way down."""
 
     def __init__(
-        self, descent: Descent, hints: Hints, costs: Costs, budget: Budget, has_pairs: bool
+        self, descent: Descent, hints: Hints, costs: Costs, budget: Budget, curvature: Curvature
     ) -> None:
         self.descent = descent
         if hints.first_side is not None:
@@ -75,9 +79,14 @@ class NewtonALS:
         self.verifies = True
         """Whether, under a mask, only the exact Hessian may measure the distance."""
         self.has_stepped = False
-        self.has_quadratic = descent.sweeper.rules.is_smooth
+        self.has_quadratic = descent.sweeper.rules.is_smooth and curvature != "none"
         self.tries_newton = hints.tries_newton and self.has_quadratic
-        self._hints, self._costs, self._budget, self._has_pairs = hints, costs, budget, has_pairs
+        self._hints, self._costs, self._budget, self._has_pairs = (
+            hints,
+            costs,
+            budget,
+            curvature != "last sweep",
+        )
         self._newton = Newton(budget)
         self._step: Step | None = None
         self._n_steps = 0

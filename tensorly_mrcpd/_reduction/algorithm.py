@@ -156,7 +156,9 @@ def projection_loss(before: Factors, after: Factors) -> tuple[float, float]:
     weights = old.prod(axis=0)
     shares = np.divide(changes, old, out=np.zeros_like(old), where=old > 0)
     worst = np.linalg.norm(shares * weights, axis=1).max() / (np.linalg.norm(weights) or 1.0)
-    return float(1 - worst), float(moves.sum())
+    # Components that cancel each other round by far more than their sum does.
+    rounding = 16 * Context.of(before[0]).eps * weights.sum()
+    return float(1 - worst), float(moves.sum() + rounding)
 
 
 def _kept_by_reduction(

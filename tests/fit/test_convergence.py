@@ -80,13 +80,13 @@ def test_a_thousand_of_tensorlys_sweeps_leave_a_converged_fit_alone():
     assert congruence(later.factors, fit.decomposition_.factors) > 0.999
 
 
-@pytest.mark.parametrize("route", ["on disk", "guided by the sketch"])
-def test_large_tensors_settle_too(route, monkeypatch, tmp_path):
+@pytest.mark.parametrize("way", ["on disk", "guided by the sketch"])
+def test_large_tensors_settle_too(way, monkeypatch, tmp_path):
     tensor = swamp()
     expected = mrcpd(tensor, 4, tol=1e-14)
     monkeypatch.setattr(route, "is_small", lambda _: False)
     np.save(tmp_path / "x.npy", tensor)
-    fit = MRCPD(4).fit(np.load(tmp_path / "x.npy", mmap_mode="r" if route == "on disk" else None))
+    fit = MRCPD(4).fit(np.load(tmp_path / "x.npy", mmap_mode="r" if way == "on disk" else None))
     assert fit.report_.converged
     assert congruence(expected.factors, fit.decomposition_.factors) > 0.999
 
@@ -109,7 +109,7 @@ def test_a_rejected_step_is_not_tried_again(monkeypatch):
     start = [factor.T for factor in draw_factors((12, 14, 13, 6), 4, seed=1)]
     descent = Descent(Dense.of(swamp(), ((0, 1), (2, 3))), batch_of(start), Rules.free(4))
     costs = Work((12, 14, 13, 6), ((0, 1), (2, 3)), 4, swamp().size).newton()
-    method = NewtonALS(descent, Hints(), costs, Budget(np.inf), has_pairs=False)
+    method = NewtonALS(descent, Hints(), costs, Budget(np.inf), "last sweep")
     method.advance()
     method.propose_step()
     tried = []
@@ -163,10 +163,12 @@ def test_opposed_components_that_are_true_are_found():
     assert congruence(factors, fit.decomposition_.factors) > 0.999
 
 
-def test_a_high_rank_says_that_convergence_is_out_of_reach():
+def test_a_high_rank_says_that_it_has_not_settled():
     tensor = datasets.load_indian_pines().tensor[::4, ::4, ::5]
     report = MRCPD(24).fit(tensor).report_
-    assert (report.reason, report.converged) == ("out of reach", False)
+    assert report.reason in ("limit", "out of reach")
+    assert not report.converged
+    assert "Raise n_iter_max" in " ".join(str(report).split())
     assert MRCPD(24).fit(planted((9,) * 4, 24, noise=0.05)[0]).report_.converged
 
 

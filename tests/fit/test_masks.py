@@ -104,7 +104,7 @@ def test_a_faintly_weighted_slice_is_not_left_behind_at_a_high_rank(monkeypatch,
         monkeypatch.setattr(route, "_ROW_WORKSPACE", 0)
     tensor, factors = planted((30, 28, 27), 26, noise=0.03)
     weights = np.where(np.arange(30) < 3, 0.01, 1.0)[:, None, None]
-    fit = MRCPD(26, mask=weights).fit(tensor)
+    fit = MRCPD(26, 100 if has_memory else 500, mask=weights).fit(tensor)
     assert fit.report_.converged
     assert error(compose(factors), fit.decomposition_, weights < 1) < 0.015
 

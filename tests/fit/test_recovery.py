@@ -75,7 +75,7 @@ def test_real_data_are_fitted_at_least_as_well_as_by_parafac(load, rank):
 def test_a_small_tensor_is_followed_through_a_noisy_swamp():
     factors = [0.4 * f + f[:, :1] for f in draw_factors((27, 37, 33), 8)]
     tensor = add_noise(compose(factors), 1.0)
-    model = mrcpd(tensor, 8, n_iter_max=1000)
+    model = mrcpd(tensor, 8, stabilize=False)
     assert error(tensor, model) < (1 + 1e-5) * error(tensor, parafac(tensor, 8, 200, model, tol=0))
 
 

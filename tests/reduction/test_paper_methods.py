@@ -183,7 +183,9 @@ def test_the_error_bound_is_a_bound(shape, rank, noise, variant, constraint, ref
     plain, stable = (
         MRCPD(rank, n_iter_max, stabilize=flag, **options).fit(tensor) for flag in (False, True)
     )
-    assert error(tensor, plain.decomposition_) <= plain.report_.error_bound + 1e-13
+    is_written_down = not plain.report_.stages
+    bound = 0.0 if is_written_down else plain.report_.error_bound
+    assert error(tensor, plain.decomposition_) <= bound + 1e-13
     assert error(tensor, stable.decomposition_) <= (stable.report_.error_bound or np.inf) + 1e-13
 
 
