@@ -27,24 +27,17 @@ _FIRST_SEED = 3000
 
 def convergence(arguments: Namespace) -> None:
     """210 cuts of real tensors, each fit judged by 1,000 independent sweeps"""
-    counts = {kind: np.zeros(7, int) for kind in _KINDS}
+    counts = {kind: np.zeros(6, int) for kind in _KINDS}
     for kind, problem in real_cuts(arguments.data, arguments.runs or 210):
         fit = MRCPD(problem.rank, **problem.options).fit(problem.tensor)
         report = fit.report_
-        stayed, has_minimum = judge.verdict(problem, fit.decomposition_.factors, report.penalty)
-        n_best = _n_runs_at_best(problem) if has_minimum else 0
-        converged = report.converged
-        counts[kind] += (
-            1,
-            converged,
-            converged and stayed,
-            has_minimum,
-            has_minimum and converged,
-            _N_SEEDS * has_minimum,
-            n_best,
+        stays = report.converged and judge.stays(
+            problem, fit.decomposition_.factors, report.penalty
         )
-    columns = ("cuts", "converged", "of these, stayed", "have a minimum", "of these, converged")
-    heading("Convergence", "kind", *columns, "runs from ten seeds", "within 0.1% of the best")
+        flags = report.converged, stays, report.penalty > 0, report.degenerate
+        counts[kind] += (1, *flags, _n_runs_at_best(problem))
+    columns = ("cuts", "converged", "of these, stayed", "penalised", "degenerate")
+    heading("Convergence", "kind", *columns, "runs from ten seeds within 0.1% of the best")
     for kind, found in {**counts, "all": sum(counts.values())}.items():
         row(kind, *found)
 

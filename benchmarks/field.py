@@ -99,7 +99,7 @@ def _fit(problem: Problem) -> Fit:
         judge.cancellation(model.factors),
         settles,
         settles_later,
-        not report.converged or judge.verdict(problem, model.factors, report.penalty).stayed,
+        not report.converged or judge.stays(problem, model.factors, report.penalty),
     )
     stopped = report.reason + ", but moves on" * (not fit.stays)
     row(

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from tensorly.tenalg import khatri_rao
@@ -18,13 +16,7 @@ _STAYED = 0.99
 Factors = list[np.ndarray]
 
 
-class Verdict(NamedTuple):
-    stayed: bool
-    has_minimum: bool
-    """Whether the sweeps came to rest, or at least left no components that cancel each other."""
-
-
-def verdict(problem: Problem, factors: Factors, penalty: float) -> Verdict:
+def stays(problem: Problem, factors: Factors, penalty: float) -> bool:
     sweeps = _Sweeps(problem, penalty)
     model, before, objective, streak = factors, factors, np.inf, 0
     for _ in range(N_SWEEPS):
@@ -38,8 +30,8 @@ def verdict(problem: Problem, factors: Factors, penalty: float) -> Verdict:
             continue
         before, model, objective, streak = model, swept, found, streak + 1
         if max(map(_change, model, before)) < _AT_REST:
-            return Verdict(congruence(factors, model) >= _STAYED, has_minimum=True)
-    return Verdict(congruence(factors, model) >= _STAYED, not _cancels(model))
+            break
+    return congruence(factors, model) >= _STAYED
 
 
 def congruence(first: Factors, second: Factors) -> float:
@@ -64,10 +56,6 @@ def _cosines(first: Factors, second: Factors) -> np.ndarray:
 
 def _weights(factors: Factors) -> np.ndarray:
     return np.prod([np.linalg.norm(factor, axis=0) for factor in factors], axis=0)
-
-
-def _cancels(factors: Factors) -> bool:
-    return _cosines(factors, factors).min() < -0.85 or cancellation(factors) > 10
 
 
 def _change(new: np.ndarray, old: np.ndarray) -> float:

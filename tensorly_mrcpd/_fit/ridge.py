@@ -40,6 +40,7 @@ def from_ridge(minimizer: Minimizer, soundness: Soundness, start: Factors, hints
         return end
     if end.hints.distance < math.inf:
         return end
+    minimizer.budget.keep(_SHARE_FOR_MENDING)
     return stabilized(minimizer, soundness, end.factors, end.hints, end.ridge)
 
 
