@@ -45,7 +45,7 @@ IN_PYTHON = {
     "unrefined": "Try other groups, or refine=True.",
     "degenerate": "Try a lower rank, constraint='nonnegative', or a small l2_reg.",
     "penalty": "The penalty is l2_reg={:.3g}.",
-    "cancellation": "A lower rank or constraint='nonnegative' may need none; stabilize=False drops it.",
+    "cancellation": "A lower rank or nonnegativity may need none; stabilize=False drops it.",
     "gaps": "Try a lower rank.",
     "unreached": "A higher n_iter_max looks further; stabilize=False drops it.",
     "not unique": "Try a lower rank, and compare ranks with sweep_ranks.",

@@ -34,6 +34,10 @@ class Costs(NamedTuple):
     masked: StepCosts | None
     """With the mask's own weights, if there is one and memory allows."""
 
+    def without_factorisations(self) -> Costs:
+        masked = self.masked and self.masked._replace(factorisation=math.inf)
+        return Costs(self.sweep, self.uniform._replace(factorisation=math.inf), masked)
+
 
 class Budget:
     """Work that halves the error is free, so that no limit keeps exact data from their model."""

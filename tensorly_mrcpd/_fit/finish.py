@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 from .._base.linalg import Factors
 from .._optimize.feasible import projected, within_radii
 from .._optimize.newton_als import Hints
@@ -49,7 +47,7 @@ def refined(problem: Problem, start: Start, observer: Observer | None = None) ->
             status: Reason | None = "settled" if is_fixed else None
             end = Minimum(start.factors, [], error, status or "limit", status)
         else:
-            end = _minimum(replace(Minimizer.of(problem), observer=observe), start)
+            end = _minimum(Minimizer.of(problem, observe), start)
         stage.error = end.error
     return end._replace(factors=tidied(end.factors))
 

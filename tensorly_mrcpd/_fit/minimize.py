@@ -9,15 +9,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, TypeAlias
 
-import numpy as np
-
 from .._base.budget import Budget, Costs
-from .._base.linalg import Factors, orthonormal
+from .._base.linalg import Factors
 from .._base.models import batch_of, degeneracy
 from .._data.unfolding import Unfolding
 from .._optimize.descent import Descent
 from .._optimize.newton_als import NEGLIGIBLE, Hints, NewtonALS
 from .._optimize.updates import Rules
+from .orthogonalise import sweep_orthogonalised
 from .problem import Problem
 from .schedule import Schedule
 from .stopping import Progress, Reason, Tolerances, convergence_status, reason_to_stop
@@ -76,30 +75,18 @@ class Minimizer:
     costs: Costs
     budget: Budget
     flat: float
-    on_iteration: Callable[[float], None] = lambda _: None
     observer: Observer | None = None
+    is_shown: bool = True
     lost: float = 0.0
     """The energy that ``data`` lacks of the user's tensor."""
-    is_shown: bool = True
-    is_fitting: bool = True
-    """False for the first sweeps of a rough start, whose error falls quickly on any data."""
     errors: list[float] = field(default_factory=list)
 
     @classmethod
-    def of(cls, problem: Problem) -> Minimizer:
+    def of(cls, problem: Problem, observer: Observer | None = None) -> Minimizer:
         """For the user's own iterations."""
-        route, on_sweep = problem.route, problem.monitor.count_sweep
-        flat = _FLAT_IF_UNSEARCHED if problem.schedule.is_warm else route.flat
-        return cls(
-            problem,
-            problem.data,
-            problem.rules,
-            problem.schedule,
-            route.costs,
-            problem.budget,
-            flat,
-            on_sweep,
-        )
+        data, rules, schedule, route = problem.data, problem.rules, problem.schedule, problem.route
+        flat = _FLAT_IF_UNSEARCHED if schedule.is_warm else route.flat
+        return cls(problem, data, rules, schedule, route.costs, problem.budget, flat, observer)
 
     @classmethod
     def for_start(cls, problem: Problem) -> Minimizer:
@@ -111,8 +98,7 @@ class Minimizer:
         """One that goes on from the same state, with iterations that are not shown."""
         other = copy.copy(self)
         other.schedule = Schedule(n_iter_max=sys.maxsize, settles=self.schedule.settles)
-        other.on_iteration, other.observer = self.problem.monitor.note, None
-        other.is_shown, other.errors = False, []
+        other.observer, other.is_shown, other.errors = None, False, []
         return other
 
     @property
@@ -124,8 +110,11 @@ class Minimizer:
             ridge = self._tied(ridge, self.data.error_of(model) ** 2)
         rules = replace(self.rules, ridge=max(self.rules.ridge, ridge.weight))
         descent = Descent(self.data, batch_of(model), rules, balance=not self.schedule.is_warm)
-        self.method = NewtonALS(descent, hints, self.costs, self.budget, self.problem.route.hessian)
-        self._start, self._hints, self.ridge, self._n_made = model, hints, ridge, 0
+        self.method = NewtonALS(
+            descent, hints, self.costs, self.budget, self.problem.route.curvature
+        )
+        self._sketch, self.ridge, self._n_made = hints.compressed, ridge, 0
+        self._n_orthogonalised = self.schedule.n_orthogonalised * self.schedule.is_warm
 
     def change_ridge(self, ridge: Ridge) -> None:
         """Go on from where the model is, under another penalty."""
@@ -161,27 +150,25 @@ class Minimizer:
         method = self.method
         distance = method.distance if status == "settled" and method.verifies else math.inf
         hints = Hints(
-            self._hints.compressed, False, distance, method.is_near, status != "out of reach"
+            self._sketch,
+            distance=distance,
+            is_near=method.is_near,
+            tries_newton=status != "out of reach",
         )
-        return Minimum(
-            method.descent.model(), self.errors, error, reason, status, self.ridge, hints
-        )
+        model = method.descent.model()
+        return Minimum(model, self.errors, error, reason, status, self.ridge, hints)
 
     def _tied(self, ridge: Ridge, squared_error: float) -> Ridge:
-        return ridge._replace(
-            weight=ridge.multiple
-            and ridge.multiple * self.problem.noise_ridge(self.lost + squared_error)
-        )
+        noise = self.problem.noise_ridge(self.lost + squared_error) if ridge.multiple else 0.0
+        return ridge._replace(weight=ridge.multiple * noise)
 
     def _advance(self, status: Reason | None) -> None:
         schedule, method, index = self.schedule, self.method, self._n_made
         self._n_made += 1
         if index == 1 and schedule.may_reorder_sweeps:
             method.descent.sweeper.reverse_order()
-        if not self.errors:
-            self._n_orthogonalised = schedule.n_orthogonalised * schedule.is_warm
         if len(self.errors) < self._n_orthogonalised:
-            self._sweep_orthogonalised(self._start)
+            self._n_orthogonalised *= sweep_orthogonalised(method, is_first=not self.errors)
         elif status == "settled" and schedule.may_reorder_sweeps:
             # Callers may count on two errors. In reverse order, this second one takes no pass.
             method.half_sweep()
@@ -194,25 +181,15 @@ class Minimizer:
         if schedule.linesearch and index > 5 and index % 2 == 0:
             method.descent.leap(math.sqrt(index))
 
-    def _sweep_orthogonalised(self, start: Factors) -> None:
-        """It is a hint for rough starts, and is dropped if it does worse than the start itself."""
-        descent, everywhere = self.method.descent, np.array([True])
-        descent.restart(everywhere, batch_of(_orthogonalised(descent.model(), self.rules)))
-        self.method.advance()
-        if not self.errors and descent.squared_errors[0] > self.data.error_of(start) ** 2:
-            descent.restart(everywhere, batch_of(start))
-            self._n_orthogonalised = 0
-            self.method.advance()
-
     def _record(self, error: float) -> bool:
         """Say whether the callback asks to stop."""
         is_stopped = False
         if self.observer:
             error, is_stopped = self.observer(self.method.descent.model(), error)
         self.errors.append(error)
-        if self.is_fitting:
-            self.budget.note(error)
-        self.on_iteration(error)
+        self.budget.note(error)
+        monitor = self.problem.monitor
+        (monitor.count_sweep if self.is_shown else monitor.note)(math.hypot(self.lost**0.5, error))
         return is_stopped
 
     def _status(self) -> Reason | None:
@@ -227,10 +204,10 @@ class Minimizer:
     def _is_step_due(self) -> bool:
         method, schedule = self.method, self.schedule
         # A second sweep buys precision, and under a mask it gains more than a step would.
-        waits = self.data.masked or not (
-            self.problem.route.passes_are_expensive and schedule.may_reorder_sweeps
+        spares_passes = self.problem.route.passes_are_expensive and schedule.may_reorder_sweeps
+        is_early = (
+            self._n_made == 1 and not method.is_near and (self.data.masked or not spares_passes)
         )
-        is_early = waits and self._n_made == 1 and not method.is_near
         if is_early or len(self.errors) < self._n_orthogonalised or not self._has_newton:
             return False
         is_flat = method.decrease <= NEGLIGIBLE * method.objective
@@ -256,11 +233,3 @@ class Minimizer:
             degeneracy(method.descent.model()) if may_diverge else 0.0,
         )
         return convergence_status(progress, Tolerances(self.data.eps, flat))
-
-
-def _orthogonalised(factors: Factors, rules: Rules) -> Factors:
-    is_free = [not one and mode not in rules.fixed for mode, one in enumerate(rules.constraints)]
-    return [
-        orthonormal(factor) if free and factor.shape[1] >= factor.shape[0] else factor
-        for factor, free in zip(factors, is_free, strict=True)
-    ]

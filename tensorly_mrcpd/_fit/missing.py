@@ -24,7 +24,7 @@ from .minimize import Minimizer, Minimum, Ridge
 from .problem import Problem
 from .revival import redrawn, revived
 from .schedule import Schedule
-from .search import searched
+from .search import Known, searched
 from .starts import Start
 
 ROUGH_MULTIPLE = 0.3
@@ -35,6 +35,7 @@ _ROUGHLY_FLAT = 0.02
 _FALLEN = 0.7
 # A component lies in the gaps if its observed share is this far below that of the entries.
 _LEAST_SHARE = 0.2
+# Scaling a sparse residual up further would drown the filling in its noise.
 _MAX_BOOST = 3.0
 
 
@@ -49,7 +50,7 @@ def start_over_gaps(problem: Problem, method: Method) -> Start:
         if n_searches and (error < math.sqrt(data.eps) or problem.budget.is_spent):
             start = start._replace(factors=model)
             break
-        start = searched(problem, method, _unbiased(data, model), model, error)
+        start = searched(problem, method, _unbiased(data, model), Known(model, error))
         if data.error_of(start.factors) >= _FALLEN * error:
             break
         model, _, error, *_ = _imputed(problem, start.factors)
@@ -87,8 +88,12 @@ def _imputed_from(problem: Problem, crude: Start) -> tuple[Factors, float]:
 def _imputed(problem: Problem, model: Factors) -> Minimum:
     """Sweep a model of a filled tensor over the observed entries alone."""
     schedule = Schedule(problem.schedule.n_imputations, settles=False)
+    # A rough model's error falls quickly on any data, which must not renew the fit's budget.
     minimizer = replace(
-        Minimizer.for_start(problem), schedule=schedule, flat=_ROUGHLY_FLAT, is_fitting=False
+        Minimizer.for_start(problem),
+        schedule=schedule,
+        flat=_ROUGHLY_FLAT,
+        budget=problem.budget.part(1),
     )
     with problem.monitor.stage("impute") as stage:
         minimizer.start_from(model, Hints(), Ridge(ROUGH_MULTIPLE))

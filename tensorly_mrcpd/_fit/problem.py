@@ -20,7 +20,7 @@ from .._optimize.feasible import with_positive_lean
 from .._optimize.updates import Rules
 from .._reduction.algorithm import ModeReduction
 from .._reduction.method import Method
-from .route import MAX_SOLVED_RANK, Mask, Route, Storage, choose_route
+from .route import HIGH_RANK, Mask, Route, Storage, choose_route
 from .schedule import DEFAULTS, Schedule
 
 
@@ -54,7 +54,7 @@ class Problem:
     def route(self) -> Route:
         data, source = self.data, self.data.source
         mask = Mask(data.mean_weight, data.is_weighted)
-        if data.masked and self.rank > MAX_SOLVED_RANK:
+        if data.masked and self.rank > HIGH_RANK:
             # It takes a pass.
             evenness = min(one[one > 0].min() / one.mean() for one in data.slice_weights)
             mask = mask._replace(evenness=float(evenness))

@@ -10,13 +10,13 @@ from __future__ import annotations
 
 import math
 
-from .._base.linalg import Factors, taken
+from .._base.linalg import Factors
 from .._optimize.newton_als import Hints
 from .minimize import Cause, Minimizer, Minimum, Ridge
-from .noisy_rows import noisy_rows
 from .revival import revived, vanished
-from .soundness import Soundness
+from .soundness import FlawMonitor, Soundness
 
+# Of σ²/τ². The first costs about 0.04% in error on real data, so a lighter one would gain little.
 _MULTIPLES = (0, 1, 3, 10, 30, 100, 300, 1000)
 # A peak that stands under this multiple may be the data's own.
 _FIRM = 10
@@ -24,21 +24,17 @@ _FIRM = 10
 _MAX_COST = 1.1
 # A flaw is mended even beyond the budget, with this share of it for each multiple.
 _SHARE_FOR_MENDING = 1 / 16
-# A flaw gets this many checks to start shrinking, counted from the last fall of the error.
-_N_CHECKS, _ERROR_FALLEN = 3, 0.95
 
 
 def from_ridge(minimizer: Minimizer, soundness: Soundness, start: Factors, hints: Hints) -> Minimum:
     """Descend under the first multiple and then drop it, so that nothing chases a divergence."""
     minimizer.start_from(start, hints, Ridge(_MULTIPLES[1], cause="unreached"))
-    # This minimum may be only a way station, so a rough measure of the distance will do.
+    # This minimum may not be the last, so a rough measure of the distance will do.
     minimizer.method.verifies = minimizer.costs.masked is None
     end = _climbed(minimizer, soundness, start)
     if end.status == "settled" and end.ridge.cause == "unreached":
         end = _released(minimizer, soundness, end)
-    if end.status != "settled" or not end.ridge.multiple:
-        return end
-    if end.hints.distance < math.inf:
+    if end.status != "settled" or end.hints.distance < math.inf:
         return end
     minimizer.budget.keep(_SHARE_FOR_MENDING)
     return stabilized(minimizer, soundness, end.factors, end.hints, end.ridge)
@@ -53,11 +49,11 @@ def stabilized(
 
 
 def _climbed(minimizer: Minimizer, soundness: Soundness, start: Factors) -> Minimum:
-    lightest, monitor = None, _FlawMonitor(soundness)
-    for heavier in (*(one for one in _MULTIPLES if one > minimizer.ridge.multiple), None):
+    lightest = None
+    while True:
         ridge = minimizer.ridge
         is_firm = ridge.multiple == _FIRM and ridge.cause == "gaps"
-        end, flaw = monitor.run(minimizer, to_the_end=is_firm)
+        end, flaw = FlawMonitor(soundness).run(minimizer, to_the_end=is_firm)
         lightest = lightest or (end if ridge.multiple else None)
         if _is_over(minimizer, end):
             return end
@@ -65,22 +61,22 @@ def _climbed(minimizer: Minimizer, soundness: Soundness, start: Factors) -> Mini
             return _unmended(minimizer, soundness, lightest, ridge.cause)
         if not flaw:
             return end._replace(ridge=Ridge()) if end.status == "exact" else end
-        if heavier is None:
-            break
         minimizer.budget.keep(_SHARE_FOR_MENDING)
+        if lightest and ridge.multiple == _MULTIPLES[-1]:
+            return _unmended(minimizer, soundness, end if flaw == "gaps" else lightest, flaw)
         if is_firm:
-            own = _released(minimizer, soundness.allowing(end.factors, flaw), end)
-            if not own.ridge.multiple:
-                return own
-        ridge = Ridge(heavier, 0.0, flaw, min(ridge.plain_error, end.error))
-        if end.ridge.multiple and not is_firm:
-            minimizer.change_ridge(ridge)
-        else:
-            minimizer.start_from(
-                end.factors if is_firm else start, Hints(end.hints.compressed), ridge
-            )
-    assert lightest is not None
-    return _unmended(minimizer, soundness, end if flaw == "gaps" else lightest, flaw)
+            plain = _released(minimizer, soundness.allowing(end.factors, flaw), end)
+            if not plain.ridge.multiple:
+                return plain
+        _raise_ridge(minimizer, end, flaw, None if ridge.multiple else start)
+
+
+def _raise_ridge(minimizer: Minimizer, end: Minimum, flaw: Cause, start: Factors | None) -> None:
+    """Plain least squares may have run far away, so its ``start`` is the better place to go on."""
+    ridge = end.ridge
+    multiple = _MULTIPLES[_MULTIPLES.index(ridge.multiple) + 1]
+    heavier = Ridge(multiple, cause=flaw, plain_error=min(ridge.plain_error, end.error))
+    minimizer.start_from(start or end.factors, Hints(end.hints.compressed), heavier)
 
 
 def _unmended(
@@ -105,7 +101,7 @@ def _released(minimizer: Minimizer, soundness: Soundness, end: Minimum) -> Minim
     else:
         trial.change_ridge(Ridge())
     trial.method.verifies = True
-    plain, flaw = _FlawMonitor(soundness).run(trial)
+    plain, flaw = FlawMonitor(soundness).run(trial)
     if flaw or not plain.converged:
         cause, plain_error = flaw or end.ridge.cause, min(plain.error, end.ridge.plain_error)
         return end._replace(ridge=end.ridge._replace(cause=cause, plain_error=plain_error))
@@ -117,47 +113,3 @@ def _released(minimizer: Minimizer, soundness: Soundness, end: Minimum) -> Minim
 
 def _is_over(minimizer: Minimizer, end: Minimum) -> bool:
     return end.reason == "callback" or not minimizer.n_left
-
-
-class _FlawMonitor:
-    """Runs the minimiser, and ends the run once a flaw is there to stay."""
-
-    def __init__(self, soundness: Soundness) -> None:
-        self._soundness = soundness
-
-    def run(self, minimizer: Minimizer, to_the_end: bool = False) -> tuple[Minimum, Cause | None]:
-        if not self._soundness.checks_anything:
-            return minimizer.run(), None
-        self._sizes: list[float] = []
-        self._error, self._is_patient = math.inf, bool(minimizer.ridge.multiple)
-        end = minimizer.run(None if to_the_end else self._rejects)
-        size, flaw = self._soundness.worst_flaw(end.factors)
-        if end.status == "exact" or (size <= 1 and not self._has_noisy_row(minimizer, end)):
-            return end, None
-        return end, flaw if size > 1 else "gaps"
-
-    def _rejects(self, model: Factors, error: float) -> bool:
-        """Under a ridge, a model may pass the limit on its way, or be on its way back."""
-        size = self._soundness.worst_flaw(model)[0]
-        if size <= 1:
-            self._sizes = []
-            return False
-        if error < _ERROR_FALLEN * self._error:
-            self._error, self._sizes = error, []
-        self._sizes.append(size)
-        has_stayed = len(self._sizes) >= _N_CHECKS and size >= self._sizes[-_N_CHECKS]
-        return has_stayed or not self._is_patient
-
-    def _has_noisy_row(self, minimizer: Minimizer, end: Minimum) -> bool:
-        """Whether, with no ridge, noise decides a row of which something is observed."""
-        problem, descent = minimizer.problem, minimizer.method.descent
-        is_checked = problem.route.checks_gaps and problem.route.work.solves_rows
-        if end.ridge.multiple or problem.schedule.is_warm or not is_checked:
-            return False
-        batch, equations = descent.sweeper.known_equations(descent.factors)
-        return any(
-            noisy_rows(
-                problem.data, taken(batch, 0), mode, one.gram_parts(0), end.error
-            ).some_seen.any()
-            for mode, one in equations.items()
-        )

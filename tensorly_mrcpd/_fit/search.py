@@ -11,235 +11,190 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import to_host
-from .._base.linalg import Factors, gram, product
-from .._data.compression import Compressed, shows_rank
+from .._base.linalg import Factors
+from .._data.compression import shows_rank
 from .._data.streamed import Streamed
 from .._optimize.newton_als import Hints
 from .._optimize.sweep import swept_once
+from .._optimize.updates import Rules
 from .._reduction.method import Method
 from .minimize import Minimizer, Ridge
-from .pool import WORTHWHILE, Candidate, Pool, Tally, best_of
+from .noise_floor import has_every_direction, least_squared_error, noise_floor
+from .pool import Candidate, Pool, Tally, best_of
 from .problem import Problem
-from .route import ROUND, STRIDE
-from .schedule import Schedule
+from .route import MAX_ROUNDS, ROUND, STRIDE
+from .schedule import DEFAULTS, Schedule
 from .starts import Start, Starts, compressed_and_planned, without_reduction
 
-_ROUNDS_TO_CATCH_UP = 3
+# A redrawn model needs this many rounds to catch up with the others.
+_FEW_ROUNDS = 3
 # Where the rank shows, a sound model is to be expected. A penalty of this share of the squared
 # error steers the search to it, past diverging models whose error falls sooner.
 _PENALTY_IF_RANK_SHOWS = 0.2
 
 
-def searched(
-    problem: Problem,
-    method: Method,
-    data: Streamed,
-    known: Factors | None = None,
-    known_error: float = 1.0,
-) -> Start:
+class Known(NamedTuple):
+    """The model that fills a tensor's gaps."""
+
+    factors: Factors
+    error: float
+
+
+def searched(problem: Problem, method: Method, data: Streamed, known: Known | None = None) -> Start:
     """``data`` is complete. Any gaps hold the mean, or the values of a ``known`` model."""
     compressed, planner = compressed_and_planned(problem, data, method.groups)
-    is_direct = known is not None and problem.route.search_on == "observed"
+    is_direct = known is not None and problem.route.search.on == "observed"
     is_plain = problem.rules.is_least_squares and not (is_direct or method.random_init)
     if not data.energy or (len(data.shape) == 2 and is_plain):
         hints = Hints(at_noise_floor=True)
         return Start(without_reduction(problem, compressed), planner.plan(method), hints=hints)
     starts = Starts(problem, method, data, compressed, planner.groupings, is_direct)
-    search = _Search(problem, starts, known, known_error)
+    search = _Search(problem, starts, known)
     with starts.data.context.activated():
         best = search.best(method)
+        at_noise_floor = best.squared_error <= search.floor
+        is_complete = at_noise_floor and search.gaps_hold_mean and search.shows_rank
+        is_complete = is_complete and has_every_direction(compressed, best.factors)
     reduction = min(starts.reductions, key=lambda one: one.error_bound, default=None)
-    uses_sketch = problem.route.hessian == "sketch" and not search.at_noise_floor
-    return Start(
-        starts.lifted(best.factors),
-        planner.plan(method, reduction and reduction.groups),
-        reduction,
-        Hints(compressed if uses_sketch else None, search.at_noise_floor),
-        is_complete=search.is_complete,
-    )
+    # A sketch says little of the observed residual.
+    uses_sketch = problem.route.passes_are_expensive and not (problem.data.masked or at_noise_floor)
+    hints = Hints(compressed if uses_sketch else None, at_noise_floor)
+    plan = planner.plan(method, reduction and reduction.groups)
+    return Start(starts.lifted(best.factors), plan, reduction, hints, is_complete=is_complete)
 
 
 class _Search:
-    def __init__(
-        self, problem: Problem, starts: Starts, known: Factors | None, known_error: float
-    ) -> None:
-        self._problem, self._starts, self._route = problem, starts, problem.route
-        self._known = [] if known is None else [starts.lowered(known)]
-        self._gaps_hold_mean = problem.data.masked and known is None
-        self._budget = problem.budget.part(problem.route.search_share)
-        self._best: Candidate | None = None
+    def __init__(self, problem: Problem, starts: Starts, known: Known | None) -> None:
+        self._problem, self._starts, self._plan = problem, starts, problem.route.search
+        self._known = [] if known is None else [starts.lowered(known.factors)]
+        self._known_error = known.error if known else 1.0
+        self._budget = problem.budget.part(self._plan.share)
         compressed, rank = starts.compressed, problem.rank
+        self.gaps_hold_mean = problem.data.masked and known is None
         # The spectrum of a filled tensor says little about the error on the observed entries.
-        self._shows_rank = not starts.data.masked and shows_rank(compressed.spectrum, rank)
-        floor = _noise_floor(compressed, rank, self._gaps_hold_mean) if self._shows_rank else 0.0
-        self._floor = max(floor - starts.lost, 1e-20, (4 * compressed.eps) ** 2)
-        self._known_error = known_error
+        self.shows_rank = not starts.data.masked and shows_rank(compressed.spectrum, rank)
+        floor = noise_floor(compressed, rank, self.gaps_hold_mean) if self.shows_rank else 0.0
+        self.floor = max(floor - starts.lost, 1e-20, (4 * compressed.eps) ** 2)
 
     def best(self, method: Method) -> Candidate:
-        starts, size = self._starts, self._route.pool_size
+        starts = self._starts
         if method.n_starts is not None:
-            others = itertools.islice(starts.assorted(), method.n_starts - 1)
-            queue = itertools.chain([starts.by_mode_reduction()], self._known, others)
-            while batch := list(itertools.islice(queue, size)):
-                self._descend(batch, self._route.max_rounds)
-        elif self._shows_rank:
-            self._by_mode_reduction()
-        elif self._gaps_hold_mean:
-            # The mean in the gaps distorts the minima, so a search among them would be wasted.
-            self._descend([starts.by_svd()], _ROUNDS_TO_CATCH_UP, explores=True)
-        elif not (self._route.n_rounds or self._shows_lower_rank()):
-            self._from_one_start(method)
-        else:
-            self._explore(
-                [starts.by_mode_reduction(), *self._known],
-                self._route.n_rounds or self._route.max_rounds,
-            )
-        assert self._best is not None
-        return self._best
-
-    @property
-    def at_noise_floor(self) -> bool:
-        """Whether what the best model leaves is as small as white noise would be."""
-        return self._best is not None and self._best.squared_error <= self._floor
-
-    @property
-    def is_complete(self) -> bool:
-        """Whether, with the mean in the gaps, it has every direction that the spectrum shows."""
-        if not (self._best and self._gaps_hold_mean and self._shows_rank and self.at_noise_floor):
-            return False
-        factors, spectrum = self._best.factors, self._starts.compressed.spectrum
-        with self._starts.data.context.activated():
-            sides = self._starts.data.sides
-            left, right = (to_host(product(gram(factors[m]) for m in side)) for side in sides)
-        weakest, rank = np.linalg.eigvals(left @ right.T).real.min(), self._problem.rank
-        return bool(weakest > math.sqrt(spectrum[rank - 1] * spectrum[rank]))
+            return self._best_of(method.n_starts)
+        if self.shows_rank:
+            found = self._descended([starts.by_mode_reduction(), *self._known], self.floor)
+            is_solved = found.squared_error <= self.floor
+            return found if is_solved else self._explored([found.factors], MAX_ROUNDS)
+        if self.gaps_hold_mean:
+            return self._explored([starts.by_svd()], _FEW_ROUNDS, size=1)
+        if self._plan.n_rounds or self._shows_lower_rank():
+            models = [starts.by_mode_reduction(), *self._known]
+            return self._explored(models, self._plan.n_rounds or MAX_ROUNDS)
+        fresh = starts.random if method.is_default else starts.by_mode_reduction
+        return self._from_one_start(self._known[0] if self._known else fresh())
 
     def _shows_lower_rank(self) -> bool:
         """Then the data have a true model, which a single random start may well miss."""
         spectrum, rank = self._starts.compressed.spectrum, self._problem.rank
         return any(shows_rank(spectrum, lower) for lower in range(rank // 2, rank))
 
-    def _ridge(self) -> float:
-        """Without one, a model that diverges or runs away in the gaps would win by its error."""
-        problem, compressed, known_error = self._problem, self._starts.compressed, self._known_error
-        if self._starts.data.masked:
-            return problem.noise_ridge(known_error**2) * self._route.checks_gaps
-        # A large tensor goes on without one, so its start should have none.
-        is_for_least_squares = self._shows_rank and self._route.passes_are_expensive
-        if self._gaps_hold_mean or is_for_least_squares or not self._route.checks_cancellation:
-            return 0.0
-        # No CP model beats the truncated SVD, so this never overstates the noise.
-        tail = max(compressed.energy - compressed.spectrum[: problem.rank].sum(), self._starts.lost)
-        if self._shows_rank and not problem.data.masked:
-            order = len(problem.data.shape)
-            squared_lengths: float = order * problem.rank ** (1 - 1 / order)
-            return float(_PENALTY_IF_RANK_SHOWS * tail / squared_lengths)
-        return problem.noise_ridge(min(tail, known_error**2))
+    def _best_of(self, n_starts: int) -> Candidate:
+        others = itertools.islice(self._starts.assorted(), n_starts - 1)
+        queue = itertools.chain([self._starts.by_mode_reduction()], self._known, others)
+        best = None
+        while batch := list(itertools.islice(queue, self._plan.pool_size)):
+            best = best_of([self._descended(batch, best.objective if best else math.inf)], best)
+        assert best is not None
+        return best
 
-    def _by_mode_reduction(self) -> None:
-        """A pool is needed only if the paper's algorithm misses the noise floor."""
-        models, n_rounds = [self._starts.by_mode_reduction(), *self._known], self._route.max_rounds
-        self._descend(models, n_rounds, target=self._floor)
-        if self._best and not self.at_noise_floor:
-            best, self._best = self._best, None
-            self._explore([best.factors], n_rounds)
+    def _descended(self, models: list[Factors], target: float) -> Candidate:
+        """A ridge would hold a model back from the noise floor."""
+        ridge = 0.0 if self.shows_rank else self._ridge()
+        return self._run(models, self._rules(ridge), MAX_ROUNDS, target, redraws=False)
 
-    def _explore(self, models: list[Factors], n_rounds: int) -> None:
-        route, size = self._route, self._route.pool_size
-        if self._gaps_hold_mean and route.n_rounds:
+    def _explored(self, models: list[Factors], n_rounds: int, size: int = 0) -> Candidate:
+        problem, size = self._problem, size or self._plan.pool_size
+        if self.gaps_hold_mean and self._plan.n_rounds:
             # The mean in the gaps distorts the minima, so a long search would be wasted.
-            size, n_rounds = 2, _ROUNDS_TO_CATCH_UP
+            size, n_rounds = min(size, 2), _FEW_ROUNDS
+        # Where the data show their rank, a far better model is known to exist.
+        if problem.data.masked or not self.shows_rank:
+            n_rounds = min(n_rounds, max(int(self._budget.left / self._cost(size)), _FEW_ROUNDS))
         # On large real data, every grouping projects poorly, and a second finds nothing new.
-        others = self._starts.assorted(regroups=self._shows_rank or not route.passes_are_expensive)
-        self._descend(
-            [*models, *itertools.islice(others, max(size - len(models), 0))],
-            n_rounds,
-            explores=True,
-        )
+        others = self._starts.assorted(self.shows_rank or not problem.route.passes_are_expensive)
+        models = [*models, *itertools.islice(others, max(size - len(models), 0))]
+        rules = replace(self._rules(self._ridge()), stride=STRIDE)
+        return self._run(models, rules, n_rounds, math.inf, redraws=True)
 
-    def _from_one_start(self, method: Method) -> None:
+    def _from_one_start(self, model: Factors) -> Candidate:
         starts, problem = self._starts, self._problem
-        (model,) = self._known or [
-            starts.random() if method.is_default else starts.by_mode_reduction()
-        ]
         minimizer = replace(
             Minimizer.for_start(problem),
             data=starts.data,
-            schedule=Schedule(problem.schedule.n_iter_max or Schedule.n_iter_max, settles=False),
-            costs=self._route.search_work.newton(),
+            schedule=Schedule(problem.schedule.n_iter_max or DEFAULTS.n_iter_max, settles=False),
+            costs=self._plan.work.newton(),
             budget=self._budget,
-            is_fitting=False,
-            on_iteration=lambda error: problem.monitor.note(starts.overall(error**2)),
             lost=starts.lost,
         )
         with problem.monitor.stage("search") as stage:
             # A ridge would shrink a start of arbitrary scale to nothing.
             model = swept_once(starts.data, model, problem.start_rules)
-            minimizer.start_from(model, Hints(), Ridge(1.0 * self._route.checks_cancellation))
+            minimizer.start_from(model, Hints(), Ridge(float(problem.route.checks_cancellation)))
             end = minimizer.run()
-            self._best = Candidate(end.error**2, end.error**2, end.factors)
             stage.error = starts.overall(end.error**2)
+        return Candidate(end.error**2, end.error**2, end.factors)
 
-    def _descend(
-        self, models: list[Factors], n_rounds: int, target: float = math.inf, explores: bool = False
-    ) -> None:
-        """Run a pool until it is empty; if it ``explores``, refill it while that promises more."""
-        starts, monitor = self._starts, self._problem.monitor
+    def _run(
+        self, models: list[Factors], rules: Rules, n_rounds: int, target: float, redraws: bool
+    ) -> Candidate:
+        """Run a pool until it is empty; if it ``redraws``, refill it while that promises more."""
+        starts, monitor, retired = self._starts, self._problem.monitor, None
         with monitor.stage("search") as stage:
-            rules = self._problem.start_rules
-            # A model that may reach the noise floor must not be held back from it.
-            ridge = 0.0 if self._shows_rank and not explores else self._ridge()
-            rules = replace(rules, ridge=max(rules.ridge, ridge), stride=STRIDE if explores else 1)
             pool = Pool(starts.data, models, rules)
             tally = Tally(len(models), self._problem.rank, starts.lost)
-            # Where the data show their rank, a far better model is known to exist.
-            if explores and (self._problem.data.masked or not self._shows_rank):
-                n_rounds = min(
-                    n_rounds, max(int(self._budget.left / self._cost(pool)), _ROUNDS_TO_CATCH_UP)
-                )
             for rounds_left in reversed(range(n_rounds)):
-                bar = min(target, self._best.objective if self._best else math.inf)
-                self._budget.spend(self._cost(pool))
-                leaves = pool.advance(bar, pool.descent.squared_errors.max() <= self._floor)
-                self._best = best_of(pool.candidates(leaves), self._best)
-                leader = best_of(pool.candidates(~leaves), self._best)
-                assert leader is not None
-                monitor.note(starts.overall(leader.squared_error))
+                self._budget.spend(self._cost(len(pool.descent)))
+                leaves = pool.advance(target, pool.descent.squared_errors.max() <= self.floor)
+                retired = best_of(pool.candidates(leaves), retired)
+                best = best_of(pool.candidates(~leaves), retired)
+                assert best is not None
+                target = min(target, retired.objective) if retired else target
+                monitor.note(starts.overall(best.squared_error))
                 turns = tally.count(pool.descent.objectives, leaves)
-                explores &= tally.promises_more and leader.squared_error > self._floor
-                explores &= rounds_left > _ROUNDS_TO_CATCH_UP
-                if leaves.all() and not explores:
+                redraws &= tally.promises_more and best.squared_error > self.floor
+                redraws &= rounds_left > _FEW_ROUNDS
+                if leaves.all() and not redraws:
                     break
-                if leaves.any() and explores:
-                    pool.descent.restart(leaves, starts.renewed(leader.factors, turns))
+                if leaves.any() and redraws:
+                    pool.descent.restart(leaves, starts.renewed(best.factors, turns))
                 elif leaves.any():
                     pool.descent.keep(np.flatnonzero(~leaves))
-            assert leader is not None
-            self._best, stage.error = leader, starts.overall(leader.squared_error)
+            assert best is not None
+            stage.error = starts.overall(best.squared_error)
+        return best
 
-    def _cost(self, pool: Pool) -> float:
-        work = self._route.work if self._starts.data.masked else self._route.search_work
-        return ROUND * work.sweep(len(pool.descent))
+    def _rules(self, ridge: float) -> Rules:
+        rules = self._problem.start_rules
+        return replace(rules, ridge=max(rules.ridge, ridge))
 
+    def _ridge(self) -> float:
+        """Without one, a model that diverges or runs away in the gaps would win by its error."""
+        problem, starts, route = self._problem, self._starts, self._problem.route
+        if starts.data.masked:
+            return problem.noise_ridge(self._known_error**2) * route.checks_gaps
+        # A large tensor goes on without one, so its start should have none.
+        is_for_least_squares = self.shows_rank and route.passes_are_expensive
+        if self.gaps_hold_mean or is_for_least_squares or not route.checks_cancellation:
+            return 0.0
+        least = max(least_squared_error(starts.compressed, problem.rank), starts.lost)
+        if self.shows_rank and not problem.data.masked:
+            order = len(problem.data.shape)
+            return float(_PENALTY_IF_RANK_SHOWS * least / order / problem.rank ** (1 - 1 / order))
+        return problem.noise_ridge(min(least, self._known_error**2))
 
-def _noise_floor(compressed: Compressed, rank: int, gaps_hold_mean: bool) -> float:
-    """The squared error of the true model, if the tensor is one of this rank plus white noise.
-
-    No CP model beats the truncated SVD of the unfolding, and under white noise the two
-    errors differ just by the degrees of freedom that each has left.
-    """
-    spectrum, sketch = compressed.spectrum, compressed.sketch
-    tail = max(compressed.energy - spectrum[:rank].sum(), 0.0)
-    left_by_svd = (sketch.size(0) - rank) * (sketch.size(1) - rank)
-    left_by_cp = math.prod(sketch.shape) - rank * (sum(sketch.shape) - len(sketch.shape) + 1)
-    scatter = 3 * math.sqrt(2 * abs(left_by_cp - left_by_svd)) / left_by_svd
-    # The sketch misses this share of the signal (Halko, Martinsson and Tropp, 2011), and
-    # the true model pays for having it. That must not hide the loss of a component, unless
-    # `is_complete` is there to check.
-    missed = np.sum(spectrum[rank] / spectrum[:rank]) / max(len(spectrum) - rank - 1, 1)
-    allowance = min(2 * missed * tail, math.inf if gaps_hold_mean else 0.1 * spectrum[rank - 1])
-    return float(tail * left_by_cp / left_by_svd * (1 + scatter + WORTHWHILE) + allowance)
+    def _cost(self, n_models: int) -> float:
+        work = self._problem.route.work if self._starts.data.masked else self._plan.work
+        return ROUND * work.sweep(n_models)

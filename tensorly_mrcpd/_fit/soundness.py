@@ -13,18 +13,21 @@ from typing import NamedTuple
 import tensorly as tl
 
 from .._base.arrays import to_host
-from .._base.linalg import Factors, nonzero
+from .._base.linalg import Factors, nonzero, taken
 from .._base.models import degeneracy
 from .._base.modes import Sides
 from .._data.streamed import Streamed
 from .._data.unfolding import merged_sides
-from .minimize import Cause
+from .minimize import Cause, Minimizer, Minimum
+from .noisy_rows import noisy_rows
 from .problem import Problem
 
 # A model may pass the largest observed entry by this factor.
 _MAX_PEAK = 3.0
 # Without the penalty, a flaw that the data themselves ask for may grow by this factor.
 _LEEWAY = 1.25
+# A flaw gets this many checks to start shrinking, counted from the last fall of the error.
+_N_CHECKS, _ERROR_FALLEN = 3, 0.95
 
 
 class Soundness(NamedTuple):
@@ -63,6 +66,52 @@ class Soundness(NamedTuple):
         """Exact if it is over the limit. A bound usually spares the pass."""
         bound = _peak_bound(model, self.data.sides)
         return self.data.peak(model) if bound > self.max_peak else bound
+
+
+class FlawMonitor:
+    """Runs the minimiser, and ends the run once a flaw is there to stay."""
+
+    def __init__(self, soundness: Soundness) -> None:
+        self._soundness = soundness
+
+    def run(self, minimizer: Minimizer, to_the_end: bool = False) -> tuple[Minimum, Cause | None]:
+        if not self._soundness.checks_anything:
+            return minimizer.run(), None
+        self._sizes: list[float] = []
+        self._error, self._is_patient = math.inf, bool(minimizer.ridge.multiple)
+        end = minimizer.run(None if to_the_end else self._rejects)
+        if end.status == "exact":
+            return end, None
+        size, flaw = self._soundness.worst_flaw(end.factors)
+        if size > 1 or (end.status == "diverging" and minimizer.problem.route.checks_cancellation):
+            return end, flaw
+        return end, "gaps" if _has_noisy_row(minimizer, end) else None
+
+    def _rejects(self, model: Factors, error: float) -> bool:
+        """Under a ridge, a model may pass the limit on its way, or be on its way back."""
+        size = self._soundness.worst_flaw(model)[0]
+        if size <= 1:
+            self._sizes = []
+            return False
+        if error < _ERROR_FALLEN * self._error:
+            self._error, self._sizes = error, []
+        self._sizes.append(size)
+        has_stayed = len(self._sizes) >= _N_CHECKS and size >= self._sizes[-_N_CHECKS]
+        return has_stayed or not self._is_patient
+
+
+def _has_noisy_row(minimizer: Minimizer, end: Minimum) -> bool:
+    """Whether, with no ridge, noise decides a row of which something is observed."""
+    problem, descent = minimizer.problem, minimizer.method.descent
+    is_checked = problem.route.checks_gaps and problem.route.work.solves_rows
+    if end.ridge.multiple or problem.schedule.is_warm or not is_checked:
+        return False
+    batch, equations = descent.sweeper.known_equations(descent.factors)
+    found = (
+        noisy_rows(problem.data, taken(batch, 0), mode, one.gram_parts(0), end.error)
+        for mode, one in equations.items()
+    )
+    return any(rows.some_seen.any() for rows in found)
 
 
 def _peak_bound(model: Factors, sides: Sides) -> float:

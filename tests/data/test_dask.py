@@ -57,7 +57,7 @@ def test_options_work_on_blocks(options):
 def test_the_thinnest_slice_is_weighed_across_blocks(monkeypatch):
     monkeypatch.setattr(route, "_SOLVING_IS_WORTH", 0)
     for module in (problem, route):
-        monkeypatch.setattr(module, "MAX_SOLVED_RANK", 0)
+        monkeypatch.setattr(module, "HIGH_RANK", 0)
     mask = MASK.copy()
     mask[:, :, 4] = hide(mask[:, :, 4].shape, 0.97)
     fit = MRCPD(RANK, mask=mask).fit(da.from_array(TENSOR, UNEVEN))

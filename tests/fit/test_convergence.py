@@ -109,7 +109,7 @@ def test_a_rejected_step_is_not_tried_again(monkeypatch):
     start = [factor.T for factor in draw_factors((12, 14, 13, 6), 4, seed=1)]
     descent = Descent(Dense.of(swamp(), ((0, 1), (2, 3))), batch_of(start), Rules.free(4))
     costs = Work((12, 14, 13, 6), ((0, 1), (2, 3)), 4, swamp().size).newton()
-    method = NewtonALS(descent, Hints(), costs, Budget(np.inf), "last sweep")
+    method = NewtonALS(descent, Hints(), costs, Budget(np.inf), "gauss-newton")
     method.advance()
     method.propose_step()
     tried = []
