@@ -1,4 +1,4 @@
-"""What release 0.1.0 pickled still loads and works, and new pickles name only public paths."""
+"""What earlier releases pickled still loads and works, and new pickles name only public paths."""
 
 import pickle
 import re
@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from helpers import error
 from numpy.testing import assert_allclose
 
@@ -71,3 +72,37 @@ def test_new_pickles_name_only_public_paths(name):
     assert {module for module, _ in named} == {b"tensorly_mrcpd"}
     assert {found.decode() for _, found in named} <= set(tensorly_mrcpd.__all__)
     assert repr(pickle.loads(stored)) == repr(item)
+
+
+def of_0_2_0(name):
+    return pickle.loads((FOLDER.with_name("pickles_0_2_0") / f"{name}.pickle").read_bytes())
+
+
+def test_an_estimator_of_0_2_0_keeps_all_that_it_could_do():
+    estimator, tensor = of_0_2_0("estimator"), of_0_2_0("tensor")
+    stored = xr.load_dataset(FOLDER.with_name("pickles_0_2_0") / "model.nc", engine="scipy")
+    xr.testing.assert_identical(estimator.to_xarray(), stored)
+    assert_allclose(estimator.transform(tensor), estimator.decomposition_.factors[0], atol=1e-3)
+    assert estimator.get_params()["stabilize"] is True
+    refitted = estimator.fit(
+        xr.DataArray(tensor, {"dose": stored.dose}, ("sample", "time", "dose"))
+    )
+    xr.testing.assert_allclose(refitted.to_xarray(), stored, rtol=0.02, atol=2e-3)
+    assert refitted.to_xarray().attrs.keys() == stored.attrs.keys()
+
+
+def test_a_held_report_of_0_2_0_still_names_its_penalty_and_claims_no_cost():
+    report = of_0_2_0("held").report_
+    shown = " ".join(str(report).split())
+    assert f"l2_reg={report.penalty:.3g}" in shown
+    assert "in the gaps" in shown
+    assert "raises the error" not in shown
+
+
+def test_the_other_objects_of_0_2_0_work():
+    tensor, sweep, switched = map(of_0_2_0, ("tensor", "rank_sweep", "switched"))
+    found = [error(tensor, sweep.models[rank], np.isfinite(tensor)) for rank in sweep.ranks]
+    assert_allclose(sweep.to_pandas()["error"], found)
+    assert "8 x 5 x 4 tensor at rank 2" in str(of_0_2_0("plan"))
+    before = switched.report_.error
+    assert switched.fit(np.nan_to_num(tensor)).report_.error == pytest.approx(before, rel=0.01)

@@ -13,8 +13,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:tensorly")
 SOLVERS = ("parafac", "non_negative_parafac", "non_negative_parafac_hals")
 
 
-@pytest.fixture(autouse=True)
-def swapped_in(monkeypatch):
+@pytest.fixture(autouse=True, params=range(4))
+def swapped_in(monkeypatch, request):
     for name in decomposition.__all__:
         monkeypatch.setattr(test_cp, name, getattr(decomposition, name))
     monkeypatch.setattr(test_entropy, "parafac", decomposition.parafac)
@@ -23,7 +23,7 @@ def swapped_in(monkeypatch):
         test_cp, "assert_class_wrapper_correctly_passes_arguments", lambda *_, **__: None
     )
     # Some of the tests draw from the global generator.
-    np.random.seed(0)  # noqa: NPY002
+    np.random.seed(request.param)  # noqa: NPY002
 
 
 def _tests_that_call_a_solver():
@@ -42,6 +42,11 @@ def test_fixed_modes_not_rescaled_by_init_weights(name):
     if not hasattr(test_cp, "test_fixed_modes_not_rescaled_by_init_weights"):
         pytest.skip("TensorLy has this test from 0.10")
     test_cp.test_fixed_modes_not_rescaled_by_init_weights(getattr(decomposition, name))
+
+
+def test_their_masked_test_holds_for_any_data():
+    for _ in range(20):
+        test_cp.test_masked_parafac(linesearch=False)
 
 
 def test_the_main_tests_were_found():

@@ -79,6 +79,21 @@ def test_a_small_tensor_is_followed_through_a_noisy_swamp():
     assert error(tensor, model) < (1 + 1e-5) * error(tensor, parafac(tensor, 8, 200, model, tol=0))
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("shape", "true", "rank"), [((5, 6, 5, 6, 5, 6, 5), 11, 13), ((8,) * 4, 24, 28)]
+)
+def test_a_surplus_rank_beyond_newton_steps_still_finds_every_component(shape, true, rank, seed):
+    tensor, factors = planted(shape, true, noise=0.1, seed=seed)
+    assert error(compose(factors), mrcpd(tensor, rank)) < 0.07
+
+
+def test_components_that_coincide_leave_the_newton_step_regular():
+    for seed in range(10):
+        tensor = planted((4, 3, 2, 7), 2, seed=seed)[0]
+        assert np.isfinite(dense(mrcpd(tensor, 4, constraint={0: "nonnegative"}))).all()
+
+
 def test_an_easy_problem_takes_one_start_and_few_passes():
     report = MRCPD(4).fit(planted((20,) * 4, 4, noise=0.1)[0]).report_
     assert [stage.name for stage in report.stages].count("solve") == 1

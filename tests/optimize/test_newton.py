@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from tensorly_mrcpd._data.source import as_source
 from tensorly_mrcpd._data.streamed import streamed_for
 from tensorly_mrcpd._data.unfolding import Dense, LowRank
-from tensorly_mrcpd._optimize.curvature import exact_quadratic
+from tensorly_mrcpd._optimize.curvature import exact_quadratic, filled_quadratic
 from tensorly_mrcpd._optimize.gauss_newton import Uniform
 from tensorly_mrcpd._optimize.hessian import Hessian
 from tensorly_mrcpd._optimize.updates import Rules
@@ -63,6 +63,24 @@ def test_the_factorised_preconditioner_inverts_gauss_newton(mask, kind, pins):
     image, own = hessian.images(step)
     target = (image + 1e-3 * own) * hessian.moves
     assert_allclose(hessian.factorised_preconditioner(1e-3)(target), step, atol=1e-8)
+
+
+def test_under_a_mask_it_inverts_the_whole_hessian():
+    shape = (4, 6, 3, 5)
+    _, data, model, step = setting(shape, "normal", hide(shape, 0.2))
+    quadratic, step = exact_quadratic(data, model), np.hstack(step)
+    hessian = Hessian(replace(quadratic, residuals={}), Rules.free(4), data.eps)
+    image, own = hessian.images(step)
+    # So far from a minimum, it takes much damping to make the matrix positive definite.
+    inverse = Hessian(quadratic, Rules.free(4), data.eps).factorised_preconditioner(100)
+    assert_allclose(inverse(image - quadratic.residual_times(step) + 100 * own), step, atol=1e-8)
+
+
+def test_spreading_the_gaps_evenly_keeps_the_slope_and_the_residual():
+    _, data, model, _ = setting((4, 6, 3), "complex", MASKS["weighted"]((4, 6, 3)))
+    exact, filled = exact_quadratic(data, model), filled_quadratic(data, model)
+    assert_allclose(filled.slope, exact.slope, atol=1e-10)
+    assert_allclose(filled.residuals[0, 2], exact.residuals[0, 2], atol=1e-10)
 
 
 def moved(model, step, t=1.0):
