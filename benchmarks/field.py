@@ -25,7 +25,7 @@ _KERNEL_RANKS = {
     "layer2.1.conv1": 128,
     "layer2.0.conv2": 256,
     "layer3.1.conv1": 300,
-    "layer3.0.conv2": 500,
+    "layer3.0.conv1": 500,
 }
 
 

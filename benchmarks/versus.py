@@ -12,7 +12,7 @@ from . import paper, peers, problems
 from .measure import Result, compared, heading, row, thin_product_seconds
 from .problems import Problem
 
-_SLOW_RUNS = 6
+_SLOW_RUNS = 3
 _SIMULATION = "Simulation 1"
 
 

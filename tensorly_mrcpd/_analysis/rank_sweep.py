@@ -11,10 +11,13 @@ import numpy as np
 from tensorly.cp_tensor import CPTensor
 
 from .._base.display import Displayed, Page, Table, shape_text
-from .verdicts import DEGENERATE, NOT_CONVERGED
+from .verdicts import NOT_CONVERGED
 
 # Two halves of the samples, or two starts, have found the same component above this congruence.
 SAME_COMPONENTS = 0.9
+_DEGENERATES = (
+    "the model is degenerate without a penalty: its components grow large and cancel each other."
+)
 _DISAGREE = "the starts disagree, so the model may not be unique. Prefer a rank where they agree."
 
 
@@ -95,7 +98,7 @@ class RankSweep(Displayed):
     def _doubts(self) -> list[str]:
         findings = {
             f"the fit {NOT_CONVERGED}": [not converged for converged in self.converged],
-            f"the model is {DEGENERATE}": self.degenerate,
+            _DEGENERATES: self.degenerate,
             _DISAGREE: [score < SAME_COMPONENTS for score in self.agreement],
         }
         return [

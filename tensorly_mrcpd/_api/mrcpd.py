@@ -51,6 +51,7 @@ def mrcpd(
     The tensor is compressed and its modes are merged into three. TensorLy's `parafac`
     solves that small problem, and Khatri-Rao projection splits the merged factors [1]_.
     Alternating least squares and Newton steps then take the components to their minimum.
+    Where least squares has no sound one, a light ridge provides it; see ``stabilize``.
 
     Parameters
     ----------
@@ -60,7 +61,8 @@ def mrcpd(
     rank : int, float or "same"
         The number of components, or the model's size as a share of the tensor's.
     n_iter_max : int
-        The most sweeps over the tensor itself. With 0, the start is returned.
+        The budget: the fit may cost about as much as so many iterations of `parafac`, and
+        reports at most so many sweeps. With 0, the start is returned.
     init : {"svd", "random"} or CPTensor
         "svd" starts the three-way solver algebraically, "random" at random. A CPTensor is
         a warm start: only the sweeps over the tensor run.
@@ -71,7 +73,7 @@ def mrcpd(
     orthogonalise : bool or int
         Orthogonalise a warm start before sweeps 0 to ``orthogonalise``, unless that harms it.
     tol : "auto", float or None
-        "auto" stops once the components have settled, or diverge, and takes an exact fit to
+        "auto" stops once the components have settled, and takes an exact fit to
         rounding level. A number stops once the relative error changes by less. With 0 or None,
         all ``n_iter_max`` sweeps run.
     random_state : None, int, RandomState or Generator
@@ -83,12 +85,12 @@ def mrcpd(
     sparsity : float or int, optional
         Set this share, or number, of the largest residuals apart as a sparse tensor.
     l2_reg : float
-        The weight of a penalty on the squared entries of the factors.
+        The weight of a penalty on the squared entries of the factors. It replaces ours against
+        cancellation.
     mask : array or "finite", optional
         1 or True where the tensor is observed, 0 elsewhere; values between weigh the squared
         residuals. "finite" hides NaN, infinities and declared fill values. Hidden values have no
-        effect, and errors are over the observed entries. A model that would run away in the gaps
-        is held by a penalty, which the report of `MRCPD` names.
+        effect, and errors are over the observed entries.
     cvg_criterion : {"abs_rec_error", "rec_error"}
         Whether a numeric ``tol`` bounds the absolute or the signed decrease of the error.
     fixed_modes : sequence of int, optional
@@ -120,9 +122,13 @@ def mrcpd(
         False gives the algorithm as published, with no sweeps over all the modes.
     n_starts : "auto" or int
         How many starts to try on the compressed tensor, at most 10,000. "auto" stops at one if
-        what is left looks like noise.
+        what is left looks like noise, and at high ranks.
     progress : bool
         Show a progress bar; needs tqdm.
+    stabilize : bool
+        If components would grow and cancel each other, or run away in the gaps, end under the
+        lightest noise-tied ridge that prevents it. The report of `MRCPD` names it and its cost.
+        A warm start is held only in its gaps. False gives plain least squares.
 
     Returns
     -------

@@ -139,9 +139,10 @@ def sweep_ranks(
             The mean congruence of the other starts' components with those of the best:
             1 if all found the same model. NaN for a single start.
         degenerate
-            Whether components largely cancel each other.
+            Whether components largely cancel each other under plain least squares. The model
+            of such a rank is the stabilised one, as from `mrcpd`.
         converged
-            Whether the best fit settled within ``n_iter_max`` sweeps.
+            Whether the best fit settled within the budget of ``n_iter_max``.
 
     Examples
     --------

@@ -110,10 +110,11 @@ def choose_route(
     # With no iterations, the user asks for the start that the default would have.
     n_iterations = schedule.n_iter_max or DEFAULTS.n_iter_max
     costs, budget = _costs_and_budget(work, n_iterations)
+    effort = max(n_iterations / DEFAULTS.n_iter_max, 1.0)
     sweeps_only = not costs.uniform.can_factorise
     return Route(
         start=_start(work, mask, rules, storage, schedule),
-        search=_search(work, mask, storage, budget, sweeps_only),
+        search=_search(work, mask, storage, budget, sweeps_only, effort),
         curvature=_curvature(work, mask),
         passes_are_expensive=not is_small(shape),
         converges_first=not schedule.is_warm and (is_small(shape) or sweeps_only),
@@ -121,7 +122,7 @@ def choose_route(
         # One free factor is a linear problem, which has nowhere to diverge to.
         checks_gaps=schedule.stabilize and mask.mean_weight < 1 and n_free > 1,
         stride=STRIDE if sweeps_only else 1.0,
-        flat=NEGLIGIBLE * min(DEFAULTS.n_iter_max / n_iterations, 1.0),
+        flat=NEGLIGIBLE / effort,
         budget=budget,
         costs=costs,
         work=work,
@@ -170,13 +171,18 @@ def _start(
     return "tall" if is_tall and not (is_barred or is_small(shape)) else "search"
 
 
-def _search(work: Work, mask: Mask, storage: Storage, budget: float, sweeps_only: bool) -> Search:
+def _search(
+    work: Work, mask: Mask, storage: Storage, budget: float, sweeps_only: bool, effort: float
+) -> Search:
     """Constraints speak of the original modes, which the sketch keeps and the core does not."""
     share = _SWEEPS_SHARE if sweeps_only else max(_SEARCH_SHARE, 1 - mask.mean_weight)
     shape = work.shape if work.n_constrained else compressed_shape(work.shape, work.rank)
     factored = 2 * sketch_width(work.rank) * sum(group_sizes(shape, work.sides))
     small = Work(shape, work.sides, work.rank, min(math.prod(shape), factored), work.n_constrained)
-    size, n_rounds = _pool_size(small, work.n_stored), _n_rounds(work)
+    size, n_rounds = (
+        _pool_size(small, work.n_stored),
+        min(int(effort * _n_rounds(work)), MAX_ROUNDS),
+    )
     is_cheap = work.n_stored * work.rank**2 <= _SEARCHABLE and storage.in_memory
     is_cheap &= MAX_ROUNDS * work.sweep(size) <= share * budget
     if is_cheap and mask.mean_weight < _MOSTLY_OBSERVED:
@@ -195,7 +201,7 @@ def _pool_size(work: Work, n_entries: int) -> int:
 def _n_rounds(work: Work) -> int:
     """Local minima multiply with the rank, and more so under constraints."""
     if work.n_constrained:
-        return min(4 * work.rank, MAX_ROUNDS)
+        return 4 * work.rank
     return min(work.rank + 4, MAX_ROUNDS // 3) * (1 + (work.n_stored >= _LARGE_TENSOR))
 
 
