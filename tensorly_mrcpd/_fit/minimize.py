@@ -153,7 +153,7 @@ class Minimizer:
             self._sketch,
             distance=distance,
             is_near=method.is_near,
-            tries_newton=status != "out of reach",
+            tries_newton=method.tries_newton,
         )
         model = method.descent.model()
         return Minimum(model, self.errors, error, reason, status, self.ridge, hints)

@@ -75,8 +75,9 @@ def _raise_ridge(minimizer: Minimizer, end: Minimum, flaw: Cause, start: Factors
     """Plain least squares may have run far away, so its ``start`` is the better place to go on."""
     ridge = end.ridge
     multiple = _MULTIPLES[_MULTIPLES.index(ridge.multiple) + 1]
+    hints = Hints(end.hints.compressed, tries_newton=end.hints.tries_newton)
     heavier = Ridge(multiple, cause=flaw, plain_error=min(ridge.plain_error, end.error))
-    minimizer.start_from(start or end.factors, Hints(end.hints.compressed), heavier)
+    minimizer.start_from(start or end.factors, hints, heavier)
 
 
 def _unmended(

@@ -112,16 +112,19 @@ def choose_route(
     costs, budget = _costs_and_budget(work, n_iterations)
     effort = max(n_iterations / DEFAULTS.n_iter_max, 1.0)
     sweeps_only = not costs.uniform.can_factorise
+    search = _search(work, mask, storage, budget, sweeps_only, effort)
+    # After a pool's search, a large tensor's sweeps have little of the way left.
+    has_far_to_go = sweeps_only and (is_small(shape) or not search.n_rounds)
     return Route(
         start=_start(work, mask, rules, storage, schedule),
-        search=_search(work, mask, storage, budget, sweeps_only, effort),
+        search=search,
         curvature=_curvature(work, mask),
         passes_are_expensive=not is_small(shape),
         converges_first=not schedule.is_warm and (is_small(shape) or sweeps_only),
         checks_cancellation=schedule.stabilize and not schedule.is_warm and _can_cancel(rules),
         # One free factor is a linear problem, which has nowhere to diverge to.
         checks_gaps=schedule.stabilize and mask.mean_weight < 1 and n_free > 1,
-        stride=STRIDE if sweeps_only else 1.0,
+        stride=STRIDE if has_far_to_go else 1.0,
         flat=NEGLIGIBLE / effort,
         budget=budget,
         costs=costs,

@@ -62,7 +62,9 @@ def searched(problem: Problem, method: Method, data: Streamed, known: Known | No
     reduction = min(starts.reductions, key=lambda one: one.error_bound, default=None)
     # A sketch says little of the observed residual.
     uses_sketch = problem.route.passes_are_expensive and not (problem.data.masked or at_noise_floor)
-    hints = Hints(compressed if uses_sketch else None, at_noise_floor)
+    # Without a factorisation, a step on large real data costs five sweeps and is seldom found.
+    tries_newton = problem.route.costs.uniform.can_factorise or not uses_sketch
+    hints = Hints(compressed if uses_sketch else None, at_noise_floor, tries_newton=tries_newton)
     plan = planner.plan(method, reduction and reduction.groups)
     return Start(starts.lifted(best.factors), plan, reduction, hints, is_complete=is_complete)
 
@@ -87,6 +89,7 @@ class _Search:
         if self.shows_rank:
             found = self._descended([starts.by_mode_reduction(), *self._known], self.floor)
             is_solved = found.squared_error <= self.floor
+            # A far better model is known to exist, so only patience limits this search.
             return found if is_solved else self._explored([found.factors], MAX_ROUNDS)
         if self.gaps_hold_mean:
             return self._explored([starts.by_svd()], _FEW_ROUNDS, size=1)
@@ -120,7 +123,6 @@ class _Search:
         if self.gaps_hold_mean and self._plan.n_rounds:
             # The mean in the gaps distorts the minima, so a long search would be wasted.
             size, n_rounds = min(size, 2), _FEW_ROUNDS
-        # Where the data show their rank, a far better model is known to exist.
         if problem.data.masked or not self.shows_rank:
             n_rounds = min(n_rounds, max(int(self._budget.left / self._cost(size)), _FEW_ROUNDS))
         # On large real data, every grouping projects poorly, and a second finds nothing new.

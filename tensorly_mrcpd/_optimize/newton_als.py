@@ -28,6 +28,8 @@ NEGLIGIBLE = 2e-4
 _LEFT_BY_STEP = 0.25
 # Without Newton steps, the distance is taken to be this many sweeps like the last.
 _SWEEPS_AHEAD = 200
+# So few sweeps build up no momentum, and cannot compete with a step of the same cost.
+_FEW_SWEEPS = 6
 # Each trial shortens a rejected step to a third, so after these it is of no use.
 _MAX_TRIALS = 8
 # A step that gains more than this multiple of its prediction had far too much curvature: the gaps
@@ -117,7 +119,7 @@ class NewtonALS:
     def prefers_step(self) -> bool:
         """Whether a Newton step promises more than sweeps of the same cost."""
         n_sweeps = 1 + self._models.costs.usual / self._sweep_cost
-        if self.expects_short_step or n_sweeps < 3:
+        if self.expects_short_step or n_sweeps < _FEW_SWEEPS:
             return True
         if not self._turn:
             return self._by_step > self._by_sweeps or self.distance < math.inf

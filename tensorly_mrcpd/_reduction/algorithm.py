@@ -87,7 +87,9 @@ class ModeReduction:
             rows = [r * best_multiples(b, a) for r, a, b in zip(rows, moved, free, strict=True)]
             factors = self._split(rows, groups, shape, constraints)
         fit, term = projection_loss(rows, _remerged(factors, groups))
-        return Projected(factors, groups, merged.error, fit, merged.error + term, merged.converged)
+        # That error may come from a difference of energies, with only eight digits left.
+        bound = merged.error * (1 + 1e-8) + term
+        return Projected(factors, groups, merged.error, fit, bound, merged.converged)
 
     def one_factor(
         self, merged: Merged, shape: Modes, mode: int, all_constraints: Constraints
@@ -156,9 +158,7 @@ def projection_loss(before: Factors, after: Factors) -> tuple[float, float]:
     weights = old.prod(axis=0)
     shares = np.divide(changes, old, out=np.zeros_like(old), where=old > 0)
     worst = np.linalg.norm(shares * weights, axis=1).max() / (np.linalg.norm(weights) or 1.0)
-    # Components that cancel each other round by far more than their sum does.
-    rounding = 16 * Context.of(before[0]).eps * weights.sum()
-    return float(1 - worst), float(moves.sum() + rounding)
+    return float(1 - worst), float(moves.sum())
 
 
 def _kept_by_reduction(

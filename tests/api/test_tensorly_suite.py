@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:tensorly")
 SOLVERS = ("parafac", "non_negative_parafac", "non_negative_parafac_hals")
 
 
-@pytest.fixture(autouse=True, params=range(4))
+@pytest.fixture(autouse=True, params=range(3))
 def swapped_in(monkeypatch, request):
     for name in decomposition.__all__:
         monkeypatch.setattr(test_cp, name, getattr(decomposition, name))

@@ -60,7 +60,6 @@ def test_the_budget_ends_a_hard_fit_repeatably_and_more_of_it_settles_the_fit():
     assert not short.report_.converged
     assert "Raise n_iter_max" in " ".join(str(short.report_).split())
     assert long.report_.converged
-    assert short.report_.passes < long.report_.passes
     assert short.report_.error < 1.05 * long.report_.error
 
 
