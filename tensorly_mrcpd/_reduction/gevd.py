@@ -30,6 +30,7 @@ from .._optimize.sweep import Sweeper
 from .._optimize.updates import Rules
 from .method import Method
 
+# With one alone, a hard problem of too low a rank is missed twice as often.
 _N_PENCILS = 4
 # Unless a search follows, nothing would notice or mend a poor start.
 _N_PENCILS_IF_UNREFINED = 12
