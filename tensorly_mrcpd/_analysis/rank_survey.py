@@ -23,7 +23,7 @@ from .._fit.output import Output
 from .._fit.pipeline import cold_start
 from .._fit.pool import Pool
 from .._fit.problem import Problem
-from .._fit.starts import Start, Starts, compressed_and_planned
+from .._fit.starts import Start, Starts, compressed_and_planned, plan_of_shape
 from .._optimize.updates import Rules
 from .._reduction.method import Method
 from .best_rank import with_best_rank
@@ -48,7 +48,7 @@ def survey_ranks(
         errors=tuple(end.error for _, end, _ in fits),
         core_consistency=tuple(_core_consistency(data, end.factors) for _, end, _ in fits),
         agreement=tuple(agreed for _, _, agreed in fits),
-        degenerate=tuple(_degenerates(end) for _, end, _ in fits),
+        degenerate=tuple(_degenerates(one, end) for one, end, _ in fits),
         converged=tuple(end.converged for _, end, _ in fits),
         mode_names=data.source.mode_names,
         held_out_errors=tuple(held_out.error(one) for one, _, _ in fits),
@@ -102,8 +102,12 @@ def _ends(data: Unfolding, models: list[Factors], rules: Rules, n_sweeps: int) -
     return [end.factors for end in sorted(ends, key=lambda end: end.objective)]
 
 
-def _degenerates(end: Minimum) -> bool:
-    """Whether the plain fit does, even if a ridge has since made the model sound."""
+def _degenerates(problem: Problem, end: Minimum) -> bool:
+    """Whether the plain fit does, even if a ridge has made the model sound."""
+    if end.ridge.cause == "unreached":
+        plain = replace(problem, schedule=replace(problem.schedule, stabilize=False))
+        start = Start(end.factors, plan_of_shape(plain, Method(plain.data.source.home)))
+        end = refined(plain, converged(plain, start))
     return end.ridge.cause == "cancellation" or is_degenerate(end.factors)
 
 

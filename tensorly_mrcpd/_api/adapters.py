@@ -153,7 +153,17 @@ def _arguments_of(estimator: Any, original: type) -> dict[str, Any]:
     return given
 
 
-class CP(MRCPD):
+class _AdoptsMRCPD(type):
+    """An `MRCPD` is a ``tl.decomposition.CP``, and must stay one under the switch."""
+
+    def __instancecheck__(cls, instance: Any) -> bool:
+        return cls.__subclasscheck__(type(instance))
+
+    def __subclasscheck__(cls, other: type) -> bool:
+        return issubclass(other, MRCPD) if cls is CP else super().__subclasscheck__(other)
+
+
+class CP(MRCPD, metaclass=_AdoptsMRCPD):
     """TensorLy's ``CP``: an `MRCPD` that hands to TensorLy what only that can serve.
 
     Examples

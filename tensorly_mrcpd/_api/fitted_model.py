@@ -68,6 +68,9 @@ class FittedModel:
         fitted_mask = self._setting("mask")
         mask = fitted_mask if mask is None and isinstance(fitted_mask, str) else mask
         constraint, penalty = self._setting("constraint"), self.report_.penalty
+        if self.report_.reason == "unknown":
+            # A report of release 0.1.0 has no penalty, as the only one then was the user's.
+            penalty = self._setting("l2_reg")
         return checked_scores(tensor, mask, model, mode, constraint, penalty)
 
     def standard_errors(self) -> CPTensor:
@@ -137,7 +140,8 @@ class FittedModel:
         """A pickle has no tensor, so what needs the tensor is worked out first if that is quick."""
         if self._is_quick():
             for method in (Fitted.standard_errors, Fitted.residual_shares):
-                with contextlib.suppress(ValueError, TypeError):
+                # The tensor's file may be closed or gone, and each reader fails in its own way.
+                with contextlib.suppress(Exception):
                     self._recalled(method)
         return {name: value for name, value in vars(self).items() if name != "_tensor"}
 

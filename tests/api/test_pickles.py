@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import xarray as xr
@@ -72,6 +73,17 @@ def test_new_pickles_name_only_public_paths(name):
     assert {module for module, _ in named} == {b"tensorly_mrcpd"}
     assert {found.decode() for _, found in named} <= set(tensorly_mrcpd.__all__)
     assert repr(pickle.loads(stored)) == repr(item)
+
+
+def test_an_old_estimator_scores_under_its_own_penalty():
+    estimator = old("penalised")
+    assert_allclose(estimator.transform(old("tensor")), estimator.decomposition_.factors[0], 1e-2)
+
+
+def test_an_estimator_pickles_after_its_file_is_closed(tmp_path):
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        estimator = MRCPD(2).fit(file.create_dataset("x", data=old("tensor")))
+    assert error(old("tensor"), pickle.loads(pickle.dumps(estimator)).decomposition_) < 1e-10
 
 
 def of_0_2_0(name):

@@ -104,3 +104,14 @@ def test_every_public_name_has_a_docstring_with_an_example():
     for module in (tensorly_mrcpd, decomposition, tensorly_mrcpd.diagnostics, tensorly_mrcpd.plot):
         for name in set(module.__all__) - {"decomposition", "diagnostics"}:
             assert "Examples\n" in getattr(module, name).__doc__, name
+
+
+def test_under_the_switch_an_mrcpd_is_still_a_cp():
+    with use_mrcpd():
+
+        class Own(tl.decomposition.CP):
+            pass
+
+        assert isinstance(MRCPD(2), tl.decomposition.CP)
+        assert isinstance(Own(2), tl.decomposition.CP)
+        assert not isinstance(MRCPD(2), Own)

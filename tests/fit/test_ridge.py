@@ -115,6 +115,7 @@ def test_the_rank_sweep_marks_where_the_plain_fit_degenerates():
     sweep = sweep_ranks(COVID, [1, 3], n_starts=2)
     assert sweep.degenerate == (False, True)
     assert cancellation(sweep.models[3]) < 10
+    assert sweep_ranks(PINES, [14], n_starts=1).degenerate == (True,)
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -18,6 +18,7 @@ if __name__ == "__main__":
     objects = {
         "tensor": tensor,
         "estimator": estimator,
+        "penalised": package.MRCPD(2, 2000, l2_reg=0.05, tol=1e-12).fit(tensor),
         "report": estimator.report_,
         "plan": package.plan_reduction(tensor, 2),
         "rank_sweep": package.sweep_ranks(tensor, [1, 2]),
