@@ -32,6 +32,8 @@ from .validation import HeldOut, split_half
 
 _SWEEPS_ON_COMPRESSION = 200
 _BATCH = 8
+# A fit whose budget ended under the ridge gets this many more, to show whether it needs one.
+_BUDGETS_FOR_VERDICT = 10
 # The core behind the consistency has rank ** order entries.
 _MAX_CORE_ENTRIES = 2**22
 
@@ -104,11 +106,13 @@ def _ends(data: Unfolding, models: list[Factors], rules: Rules, n_sweeps: int) -
 
 def _degenerates(problem: Problem, end: Minimum) -> bool:
     """Whether the plain fit does, even if a ridge has made the model sound."""
-    if end.ridge.cause == "unreached":
-        plain = replace(problem, schedule=replace(problem.schedule, stabilize=False))
-        start = Start(end.factors, plan_of_shape(plain, Method(plain.data.source.home)))
-        end = refined(plain, converged(plain, start))
-    return end.ridge.cause == "cancellation" or is_degenerate(end.factors)
+    cause, schedule = end.ridge.cause, problem.schedule
+    if cause == "unreached":
+        n_iter_max = _BUDGETS_FOR_VERDICT * schedule.n_iter_max
+        longer = replace(problem, schedule=replace(schedule, n_iter_max=n_iter_max))
+        start = Start(end.factors, plan_of_shape(longer, Method(longer.data.source.home)))
+        cause = converged(longer, start).ridge.cause
+    return cause == "cancellation" or is_degenerate(end.factors)
 
 
 def _core_consistency(data: Streamed, factors: Factors) -> float:
