@@ -10,7 +10,7 @@ from typing import Any
 from unittest import mock
 
 from tensorly_mrcpd import MRCPD
-from tensorly_mrcpd._fit.minimize import Minimizer
+from tensorly_mrcpd._fit import route
 from tensorly_mrcpd._fit.starts import Starts
 
 from . import peers, problems
@@ -53,7 +53,7 @@ _VARIANTS = {
     "no inner parafac": partial(_fit, solver=lambda _tensor, _rank, start: start),
     "no search: one start": partial(_fit, n_starts=1),
     "no Newton steps": partial(
-        _fit, patch=lambda: mock.patch.object(Minimizer, "_has_newton", False)
+        _fit, patch=lambda: mock.patch.object(route, "_curvature", lambda *_: "none")
     ),
     "mode reduction alone, refine=False": partial(_fit, refine=False),
 }
