@@ -53,7 +53,7 @@ _VARIANTS = {
     "no inner parafac": partial(_fit, solver=lambda _tensor, _rank, start: start),
     "no search: one start": partial(_fit, n_starts=1),
     "no Newton steps": partial(
-        _fit, patch=lambda: mock.patch.object(route, "_curvature", lambda *_: "none")
+        _fit, patch=lambda: mock.patch.object(route, "_curvature", return_value="none")
     ),
     "mode reduction alone, refine=False": partial(_fit, refine=False),
 }
