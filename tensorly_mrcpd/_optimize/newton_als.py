@@ -162,7 +162,8 @@ class NewtonALS:
         data = self.descent.data
         # A decrease within the rounding of the objective cannot be checked.
         slack = 0.0 if self.objective < 1e4 * data.eps else 8 * data.eps * data.energy
-        half_will_do = not (data.masked or any(self.descent.sweeper.rules.constraints))
+        is_bounded = any(self.descent.sweeper.rules.constraints)
+        half_will_do = not (data.masked or is_bounded)
         for _ in range(_MAX_TRIALS):
             end = batch_of(list(map(data.context.cast, self._local.lifted(step.factors))))
             self._budget.spend(self._sweep_cost)
@@ -171,7 +172,9 @@ class NewtonALS:
                 if step.is_whole and gain > _TOO_STIFF * step.gain:
                     self._models.weigh_gaps(always=True)
                 self._newton.update_radius(step, self._local.lag + gain + slack)
-                self.distance = _LEFT_BY_STEP * self._distance_by(step)
+                # A step may free entries from their bounds, and so open a way that it did not see.
+                left = 1.0 if is_bounded else _LEFT_BY_STEP
+                self.distance = left * self._distance_by(step)
                 return True
             if step.size < math.sqrt(data.eps):
                 break
