@@ -204,6 +204,23 @@ def _hidden(problem: Problem, mask: np.ndarray, how: str) -> Problem:
     return replace(problem, name=f"{problem.name}, {how}", tensor=problem.tensor * mask, mask=mask)
 
 
+def cell_communication(rank: int = 10, seed: int = 0) -> Problem:
+    """Like Tensor-cell2cell's: context, ligand-receptor pair, sender and receiver; 90% missing.
+
+    A score exists only if the context has both cell types, the sender expresses the ligand, and
+    the receiver the receptor. Some pairs are expressed far more widely than others.
+    """
+    rng = np.random.default_rng([seed, 4])
+    shape = n_contexts, n_pairs, n_types, _ = 12, 1054, 10, 10
+    factors = [rng.gamma(0.7, size=(size, rank)) for size in shape]
+    tensor = np.maximum(noisy_tensor(factors, 15, rng), 0)
+    has_type = rng.random((n_contexts, 1, n_types)) < 0.9
+    shares = rng.beta(2, 4, (2, 1, n_pairs, 1))
+    sends, receives = has_type & (rng.random((2, n_contexts, n_pairs, n_types)) < shares)
+    mask = sends[..., None] & receives[:, :, None]
+    return Problem("cell communication", tensor * mask, rank, factors, mask, "nonnegative")
+
+
 def small_tensors() -> Iterator[Problem]:
     """Tensors of under 10,000 entries, where a fit is mostly Python's overhead."""
     yield planted("4 x 5 x 6", (4, 5, 6), 2)

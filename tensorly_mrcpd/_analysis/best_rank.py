@@ -13,6 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._data.parts import N_FOLDS
 from .rank_sweep import SAME_COMPONENTS, RankSweep
 
 # A gain in the held-out sum of squares counts from this many variances of the noise.
@@ -20,17 +21,25 @@ _SIGNIFICANT = 25
 _ELBOW = 5.0
 _CONSISTENT_CORE = 50
 
+NOISE = "no rank predicts held-out entries better than zero does, so the data look like noise"
 
-def with_best_rank(sweep: RankSweep, n_held_out: float, n_samples: int, eps: float) -> RankSweep:
+
+def with_best_rank(
+    sweep: RankSweep, n_held_out: float, n_samples: int, eps: float, n_rows: int = 0
+) -> RankSweep:
+    """``n_rows`` is the number of loadings in one component."""
     if np.isnan(sweep.held_out_errors).any():
         return _unclear(sweep, "too few entries can be held out")
-    gains = _gains(sweep, n_held_out, eps)
+    # Fits that end in unlike minima differ by about the noise that one component takes up.
+    gains = _gains(sweep, max(_SIGNIFICANT, n_rows / (N_FOLDS - 1)) / n_held_out, eps)
+    if not gains.any():
+        return _unclear(sweep, NOISE)
     later = np.array([gains[at + 1 :].max(initial=0.0) for at in range(len(gains))])
     # The first component of uncentred data always gains much, so it is best only if alone.
     counts = (gains > 0) & ((np.array(sweep.ranks) > 1) | (later == 0))
     counts[0] &= sweep.ranks[0] == 1
     is_elbow = counts & (gains > _ELBOW * later)
-    flaws = [_flaw(sweep, at, n_samples, is_elbow[at]) for at in range(len(gains))]
+    flaws = [_flaw(sweep, at, n_samples, is_elbow[at], later[at]) for at in range(len(gains))]
     is_sound = counts & [flaw is None for flaw in flaws]
     is_elbow[-1] = False
     if (is_sound & is_elbow).any():
@@ -45,11 +54,11 @@ def with_best_rank(sweep: RankSweep, n_held_out: float, n_samples: int, eps: flo
     return _unclear(sweep, "none both stands out in the held-out error and reproduces")
 
 
-def _gains(sweep: RankSweep, n_held_out: float, eps: float) -> np.ndarray:
+def _gains(sweep: RankSweep, least: float, eps: float) -> np.ndarray:
     """The log of each rank's held-out sum of squares, below the best of all lower ranks."""
     errors = np.maximum([1.0, *sweep.held_out_errors], 10 * math.sqrt(eps))
     gains = -2 * np.diff(np.log(np.minimum.accumulate(errors)))
-    return np.where(gains * n_held_out > _SIGNIFICANT, gains, 0.0)
+    return np.where(gains > least, gains, 0.0)
 
 
 def _can_split(sweep: RankSweep, at: int, n_samples: int) -> bool:
@@ -57,7 +66,7 @@ def _can_split(sweep: RankSweep, at: int, n_samples: int) -> bool:
     return n_samples // 2 >= sweep.ranks[at] and not math.isnan(sweep.split_half[at])
 
 
-def _flaw(sweep: RankSweep, at: int, n_samples: int, is_elbow: bool) -> str | None:
+def _flaw(sweep: RankSweep, at: int, n_samples: int, is_elbow: bool, later: float) -> str | None:
     if sweep.degenerate[at]:
         return "that model is degenerate"
     if sweep.agreement[at] < SAME_COMPONENTS and not is_elbow:
@@ -66,10 +75,10 @@ def _flaw(sweep: RankSweep, at: int, n_samples: int, is_elbow: bool) -> str | No
         return None
     if _can_split(sweep, at, n_samples):
         return "two halves of the samples give other components"
-    is_doubtful = (
-        sweep.agreement[at] < SAME_COMPONENTS or sweep.core_consistency[at] < _CONSISTENT_CORE
-    )
-    return "there are too few samples to confirm it" if is_doubtful or not is_elbow else None
+    # Once the held-out error has bottomed out, the core has nothing to add.
+    is_plain = (not later and at < len(sweep.ranks) - 1) or not sweep.core_consistency[at] < _CONSISTENT_CORE
+    is_confirmed = is_elbow and is_plain and not sweep.agreement[at] < SAME_COMPONENTS
+    return None if is_confirmed else "there are too few samples to confirm it"
 
 
 def _unclear(sweep: RankSweep, cause: str) -> RankSweep:
@@ -90,7 +99,7 @@ def _chosen(
         )
     halves = f"two halves of the samples give the same components ({sweep.split_half[at]:.3f})"
     if not sweep.split_half[at] >= SAME_COMPONENTS:
-        halves = f"its core is consistent, though {n_samples} samples are too few to split"
+        halves = f"its starts agree, though {n_samples} samples are too few to split"
     reason = f"it lowers the held-out error by {gain:.1%}, {beyond}, and {halves}"
     return replace(
         sweep, best_rank=sweep.ranks[at], reason=f"Rank {sweep.ranks[at]} is best: {reason}."

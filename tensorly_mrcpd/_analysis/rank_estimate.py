@@ -17,7 +17,7 @@ import numpy as np
 
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
-from .._base.linalg import squares
+from .._base.linalg import Factors, squares
 from .._base.modes import Sides
 from .._base.monitor import Monitor
 from .._data.layout import even_sides, split_off
@@ -25,8 +25,9 @@ from .._data.source import Source
 from .._data.streamed import Streamed, product_context
 from .._data.subspace import principal
 from .._data.unfolding import Matrix, Unfolding, merged_sides
-from .._fit.pipeline import fit_like
+from .._fit.pipeline import default_fit
 from .._fit.problem import Problem
+from .._fit.schedule import Schedule
 from .._optimize.updates import Rules
 from .spectrum import GAP_ABOVE_ANY_NOISE, TAIL, Evidence, judged
 
@@ -102,14 +103,17 @@ def _over_gaps(data: Streamed, limit: int, rng: np.random.Generator) -> RankEsti
     estimate = _under_even_noise(data.completed(), limit, rng)
     rank = estimate.rank + 1 if estimate.is_clear else _FIRST_FILLING
     while data.energy and rank <= _FIRST_LIMIT:
-        like = Problem(data, rank, Rules.free(len(data.shape)), rng, Monitor())
-        problem, refined = fit_like(data.source, like, settles=False)
-        filling = [data.context.fetch(f, problem.data.context) for f in refined.factors]
-        estimate = _under_even_noise(data.filled(filling), limit, rng)
+        estimate = _under_even_noise(data.filled(_rough_model(data, rank, rng)), limit, rng)
         if estimate.rank < rank or not estimate.is_clear:
             return estimate
         rank = max(2 * rank, estimate.rank + 1)
     return estimate._replace(evidence=None) if data.energy else estimate
+
+
+def _rough_model(data: Streamed, rank: int, rng: np.random.Generator) -> Factors:
+    rules, schedule = Rules.free(len(data.shape)), Schedule(settles=False)
+    problem = Problem.of(data.source, rank, rules, rng, Monitor(), schedule)
+    return [data.context.fetch(f, problem.data.context) for f in default_fit(problem).factors]
 
 
 def _under_even_noise(data: Streamed, limit: int, rng: np.random.Generator) -> RankEstimate:

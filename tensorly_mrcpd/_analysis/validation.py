@@ -1,8 +1,10 @@
-"""Test a rank on data that its fit has not seen. No fit here starts from the full model."""
+"""Test models on data that their fits have not seen. No fit here starts from the full model."""
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,71 +12,94 @@ from .._base.arrays import to_host
 from .._base.errors import NothingObserved
 from .._base.linalg import Factors, nonzero, unit_rows
 from .._base.models import agreement, component_weights
-from .._data.parts import split_entries, with_samples
+from .._data.gap_shape import gap_shape
+from .._data.parts import folds, with_samples
+from .._data.source import Source
 from .._data.streamed import Streamed
-from .._fit.pipeline import fit_like
 from .._fit.problem import Problem
+from .rank_path import models_by_rank
 
 # With few samples, the split matters much, and trying most of them takes chance out of it.
 _MAX_SPLITS = 4096
 _SPLIT_BUDGET = 2**20
-_MIN_SAMPLES = 4
+MIN_SAMPLES = 4
 
 
 class HeldOut:
-    """Fits nine tenths of the observed entries, and predicts the rest."""
+    """A tenth of the observed entries, shaped like the gaps, and the problem without them."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, training: Source, held_out: Source) -> None:
         data = problem.data
-        self._training, held_out = split_entries(data.source, problem.rng)
-        self._held_out = Streamed(held_out, data.sides, data.context, problem.monitor.count_pass)
+        # Only predictions matter, so a flat error may end a fit.
+        self.training = problem.on(training, settles=False)
+        self._data = Streamed(held_out, data.sides, data.context, problem.monitor.count_pass)
         try:
-            self.count = self._held_out.observed_share * math.prod(data.shape)
+            self.count = self._data.observed_share * math.prod(data.shape)
         except NothingObserved:
             self.count = 0
-        self._is_possible = 0 < self.count < data.observed_share * math.prod(data.shape) - 0.5
+        is_part = 0 < self.count < data.observed_share * math.prod(data.shape) - 0.5
+        self.is_possible = bool(is_part and self._data.energy)
 
-    def error(self, problem: Problem) -> float:
-        if not (self._is_possible and self._held_out.energy):
-            return math.nan
-        trained, refined = fit_like(self._training, problem, settles=False)
-        data, scale = self._held_out, trained.data.unit / self._held_out.unit
-        return data.error_of(
-            [data.context.fetch(f, trained.data.context) * scale for f in refined.factors]
-        )
+    @classmethod
+    def each(cls, problem: Problem) -> Iterator[HeldOut]:
+        """No two share an entry, unless the gaps are of two shapes."""
+        parts = folds(problem.data.source, gap_shape(problem.data), problem.rng)
+        return (cls(problem, *pair) for pair in parts)
 
+    def error_of(self, model: Factors) -> float:
+        """``model`` is one of the training problem."""
+        data, trained = self._data, self.training.data
+        scale = trained.unit / data.unit
+        with data.context.activated():
+            return data.error_of([data.context.fetch(f, trained.context) * scale for f in model])
 
-def split_half(problem: Problem, model: Factors, mode: int) -> float:
-    """The worst congruence, over the other modes, between fits to two halves of the samples."""
-    constraint, n_samples = problem.constraints[mode], problem.data.shape[mode]
-    if n_samples < (2 * problem.rank if constraint and constraint.couples_rows else _MIN_SAMPLES):
-        return math.nan
-    scores, loadings = to_host(unit_rows(model[mode])) * component_weights(model)[:, None], []
-    for half in _halves(scores, problem.rng):
-        try:
-            part, refined = fit_like(with_samples(problem.data.source, mode, half), problem)
-        except NothingObserved:
-            return math.nan
-        others = (factor for other, factor in enumerate(refined.factors) if other != mode)
-        loadings.append([problem.data.context.fetch(f, part.data.context) for f in others])
-    return float(agreement(*loadings).min())
+    def errors_by_rank(self, ranks: Sequence[int]) -> tuple[float, ...]:
+        if not self.is_possible:
+            return (math.nan,) * len(ranks)
+        return tuple(map(self.error_of, models_by_rank(self.training, ranks)))
 
 
-def _halves(scores: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
-    """Of many random splits, the one whose halves both show their faintest component best.
+def split_half(problem: Problem, models: Sequence[Factors], mode: int) -> tuple[float, ...]:
+    """For each model's rank, the worst congruence between fits to two halves of the samples."""
+    constraint, data = problem.constraints[mode], problem.data
+    most = data.shape[mode] // 2 if constraint and constraint.couples_rows else math.inf
+    ranks = [len(model[0]) for model in models if len(model[0]) <= most]
+    found = []
+    if ranks and data.shape[mode] >= MIN_SAMPLES:
+        halves = _halves([_scores(model, mode) for model in models], problem.rng)
+        with contextlib.suppress(NothingObserved):
+            first, second = (_loadings(problem, mode, half, ranks) for half in halves)
+            found = [float(one.min()) for one in map(agreement, first, second)]
+    return (*found, *[math.nan] * (len(models) - len(found)))
 
-    ``scores`` carry the weights. What a half shows of a component is the energy of its scores
-    there, less what the most similar other component could account for.
-    """
-    (rank, n_samples), pairs = scores.shape, scores.conj()[:, None] * scores
+
+def _loadings(problem: Problem, mode: int, half: np.ndarray, ranks: list[int]) -> list[Factors]:
+    part, context = problem.on(with_samples(problem.data.source, mode, half)), problem.data.context
+    return [
+        [context.fetch(f, part.data.context) for other, f in enumerate(model) if other != mode]
+        for model in models_by_rank(part, ranks)
+    ]
+
+
+def _scores(model: Factors, mode: int) -> np.ndarray:
+    return np.asarray(to_host(unit_rows(model[mode])) * component_weights(model)[:, None])
+
+
+def _halves(all_scores: list[np.ndarray], rng: np.random.Generator) -> list[np.ndarray]:
+    """Of many random splits, the one whose halves show each model's faintest component best."""
+    rank, n_samples = all_scores[-1].shape
     n_splits = min(max(_SPLIT_BUDGET // max(n_samples, rank**2), 1), _MAX_SPLITS)
     in_first = rng.permuted(np.tile(np.arange(n_samples) % 2 == 0, (n_splits, 1)), axis=1)
-
-    def faintest(halves: np.ndarray) -> np.ndarray:
-        products = abs(pairs @ halves.T)
-        energies = np.einsum("rrs->rs", products)
-        shared = products**2 / nonzero(energies) * (1 - np.eye(rank))[..., None]
-        return np.asarray((energies - shared.max(axis=1)).min(axis=0))
-
-    best = in_first[np.argmax(np.minimum(faintest(in_first), faintest(~in_first)))]
+    shown = np.array(
+        [np.minimum(_faintest(one, in_first), _faintest(one, ~in_first)) for one in all_scores]
+    )
+    best = in_first[np.argmax((shown / nonzero(shown.max(axis=1, keepdims=True))).min(axis=0))]
     return [np.flatnonzero(best), np.flatnonzero(~best)]
+
+
+def _faintest(scores: np.ndarray, halves: np.ndarray) -> np.ndarray:
+    """A half shows the energy of a component's scores, less what the most similar one explains."""
+    products = abs((scores.conj()[:, None] * scores) @ halves.T)
+    energies = np.einsum("rrs->rs", products)
+    shared = products**2 / nonzero(energies) * (1 - np.eye(len(scores)))[..., None]
+    return np.asarray((energies - shared.max(axis=1)).min(axis=0))

@@ -66,10 +66,7 @@ def checked_method(
 
 
 def checked_n_starts(n_starts: Any) -> int:
-    count = checks.integer(n_starts, "n_starts", 1)
-    if count > _MAX_STARTS:
-        raise ValueError(f"n_starts may be at most {_MAX_STARTS}, but got {count}.")
-    return count
+    return checks.integer(n_starts, "n_starts", 1, _MAX_STARTS)
 
 
 def checked_rules(

@@ -177,7 +177,7 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
                 start, refined = fit(problem, method, output)
                 if tracks_gradient(tensor):
                     result = decomposition_with_gradient(
-                        tensor, refined.factors, problem.rules_under(refined.ridge.weight), output
+                        tensor, refined.factors, problem.rules.under(refined.ridge.weight), output
                     )
                 else:
                     result = output.decomposition(refined.factors)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
@@ -17,7 +18,6 @@ from .._base.warn import warn
 from .._data.source import as_source
 from .._fit.problem import Problem
 from .._fit.schedule import Schedule
-from .._reduction.method import Method
 from .arguments import checked_n_starts, checked_rules
 from .constraints import ConstraintSpec
 
@@ -157,7 +157,7 @@ def sweep_ranks(
     """
     chosen = _checked_ranks(ranks)
     source = as_source(tensor, mask)
-    method = Method(source.home, n_starts=checked_n_starts(n_starts))
+    n_starts = checked_n_starts(n_starts)
     schedule = Schedule(checks.integer(n_iter_max, "n_iter_max", 0))
     rules = checked_rules(source, chosen[-1], constraint)
     rng = checks.generator(random_state)
@@ -165,13 +165,14 @@ def sweep_ranks(
     with Monitor(progress=bool(progress)) as monitor:
         problem = Problem.of(source, chosen[-1], rules, rng, monitor, schedule)
         with problem.data.context.activated():
-            return survey_ranks(problem, chosen, method, mode)
+            return survey_ranks(problem, chosen, n_starts, mode)
 
 
 def _checked_ranks(ranks: Any) -> tuple[int, ...]:
-    listed = list(ranks) if np.iterable(ranks) else []
+    # One more than can be distinct is enough to refuse, however long a range is.
+    listed = list(itertools.islice(ranks, checks.MAX_RANK + 1)) if np.iterable(ranks) else []
     if not listed:
         raise ValueError(
             f"ranks must list at least one rank, such as range(1, 6), but got {ranks!r}."
         )
-    return tuple(sorted({checks.integer(rank, "Each of ranks", 1) for rank in listed}))
+    return tuple(sorted({checks.integer(rank, "Each of ranks", 1, checks.MAX_RANK) for rank in listed}))

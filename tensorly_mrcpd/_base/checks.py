@@ -25,10 +25,12 @@ def is_integer(value: Any) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
-def integer(value: Any, name: str, least: int) -> int:
+def integer(value: Any, name: str, least: int, most: float = math.inf) -> int:
     value = plain(value)
     if not is_integer(value) or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, but got {value!r}.")
+    if value > most:
+        raise ValueError(f"{name} may be at most {most}, but got {value}.")
     return int(value)
 
 

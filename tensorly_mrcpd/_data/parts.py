@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.arrays import to_host
 from .._base.modes import Modes
 from .containers import comes_from, is_device_array, stored_chunk
+from .gap_shape import GapShape
 from .masks import mask_index
 from .source import Source
 
@@ -18,7 +20,7 @@ N_FOLDS = 10
 
 
 def with_samples(source: Source, mode: int, indices: np.ndarray) -> Source:
-    """Only the slices at these rising indices."""
+    """Only the slices at these indices, which rise or repeat."""
 
     def part(array: Any) -> Any:
         if array is None or array.shape[mode] == 1:
@@ -31,13 +33,24 @@ def with_samples(source: Source, mode: int, indices: np.ndarray) -> Source:
         return replace(source, values=part(source.values), mask=part(source.mask))
 
 
-def split_entries(source: Source, rng: np.random.Generator) -> tuple[Source, Source]:
-    """The tensor with a tenth of its entries hidden, and with all but those hidden."""
-    residues = [rng.permutation(max(size, N_FOLDS))[:size] % N_FOLDS for size in source.shape]
-    training, held_out = (
-        _masked(source, _Diagonals(residues, is_held)) for is_held in (False, True)
-    )
-    return training, held_out
+def folds(
+    source: Source, gaps: GapShape, rng: np.random.Generator
+) -> Iterator[tuple[Source, Source]]:
+    """The tensor with a tenth of its entries hidden, and with all but those hidden; in ten ways.
+
+    That tenth is made of blocks and of single entries, in the same proportion as the gaps.
+    """
+    shares = ((gaps.modes, gaps.share), ((), 1 - gaps.share))
+    patterns = [
+        _Pattern.drawn(source.shape, modes, round(N_FOLDS / share), rng)
+        for modes, share in shares
+        if share * N_FOLDS > 1 / 2
+    ]
+    for fold in range(N_FOLDS):
+        training, held_out = (
+            _masked(source, _Diagonals(patterns, fold, is_held)) for is_held in (False, True)
+        )
+        yield training, held_out
 
 
 def _masked(source: Source, diagonals: _Diagonals) -> Source:
@@ -53,29 +66,47 @@ def _masked(source: Source, diagonals: _Diagonals) -> Source:
     return replace(source, mask=replace(diagonals, mask=mask))
 
 
-@dataclass(frozen=True)
-class _Diagonals:
-    """A mask, made block by block, of the entries whose modes' residues sum to a multiple of ten.
+class _Pattern(NamedTuple):
+    """Deals the entries into classes, by the sum of a residue for each of their indices.
 
-    Unlike a random choice, that takes about the same share of every slice and fibre.
+    Unlike a random choice, a class has about the same share of every slice.
     """
 
     residues: list[np.ndarray]
+    period: int
+
+    @classmethod
+    def drawn(cls, shape: Modes, whole: Modes, period: int, rng: np.random.Generator) -> _Pattern:
+        """Along the ``whole`` modes, all entries share a class."""
+        residues = [rng.permutation(max(size, period))[:size] % period for size in shape]
+        return cls([one * (mode not in whole) for mode, one in enumerate(residues)], period)
+
+    def classes(self, index: tuple[slice, ...]) -> np.ndarray:
+        parts = (one[cut].astype(np.int16) for one, cut in zip(self.residues, index, strict=True))
+        return np.asarray(functools.reduce(np.add.outer, parts) % self.period)
+
+
+@dataclass(frozen=True)
+class _Diagonals:
+    """A mask, made block by block, of one class of each pattern, or of all else."""
+
+    patterns: list[_Pattern]
+    fold: int
     is_held: bool
     mask: Any = None
     dtype = np.dtype(bool)
 
     @property
     def shape(self) -> Modes:
-        return tuple(map(len, self.residues))
+        return tuple(map(len, self.patterns[0].residues))
 
     @property
     def ndim(self) -> int:
-        return len(self.residues)
+        return len(self.shape)
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
-        parts = (one[cut].astype(np.int16) for one, cut in zip(self.residues, index, strict=True))
-        chosen = (functools.reduce(np.add.outer, parts) % N_FOLDS == 0) == self.is_held
+        in_fold = (pattern.classes(index) == self.fold for pattern in self.patterns)
+        chosen = functools.reduce(np.logical_or, in_fold) == self.is_held
         if self.mask is None:
             return np.asarray(chosen)
         return np.asarray(chosen * np.ma.filled(self.mask[mask_index(self.mask, index)], 0))

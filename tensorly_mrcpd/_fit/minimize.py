@@ -108,7 +108,7 @@ class Minimizer:
     def start_from(self, model: Factors, hints: Hints, ridge: Ridge) -> None:
         if ridge.multiple and not ridge.weight:
             ridge = self._tied(ridge, self.data.error_of(model) ** 2)
-        rules = replace(self.rules, ridge=max(self.rules.ridge, ridge.weight))
+        rules = self.rules.under(ridge.weight)
         descent = Descent(self.data, batch_of(model), rules, balance=not self.schedule.is_warm)
         self.method = NewtonALS(
             descent, hints, self.costs, self.budget, self.problem.route.curvature
@@ -119,7 +119,7 @@ class Minimizer:
     def change_ridge(self, ridge: Ridge) -> None:
         """Go on from where the model is, under another penalty."""
         self.ridge = self._tied(ridge, self.method.descent.squared_errors[0])
-        self.method.set_ridge(max(self.rules.ridge, self.ridge.weight))
+        self.method.set_ridge(self.rules.under(self.ridge.weight).ridge)
 
     def run(self, rejects: Check | None = None) -> Minimum:
         """A model that it ``rejects`` ends the run before anyone sees it."""

@@ -50,7 +50,7 @@ def start_over_gaps(problem: Problem, method: Method) -> Start:
         if n_searches and (error < math.sqrt(data.eps) or problem.budget.is_spent):
             start = start._replace(factors=model)
             break
-        start = searched(problem, method, _unbiased(data, model), Known(model, error))
+        start = searched(problem, method, unbiased(data, model), Known(model, error))
         if data.error_of(start.factors) >= _FALLEN * error:
             break
         model, _, error, *_ = _imputed(problem, start.factors)
@@ -111,7 +111,7 @@ def _undiluted(problem: Problem, factors: Factors) -> Factors:
     return factors if has_sweeps else _imputed(problem, factors).factors
 
 
-def _unbiased(data: Streamed, model: Factors) -> Streamed:
+def unbiased(data: Streamed, model: Factors) -> Streamed:
     """A filling favours the model that made it.
 
     If the gaps are scattered, scaling the residual up by the observed share makes up for that.

@@ -8,9 +8,6 @@ All of them run with the context of ``problem.data`` active.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
-from .._data.source import Source
 from .._reduction.method import Method
 from .exact_model import exact_model
 from .finish import converged, refined, unrefined
@@ -47,10 +44,8 @@ def cold_start(problem: Problem, method: Method) -> Start:
     return searched(problem, method, data.completed())
 
 
-def fit_like(source: Source, like: Problem, settles: bool = True) -> tuple[Problem, Minimum]:
-    """A fit of another tensor, with the same rank, rules and options."""
-    schedule = replace(like.schedule, settles=settles)
-    problem = Problem.of(source, like.rank, like.given_rules, like.rng, like.monitor, schedule)
+def default_fit(problem: Problem) -> Minimum:
+    """A cold fit by the default method, for a problem that has no fixed modes."""
     with problem.data.context.activated():
-        start = converged(problem, cold_start(problem, Method(source.home)))
-        return problem, refined(problem, start)
+        start = cold_start(problem, Method(problem.data.source.home))
+        return refined(problem, converged(problem, start))

@@ -65,11 +65,12 @@ class Pool:
         progress = map(Progress, now.tolist(), (before - now).tolist())
         return np.array([bool(convergence_status(one, tolerances)) for one in progress])
 
-    def drained(self, n_sweeps: int) -> list[Candidate]:
-        """Let each model descend until its error is flat, however far behind it is."""
+    def drained(self, n_sweeps: int, races: bool = False) -> list[Candidate]:
+        """Let each model descend until its error is flat, or if it ``races``, until it has lost."""
         ends: list[Candidate] = []
         for rounds_left in reversed(range(math.ceil(n_sweeps / ROUND))):
-            leaves = self.advance(None) | (not rounds_left)
+            target = min((end.objective for end in ends), default=math.inf) if races else None
+            leaves = self.advance(target) | (not rounds_left)
             ends += self.candidates(leaves)
             if leaves.all():
                 break

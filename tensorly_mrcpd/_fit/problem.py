@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,8 @@ class Problem:
     schedule: Schedule = DEFAULTS
     stands_for: Problem | None = None
     """The problem whose noise this one has, if its tensor is only a stand-in."""
+    share: float = 1.0
+    """Of the route's budget, for a fit that is one of many."""
 
     @classmethod
     def of(
@@ -63,7 +66,7 @@ class Problem:
 
     @functools.cached_property
     def budget(self) -> Budget:
-        return Budget(self.route.budget)
+        return Budget(self.share * self.route.budget)
 
     @functools.cached_property
     def rules(self) -> Rules:
@@ -88,9 +91,10 @@ class Problem:
     def constraints(self) -> Constraints:
         return self.rules.constraints
 
-    def rules_under(self, ridge: float) -> Rules:
-        """With a ridge of our own, if that is heavier than the user's."""
-        return replace(self.rules, ridge=max(self.rules.ridge, ridge))
+    def on(self, source: Source, **schedule: Any) -> Problem:
+        """The same problem for another tensor, with any changes to the schedule."""
+        data = streamed_for(source, self.rank, on_pass=self.monitor.count_pass)
+        return replace(self, data=data, schedule=replace(self.schedule, **schedule))
 
     def noise_ridge(self, squared_error: float) -> float:
         """σ²/τ², for a model with this error; see `ridge`."""

@@ -116,7 +116,8 @@ class _Search:
     def _descended(self, models: list[Factors], target: float) -> Candidate:
         """A ridge would hold a model back from the noise floor."""
         ridge = 0.0 if self.shows_rank else self._ridge()
-        return self._run(models, self._rules(ridge), MAX_ROUNDS, target, redraws=False)
+        rules = self._problem.start_rules.under(ridge)
+        return self._run(models, rules, MAX_ROUNDS, target, redraws=False)
 
     def _explored(self, models: list[Factors], n_rounds: int, size: int = 0) -> Candidate:
         problem, size = self._problem, size or self._plan.pool_size
@@ -128,7 +129,7 @@ class _Search:
         # On large real data, every grouping projects poorly, and a second finds nothing new.
         others = self._starts.assorted(self.shows_rank or not problem.route.passes_are_expensive)
         models = [*models, *itertools.islice(others, max(size - len(models), 0))]
-        rules = replace(self._rules(self._ridge()), stride=STRIDE)
+        rules = replace(problem.start_rules.under(self._ridge()), stride=STRIDE)
         return self._run(models, rules, n_rounds, math.inf, redraws=True)
 
     def _from_one_start(self, model: Factors) -> Candidate:
@@ -177,10 +178,6 @@ class _Search:
             assert best is not None
             stage.error = starts.overall(best.squared_error)
         return best
-
-    def _rules(self, ridge: float) -> Rules:
-        rules = self._problem.start_rules
-        return replace(rules, ridge=max(rules.ridge, ridge))
 
     def _ridge(self) -> float:
         """Without one, a model that diverges or runs away in the gaps would win by its error."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +40,10 @@ class Rules:
     @classmethod
     def free(cls, n_modes: int) -> Rules:
         return cls((None,) * n_modes)
+
+    def under(self, ridge: float) -> Rules:
+        """With a ridge of our own, if that is heavier than the user's."""
+        return replace(self, ridge=max(self.ridge, ridge))
 
     @property
     def is_least_squares(self) -> bool:
