@@ -11,6 +11,7 @@ from pathlib import Path
 
 from . import (
     ablation,
+    analysis,
     answers,
     features,
     field,
@@ -48,6 +49,10 @@ _BENCHMARKS = {
     "choice": workflow.rank_choice,
     "ranks": workflow.real_ranks,
     "coverage": workflow.coverage,
+    "cells": analysis.cell_communication,
+    "paths": analysis.rank_paths,
+    "bootstrap": analysis.bootstrap,
+    "filling": analysis.filling,
     "simulation1": paper.simulation_1,
     "simulation2": paper.simulation_2,
     "simulation3": paper.simulation_3,
@@ -73,7 +78,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="holds the real tensors; see docs/benchmarks.md")
     parser.add_argument("--runs", type=int, help="seeds or problems, in place of the default count")
     parser.add_argument("--picture", type=Path, help="parafac, peers: save a chart here")
-    parser.add_argument("--release", type=Path, help="release: a checkout to compare with")
+    parser.add_argument("--release", type=Path, help="release, paths: a checkout to compare with")
     parser.add_argument("--gigabytes", type=float, default=8.0, help="disk: the tensor's size")
     parser.add_argument("--scratch", type=Path, help="disk: where to write it for the while")
     arguments = parser.parse_args()

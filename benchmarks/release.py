@@ -21,13 +21,18 @@ from .problems import Problem
 _SERVER = """
 import functools, sys, time
 import numpy as np
-from tensorly_mrcpd import mrcpd
+from tensorly_mrcpd import mrcpd, sweep_ranks
 
 load = functools.lru_cache(1)(np.load)
 for line in sys.stdin:
-    rank, seed, path = line.strip().split(maxsplit=2)
+    call, rank, seed, path = line.strip().split(maxsplit=3)
     tensor, started = load(path), time.perf_counter()
-    mrcpd(tensor, int(rank), random_state=None if seed == "None" else int(seed))
+    seed = None if seed == "None" else int(seed)
+    if call == "sweep":
+        mask = "finite" if np.isnan(tensor).any() else None
+        sweep_ranks(tensor, range(1, int(rank) + 1), mask=mask, random_state=seed)
+    else:
+        mrcpd(tensor, int(rank), random_state=seed)
     print(time.perf_counter() - started, flush=True)
 """
 # BLAS threads spin for about this long after their work, and would slow the other process.
@@ -43,14 +48,14 @@ def beside_release(arguments: Namespace) -> None:
     n_runs = arguments.runs or 21
     heading("Beside a release", "tensor", "release (s)", "ratio", "ratio over other seeds")
     with (
-        _timer(arguments.release) as earlier,
-        _timer(Path(__file__).parents[1]) as present,
+        timer(arguments.release) as earlier,
+        timer(Path(__file__).parents[1]) as present,
         tempfile.TemporaryDirectory() as folder,
     ):
         for index, problem in enumerate(_problems(arguments.data)):
             np.save(path := Path(folder, f"{index}.npy"), problem.tensor)
             _, default, seeded = (
-                _times((earlier, present), [f"{problem.rank} {seed} {path}" for seed in seeds])
+                _times((earlier, present), [f"fit {problem.rank} {seed} {path}" for seed in seeds])
                 for seeds in ([None], [None] * n_runs, range(1, n_runs + 1))
             )
             ratios = (np.median(times[:, 1] / times[:, 0]) for times in (default, seeded))
@@ -67,11 +72,11 @@ def _problems(folder: Path | None) -> Iterator[Problem]:
 
 
 def _times(timers: Sequence[Timer], requests: Sequence[str]) -> np.ndarray:
-    return np.array([[timer(request) for timer in timers] for request in requests])
+    return np.array([[one(request) for one in timers] for request in requests])
 
 
 @contextlib.contextmanager
-def _timer(checkout: Path) -> Iterator[Timer]:
+def timer(checkout: Path) -> Iterator[Timer]:
     with subprocess.Popen(
         [sys.executable, "-c", _SERVER],
         cwd=checkout,

@@ -9,6 +9,7 @@ from types import ModuleType
 from . import _pickles, decomposition, diagnostics
 from ._analysis.rank_sweep import RankSweep
 from ._analysis.report import Report
+from ._analysis.resampling import Resampling
 from ._api.estimator import MRCPD
 from ._api.merging import mode_reduce, mode_restore
 from ._api.mrcpd import mrcpd
@@ -27,6 +28,7 @@ __all__ = [
     "Plan",
     "RankSweep",
     "Report",
+    "Resampling",
     "cp_smbss",
     "decomposition",
     "diagnostics",

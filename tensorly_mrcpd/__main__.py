@@ -16,7 +16,8 @@ import tensorly as tl
 from tensorly import datasets
 from tensorly.decomposition import parafac
 
-from . import MRCPD, __version__, sweep_ranks
+from . import MRCPD, RankSweep, __version__, sweep_ranks
+from ._analysis.best_rank import NOISE
 from ._analysis.verdicts import ON_COMMAND_LINE
 from ._api.ranks import checked_estimate
 from ._base.display import Page, as_text
@@ -118,10 +119,19 @@ def _chosen_rank(tensor: Any, options: dict[str, Any]) -> int:
     print(as_text(Page(title, [table, reason])), end="\n\n")
     if sweep.best_rank is not None:
         return sweep.best_rank
-    doubts = zip(sweep.degenerate, np.nan_to_num(sweep.held_out_errors), sweep.ranks, strict=True)
-    guess = min(doubts)[-1]
-    print(f"note: rank {guess} predicts best, but is a guess; set --rank", file=sys.stderr)
+    guess, why = _guess(sweep)
+    print(f"note: rank {guess} {why}, but is a guess; set --rank", file=sys.stderr)
     return guess
+
+
+def _guess(sweep: RankSweep) -> tuple[int, str]:
+    """A rank where the evidence picks none, and what can truly be said for it."""
+    errors = np.array(sweep.held_out_errors)
+    if np.isnan(errors).any() or NOISE in sweep.reason:
+        return sweep.ranks[0], "is the simplest"
+    at = min(range(len(errors)), key=lambda at: (sweep.degenerate[at], errors[at]))
+    is_best = errors[at] == errors.min()
+    return sweep.ranks[at], "predicts best" + " of those that are not degenerate" * (not is_best)
 
 
 if __name__ == "__main__":

@@ -8,12 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
+from ._analysis.fitted import Fitted
+from ._analysis.influence import leverage
 from ._analysis.labels import Labels, labels_of
 from ._analysis.rank_sweep import RankSweep
 from ._analysis.report import Report
+from ._analysis.resampling import Resampling
 from ._api.axes import draw_columns
 from ._api.estimator import MRCPD
 from ._api.ranks import checked_estimate
+from ._base import checks
 from ._base.arrays import to_host
 from ._base.backends.interface import Tensor
 from ._base.linalg import nonzero
@@ -29,10 +33,13 @@ except ImportError as error:
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "factors", "rank_sweep", "spectrum"]
+__all__ = ["convergence", "factors", "influence", "rank_sweep", "spectrum"]
 
-_WITHOUT_MODEL = ("compress", "plan", "reduce", "solve")
+_WITHOUT_MODEL = ("validate", "compress", "plan", "reduce", "solve")
 _MAX_LEGEND_ENTRIES = 10
+_MAX_NAMED = 12
+# A 95% interval spans this many standard errors each way.
+_SPREAD = 1.96
 
 
 def convergence(fit: MRCPD | Report, ax: Axes | None = None) -> Axes:
@@ -192,7 +199,7 @@ def factors(
     data: Any = None,
     axes: Sequence[Axes] | None = None,
     *,
-    errors: CPTensor | bool = False,
+    errors: CPTensor | Resampling | bool = False,
 ) -> Sequence[Axes]:
     """Plot the columns of each factor, scaled to unit length; of complex ones, the modulus.
 
@@ -204,8 +211,9 @@ def factors(
         knows its own.
     axes : sequence of Axes, optional
         One for each mode.
-    errors : bool or CPTensor
-        Draw 95% intervals: from the estimator's `standard_errors`, or from the given ones.
+    errors : bool, CPTensor or Resampling
+        Draw 95% intervals: from the estimator's `standard_errors`, from the given ones, or from
+        the result of its `resample`.
 
     Returns
     -------
@@ -222,14 +230,14 @@ def factors(
     ['sample', 'time', 'dose']
     """
     cp, names, labels = _labelled_model(model, data)
-    spreads = _checked_errors(errors, model, cp)
+    ends = _intervals(errors, model, cp)
     axes = _checked_axes(axes, len(names))
     for mode, (ax, name) in enumerate(zip(axes, map(str, names), strict=True)):
         columns = to_host(cp.factors[mode])
         lengths = nonzero(np.linalg.norm(columns, axis=0))
-        columns = (np.abs(columns) if np.iscomplexobj(columns) else columns) / lengths
+        columns = _real(columns) / lengths
         ticks = labels[name][1] if name in labels else np.arange(len(columns))
-        draw_columns(ax, name, ticks, columns, spreads and to_host(spreads.factors[mode]) / lengths)
+        draw_columns(ax, name, ticks, columns, None if ends is None else ends[mode] / lengths)
     axes[0].set_ylabel("loading")
     if cp.rank <= _MAX_LEGEND_ENTRIES:
         _legend_beside(axes[-1], title="component")
@@ -248,15 +256,76 @@ def _labelled_model(model: Any, data: Any) -> tuple[CPTensor, Sequence[Any], Lab
     return cp, names or [f"mode {mode}" for mode in range(len(cp.shape))], labels
 
 
-def _checked_errors(errors: Any, model: Any, cp: CPTensor) -> Any:
+def _intervals(errors: Any, model: Any, cp: CPTensor) -> list[np.ndarray] | None:
+    """For each mode, the lower and the upper ends, stacked."""
     if errors is None or errors is False:
         return None
     if errors is True and not isinstance(model, MRCPD):
         raise ValueError("errors=True needs a fitted MRCPD; with a CPTensor, pass its errors.")
+    if isinstance(errors, Resampling):
+        _require_like(errors.standard_errors, cp)
+        ends = zip(*(end.factors for end in errors.interval()), strict=True)
+        return [np.array(list(map(to_host, pair))) for pair in ends]
     errors = model.standard_errors() if errors is True else CPTensor(errors)
+    _require_like(errors, cp)
+    return [
+        _real(to_host(factor)) + np.multiply.outer([-_SPREAD, _SPREAD], to_host(error))
+        for factor, error in zip(cp.factors, errors.factors, strict=True)
+    ]
+
+
+def _require_like(errors: CPTensor, cp: CPTensor) -> None:
     if (errors.shape, errors.rank) != (cp.shape, cp.rank):
         raise ValueError(f"errors must be shaped like the model, {cp.shape} at rank {cp.rank}.")
-    return errors
+
+
+def _real(columns: np.ndarray) -> np.ndarray:
+    return np.abs(columns) if np.iscomplexobj(columns) else columns
+
+
+def influence(estimator: MRCPD, mode: int | str = 0, ax: Axes | None = None) -> Axes:
+    """Plot each slice's relative residual against its leverage, and name those that stand out.
+
+    A slice to the right steers the model, and one at the top is fitted badly. The dashed lines lie
+    at twice the mean leverage and twice the median residual.
+
+    Parameters
+    ----------
+    estimator : fitted MRCPD
+    mode : int or str
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> from tensorly_mrcpd import MRCPD, plot
+    >>> estimator = MRCPD(2).fit(tl.random.random_tensor((9, 6, 7), random_state=0))
+    >>> plot.influence(estimator).get_xlabel()
+    'leverage'
+    """
+    if not isinstance(estimator, MRCPD):
+        raise ValueError(f"Expected a fitted MRCPD, but got {type(estimator).__name__}.")
+    cp, names, labels = _labelled_model(estimator, None)
+    mode = checks.named_mode(mode, estimator.report_.plan.mode_names, len(names), "mode")
+    pulls = leverage(to_host(cp.factors[mode]))
+    residuals = estimator._recalled(Fitted.relative_residuals)[mode]
+    ax = ax or _new_axes()[0]
+    ax.plot(pulls, residuals, "o", markersize=5)
+    limits = min(2 * pulls.mean(), 1), 2 * np.nanmedian(residuals)
+    ax.axvline(limits[0], color="0.7", linestyle="--", linewidth=1)
+    ax.axhline(limits[1], color="0.7", linestyle="--", linewidth=1)
+    ticks = labels[names[mode]][1] if names[mode] in labels else np.arange(len(pulls))
+    excess = np.fmax(pulls / nonzero(limits[0]), residuals / nonzero(limits[1]))
+    for at in np.argsort(-excess)[: min(int((excess > 1).sum()), _MAX_NAMED)]:
+        point, text = (pulls[at], residuals[at]), str(ticks[at])
+        ax.annotate(text, point, (4, 3), textcoords="offset points", size="small", parse_math=False)
+    ax.set(xlabel="leverage", ylabel="relative residual", xlim=(0, None), ylim=(0, None))
+    ax.set_title(names[mode], parse_math=False)
+    return ax
 
 
 def _new_axes(count: int = 1) -> list[Axes]:

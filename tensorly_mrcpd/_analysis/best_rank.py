@@ -76,7 +76,9 @@ def _flaw(sweep: RankSweep, at: int, n_samples: int, is_elbow: bool, later: floa
     if _can_split(sweep, at, n_samples):
         return "two halves of the samples give other components"
     # Once the held-out error has bottomed out, the core has nothing to add.
-    is_plain = (not later and at < len(sweep.ranks) - 1) or not sweep.core_consistency[at] < _CONSISTENT_CORE
+    is_plain = (not later and at < len(sweep.ranks) - 1) or not sweep.core_consistency[
+        at
+    ] < _CONSISTENT_CORE
     is_confirmed = is_elbow and is_plain and not sweep.agreement[at] < SAME_COMPONENTS
     return None if is_confirmed else "there are too few samples to confirm it"
 

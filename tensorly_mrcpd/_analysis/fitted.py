@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ from tensorly.cp_tensor import CPTensor
 
 from .._base import checks
 from .._base.arrays import to_host
-from .._base.linalg import nonzero
+from .._base.linalg import Factors, nonzero
 from .._base.monitor import Monitor
 from .._data.given_models import to_rows
 from .._data.source import Source
@@ -18,12 +19,17 @@ from .._data.unfolding import merged_sides
 from .._fit.problem import Problem
 from .._optimize.sweep import balanced_within
 from .._optimize.updates import Rules
+from .designs import Design
+from .refits import refitted
 from .report import Report
-from .uncertainty import standard_errors
+from .resampling import Resampling, resampling_of
+from .sandwich import sandwich_errors
+from .uncertainty import curvature_at, white_noise_errors
+from .whiteness import is_white
 
 
 class Fitted:
-    """A model beside its data. Each method reads the tensor once or twice."""
+    """A model beside its data. Each method reads the tensor again."""
 
     def __init__(self, source: Source, model: CPTensor, rules: Rules, report: Report) -> None:
         self._model, self._report = model, report
@@ -33,24 +39,59 @@ class Fitted:
         self._rows = to_rows(model, "The model", data.shape, model.rank, data.context)
         self._rows = [factor / data.unit for factor in self._rows]
 
-    def standard_errors(self) -> tuple[np.ndarray, list[np.ndarray]]:
+    def standard_errors(
+        self, sample_mode: int | None = None
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
         """Of the weights and of the factors, in the model's own scale."""
-        data, rules = self._problem.data, self._problem.rules
-        with data.context.activated():
-            rows = balanced_within(self._rows, rules) if rules.ridge else self._rows
-            found = standard_errors(data, rows, rules, self._error(), self._report.undetermined)
+        problem, undetermined = self._problem, self._report.undetermined
+        with problem.data.context.activated():
+            rows = self._at_minimum()
+            curvature = curvature_at(problem.data, rows, problem.rules, undetermined)
+            if sample_mode is None:
+                found = white_noise_errors(curvature, self._error())
+            else:
+                found = sandwich_errors(problem, rows, curvature, sample_mode)
         weights, factors = (abs(to_host(self._model.weights)), map(to_host, self._model.factors))
         lengths = (nonzero(np.linalg.norm(factor, axis=0)) for factor in factors)
-        return weights * found.weights, [
-            one.T * n for one, n in zip(found.directions, lengths, strict=True)
-        ]
+        errors = [one.T * n for one, n in zip(found.directions, lengths, strict=True)]
+        for mode, indices in undetermined.items():
+            errors[mode][list(indices)] = np.inf
+        return weights * found.weights, errors
+
+    def has_white_residual(self) -> bool:
+        with self._problem.data.context.activated():
+            return is_white(self._problem.data, self._rows, self._error())
 
     def residual_shares(self) -> list[np.ndarray]:
         """For each mode, each slice's share of the squared residual."""
+        return [misfit / (misfit.sum() or 1.0) for misfit in self._misfits]
+
+    def relative_residuals(self) -> list[np.ndarray]:
+        """For each mode, each slice's relative error; NaN for one with nothing but zeros."""
+        energies = self._misfits_of([0 * factor for factor in self._rows])
+        return [
+            np.sqrt(misfit / np.where(energy > 0, energy, np.nan))
+            for misfit, energy in zip(self._misfits, energies, strict=True)
+        ]
+
+    def resampled(self, design: Design, rng: np.random.Generator, monitor: Monitor) -> Resampling:
+        problem = replace(self._problem, rng=rng, monitor=monitor)
+        with problem.data.context.activated():
+            refits = refitted(problem, self._at_minimum(), design)
+        return resampling_of(refits, self._model, design, self._report.undetermined)
+
+    def _at_minimum(self) -> Factors:
+        """With the scales that the fit had, before the user's normalisation."""
+        return balanced_within(self._rows, self._problem.rules)
+
+    @functools.cached_property
+    def _misfits(self) -> list[np.ndarray]:
+        return self._misfits_of(self._rows)
+
+    def _misfits_of(self, model: Factors) -> list[np.ndarray]:
         data = self._problem.data
         with data.context.activated():
-            misfits = data.slice_misfits(*merged_sides(self._rows, data.sides))
-        return [misfit / (misfit.sum() or 1.0) for misfit in misfits]
+            return data.slice_misfits(*merged_sides(model, data.sides))
 
     def _error(self) -> float:
         return self._problem.data.error_of(self._rows)

@@ -18,6 +18,7 @@ from .._base.arrays import to_host
 from .._base.kruskal import bounded_kruskal_rank, meets_ksb, small_equivalent
 from .._base.linalg import Factors, transposed
 from .._base.models import batch_of, component_weights
+from .._base.modes import Modes
 from .._data.streamed import Streamed
 from .._fit.noisy_rows import noisy_rows
 from .._fit.problem import Problem
@@ -87,7 +88,11 @@ def _by_kruskal(factors: Factors) -> Uniqueness:
 
 
 def regular_inverse(
-    matrix: GaussNewton, moves: np.ndarray, eps: float, ridge: float = 0.0
+    matrix: GaussNewton,
+    moves: np.ndarray,
+    eps: float,
+    ridge: float = 0.0,
+    residuals: dict[Modes, np.ndarray] | None = None,
 ) -> Elimination | None:
     """Over the entries that move, with scale no longer free to trade. None if it is singular."""
     identity = np.eye(len(moves))
@@ -96,7 +101,8 @@ def regular_inverse(
         b * (1 - max(_NULL, 30 * eps) * identity) + ridge * identity for b in matrix.diagonal
     ]
     try:
-        return Elimination(matrix, diagonal, moves & ~_anchors(matrix, moves)).factorised()
+        free = moves & ~_anchors(matrix, moves)
+        return Elimination(matrix, diagonal, free, residuals).factorised()
     except np.linalg.LinAlgError:
         return None
 

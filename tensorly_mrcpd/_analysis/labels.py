@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -45,9 +45,10 @@ def like_the_fitted(array: Any, names: Sequence[str] | None, labels: Labels, mod
 def as_dataset(
     model: CPTensor,
     errors: tuple[np.ndarray, list[np.ndarray]] | None,
-    shares: list[np.ndarray] | None,
+    by_slice: Mapping[str, list[np.ndarray] | None],
     labels: Labels,
     report: Report,
+    notes: Mapping[str, int | None],
 ) -> Any:
     try:
         import xarray
@@ -62,7 +63,7 @@ def as_dataset(
         found = {
             "loading": to_host(model.factors[mode]),
             "error": errors and errors[1][mode],
-            "residual_share": shares and shares[mode],
+            **{kind: values and values[mode] for kind, values in by_slice.items()},
         }
         variables |= {
             f"{name}_{kind}": ((name, component)[: values.ndim], values.copy())  # type: ignore[misc]
@@ -70,8 +71,9 @@ def as_dataset(
             if isinstance(values, np.ndarray)
         }
     coordinates = {name: (names[mode], *rest) for name, (mode, *rest) in labels.items()}
+    attributes = _attributes(report) | {k: int(v) for k, v in notes.items() if v is not None}
     return xarray.Dataset(
-        variables, {**coordinates, component: np.arange(1, model.rank + 1)}, _attributes(report)
+        variables, {**coordinates, component: np.arange(1, model.rank + 1)}, attributes
     )
 
 

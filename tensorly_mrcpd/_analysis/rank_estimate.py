@@ -29,7 +29,7 @@ from .._fit.pipeline import default_fit
 from .._fit.problem import Problem
 from .._fit.schedule import Schedule
 from .._optimize.updates import Rules
-from .spectrum import GAP_ABOVE_ANY_NOISE, TAIL, Evidence, judged
+from .spectrum import GAP_ABOVE_ANY_NOISE, TAIL, Evidence, is_all_noise, judged
 
 _FIRST_LIMIT = 24
 _FIRST_FILLING = 6
@@ -55,6 +55,10 @@ class RankEstimate(NamedTuple):
     @property
     def is_clear(self) -> bool:
         return self.evidence is not None
+
+    @property
+    def is_noise(self) -> bool:
+        return not self.is_clear and is_all_noise(self.singular_values, self.sizes)
 
     def truncated(self, rank: int) -> list[Tensor]:
         return [part[: max(rank, 1)] for part in self.parts]
@@ -88,19 +92,51 @@ def rank_estimate(source: Source, limit: int, rng: np.random.Generator) -> RankE
     sides = even_sides(source.shape, source.order)
     data = Streamed(source, sides, product_context(source, sides, _FIRST_LIMIT))
     with data.context.activated():
+        estimate = _under_even_noise(data.completed(), limit, rng)
+        if estimate.is_noise:
+            return estimate._replace(rank=0)
         if data.masked:
-            return _over_gaps(data, limit, rng)
-        estimate = _under_even_noise(data, limit, rng)
-        if not estimate.is_clear or estimate.is_scaled or len(source.shape) == 2:
+            estimate = _over_gaps(data, estimate, limit, rng)
+        if not (estimate.is_clear and estimate.rank) or len(source.shape) == 2:
             return estimate
-        # Modes of low rank that share a side hide components, so ask for a second opinion.
-        second = _under_even_noise(data.refolded(_exchanged(data, source.order)), limit, rng)
-    return second if second.is_clear and second.rank > estimate.rank else estimate
+        if not data.masked:
+            # Modes of low rank that share a side hide components, so ask for a second opinion.
+            other = data.refolded(_exchanged(data, source.order))
+            second = _under_even_noise(other, limit, rng)
+            if second.is_clear and second.rank == estimate.rank:
+                return estimate
+            if second.is_clear and second.rank > estimate.rank and not estimate.is_scaled:
+                return second if _has_cp_model(other, second.rank, rng) else estimate
+        return estimate if _has_cp_model(data, estimate.rank, rng) else _doubted(estimate)
 
 
-def _over_gaps(data: Streamed, limit: int, rng: np.random.Generator) -> RankEstimate:
+def _has_cp_model(data: Streamed, rank: int, rng: np.random.Generator) -> bool:
+    """Whether a fit explains about as much as the counted singular values do.
+
+    Smoothing gives noise a low rank as a matrix too, but no CP model of that rank.
+    """
+    model = _rough_model(data, rank, rng)
+    complete = data.filled(model) if data.masked else data
+    found = principal(complete, data.short_side, rank, rng, oversampling=TAIL)
+    values = np.sort(to_host(squares(found.coefficients))[:, 0])
+    left = math.prod(max(1 - rank / data.size(side), 1 / data.size(side)) for side in (0, 1))
+    noise = max(complete.energy - values.sum(), 0.0) / left
+    # A fit that ends in a local minimum lacks a few components.
+    lacking = values[: math.ceil(rank / 4)].sum()
+    return bool(data.error_of(model) ** 2 <= 2 * noise + lacking)
+
+
+def _doubted(estimate: RankEstimate) -> RankEstimate:
+    """Any true components come before the widest of the early gaps."""
+    values = estimate.singular_values[: estimate.rank // 2 + 1]
+    rank = int(np.argmax(values[:-1] / values[1:])) + 1 if len(values) > 1 else 1
+    return estimate._replace(rank=rank, evidence=None)
+
+
+def _over_gaps(
+    data: Streamed, estimate: RankEstimate, limit: int, rng: np.random.Generator
+) -> RankEstimate:
     """A spare component in the filling fits only noise, and so stays below the noise's edge."""
-    estimate = _under_even_noise(data.completed(), limit, rng)
     rank = estimate.rank + 1 if estimate.is_clear else _FIRST_FILLING
     while data.energy and rank <= _FIRST_LIMIT:
         estimate = _under_even_noise(data.filled(_rough_model(data, rank, rng)), limit, rng)

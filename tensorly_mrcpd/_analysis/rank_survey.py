@@ -25,6 +25,8 @@ from .validation import HeldOut, split_half
 
 # A fit on the path needs no search, and one that only tests a rank need not settle.
 _SHARE_TO_FIT, _SHARE_TO_TEST = 1 / 2, 1 / 8
+# A fit that ends under the ridge unjudged goes on without, until it settles or degenerates.
+_BUDGETS_FOR_VERDICT = 10
 # The core behind the consistency has rank ** order entries.
 _MAX_CORE_ENTRIES = 2**22
 
@@ -69,8 +71,10 @@ def _agreement(fit: RankFit) -> float:
 
 def _degenerates(fit: RankFit) -> bool:
     """Whether the plain fit does, even if a ridge has made the model sound."""
-    problem, (model, *_), cause = replace(fit.problem), fit.end, fit.end.ridge.cause
+    model, cause, schedule = fit.end.factors, fit.end.ridge.cause, fit.problem.schedule
     if cause == "unreached":
+        n_iter_max = _BUDGETS_FOR_VERDICT * schedule.n_iter_max
+        problem = replace(fit.problem, schedule=replace(schedule, n_iter_max=n_iter_max))
         minimizer = Minimizer.for_start(problem)
         minimizer.start_from(model, Hints(), Ridge())
         cause = FlawMonitor(Soundness.of(problem)).run(minimizer)[1]

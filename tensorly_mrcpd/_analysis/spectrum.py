@@ -46,6 +46,13 @@ def judged(
     return rank, "gap" if is_clear and not is_exact else None
 
 
+def is_all_noise(singular_values: np.ndarray, sizes: tuple[int, int]) -> bool:
+    """Whether even the largest, relative to the tensor's norm, lies within the edge."""
+    edge = sum(map(math.sqrt, sizes)) ** 2 / math.prod(sizes)
+    # With fewer values, a single one that holds all the energy would lie within it too.
+    return bool(0 < singular_values[0] ** 2 <= _EDGE_MARGIN * edge < 1 / 2)
+
+
 def _rank_above_white_noise(spectrum: np.ndarray, data: Matrix, limit: int) -> int | None:
     """The last rank at which a gap parts the values from the Marchenko-Pastur edge of the rest."""
     for rank in reversed(range(1, min(limit + 1, len(spectrum)))):

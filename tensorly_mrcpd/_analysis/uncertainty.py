@@ -33,14 +33,31 @@ class StandardErrors(NamedTuple):
     directions: list[Array]
     """Of the entries of each vector of unit length."""
 
+    @classmethod
+    def of(cls, weights: Array, entries: Array, matrix: GaussNewton) -> StandardErrors:
+        """From variances. Those of the entries are shaped like a step."""
+        roots = np.sqrt(np.maximum(entries, 0))
+        return cls(np.sqrt(weights), [roots[:, cut] for cut in matrix.cuts])
 
-def standard_errors(
-    data: Streamed,
-    model: Factors,
-    rules: Rules,
-    error: float,
-    undetermined: Mapping[int, Sequence[int]],
-) -> StandardErrors:
+
+class Curvature(NamedTuple):
+    matrix: GaussNewton
+    inverse: Elimination
+    moves: Array
+    """The entries that were estimated, and lie at no bound."""
+    is_pinned: Array
+    freedom: float
+    """Of the residual."""
+
+    def own_variances(self) -> Array:
+        """Of the unit vectors' entries under unit noise, if all other modes were known."""
+        modes = range(len(self.matrix.factors))
+        return np.concatenate([_own_variances(self.matrix, mode) for mode in modes], axis=1)
+
+
+def curvature_at(
+    data: Streamed, model: Factors, rules: Rules, undetermined: Mapping[int, Sequence[int]]
+) -> Curvature:
     factors = list(map(to_host, model))
     _require_small(factors)
     matrix = masked_gauss_newton(data, model) if data.masked else Uniform(factors)
@@ -54,15 +71,15 @@ def standard_errors(
             "The observed entries do not determine this model, so it has no standard errors; "
             "read report_, and try a lower rank."
         )
-    weights, variances = _variances(matrix, inverse)
+    return Curvature(matrix, inverse, moves, is_pinned, freedom)
+
+
+def white_noise_errors(curvature: Curvature, error: float) -> StandardErrors:
+    weights, variances = _variances(curvature.matrix, curvature.inverse)
     # An entry at its bound has the error that it would have if it alone were set free.
-    own = np.concatenate([_own_variances(matrix, mode) for mode in range(len(factors))], axis=1)
-    variances = np.where(is_pinned, own, variances)
-    sigma = error / math.sqrt(freedom)
-    directions = [sigma * np.sqrt(np.maximum(variances[:, cut], 0)) for cut in matrix.cuts]
-    for mode, rows in undetermined.items():
-        directions[mode][:, list(rows)] = np.inf
-    return StandardErrors(sigma * np.sqrt(weights), directions)
+    variances = np.where(curvature.is_pinned, curvature.own_variances(), variances)
+    noise = error**2 / curvature.freedom
+    return StandardErrors.of(noise * weights, noise * variances, curvature.matrix)
 
 
 def _require_small(factors: list[Array]) -> None:

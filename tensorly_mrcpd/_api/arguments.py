@@ -124,6 +124,14 @@ def refuse_what_needs_sweeps(rules: Rules, schedule: Schedule) -> None:
             )
 
 
+def refuse_what_prevents_tuning(rules: Rules, method: Method) -> None:
+    if rules.fixed or not method.refine:
+        raise ValueError(
+            f"l2_reg='auto' compares whole fits, so it cannot go with "
+            f"{'fixed_modes' if rules.fixed else 'refine=False'}; give l2_reg a number."
+        )
+
+
 def number_or_zero(value: Any, name: str) -> float:
     return 0.0 if value is None else checks.nonnegative_number(value, name)
 

@@ -21,13 +21,12 @@ _UNITS = {
     "us": "µs",
     "ns": "ns",
 }
-# Bands and bars span 95% intervals.
-_SPREAD = 1.96
 
 
 def draw_columns(
-    ax: Axes, name: str, labels: np.ndarray, columns: np.ndarray, errors: np.ndarray | None
+    ax: Axes, name: str, labels: np.ndarray, columns: np.ndarray, ends: np.ndarray | None
 ) -> None:
+    """``ends`` are the lower and the upper ones of intervals, stacked."""
     labels, unit = _as_numbers(_as_numpy_times(labels))
     is_ordered = labels.dtype.kind in "iufM"
     positions = labels if is_ordered else np.arange(len(labels))
@@ -35,12 +34,14 @@ def draw_columns(
     style = "-" if not is_short else "o-" if is_ordered else "o:"
     for component, column in enumerate(columns[order].T):
         (line,) = ax.plot(positions[order], column, style, markersize=4, label=str(component + 1))
-        if errors is not None:
-            spread = _SPREAD * np.nan_to_num(errors[order, component], posinf=np.nan)
+        if ends is not None:
+            lower, upper = np.nan_to_num(
+                ends[:, order, component], posinf=np.nan, neginf=np.nan, nan=np.nan
+            )
             draw: Any = (
                 ax.vlines if is_short else functools.partial(ax.fill_between, alpha=0.25, lw=0)
             )
-            draw(positions[order], column - spread, column + spread, color=line.get_color())
+            draw(positions[order], lower, upper, color=line.get_color())
     # A label such as "$5-$10" is not a formula.
     ax.set_xlabel(name + (f" ({unit})" if unit else ""), parse_math=False)
     _set_ticks(ax, labels, is_ordered)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 from tensorly.cp_tensor import CPTensor
 from tensorly.decomposition._cp import CP
 
+from .._analysis.best_penalty import best_penalty
 from .._analysis.gradient import decomposition_with_gradient
 from .._analysis.labels import labels_of
 from .._analysis.report import Report, report_of
@@ -31,6 +33,7 @@ from .arguments import (
     checked_warm_start,
     number_or_zero,
     refuse_what_needs_sweeps,
+    refuse_what_prevents_tuning,
 )
 from .constraints import ConstraintSpec
 from .fitted_model import FittedModel
@@ -83,7 +86,7 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
         random_state: Any = None,
         verbose: int = 0,
         sparsity: float | int | None = None,
-        l2_reg: float = 0,
+        l2_reg: float | Literal["auto"] = 0,
         mask: Tensor | None = None,
         cvg_criterion: str = "abs_rec_error",
         fixed_modes: Sequence[int] | None = None,
@@ -165,14 +168,20 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
         """The decomposition, its errors, and a way to the report, which `mrcpd` does not need."""
         source = as_source(tensor, self.mask)
         rank = checks.cp_rank(self.rank, source.shape)
-        rules = checked_rules(source, rank, self.constraint, self.fixed_modes, self.l2_reg)
+        tunes = checks.is_auto(self.l2_reg)
+        rules = checked_rules(
+            source, rank, self.constraint, self.fixed_modes, 0 if tunes else self.l2_reg
+        )
         method, schedule = self._method(source, rank, rules), self._schedule()
+        if tunes:
+            refuse_what_prevents_tuning(rules, method)
         if not method.refine:
             refuse_what_needs_sweeps(rules, schedule)
         rng = checks.generator(self.random_state, fresh_by_default=method.random_init)
         with Monitor(int(number_or_zero(self.verbose, "verbose")), bool(self.progress)) as monitor:
             problem = Problem.of(source, rank, rules, rng, monitor, schedule, method.groups)
             output = self._output(problem)
+            problem = _tuned(problem) if tunes else problem
             with problem.data.context.activated():
                 start, refined = fit(problem, method, output)
                 if tracks_gradient(tensor):
@@ -224,3 +233,12 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
             checked_sparsity(self.sparsity, problem.data.source),
             checks.one_of(self.callback, "callback", (None,), or_callable=True),
         )
+
+
+def _tuned(problem: Problem) -> Problem:
+    """The trial fits are not the user's to watch, but their time and passes count."""
+    with problem.monitor.stage("validate"), problem.data.context.activated():
+        quiet = Monitor()
+        penalty = best_penalty(replace(problem, monitor=quiet))
+    problem.monitor.passes += quiet.passes
+    return replace(problem, given_rules=replace(problem.given_rules, ridge=penalty))

@@ -1,4 +1,4 @@
-"""What an estimator does once it is fitted: score new samples, and give errors and labels."""
+"""What an estimator does once it is fitted: score new samples, resample, and label."""
 
 from __future__ import annotations
 
@@ -9,19 +9,26 @@ from typing import Any
 
 from tensorly.cp_tensor import CPTensor
 
+from .._analysis.designs import Scheme
 from .._analysis.fitted import Fitted
+from .._analysis.influence import leverage
 from .._analysis.labels import Labels, as_dataset, like_the_fitted
 from .._analysis.report import Report
+from .._analysis.resampling import Resampling
 from .._base import checks
+from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
 from .._base.context import Context
+from .._base.monitor import Monitor
 from .._base.warn import warn
 from .._data.source import as_source
 from .arguments import checked_rules
 from .new_samples import checked_scores
+from .samples import checked_design, checked_groups, checked_sample_mode
 
 _QUICK_ENTRIES = 10**7
-_QUICK_LOADINGS = 1500
+# The entries of the matrix behind the standard errors.
+_QUICK_CURVATURES = 2**22
 
 
 class FittedModel:
@@ -73,21 +80,30 @@ class FittedModel:
             penalty = self._setting("l2_reg")
         return checked_scores(tensor, mask, model, mode, constraint, penalty)
 
-    def standard_errors(self) -> CPTensor:
+    def standard_errors(self, sample_mode: int | str | None = None) -> CPTensor:
         """A standard error for every loading and weight, from the curvature at the minimum.
-
-        They **assume independent noise**, of one variance or of variance 1 / weight, and a model
-        of the right rank. Where residuals are correlated, as in most spectra, they are too small.
 
         Scale can move between a component's columns, so each column is taken to have the length
         that it has in ``decomposition_``. Its errors are then those of its shape, and the error
         of the component's whole size is that of its weight.
+
+        Parameters
+        ----------
+        sample_mode : int or str, optional
+            The mode whose slices are independent samples. The noise within a sample may then be
+            correlated, and differ between samples. Without it, **the noise must be white**:
+            independent, and of one variance or of variance 1 / weight.
 
         Returns
         -------
         CPTensor
             Shaped and scaled like ``decomposition_``. Fixed factors get zero, and rows that the
             data do not determine get infinity.
+
+        Warns
+        -----
+        UserWarning
+            Without ``sample_mode``, if the residuals are plainly not white.
 
         Examples
         --------
@@ -100,22 +116,97 @@ class FittedModel:
         >>> factors[0].shape, bool(factors[0].max() < 0.01)
         ((6, 2), True)
         """
-        weights, factors = self._recalled(Fitted.standard_errors)
+        weights, factors = self._errors(sample_mode)
+        if sample_mode is None and self._if_known(Fitted.has_white_residual) is False:
+            warn(
+                "The residuals are plainly not white noise, so these errors may be many times too "
+                "small; pass sample_mode, or use resample."
+            )
         if not self.report_.converged:
             warn("The fit has not converged, so its standard errors mean little; read report_.")
         context = Context.of(self._model().factors[0]).real
         return CPTensor((context.cast(weights.copy()), [context.cast(f.copy()) for f in factors]))
 
-    def to_xarray(self) -> Any:
+    def resample(
+        self,
+        method: Scheme,
+        sample_mode: int | str = 0,
+        n_resamples: int | None = None,
+        groups: Any = None,
+        random_state: Any = None,
+    ) -> Resampling:
+        """Refit the model to selections of its samples, to see how far the components vary.
+
+        Refits have the fit's mask, weights, constraints, fixed modes and penalty. With
+        ``progress=True``, the estimator shows a bar.
+
+        Parameters
+        ----------
+        method : {"bootstrap", "jackknife", "split_half"}
+            Draw as many samples with replacement; leave out one at a time; or fit two random
+            halves, each with a search of its own.
+        sample_mode : int or str
+            The mode whose slices are independent samples.
+        n_resamples : int, optional
+            By default 1,000 draws, or 10 splits of two refits each. A jackknife takes none.
+        groups : array, or the name of a coordinate, optional
+            A label for each sample. Those with one label, such as replicates, stay together.
+        random_state
+            As for `mrcpd`.
+
+        Returns
+        -------
+        Resampling
+
+        Warns
+        -----
+        UserWarning
+            If some refits match the model badly or did not converge. None is dropped.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import tensorly as tl
+        >>> from tensorly_mrcpd import MRCPD
+        >>> tensor = tl.random.random_cp((30, 7, 8), rank=2, full=True, random_state=0)
+        >>> tensor += 1e-3 * np.random.default_rng(0).standard_normal(tensor.shape)
+        >>> lower, upper = MRCPD(2).fit(tensor).resample("bootstrap", n_resamples=200).interval()
+        >>> bool((lower.factors[1] < upper.factors[1]).all())
+        True
+        """
+        model, mode = self._model(), self._sample_mode(sample_mode)
+        if model is not self.decomposition_:
+            raise ValueError("A fit with sparsity cannot be resampled; hide the outliers instead.")
+        rng, numbered = (
+            checks.generator(random_state),
+            checked_groups(groups, model, mode, self._labels),
+        )
+        design = checked_design(method, mode, numbered, n_resamples, model, rng)
+        fitted = self._fitted()
+        with Monitor(
+            progress=bool(self._setting("progress")), n_refits=len(design.counts)
+        ) as monitor:
+            resampling = fitted.resampled(design, rng, monitor)
+        if doubts := resampling._doubts():
+            warn(" ".join(doubts))
+        return resampling
+
+    def to_xarray(self, sample_mode: int | str | None = None) -> Any:
         """The model as an ``xarray.Dataset``, with the tensor's names and coordinates.
+
+        Parameters
+        ----------
+        sample_mode : int or str, optional
+            As for `standard_errors`.
 
         Returns
         -------
         xarray.Dataset
-            ``weight`` and ``weight_error``, and for each mode ``<name>_loading``,
-            ``<name>_error`` and ``<name>_residual_share``: each slice's share of the squared
-            residual. Errors are left out where `standard_errors` has none. Its attributes are
-            the report's verdicts, and ``to_netcdf`` saves it.
+            ``weight`` and ``weight_error``, and for each mode ``<name>_loading`` and
+            ``<name>_error``; errors are left out where `standard_errors` has none. For each slice,
+            ``<name>_leverage`` is its pull on the model, from 0 to 1, ``<name>_relative_residual``
+            its relative error, and ``<name>_residual_share`` its share of the squared residual.
+            The attributes are the report's verdicts, and ``to_netcdf`` saves it all.
 
         Examples
         --------
@@ -127,31 +218,42 @@ class FittedModel:
         >>> MRCPD(1).fit(data).to_xarray()["time_loading"].dims
         ('time', 'component')
         """
-        model = self._model()
-        shares = (
-            self._recalled(Fitted.residual_shares) if self._has(Fitted.residual_shares) else None
-        )
-        errors = None
+        model, errors = self._model(), None
+        mode = None if sample_mode is None else self._sample_mode(sample_mode)
+        by_slice = {
+            "residual_share": self._if_known(Fitted.residual_shares),
+            "relative_residual": self._if_known(Fitted.relative_residuals),
+            "leverage": [leverage(to_host(factor)) for factor in model.factors],
+        }
         with contextlib.suppress(ValueError):
-            errors = self._recalled(Fitted.standard_errors)
-        return as_dataset(model, errors, shares, self._labels, self.report_)
+            errors = self._errors(mode)
+        notes = {"sample_mode": mode, "white_residual": self._if_known(Fitted.has_white_residual)}
+        return as_dataset(model, errors, by_slice, self._labels, self.report_, notes)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle has no tensor, so what needs the tensor is worked out first if that is quick."""
-        if self._is_quick():
-            for method in (Fitted.standard_errors, Fitted.residual_shares):
-                # The tensor's file may be closed or gone, and each reader fails in its own way.
-                with contextlib.suppress(Exception):
-                    self._recalled(method)
+        for method in self._quick_methods():
+            # The tensor's file may be closed or gone, and each reader fails in its own way.
+            with contextlib.suppress(Exception):
+                self._recalled(method)
         return {name: value for name, value in vars(self).items() if name != "_tensor"}
 
-    def _is_quick(self) -> bool:
-        shape = self._model().shape if self._tensor is not None else ()
-        return (
-            bool(shape)
-            and math.prod(shape) <= _QUICK_ENTRIES
-            and self._model().rank * (sum(shape) - max(shape)) <= _QUICK_LOADINGS
-        )
+    def _quick_methods(self) -> list[Callable[..., Any]]:
+        if self._tensor is None or math.prod(shape := self._model().shape) > _QUICK_ENTRIES:
+            return []
+        rank = self._model().rank
+        n_curvatures = rank**2 * sum(shape) * (sum(shape) - max(shape))
+        methods = [Fitted.residual_shares, Fitted.relative_residuals, Fitted.has_white_residual]
+        return [*methods, *[Fitted.standard_errors] * (n_curvatures <= _QUICK_CURVATURES)]
+
+    def _errors(self, sample_mode: int | str | None) -> Any:
+        if sample_mode is None:
+            return self._recalled(Fitted.standard_errors)
+        return self._recalled(Fitted.standard_errors, self._sample_mode(sample_mode))
+
+    def _sample_mode(self, sample_mode: Any) -> int:
+        shape, names = self._model().shape, self.report_.plan.mode_names
+        return checked_sample_mode(sample_mode, shape, names, self._setting("fixed_modes"))
 
     def _model(self) -> CPTensor:
         if not hasattr(self, "report_"):
@@ -163,23 +265,28 @@ class FittedModel:
         """An argument as it was for the fit, whatever has been set since."""
         return self._fitted_with.get(name, getattr(self, name))
 
-    def _has(self, method: Callable[[Fitted], Any]) -> bool:
-        return self._tensor is not None or method.__name__ in (self._known or {})
+    def _if_known(self, method: Callable[..., Any]) -> Any:
+        is_known = self._tensor is not None or method.__name__ in (self._known or {})
+        return self._recalled(method) if is_known else None
 
-    def _recalled(self, method: Callable[[Fitted], Any]) -> Any:
+    def _recalled(self, method: Callable[..., Any], *arguments: int) -> Any:
+        key, known = " ".join([method.__name__, *map(str, arguments)]), self._known or {}
+        if key not in known:
+            self._known = known | {key: method(self._fitted(), *arguments)}
+        return (self._known or known)[key]
+
+    def _fitted(self) -> Fitted:
         model = self._model()
-        if self._known is None or not self._has(method):
+        if self._tensor is None:
             raise ValueError(
                 "This needs the fitted tensor, which a pickle does not keep; fit again, with "
                 "init=estimator.decomposition_ to make that quick."
             )
-        if method.__name__ not in self._known:
-            source = as_source(self._tensor, self._setting("mask"))
-            rules = checked_rules(
-                source, model.rank, self._setting("constraint"), self._setting("fixed_modes")
-            )
-            fitted = Fitted(source, model, rules, self.report_)
-            if model is self.decomposition_:
-                fitted.require_same_data()
-            self._known[method.__name__] = method(fitted)
-        return self._known[method.__name__]
+        source = as_source(self._tensor, self._setting("mask"))
+        rules = checked_rules(
+            source, model.rank, self._setting("constraint"), self._setting("fixed_modes")
+        )
+        fitted = Fitted(source, model, rules, self.report_)
+        if model is self.decomposition_:
+            fitted.require_same_data()
+        return fitted

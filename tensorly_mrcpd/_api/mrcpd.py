@@ -27,7 +27,7 @@ def mrcpd(
     verbose: int = 0,
     return_errors: bool = False,
     sparsity: float | int | None = None,
-    l2_reg: float = 0,
+    l2_reg: float | Literal["auto"] = 0,
     mask: Tensor | None = None,
     cvg_criterion: str = "abs_rec_error",
     fixed_modes: Sequence[int] | None = None,
@@ -84,9 +84,10 @@ def mrcpd(
         Also return the relative error after each sweep.
     sparsity : float or int, optional
         Set this share, or number, of the largest residuals apart as a sparse tensor.
-    l2_reg : float
+    l2_reg : float or "auto"
         The weight of a penalty on the squared entries of the factors. It replaces ours against
-        cancellation.
+        cancellation. "auto" takes the one that best predicts held-out entries, which are shaped
+        like the gaps; the report of `MRCPD` has it.
     mask : array or "finite", optional
         1 or True where the tensor is observed, 0 elsewhere; values between weigh the squared
         residuals. "finite" hides NaN, infinities and declared fill values. Hidden values have no

@@ -56,7 +56,8 @@ def estimate_rank(
     -----
     UserWarning
         If the data show no clear rank, or if the rank may exceed ``max_rank`` or what the
-        matrix can reveal. The result is then a guess; `sweep_ranks` tells more.
+        matrix can reveal. The result is then a guess; `sweep_ranks` tells more. For data that
+        look like pure noise, it is 0.
 
     Examples
     --------
@@ -74,10 +75,17 @@ def estimate_rank(
             reach = (
                 f"{min(rows, columns)}, the most that a {rows} x {columns} matricization can reveal"
             )
-        warn(
-            f"The data show no clear rank, so {estimate.rank} is a guess. The rank may exceed "
-            f"{reach}, or the tensor may not be of low rank; compare fits with sweep_ranks."
-        )
+        if estimate.is_noise:
+            warn(
+                "The data show no clear rank: they look like pure noise, in which no component "
+                f"stands out. If they are not, the rank may exceed {reach}."
+            )
+        else:
+            warn(
+                f"The data show no clear rank, so {estimate.rank} is a guess. The rank may exceed "
+                f"{reach}, the noise may be smoothed, or the tensor may not be of low rank; "
+                "compare fits with sweep_ranks."
+            )
     return estimate.rank
 
 
@@ -103,8 +111,9 @@ def sweep_ranks(
 ) -> RankSweep:
     """Fit several ranks from several starts each, to help choose a rank.
 
-    Every start is fitted to one compression of the tensor, then to the tensor itself. Each rank
-    is also fitted afresh without a tenth of the entries, and to each half of the samples.
+    The ranks form a path: each grows from the one before, beside independent starts, on one
+    compression of the tensor. Further paths run without a tenth of the entries, and on each half of
+    the samples.
 
     Parameters
     ----------
@@ -114,7 +123,7 @@ def sweep_ranks(
     sample_mode : int or str
         The mode whose slices are independent samples, or its name in an xarray.
     n_starts : int
-        Starts for each rank. One more grows from the best model of the rank before.
+        Independent starts for each rank. One more grows from the best model of the rank before.
     mask, constraint, n_iter_max, random_state, progress
         As for `mrcpd`.
 
@@ -128,7 +137,8 @@ def sweep_ranks(
         errors
             The relative error.
         held_out_errors
-            The relative error on a tenth of the entries, of a fit to the others.
+            The relative error on a tenth of the entries, of a fit to the others. Where the gaps
+            are whole fibres or slabs, so is that tenth.
         split_half
             The worst congruence between the components of separate fits to two halves of the
             samples, over the other modes. NaN for fewer than four samples.
@@ -175,4 +185,6 @@ def _checked_ranks(ranks: Any) -> tuple[int, ...]:
         raise ValueError(
             f"ranks must list at least one rank, such as range(1, 6), but got {ranks!r}."
         )
-    return tuple(sorted({checks.integer(rank, "Each of ranks", 1, checks.MAX_RANK) for rank in listed}))
+    return tuple(
+        sorted({checks.integer(rank, "Each of ranks", 1, checks.MAX_RANK) for rank in listed})
+    )

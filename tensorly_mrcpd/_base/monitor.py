@@ -23,7 +23,8 @@ class _Running:
 
 
 class Monitor:
-    def __init__(self, verbose: int = 0, progress: bool = False) -> None:
+    def __init__(self, verbose: int = 0, progress: bool = False, n_refits: int = 0) -> None:
+        """The bar counts the refits if there are any, and otherwise the passes."""
         self.stages: list[Stage] = []
         self.history: list[tuple[str, float, float]] = []
         """The stage, the time and the error of the leading model, each time that it changed."""
@@ -31,7 +32,8 @@ class Monitor:
         self.passes = 0
         self._sweeps = 0
         self._verbose = verbose
-        self._bar = _progress_bar() if progress else None
+        self._bar = _progress_bar(n_refits) if progress else None
+        self._counts_passes = not n_refits
 
     def __enter__(self) -> Self:
         return self
@@ -63,8 +65,12 @@ class Monitor:
         self.passes += 1
         if self._verbose > 1:
             print(f"  pass {self.passes} over the tensor")
-        if self._bar is not None:
+        if self._bar is not None and self._counts_passes:
             self._bar.update()
+
+    def count_refits(self, count: int) -> None:
+        if self._bar is not None:
+            self._bar.update(count)
 
     def note(self, error: float) -> None:
         self.history.append((self._stage, time.perf_counter() - self._started, float(error)))
@@ -74,14 +80,14 @@ class Monitor:
         self._sweeps += 1
         if self._verbose:
             print(f"  sweep {self._sweeps}, reconstruction error {error:.9g}")
-        if self._bar is not None:
+        if self._bar is not None and self._counts_passes:
             self._bar.set_postfix_str(f"sweep {self._sweeps}, error {error:.4g}", refresh=False)
 
 
-def _progress_bar() -> Any:
+def _progress_bar(n_refits: int) -> Any:
     try:
         from tqdm.auto import tqdm
     except ImportError as error:
         raise ImportError("progress=True needs tqdm; run `pip install tqdm`.") from error
     # How many passes a fit needs is not known in advance, so the bar counts up.
-    return tqdm(unit=" passes")
+    return tqdm(total=n_refits, unit=" refits") if n_refits else tqdm(unit=" passes")

@@ -22,7 +22,7 @@ from .._base.placement import for_intermediates
 from .layout import can_widen, compressed_shape, is_small, sketch_width
 from .streamed import Streamed
 from .subspace import Subspace, Wanted, principal_of, sketched
-from .unfolding import Dense, LowRank, Unfolding
+from .unfolding import LowRank, Unfolding
 
 _CLEAR_GAP = 3.3
 # A thin product waits for memory. So a side's Gram matrix costs no more than a sketch's first two,
@@ -183,6 +183,4 @@ def _placed_core(parts: Factors, shape: Sequence[int], data: Unfolding) -> Unfol
     (width, n_rows), n_columns = parts[0].shape, parts[1].shape[1]
     context = for_intermediates(data.context, width * (n_rows + n_columns))
     core = LowRank([context.fetch(part, data.context) for part in parts], shape, data.sides)
-    if n_rows * n_columns > 2 * width * (n_rows + n_columns):
-        return core
-    return Dense(core.to_matrix(), core.shape, core.sides)
+    return core.cheapest()

@@ -46,7 +46,7 @@ def gap_shape(data: Streamed) -> GapShape:
     if not countable:
         return GapShape()
     seen = most_telling([_seen_fibres(data, mode, kept) for mode in countable])
-    while wider := [seen.any(axis=m, keepdims=True) for m in range(order) if seen.shape[m] > 1]:
+    while wider := [seen.max(m, keepdims=True) for m in range(order) if seen.shape[m] > 1]:
         if shape_of(most_telling(wider)).share <= shape_of(seen).share / 2:
             break
         seen = most_telling(wider)

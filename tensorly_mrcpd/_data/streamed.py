@@ -24,6 +24,7 @@ from .tasks import (
     Census,
     both_task,
     census_task,
+    counts_task,
     extremes_task,
     filled_tile,
     gram_task,
@@ -33,6 +34,7 @@ from .tasks import (
     pairs_task,
     peak_task,
     product_task,
+    residual_product_task,
     slices_task,
     values_task,
     weights_task,
@@ -175,6 +177,20 @@ class Streamed(Unfolding):
         operands = [*self._model_operands(left, right), *map(self._operand, self.sides, scales)]
         sums = self._fold(slices_task, operands, self.sides).products
         return [misfits / self._norm**2 for misfits in self._by_slice(sums)]
+
+    def contract_residual(self, model: Factors, side: int, rows: Tensor) -> Tensor:
+        """Like ``contract``, for a model less the tensor, times the roots of the weights."""
+        operands = self._model_operands(*merged_sides(model, self.sides))
+        operands.append(self._operand(self.sides[side], rows))
+        task = functools.partial(residual_product_task, side)
+        return self._scaled(self._fold(task, operands, [self.sides[1 - side]]).products[0])
+
+    def most_observed(self) -> list[float]:
+        """The most entries that are observed of any row of the unfolding, and of any column."""
+        if not self.masked:
+            return [self.size(1), self.size(0)]
+        counts = self._fold(counts_task, [], self.sides).products
+        return [float(to_host(one).real.max()) for one in counts]
 
     def refolded(self, sides: Sides) -> Streamed:
         if sides == self.sides:

@@ -68,6 +68,16 @@ def slices_task(tile: Tile, left: Tensor, right: Tensor, *scales: Tensor) -> Out
     return _summed_along_each(squares)
 
 
+def residual_product_task(
+    side: int, tile: Tile, left: Tensor, right: Tensor, rows: Tensor
+) -> Outcome:
+    return Outcome([_contracted(_residual(tile, left, right), side, rows)])
+
+
+def counts_task(tile: Tile) -> Outcome:
+    return _summed_along_each(Context.of(tile.observed).cast(tile.observed != 0))
+
+
 def weights_task(tile: Tile) -> Outcome:
     return _summed_along_each(tile.observed)
 

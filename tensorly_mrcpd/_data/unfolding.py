@@ -175,6 +175,12 @@ class LowRank(Unfolding):
     def to_matrix(self) -> Tensor:
         return transposed(self.parts[0]) @ self.parts[1]
 
+    def cheapest(self) -> Unfolding:
+        """Multiplied out, unless products with the parts take less work."""
+        if self.size(0) * self.size(1) > 2 * len(self.parts[0]) * (self.size(0) + self.size(1)):
+            return self
+        return Dense(self.to_matrix(), self.shape, self.sides)
+
     def corrected(self, rows: Sequence[Tensor], products: dict[int, Tensor]) -> LowRank:
         """The nearest matrix with these products: for each side, with the other's ``rows``."""
         terms = [self]

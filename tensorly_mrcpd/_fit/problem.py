@@ -21,7 +21,7 @@ from .._optimize.feasible import with_positive_lean
 from .._optimize.updates import Rules
 from .._reduction.algorithm import ModeReduction
 from .._reduction.method import Method
-from .route import HIGH_RANK, Mask, Route, Storage, choose_route
+from .route import Mask, Route, Storage, choose_route, needs_evenness
 from .schedule import DEFAULTS, Schedule
 
 
@@ -57,8 +57,7 @@ class Problem:
     def route(self) -> Route:
         data, source = self.data, self.data.source
         mask = Mask(data.mean_weight, data.is_weighted)
-        if data.masked and self.rank > HIGH_RANK:
-            # It takes a pass.
+        if data.masked and needs_evenness(data.shape, self.rank):
             evenness = min(one[one > 0].min() / one.mean() for one in data.slice_weights)
             mask = mask._replace(evenness=float(evenness))
         storage = Storage(data.sides, source.in_memory, source.is_dask)

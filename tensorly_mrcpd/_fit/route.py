@@ -62,7 +62,7 @@ class Mask(NamedTuple):
     mean_weight: float = 1.0
     is_weighted: bool = False
     evenness: float = 1.0
-    """The weight of the thinnest slice over its mode's mean. It matters at high ranks alone."""
+    """The weight of the thinnest slice over its mode's mean. See `needs_evenness`."""
 
 
 class Storage(NamedTuple):
@@ -130,6 +130,11 @@ def choose_route(
         costs=costs,
         work=work,
     )
+
+
+def needs_evenness(shape: Modes, rank: int) -> bool:
+    """Whether a masked fit may have to treat its gaps as evenly spread. Measuring takes a pass."""
+    return rank > HIGH_RANK or not affords_pairs(shape, rank**2, math.prod(shape))
 
 
 def _with_gaps(work: Work, mask: Mask) -> Work:
@@ -209,8 +214,8 @@ def _n_rounds(work: Work) -> int:
 
 
 def _curvature(work: Work, mask: Mask) -> Curvature:
-    if work.imputes and mask.evenness < _LEAST_EVENNESS:
-        # A step that took the weights for even would call a thin slice settled too soon.
+    if mask.evenness < _LEAST_EVENNESS and not work.newton().masked:
+        # A step that took the weights for even would crawl, and call a thin slice settled too soon.
         return "none"
     return "newton" if affords_pairs(work.shape, work.rank, work.n_stored) else "gauss-newton"
 

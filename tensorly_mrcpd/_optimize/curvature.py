@@ -70,13 +70,13 @@ def exact_quadratic(data: Unfolding, model: Factors) -> Quadratic:
         gauss_newton: GaussNewton = masked_gauss_newton(data, model)
     else:
         gauss_newton = Uniform(factors)
-    return _with_slope(gauss_newton, _residual_pairs(data, model, gauss_newton))
+    return _with_slope(gauss_newton, residual_pairs(data, model, gauss_newton))
 
 
 def filled_quadratic(data: Streamed, model: Factors) -> Quadratic:
     """Exact but for the Gauss-Newton matrix, which spreads the gaps evenly. It takes one pass."""
     factors = list(map(to_host, model))
-    residuals = _residual_pairs(data.filled(model), model, Uniform(factors))
+    residuals = residual_pairs(data.filled(model), model, Uniform(factors))
     return _with_slope(Uniform(factors, data.mean_weight), residuals)
 
 
@@ -93,10 +93,10 @@ def masked_gauss_newton(data: Streamed, model: Factors) -> Masked:
 def sketched_quadratic(factors: list[Array], slopes: list[Array], sketch: Unfolding) -> Quadratic:
     """It takes no pass: the slopes are known, and a sketch shows the residual."""
     uniform, model = Uniform(factors), list(map(sketch.context.cast, factors))
-    return Quadratic(np.hstack(slopes), uniform, _residual_pairs(sketch, model, uniform))
+    return Quadratic(np.hstack(slopes), uniform, residual_pairs(sketch, model, uniform))
 
 
-def _residual_pairs(data: Unfolding, model: Factors, matrix: GaussNewton) -> dict[Modes, Array]:
+def residual_pairs(data: Unfolding, model: Factors, matrix: GaussNewton) -> dict[Modes, Array]:
     products = data.pair_products([conj(factor) for factor in model])
     return {
         pair: to_host(product) - matrix.pair_product(*pair)

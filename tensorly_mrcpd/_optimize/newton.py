@@ -82,7 +82,7 @@ class Newton:
 
     def _within_bounds(self) -> tuple[Solution, bool]:
         hessian, moves = self._hessian, self._hessian.moves
-        found, is_solved = self._iterated(self._directions, moves)
+        found, is_solved = self._iterated(self._directions, moves, self._n_iterations)
         for _ in range(_PINNING_ROUNDS):
             crosses = moves & hessian.is_bounded & ((hessian.point + found.change).real < 0)
             if not crosses.any():
@@ -90,17 +90,19 @@ class Newton:
             moves = moves & ~crosses
             directions = Directions(hessian, -hessian.point * (hessian.moves & ~moves))
             directions.add(found.change * moves)
-            found, is_solved = self._iterated(directions, moves)
+            # The preconditioner knows nothing of the new pins, and a long step need not be exact.
+            limit = self._n_iterations if found.size <= SHORT_STEP else _MAX_WITH_BLOCKS // 2
+            found, is_solved = self._iterated(directions, moves, limit)
         return found, is_solved
 
-    def _iterated(self, directions: Directions, moves: Array) -> tuple[Solution, bool]:
+    def _iterated(self, directions: Directions, moves: Array, limit: int) -> tuple[Solution, bool]:
         """Add the preconditioned residual until that is small, and say whether it has become so."""
         precondition, slope = self._precondition, self._hessian.slope * moves
         steepest = precondition(slope) * moves
         first = inner(slope, steepest)
         if not len(directions):
             directions.add(steepest)
-        for left in reversed(range(self._n_iterations)):
+        for left in reversed(range(limit)):
             self._budget.spend(self._iteration_cost)
             found = directions.solution(self._radius, self._least)
             residual = found.residual * moves

@@ -80,6 +80,8 @@ class NewtonALS:
         self._step: Step | None = None
         self._by_step = self._by_sweeps = math.inf
         """The decrease that each method last gave for the cost of a step."""
+        self._bounded_cost = 0.0
+        """Of the last step under bounds, whose pinning can take many times the usual work."""
         self._turn: list[float] = []
         """The decreases of the sweeps since the methods were last compared."""
 
@@ -118,7 +120,7 @@ class NewtonALS:
 
     def prefers_step(self) -> bool:
         """Whether a Newton step promises more than sweeps of the same cost."""
-        n_sweeps = 1 + self._models.costs.usual / self._sweep_cost
+        n_sweeps = 1 + max(self._models.costs.usual, self._bounded_cost) / self._sweep_cost
         if self.expects_short_step or n_sweeps < _FEW_SWEEPS:
             return True
         if not self._turn:
@@ -132,7 +134,10 @@ class NewtonALS:
 
     def propose_step(self) -> None:
         """Solve for the next Newton step, and so measure the distance."""
+        before = self._budget.left
         self._solve()
+        if any(self.descent.sweeper.rules.constraints):
+            self._bounded_cost = before - self._budget.left
         if self.is_near and not self._measures:
             self._models.weigh_gaps()
             if self._step and self._step.size <= _LEFT_BY_STEP * SHORT_STEP:

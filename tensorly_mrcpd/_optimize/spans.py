@@ -67,11 +67,11 @@ class Spans:
         bases = {mode: cast(span.basis().conj()) for mode, span in self._spans.items()}
 
         def lowered(rows: Tensor, side: int) -> Tensor:
-            return _in_bases(rows, sides[side], sketch.shape, bases)
+            return in_bases(rows, sides[side], sketch.shape, bases)
 
         small = LowRank(list(map(lowered, sketch.parts, (0, 1))), self.shape, sides)
         models = list(map(tl.concatenate, zip(*(probe.model for probe in probes), strict=True)))
-        models = [_in_bases(f, (mode,), sketch.shape, bases) for mode, f in enumerate(models)]
+        models = [in_bases(f, (mode,), sketch.shape, bases) for mode, f in enumerate(models)]
         products = {
             side: tl.concatenate([lowered(probe.products[side], side) for probe in probes])
             for side in probes[0].products
@@ -79,7 +79,7 @@ class Spans:
         return small.corrected(merged_sides(models, sides), products)
 
 
-def _in_bases(rows: Tensor, modes: Modes, shape: Modes, bases: dict[int, Tensor]) -> Tensor:
+def in_bases(rows: Tensor, modes: Modes, shape: Modes, bases: dict[int, Tensor]) -> Tensor:
     """Multiply each row, folded, by the bases of those of its modes that have one."""
     n_rows, n_after = len(rows), 1
     for mode in reversed(modes):

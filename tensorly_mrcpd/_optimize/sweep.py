@@ -124,12 +124,15 @@ class Sweeper:
                 factors[mode] = factor
             if side == sides[0]:
                 self._halfway = list(factors)
-        energy = data.energy
-        squared_errors = [energy - gain for gain in to_host(explained).tolist()]
+        return factors, self._squared_errors(factors, to_host(explained))
+
+    def _squared_errors(self, factors: Factors, explained: np.ndarray) -> np.ndarray:
+        data, energy = self._data, self._data.energy
+        squared_errors = [energy - gain for gain in explained.tolist()]
         for start, squared_error in enumerate(squared_errors):
             if squared_error < self._noisy_share * energy:
                 squared_errors[start] = data.error_of(taken(factors, start)) ** 2
-        return factors, np.array(squared_errors)
+        return np.array(squared_errors)
 
     def _imputing_sweep(self, data: Streamed, factors: Factors) -> tuple[Factors, np.ndarray]:
         """Sweep each model over the tensor with its own values in the gaps."""
@@ -145,15 +148,15 @@ class Sweeper:
         if side in self._latest and all(map(operator.is_, others, self._latest[side][0])):
             return self._latest[side][1]
         self._latest.pop(side, None)
+        self._latest[side] = others, self._contracted(others, side)
+        return self._latest[side][1]
+
+    def _contracted(self, others: Factors, side: int, for_mask: Factors | None = None) -> Products:
         rows = as_rows(others, of_pairs=False)
         if self._masked is None:
-            products = Products(self._data.contract(1 - side, rows), None)
-        else:
-            products = Products(
-                *self._masked.contract_both(1 - side, rows, as_rows(others, of_pairs=True))
-            )
-        self._latest[side] = others, products
-        return products
+            return Products(self._data.contract(1 - side, rows), None)
+        pairs = as_rows(for_mask or others, of_pairs=True)
+        return Products(*self._masked.contract_both(1 - side, rows, pairs))
 
 
 def swept_once(data: Unfolding, model: Factors, rules: Rules) -> Factors:

@@ -93,14 +93,14 @@ def of_0_2_0(name):
 def test_an_estimator_of_0_2_0_keeps_all_that_it_could_do():
     estimator, tensor = of_0_2_0("estimator"), of_0_2_0("tensor")
     stored = xr.load_dataset(FOLDER.with_name("pickles_0_2_0") / "model.nc", engine="scipy")
-    xr.testing.assert_identical(estimator.to_xarray(), stored)
+    xr.testing.assert_identical(estimator.to_xarray()[list(stored)], stored)
     assert_allclose(estimator.transform(tensor), estimator.decomposition_.factors[0], atol=1e-3)
     assert estimator.get_params()["stabilize"] is True
     refitted = estimator.fit(
         xr.DataArray(tensor, {"dose": stored.dose}, ("sample", "time", "dose"))
     )
-    xr.testing.assert_allclose(refitted.to_xarray(), stored, rtol=0.02, atol=2e-3)
-    assert refitted.to_xarray().attrs.keys() == stored.attrs.keys()
+    xr.testing.assert_allclose(refitted.to_xarray()[list(stored)], stored, rtol=0.02, atol=2e-3)
+    assert refitted.to_xarray().attrs.keys() >= stored.attrs.keys()
 
 
 def test_a_held_report_of_0_2_0_still_names_its_penalty_and_claims_no_cost():

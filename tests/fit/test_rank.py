@@ -1,7 +1,10 @@
+import warnings
+
 import numpy as np
 import pytest
 import tensorly as tl
 from helpers import SHAPE, add_noise, compose, congruence, draw_factors, hide, on_backend, planted
+from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 from tensorly import datasets
 from tensorly.decomposition import parafac
 
@@ -126,8 +129,8 @@ def test_the_sweep_chooses_the_rank_under_uneven_noise_and_says_why(masked, monk
     assert sweep.best_rank == 3
     assert "Rank 3 is best" in str(sweep)
     assert sweep.held_out_errors[2] > sweep.errors[2]
-    first, second = (fitted_from_truth(tensor, mask, half) for half in splits[1])
-    assert sorted(np.concatenate(splits[1])) == list(range(14))
+    first, second = (fitted_from_truth(tensor, mask, half) for half in splits[0])
+    assert sorted(np.concatenate(splits[0])) == list(range(14))
     assert sweep.split_half[1] == pytest.approx(congruence(first[1:], second[1:]), abs=1e-3)
     assert sweep.split_half[2] < 0.8
     assert sweep.to_pandas().loc[3, "split_half"] == sweep.split_half[1]
@@ -137,7 +140,7 @@ def test_the_sweep_chooses_the_rank_under_uneven_noise_and_says_why(masked, monk
     ("tensor", "cause"),
     [
         (planted((9, 10, 11), noise=0.05)[0], "unclear"),
-        (np.random.default_rng(0).normal(size=(9, 10, 11)), "none both"),
+        (np.random.default_rng(0).normal(size=(9, 10, 11)), "look like noise"),
     ],
 )
 def test_the_sweep_chooses_no_rank_without_evidence(tensor, cause):
@@ -160,3 +163,42 @@ def test_a_rank_whose_starts_disagree_is_not_chosen_on_a_slight_gain():
         starts = (1.0, 1.0, agreement, 0.5)
         sweep = RankSweep(ranks, {}, errors, errors, starts, none, none, None, errors, halves)
         assert with_best_rank(sweep, 1e4, 20, 1e-16).best_rank == best
+
+
+SMOOTHERS = {
+    "gaussian": lambda x: gaussian_filter1d(x, 2, axis=0),
+    "moving mean": lambda x: uniform_filter1d(x, 5, axis=0),
+    "two modes": lambda x: gaussian_filter1d(gaussian_filter1d(x, 2, axis=0), 1, axis=1),
+    "upsampled": lambda x: np.repeat(x[::4], 4, axis=0),
+}
+
+
+@pytest.mark.parametrize("shape", [(61, 50, 10), (30, 30, 30), (40, 12, 9, 8)])
+@pytest.mark.parametrize("smoother", SMOOTHERS)
+def test_smoothed_noise_does_not_pass_for_components(smoother, shape):
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always")
+        rank = estimate_rank(SMOOTHERS[smoother](planted(shape, noise=0.5)[0]))
+    assert rank == 3 or "no clear rank" in str(doubts[0].message)
+
+
+@pytest.mark.parametrize("share", [0, 0.3])
+@pytest.mark.parametrize("shape", [(20, 20, 20), (100, 8, 6), (9, 8, 7, 10), (40, 50)])
+def test_pure_noise_is_called_noise(shape, share):
+    noise = np.random.default_rng(0).standard_normal(shape)
+    with pytest.warns(UserWarning, match="pure noise"):
+        assert estimate_rank(noise, mask=hide(shape, share)) == 0
+
+
+def test_a_path_through_sparse_nonnegative_data_finds_their_rank_with_few_samples():
+    tensor = planted((6, 80, 7, 7), 5, noise=0.1, kind="positive")[0]
+    mask = hide((6, 80, 7, 1), 0.4) & hide((6, 80, 1, 7), 0.4, seed=1)
+    sweep = sweep_ranks(tensor, range(1, 8), mask=mask, constraint="nonnegative", n_starts=3)
+    assert sweep.best_rank == 5
+    assert sorted(sweep.errors, reverse=True) == list(sweep.errors)
+
+
+@pytest.mark.parametrize("ranks", [[10001], range(1, 10**12)])
+def test_a_sweep_has_a_fits_limit_on_the_rank(ranks):
+    with pytest.raises(ValueError, match="at most 10000"):
+        sweep_ranks(np.ones((4, 5, 6)), ranks)

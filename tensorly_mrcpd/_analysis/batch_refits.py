@@ -1,0 +1,122 @@
+"""Many refits of one model side by side, which share each product and each Python call.
+
+Most sweeps are spent on how the components mix with each other, and a compression shows that about
+as well as the tensor does. It misses the noise in the loadings, but the sweeps over the tensor that
+follow find that at once.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._base.arrays import conj, to_host
+from .._base.linalg import Factors, nonzero
+from .._base.modes import group_sizes
+from .._data.compression import compress
+from .._data.unfolding import LowRank, Unfolding, merged_sides
+from .._fit.problem import Problem
+from .._fit.route import STRIDE
+from .._optimize.reweighted import ReweightedDescent
+from .._optimize.spans import in_bases
+
+# Entries in a batch's largest product. More would leave the cache.
+_WORKSPACE = 2**21
+# Progress is judged over spans of sweeps that grow by this ratio, so that a slow drift shows.
+_GROWTH, _FIRST_SPAN = 1.5, 3
+# A refit is at rest once a span moves it by this share of its distance from the model.
+_AT_REST = 0.05
+# By then, Newton steps on one refit at a time are cheaper.
+_MAX_SWEEPS_ON_CORE, _MAX_SWEEPS = 600, 200
+
+
+def batch_size(problem: Problem) -> int:
+    data, work = problem.data, problem.route.work
+    n_rows = problem.rank + work.n_pairs * work.solves_rows
+    return max(_WORKSPACE // (n_rows * max(group_sizes(data.shape, data.sides))), 1)
+
+
+def turns(before: Factors, after: Factors, sample_mode: int) -> np.ndarray:
+    """How far each loading vector has turned: ``(refits, modes, rank)``."""
+
+    def unit(rows: np.ndarray) -> np.ndarray:
+        return np.asarray(rows / nonzero(np.linalg.norm(rows, axis=-1, keepdims=True)))
+
+    pairs = (pair for m, pair in enumerate(zip(before, after, strict=True)) if m != sample_mode)
+    return np.stack([np.linalg.norm(unit(b) - unit(a), axis=-1) for a, b in pairs], axis=1)
+
+
+class BatchRefitter:
+    """``model`` is at its minimum, and on the host, as are the results."""
+
+    def __init__(self, problem: Problem, model: Factors, mode: int) -> None:
+        self._problem, self._model, self._mode = problem, model, mode
+        self._core, self._bases = _compression(problem, model, mode)
+
+    def descended(self, counts: np.ndarray) -> tuple[Factors, np.ndarray]:
+        """The refits, and which of them have come to rest."""
+        model, mode, bases = self._model, self._mode, self._bases
+        roots = np.sqrt(counts)[:, None]
+        batch = [np.repeat(factor[None], len(counts), axis=0) for factor in model]
+        batch[mode] = batch[mode] * roots
+        small = [f @ bases[m].conj().T if m in bases else f for m, f in enumerate(batch)]
+        small, _ = self._at_rest(self._core, small, [f[0] for f in small], counts)
+        batch = [f @ bases[m] if m in bases else f for m, f in enumerate(small)]
+        batch, is_done = self._at_rest(self._problem.data, batch, model, counts)
+        batch[mode] = np.where(roots > 0, batch[mode] / nonzero(roots), model[mode])
+        return batch, is_done
+
+    def _at_rest(
+        self, data: Unfolding, batch: Factors, model: Factors, counts: np.ndarray
+    ) -> tuple[Factors, np.ndarray]:
+        mode, rules = self._mode, self._problem.rules
+        is_core = data is self._core
+        rules = replace(rules, stride=STRIDE) if is_core else rules
+        descent = ReweightedDescent(data, list(map(data.context.cast, batch)), rules, mode, counts)
+        batch, active = [f.copy() for f in batch], np.arange(len(counts))
+        n_made, span = 0, _FIRST_SPAN
+        while active.size and n_made < (_MAX_SWEEPS_ON_CORE if is_core else _MAX_SWEEPS):
+            before = [factor[active] for factor in batch]
+            for _ in range(span):
+                descent.step()
+            n_made += span
+            span = max(round(n_made * (_GROWTH - 1)), _FIRST_SPAN)
+            after = list(map(to_host, descent.factors))
+            for whole, part in zip(batch, after, strict=True):
+                whole[active] = part
+            reach = turns(model, batch, mode)
+            allowed = _AT_REST * np.maximum(reach, np.median(reach, axis=0))[active]
+            goes_on = (turns(before, after, mode) > allowed + math.sqrt(data.eps) / 100).any(
+                axis=(1, 2)
+            )
+            active = active[goes_on]
+            descent.keep(np.flatnonzero(goes_on))
+        return batch, ~np.isin(np.arange(len(counts)), active)
+
+
+def _compression(
+    problem: Problem, model: Factors, sample_mode: int
+) -> tuple[Unfolding, dict[int, np.ndarray]]:
+    """One of which the model is a minimum too, and the bases of the modes that it shrinks.
+
+    So any gaps hold the model, the bases span it, and the products with it are the tensor's.
+    """
+    data, rank, cast = problem.data, problem.rank, problem.data.context.cast
+    merged = merged_sides(list(map(cast, model)), data.sides)
+    complete = data.filled(list(map(cast, model))) if data.masked else data
+    compressed = compress(complete, rank, problem.rng)
+    products = {side: complete.contract(1 - side, conj(merged[1 - side])) for side in (0, 1)}
+    sketch = compressed.sketch.corrected(merged, products)
+    bases = {
+        mode: np.linalg.qr(np.vstack([model[mode], to_host(leading)[:rank]]).T)[0].T
+        for mode, leading in enumerate(compressed.bases)
+        if mode != sample_mode and not problem.constraints[mode]
+    }
+    lowering = {mode: cast(basis.conj()) for mode, basis in bases.items()}
+    parts = [
+        in_bases(*pair, data.shape, lowering) for pair in zip(sketch.parts, data.sides, strict=True)
+    ]
+    shape = [len(bases[mode]) if mode in bases else size for mode, size in enumerate(data.shape)]
+    return LowRank(parts, shape, data.sides).cheapest(), bases

@@ -1,0 +1,113 @@
+"""Standard errors for independent samples, whatever the noise within each is like.
+
+The loadings have covariance H⁺ (Σ gᵢgᵢᴴ) H⁺, where gᵢ is sample i's gradient (Huber, 1967). A
+sample pulls the fit towards itself, so gᵢ is divided by one minus its leverage, as for HC3
+(MacKinnon and White, 1985).
+
+A sample's scores have a further error from its own noise. What of that noise resembles a component
+leaves no residual, so its size is inferred from the rest, as if the correlation were separable.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._base.arrays import to_host
+from .._base.linalg import Factors, nonzero, squares
+from .._base.modes import Modes
+from .._data.unfolding import merged_sides
+from .._fit.problem import Problem
+from .._optimize.curvature import residual_pairs
+from .._optimize.elimination import Elimination
+from .._optimize.gauss_newton import Array, GaussNewton
+from .identifiability import regular_inverse
+from .influence import leverage
+from .uncertainty import Curvature, StandardErrors
+
+# A sample that alone determines a component would otherwise get an infinite gradient.
+_MAX_LEVERAGE = 0.95
+
+
+def sandwich_errors(
+    problem: Problem, model: Factors, curvature: Curvature, mode: int
+) -> StandardErrors:
+    data, matrix = problem.data, curvature.matrix
+    residuals = residual_pairs(data, model, matrix)
+    by_sample = {
+        sum(pair) - mode: product if pair[0] == mode else product.swapaxes(1, 2)
+        for pair, product in residuals.items()
+        if mode in pair
+    }
+    gradients = _gradients(matrix, by_sample, mode)
+    inverse = _inverse(problem, curvature, residuals)
+    weights, variances = np.zeros(problem.rank), np.zeros(curvature.moves.shape)
+    is_loading = matrix.members[mode] == 0
+    for gradient in _fewest_rows(gradients):
+        target = np.zeros(variances.shape, gradient.dtype)
+        target[:, is_loading] = gradient
+        growths, turns = _split(matrix, inverse.solve(target))
+        weights, variances = weights + growths**2, variances + abs(turns) ** 2
+    # An entry at its bound has the error that it would have if it alone were set free.
+    own, cut = curvature.own_variances(), matrix.cuts[mode]
+    squared = squares(np.hstack(matrix.factors)[:, None] * matrix.members)[..., 0] @ matrix.members
+    alone = (abs(gradients) ** 2).sum(axis=0) * (own**2 * squared)[:, is_loading]
+    variances[:, is_loading] += alone * curvature.is_pinned[:, is_loading]
+    noise = own[:, cut] * _noise_of_scores(problem, model, curvature, by_sample, mode)
+    variances[:, cut] += noise
+    weights += (noise * abs(matrix.factors[mode]) ** 2 / nonzero(squared[:, cut])).sum(axis=1)
+    return StandardErrors.of(weights, variances, matrix)
+
+
+def _gradients(matrix: GaussNewton, by_sample: dict[int, Array], mode: int) -> Array:
+    """Of shape ``(samples, rank, loadings)``. They are centred, as a penalty offsets their sum."""
+    scores = matrix.factors[mode]
+    joined = np.concatenate([by_sample[other] for other in sorted(by_sample)], axis=2)
+    gradients = (scores.conj()[:, :, None] * joined).swapaxes(0, 1)
+    kept = 1 - np.minimum(leverage(scores.T), _MAX_LEVERAGE)
+    return np.asarray((gradients - gradients.mean(axis=0)) / kept[:, None, None])
+
+
+def _fewest_rows(gradients: Array) -> Array:
+    """No more of them than each has entries, with the same sum of outer products."""
+    flat = gradients.reshape((len(gradients), -1))
+    rows = np.linalg.qr(flat)[1] if len(flat) > flat.shape[1] else flat
+    return rows.reshape((-1, *gradients.shape[1:]))
+
+
+def _inverse(problem: Problem, curvature: Curvature, residuals: dict[Modes, Array]) -> Elimination:
+    """Of the whole Hessian where that is positive definite, since a real residual curves it too."""
+    data, ridge = problem.data, problem.rules.ridge
+    if data.context.is_complex:
+        return curvature.inverse
+    whole = regular_inverse(curvature.matrix, curvature.moves, data.eps, ridge, residuals)
+    return whole or curvature.inverse
+
+
+def _split(matrix: GaussNewton, step: Array) -> tuple[Array, Array]:
+    """A step as each component's relative growth, and the changes of its unit vectors."""
+    point, members = np.hstack(matrix.factors), matrix.members
+    squared = nonzero(abs(point) ** 2 @ members.T)
+    growths = (point.conj() * step) @ members.T / squared
+    turns = (step - growths @ members * point) / np.sqrt(squared @ members)
+    return growths.real.sum(axis=1), turns
+
+
+def _noise_of_scores(
+    problem: Problem, model: Factors, curvature: Curvature, by_sample: dict[int, Array], mode: int
+) -> Array:
+    """The variance of each sample's noise along each component, per entry."""
+    data, factors = problem.data, curvature.matrix.factors
+    misfits = data.slice_misfits(*merged_sides(model, data.sides))[mode]
+    weights = data.slice_weights[mode] if data.masked else np.ones(len(misfits))
+    variances = misfits / nonzero(curvature.freedom * weights / weights.sum())
+    means = {other: (abs(to_host(factors[other])) ** 2).mean(axis=1) for other in by_sample}
+    # Each product shows the noise along a component in all modes but one, against white noise.
+    excesses = [
+        (abs(product) ** 2).sum(axis=(1, 2))
+        / nonzero(misfits.sum() * math.prod(means[m] for m in means if m != other))
+        for other, product in by_sample.items()
+    ]
+    excess = np.prod(excesses, axis=0) ** (1 / max(len(excesses) - 1, 1))
+    return np.asarray(np.maximum(excess, 1)[:, None] * variances)

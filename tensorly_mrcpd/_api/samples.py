@@ -1,0 +1,91 @@
+"""Check which slices are to count as independent samples, and how they are to be resampled."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, get_args
+
+import numpy as np
+import tensorly as tl
+from tensorly.cp_tensor import CPTensor
+
+from .._analysis.designs import Design, Scheme, drawn
+from .._analysis.labels import Labels
+from .._analysis.validation import MIN_SAMPLES
+from .._base import checks
+from .._base.arrays import to_host
+
+_DEFAULT_COUNTS = {"bootstrap": 1000, "split_half": 10}
+# Of all the refits together: 2 GB.
+_MAX_LOADINGS = 2**28
+
+
+def checked_sample_mode(
+    sample_mode: Any, shape: Sequence[int], names: Sequence[str] | None, fixed_modes: Any
+) -> int:
+    mode = checks.named_mode(sample_mode, names, len(shape), "sample_mode")
+    fixed = () if fixed_modes is None else fixed_modes
+    if mode in checks.mode_indices(fixed, len(shape), "fixed_modes"):
+        raise ValueError(
+            f"sample_mode {sample_mode!r} was held fixed in the fit, so its samples have no fitted "
+            "scores; name another mode, or fit without fixing it."
+        )
+    if shape[mode] < MIN_SAMPLES:
+        raise ValueError(
+            f"sample_mode {sample_mode!r} has {shape[mode]} samples, too few to show how they "
+            f"vary; it takes at least {MIN_SAMPLES}."
+        )
+    return mode
+
+
+def checked_groups(groups: Any, model: CPTensor, mode: int, labels: Labels) -> np.ndarray:
+    """Each sample's group, numbered from zero."""
+    n_samples = model.shape[mode]
+    if groups is None:
+        return np.arange(n_samples)
+    if isinstance(groups, str):
+        if groups not in labels or labels[groups][0] != mode:
+            raise ValueError(f"groups names {groups!r}, but the samples have no such coordinate.")
+        groups = labels[groups][1]
+    values = to_host(groups) if tl.is_tensor(groups) else np.asarray(groups, dtype=object)
+    if values.shape != (n_samples,):
+        raise ValueError(
+            f"groups must have a label for each of the {n_samples} samples, but it has shape "
+            f"{values.shape}."
+        )
+    texts = list(map(str, values))
+    if unknown := [at for at, text in enumerate(texts) if text in ("nan", "None", "NaT", "<NA>")]:
+        raise ValueError(f"groups has no label for sample {unknown[0]}; give it one of its own.")
+    numbers: dict[Any, int] = {}
+    return np.array([numbers.setdefault(value, len(numbers)) for value in values.tolist()])
+
+
+def checked_design(
+    method: Any,
+    mode: int,
+    groups: np.ndarray,
+    n_resamples: Any,
+    model: CPTensor,
+    rng: np.random.Generator,
+) -> Design:
+    checks.one_of(method, "method", get_args(Scheme))
+    n_groups = int(groups.max()) + 1
+    if n_groups < MIN_SAMPLES:
+        raise ValueError(
+            f"groups makes {n_groups} groups of samples, too few to resample; it takes at least "
+            f"{MIN_SAMPLES}."
+        )
+    count = _DEFAULT_COUNTS.get(method, n_groups)
+    if n_resamples is not None:
+        count = checks.integer(n_resamples, "n_resamples", 2 if method == "bootstrap" else 1)
+    if method == "jackknife" and count != n_groups:
+        raise ValueError(
+            f"A jackknife makes one refit for each of the {n_groups} samples or groups; "
+            f"drop n_resamples={count}."
+        )
+    if count * model.rank * sum(model.shape) > _MAX_LOADINGS:
+        raise ValueError(
+            f"{count} refits of this model would take over 2 GB; lower n_resamples, or for a "
+            "jackknife, join the samples into groups."
+        )
+    return drawn(method, mode, groups, count, rng)
