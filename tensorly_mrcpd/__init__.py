@@ -21,7 +21,7 @@ from ._api.ranks import estimate_rank, sweep_ranks
 from ._optimize.constraints import soft_threshold
 from ._reduction.plan import Plan
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 
 __all__ = [
     "MRCPD",

@@ -10,7 +10,7 @@ from tensorly.cp_tensor import CPTensor
 
 from ._analysis.fitted import Fitted
 from ._analysis.influence import leverage
-from ._analysis.labels import Labels, labels_of
+from ._analysis.labels import distinct, labels_of, ticks_of
 from ._analysis.rank_sweep import RankSweep
 from ._analysis.report import Report
 from ._analysis.resampling import Resampling
@@ -21,6 +21,7 @@ from ._base import checks
 from ._base.arrays import to_host
 from ._base.backends.interface import Tensor
 from ._base.linalg import nonzero
+from ._data.containers import Labels
 
 try:
     from matplotlib import pyplot
@@ -236,7 +237,7 @@ def factors(
         columns = to_host(cp.factors[mode])
         lengths = nonzero(np.linalg.norm(columns, axis=0))
         columns = _real(columns) / lengths
-        ticks = labels[name][1] if name in labels else np.arange(len(columns))
+        ticks = ticks_of(labels, name, mode, len(columns))
         draw_columns(ax, name, ticks, columns, None if ends is None else ends[mode] / lengths)
     axes[0].set_ylabel("loading")
     if cp.rank <= _MAX_LEGEND_ENTRIES:
@@ -253,7 +254,7 @@ def _labelled_model(model: Any, data: Any) -> tuple[CPTensor, Sequence[Any], Lab
         cp = CPTensor(model)
     if data is not None and tuple(data.shape) != cp.shape:
         raise ValueError(f"data has shape {tuple(data.shape)}, but the model has shape {cp.shape}.")
-    return cp, names or [f"mode {mode}" for mode in range(len(cp.shape))], labels
+    return cp, distinct(names or (f"mode {mode}" for mode in range(len(cp.shape)))), labels
 
 
 def _intervals(errors: Any, model: Any, cp: CPTensor) -> list[np.ndarray] | None:
@@ -318,7 +319,7 @@ def influence(estimator: MRCPD, mode: int | str = 0, ax: Axes | None = None) -> 
     limits = min(2 * pulls.mean(), 1), 2 * np.nanmedian(residuals)
     ax.axvline(limits[0], color="0.7", linestyle="--", linewidth=1)
     ax.axhline(limits[1], color="0.7", linestyle="--", linewidth=1)
-    ticks = labels[names[mode]][1] if names[mode] in labels else np.arange(len(pulls))
+    ticks = ticks_of(labels, names[mode], mode, len(pulls))
     excess = np.fmax(pulls / nonzero(limits[0]), residuals / nonzero(limits[1]))
     for at in np.argsort(-excess)[: min(int((excess > 1).sum()), _MAX_NAMED)]:
         point, text = (pulls[at], residuals[at]), str(ticks[at])

@@ -1,45 +1,165 @@
-"""Connect a fitted model to PyTorch's autograd.
+"""Connect a fitted model to PyTorch's autograd, without changing its values.
 
-The factors A become A + S - detach(S), where S is one more sweep from them, over the tensor in
-its graph. That keeps their values, and gives them the gradient of S.
+At a minimum the slope is zero, and stays so as the tensor changes. So the factors change by H⁺
+times the change of the slope, which is linear in the tensor: the implicit function theorem. Where
+that does not apply, they get the gradient of one more sweep, and the user gets a warning.
 """
 
 from __future__ import annotations
 
+import sys
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
+import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
-from .._base.arrays import detached
+from .._base.arrays import conj, detached
 from .._base.backends.interface import Tensor
-from .._base.linalg import Factors
+from .._base.linalg import Factors, nonzero, squares
+from .._base.models import batch_of, largest_change
+from .._base.modes import against_rest
+from .._base.monitor import Monitor
+from .._base.warn import warn
 from .._data.given_models import WarmStart
+from .._data.source import Source
 from .._data.streamed import Streamed
+from .._data.tiles import Reader
+from .._fit.minimize import Minimizer, Minimum, Ridge
 from .._fit.output import Output
+from .._fit.problem import Problem
+from .._fit.schedule import Schedule
+from .._optimize.curvature import exact_quadratic
+from .._optimize.hessian import Hessian
+from .._optimize.implicit import HessianSolver
+from .._optimize.newton_als import Hints
 from .._optimize.sweep import swept_once
-from .._optimize.updates import Rules
+from .._optimize.tree import by_mode
+from .._optimize.updates import Rules, as_rows, merged_rows
+
+# The derivative is taken at the minimum itself, which a settled fit may be this far from.
+_TO_THE_END, _MAX_DISTANCE = Schedule(tol=1e-13, is_warm=True), 0.03
 
 
-def decomposition_with_gradient(
-    tensor: Tensor, factors: Factors, rules: Rules, output: Output
-) -> CPTensor | tuple[CPTensor, Tensor]:
-    """``tensor`` is the user's, still in its graph."""
-    fitted, given = output.data, output.given
-    home = fitted.source.home
-    mask = fitted.source.mask
-    if mask is not None:
-        # Autograd cannot save a mask that was made in inference mode, but it can save a copy.
-        mask = home.backend.owned(home.real.cast(mask))
-    source = replace(fitted.source, values=tensor, mask=mask, context=home)
-    with home.activated():
-        data = Streamed(source, fitted.sides, home.double)
+def with_gradient(
+    tensor: Tensor, problem: Problem, end: Minimum, output: Output
+) -> tuple[Any, list[Tensor]]:
+    """The decomposition and its errors. ``tensor`` is the user's, still in its graph."""
+    fitted, given, rules = output.data, output.given, problem.rules.under(end.ridge.weight)
+    solver, doubt = _solver_at_minimum(problem, end, rules)
+    if doubt:
+        warn(f"The gradient of this fit is only approximate, since {doubt}.")
+    source = _in_graph(fitted.source, tensor)
+    with source.context.activated():
+        data = Streamed(source, fitted.sides, source.context.double)
 
         def moved(tensor: Tensor | None) -> Tensor | None:
             return None if tensor is None else data.context.fetch(tensor, fitted.context)
 
-        factors = list(map(moved, factors))
+        factors = list(map(moved, end.factors))
         given = given and WarmStart(list(map(moved, given.rows)), moved(given.weights))
         if len(rules.fixed) < len(factors):
-            swept = swept_once(data, factors, rules)
-            factors = [old + (new - detached(new)) for old, new in zip(factors, swept, strict=True)]
-        return replace(output, data=data, given=given).decomposition(factors)
+            changes = _implicit(data, solver, rules) if solver else _by_sweep(data, factors, rules)
+            factors = [factor + change for factor, change in zip(factors, changes, strict=True)]
+        result = replace(output, data=data, given=given).decomposition(factors)
+        errors = output.errors(end.errors)
+        if errors and isinstance(result, CPTensor):
+            errors[-1] = errors[-1] + _tangent(_error(source, result))
+    return result, errors
+
+
+def _in_graph(source: Source, tensor: Tensor) -> Source:
+    home, mask = source.home, source.mask
+    if mask is not None:
+        # Autograd cannot save a mask that was made in inference mode, but it can save a copy.
+        mask = home.backend.owned(home.real.cast(mask))
+    return replace(source, values=tensor, mask=mask, context=home)
+
+
+def _solver_at_minimum(
+    problem: Problem, end: Minimum, rules: Rules
+) -> tuple[HessianSolver | None, str | None]:
+    """And why the gradient will not be exact, if it will not."""
+    data, route = problem.data, problem.route
+    free = [mode for mode in range(len(data.shape)) if mode not in rules.fixed]
+    is_solved = len(free) == 1 and not (rules.constraints[free[0]] or rules.imputes)
+    if not free or (is_solved and end.errors):
+        return None, None
+    if not rules.is_smooth:
+        return None, "a constraint other than 'nonnegative' is in force"
+    if route.curvature != "newton" or (data.masked and not route.costs.masked):
+        return None, "the model is too large for its Hessian"
+    quiet = replace(problem, monitor=Monitor(), schedule=_TO_THE_END)
+    minimizer = replace(Minimizer.of(quiet), rules=rules)
+    minimizer.start_from(end.factors, Hints(is_near=True), Ridge())
+    minimum = minimizer.run()
+    if not minimum.converged or largest_change(end.factors, minimum.factors) > _MAX_DISTANCE:
+        return None, "it has not reached a minimum; raise n_iter_max, or set l2_reg"
+    model = _scaled_like(minimum.factors, end.factors, free, rules)
+    hessian = Hessian(exact_quadratic(data, model), rules, sys.float_info.epsilon)
+    solver = HessianSolver(hessian, route.costs.uniform.can_factorise)
+    if len(free) == len(data.shape) == 2 and problem.rank > 1:
+        return solver, "a matrix does not determine its factors; that of their product is exact"
+    if end.ridge.weight > problem.rules.ridge:
+        return solver, "it takes our penalty for a constant; give that yourself, as l2_reg"
+    return solver, None
+
+
+def _scaled_like(model: Factors, like: Factors, free: list[int], rules: Rules) -> Factors:
+    """Without a penalty, scale drifts between a component's vectors as the sweeps go on."""
+    if rules.ridge:
+        return model
+    ratios = {
+        mode: nonzero(tl.sqrt(squares(like[mode]) / nonzero(squares(model[mode])))) for mode in free
+    }
+    mean = tl.prod(tl.stack(list(ratios.values())), axis=0) ** (1 / len(free))
+    return [f * ratios[mode] / mean if mode in free else f for mode, f in enumerate(model)]
+
+
+def _implicit(data: Streamed, solver: HessianSolver, rules: Rules) -> Factors:
+    hessian = solver.hessian
+    model = [data.context.cast(np.ascontiguousarray(hessian.point[:, cut])) for cut in hessian.cuts]
+    batch, targets = batch_of(model), dict[int, Tensor]()
+    for side, modes in enumerate(data.sides):
+        rows = as_rows([batch[mode] for mode in data.sides[1 - side]], of_pairs=False)
+        targets |= dict(by_mode(data.contract(1 - side, rows), modes, batch, merged_rows))
+    slope = tl.concatenate([targets[mode][0] for mode in range(len(model))], axis=1)
+    step = data.context.backend.through_symmetric(solver.solved, _tangent(slope))
+    changes = [step[:, cut] for cut in hessian.cuts]
+    # The fit spreads a component's growth evenly over its free vectors, so this must too.
+    growths = {
+        mode: tl.sum(conj(factor) * changes[mode], axis=1)[:, None] / nonzero(squares(factor))
+        for mode, factor in enumerate(model)
+        if mode not in rules.fixed
+    }
+    for mode, growth in growths.items():
+        changes[mode] = (
+            changes[mode] + (sum(growths.values()) / len(growths) - growth) * model[mode]
+        )
+    return changes
+
+
+def _by_sweep(data: Streamed, factors: Factors, rules: Rules) -> Factors:
+    """Projections that run on the host would cut the graph, so simpler ones stand in for them."""
+    constraints = tuple(
+        None if not one or one.couples_rows else one.for_search() if one.is_nonnegative else one
+        for one in rules.constraints
+    )
+    return list(map(_tangent, swept_once(data, factors, replace(rules, constraints=constraints))))
+
+
+def _error(source: Source, model: CPTensor) -> Tensor:
+    read = Reader(against_rest((0,), len(source.shape)), source.context, source.gaps)
+    tile = read(source.values, source.mask)
+    roots = 1 if tile.observed is None else tl.sqrt(tile.observed)
+    misfit, size = (
+        tl.sum(tl.abs(part * roots) ** 2)
+        for part in (tile.entries - tl.cp_to_unfolded(model, 0), tile.entries)
+    )
+    return tl.sqrt(nonzero(misfit) / nonzero(size))
+
+
+def _tangent(tensor: Tensor) -> Tensor:
+    """Zero, with the tensor's derivatives."""
+    return tensor - detached(tensor)

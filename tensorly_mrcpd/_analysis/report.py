@@ -115,7 +115,8 @@ class Report(Displayed):
         stages = tuple(Stage(*stage) for stage in state["stages"])
         vars(self).update({"undetermined": {}, **state, "stages": stages})
 
-    def _page(self, remedies: Remedies = IN_PYTHON) -> Page:
+    def _page(self, remedies: Remedies = IN_PYTHON, ticks: Sequence[Any] | None = None) -> Page:
+        """``ticks`` has the labels of each mode's rows."""
         plan = self.plan
         names = plan.mode_names or tuple(map(str, range(len(plan.shape))))
         answers = [
@@ -138,18 +139,21 @@ class Report(Displayed):
             f"MRCPD of a {shape_text(plan.shape)} tensor at rank {plan.rank}",
             [
                 Table(("model", ""), answers),
-                *self._verdicts(names, remedies),
+                *self._verdicts(names, remedies, ticks or list(map(range, plan.shape))),
                 Table(("stage", "runs", "seconds", "error"), self._stage_rows()),
                 Table(("detail", ""), details),
             ],
         )
 
-    def _verdicts(self, names: Sequence[str], remedies: Remedies) -> Iterator[str]:
+    def _verdicts(
+        self, names: Sequence[str], remedies: Remedies, ticks: Sequence[Any]
+    ) -> Iterator[str]:
         if not self.converged:
             yield on_convergence(self.reason, self.degenerate, remedies)
         if self._is_held:
             yield on_penalty(self.penalty, self._penalty_cause, self._penalty_cost, remedies)
-        yield from (on_rows(names[mode], rows) for mode, rows in self.undetermined.items())
+        for mode, rows in self.undetermined.items():
+            yield on_rows(names[mode], [ticks[mode][row] for row in rows])
         if self.degenerate:
             yield f"The model is {DEGENERATE} {remedies['degenerate']}"
         elif self.unique:

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._base.arrays import to_host
 from .._base.linalg import Factors, nonzero, squares
-from .._base.models import component_weights, is_alive
+from .._base.models import is_alive
 from .._data.streamed import Streamed
 from .._optimize.curvature import masked_gauss_newton
 from .._optimize.elimination import Elimination
@@ -107,7 +107,8 @@ def _roles(
         counts.append(np.full(factor.shape, mode not in rules.fixed))
         counts[-1][:, list(undetermined.get(mode, ()))] = False
         is_pinned.append(counts[-1] & (factor == 0) & bool(constraint))
-    alive = is_alive(component_weights(matrix.factors))[:, None]
+    weights = np.prod([np.linalg.norm(factor, axis=1) for factor in matrix.factors], axis=0)
+    alive = is_alive(weights)[:, None]
     return np.hstack(counts) & alive, np.hstack(is_pinned) & alive
 
 

@@ -81,7 +81,7 @@ def on_penalty(penalty: float, cause: str, cost: float, remedies: Remedies) -> s
     )
 
 
-def on_rows(mode_name: str, rows: Sequence[int]) -> str:
+def on_rows(mode_name: str, rows: Sequence[object]) -> str:
     more = len(rows) - _MAX_LISTED
     listed = ", ".join(map(str, rows[:_MAX_LISTED])) + f" and {more} more" * (more > 0)
     return f"In mode {mode_name}, too little is observed to determine these rows: {listed}."

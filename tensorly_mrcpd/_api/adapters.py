@@ -5,13 +5,15 @@ from __future__ import annotations
 import functools
 import inspect
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
 from tensorly.decomposition import _cp, _nn_cp
 
 from .._base import checks
+from .._base.arrays import tracks_gradient
 from .._base.backends.interface import Tensor
 from .._base.checks import mode_indices, plain
 from .._base.errors import Unsupported
@@ -21,8 +23,11 @@ from .._optimize.constraints import Bounded, Constraint, Nonnegative
 from .arguments import number_or_zero
 from .estimator import MRCPD
 from .mrcpd import mrcpd
+from .tangents import refuse_dropped
 
 _LOG = logging.getLogger("tensorly_mrcpd")
+
+_NOT_BELOW_ZERO = ("tol", "n_iter_max", "svd_mask_repeats", "verbose")
 
 _Function: TypeAlias = Callable[..., Any]
 
@@ -40,7 +45,8 @@ def _in_place_of(original: _Function) -> Callable[[_Function], _Function]:
             extras = {k: kwargs.pop(k) for k in list(kwargs) if k not in signature.parameters}
             given = signature.bind(*args, **kwargs).arguments
             theirs = None if extras else functools.partial(original, *args, **kwargs)
-            return _served(original.__name__, lambda: ours(**given, **extras), theirs)
+            served = functools.partial(ours, **_as_tensorly_reads(given), **extras)
+            return _served(original.__name__, served, theirs, given)
 
         vars(call)["__signature__"] = signature
         return call
@@ -48,8 +54,26 @@ def _in_place_of(original: _Function) -> Callable[[_Function], _Function]:
     return decorate
 
 
-def _served(name: str, ours: Callable[[], Any], theirs: Callable[[], Any] | None) -> Any:
+def _as_tensorly_reads(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """To TensorLy, a negative count is none, and a negative tolerance is never met."""
+
+    def is_negative(value: Any) -> bool:
+        return not tracks_gradient(value) and isinstance(plain(value), Real) and plain(value) < 0
+
+    return {
+        name: 0 if name in _NOT_BELOW_ZERO and is_negative(value) else value
+        for name, value in arguments.items()
+    }
+
+
+def _served(
+    name: str,
+    ours: Callable[[], Any],
+    theirs: Callable[[], Any] | None,
+    arguments: Mapping[str, Any],
+) -> Any:
     try:
+        refuse_dropped(arguments if theirs else {})
         result = ours()
     except Unsupported as error:
         if theirs is None:
@@ -135,6 +159,10 @@ def non_negative_parafac_hals(
 
 
 def _lassos(coefficients: Any, n_modes: int) -> list[float]:
+    if isinstance(coefficients, Mapping):
+        modes = mode_indices(coefficients.keys(), n_modes, "sparsity_coefficients")
+        by_mode = dict(zip(modes, coefficients.values(), strict=True))
+        coefficients = list(map(by_mode.get, range(n_modes)))
     listed = list(coefficients) if np.iterable(plain(coefficients)) else [coefficients] * n_modes
     if len(listed) != n_modes:
         raise ValueError(
@@ -145,10 +173,10 @@ def _lassos(coefficients: Any, n_modes: int) -> list[float]:
 
 
 def _arguments_of(estimator: Any, original: type) -> dict[str, Any]:
-    """An estimator's parameters. A ``tol`` that was left at its default is left out."""
+    """An estimator's parameters. A ``tol`` that equals its default is left out."""
     parameters = inspect.signature(original).parameters
     given = {name: getattr(estimator, name) for name in parameters}
-    if given["tol"] is parameters["tol"].default or checks.is_auto(given["tol"]):
+    if checks.is_auto(given["tol"]) or given["tol"] == parameters["tol"].default:
         del given["tol"]
     return given
 
@@ -184,7 +212,10 @@ class CP(MRCPD, metaclass=_AdoptsMRCPD):
             return self.decomposition_
 
         ours = functools.partial(super().fit_transform, tensor)
-        return _served("CP", ours, theirs if self.constraint is None else None)
+        return _served("CP", ours, theirs if self.constraint is None else None, self.get_params())
+
+    def _run(self, tensor: Tensor) -> Any:
+        return MRCPD(**_as_tensorly_reads(self.get_params()))._run(tensor)
 
 
 class CP_NN(_nn_cp.CP_NN):  # type: ignore[misc]

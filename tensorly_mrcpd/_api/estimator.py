@@ -11,13 +11,14 @@ from tensorly.cp_tensor import CPTensor
 from tensorly.decomposition._cp import CP
 
 from .._analysis.best_penalty import best_penalty
-from .._analysis.gradient import decomposition_with_gradient
+from .._analysis.gradient import with_gradient
 from .._analysis.labels import labels_of
 from .._analysis.report import Report, report_of
 from .._base import checks
 from .._base.arrays import tracks_gradient
 from .._base.backends.interface import Tensor
 from .._base.monitor import Monitor
+from .._base.warn import warn
 from .._data.source import Source, as_source
 from .._fit.output import Output
 from .._fit.pipeline import fit
@@ -38,6 +39,7 @@ from .arguments import (
 from .constraints import ConstraintSpec
 from .fitted_model import FittedModel
 from .merging import GroupsSpec
+from .tangents import warn_of_dropped
 
 _SHAPING_THE_MODEL = ("mask", "constraint", "fixed_modes")
 
@@ -168,7 +170,8 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
         """The decomposition, its errors, and a way to the report, which `mrcpd` does not need."""
         source = as_source(tensor, self.mask)
         rank = checks.cp_rank(self.rank, source.shape)
-        tunes = checks.is_auto(self.l2_reg)
+        warn_of_dropped(self.get_params())
+        tunes, has_tangent = checks.is_auto(self.l2_reg), tracks_gradient(tensor)
         rules = checked_rules(
             source, rank, self.constraint, self.fixed_modes, 0 if tunes else self.l2_reg
         )
@@ -182,19 +185,20 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
             problem = Problem.of(source, rank, rules, rng, monitor, schedule, method.groups)
             output = self._output(problem)
             problem = _tuned(problem) if tunes else problem
+            if tunes and has_tangent:
+                warn(
+                    "The gradient of this fit takes the penalty that l2_reg='auto' chose as fixed."
+                )
             with problem.data.context.activated():
                 start, refined = fit(problem, method, output)
-                if tracks_gradient(tensor):
-                    result = decomposition_with_gradient(
-                        tensor, refined.factors, problem.rules.under(refined.ridge.weight), output
-                    )
+                if has_tangent:
+                    result, errors = with_gradient(tensor, problem, refined, output)
                 else:
-                    result = output.decomposition(refined.factors)
-        return (
-            result,
-            output.errors(refined.errors),
-            lambda: report_of(problem, start, refined),
-        )
+                    result, errors = (
+                        output.decomposition(refined.factors),
+                        output.errors(refined.errors),
+                    )
+        return result, errors, lambda: report_of(problem, start, refined)
 
     def _method(self, source: Source, rank: int, rules: Rules) -> Method:
         return checked_method(

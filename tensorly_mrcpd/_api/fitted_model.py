@@ -9,10 +9,11 @@ from typing import Any
 
 from tensorly.cp_tensor import CPTensor
 
+from .._analysis.alignment import like_the_fitted
+from .._analysis.dataset import as_dataset
 from .._analysis.designs import Scheme
 from .._analysis.fitted import Fitted
 from .._analysis.influence import leverage
-from .._analysis.labels import Labels, as_dataset, like_the_fitted
 from .._analysis.report import Report
 from .._analysis.resampling import Resampling
 from .._base import checks
@@ -21,6 +22,7 @@ from .._base.backends.interface import Tensor
 from .._base.context import Context
 from .._base.monitor import Monitor
 from .._base.warn import warn
+from .._data.containers import Labels
 from .._data.source import as_source
 from .arguments import checked_rules
 from .new_samples import checked_scores
@@ -49,7 +51,7 @@ class FittedModel:
         ----------
         tensor : array
             Like the fitted tensor, with any size along ``mode``; one sample may lack that mode.
-            An xarray is matched to the model by its names and coordinates.
+            An xarray or a DataFrame is matched to the model by its labels, or refused.
         mode : int or str
         mask : array or "finite", optional
             The new samples' own. By default, "finite" if the fit had that, and otherwise none.
@@ -71,7 +73,7 @@ class FittedModel:
         """
         model, names = self._model(), self.report_.plan.mode_names
         mode = checks.named_mode(mode, names, len(model.shape), "mode")
-        tensor, mask = (like_the_fitted(x, names, self._labels, mode) for x in (tensor, mask))
+        tensor, mask = like_the_fitted(tensor, mask, names, self._labels, mode)
         fitted_mask = self._setting("mask")
         mask = fitted_mask if mask is None and isinstance(fitted_mask, str) else mask
         constraint, penalty = self._setting("constraint"), self.report_.penalty

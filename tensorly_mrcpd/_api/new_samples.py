@@ -4,26 +4,27 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
 from .._analysis.scores import scores
 from .._base.backends.interface import Tensor
 from .._base.modes import Modes
+from .._data.containers import comes_from, is_stored, unwrapped
+from .._data.decoded import decoded, loaded
+from .._data.masks import checked_mask
 from .._data.source import as_source
 from .arguments import checked_rules
 from .constraints import own_constraint
+from .tangents import warn_of_dropped
 
 
 def checked_scores(
     tensor: Any, mask: Any, model: CPTensor, mode: int, constraint: Any, penalty: float
 ) -> Tensor:
     n_modes = len(model.shape)
-    if np.ndim(tensor) == n_modes - 1:
-        new_axis = (slice(None),) * mode + (None,)
-        tensor = _sliceable(tensor)[new_axis]
-        mask = _sliceable(mask)[new_axis] if np.ndim(mask) == n_modes - 1 > 0 else mask
+    warn_of_dropped({"the new samples; use mrcpd with fixed_modes for that": [tensor, mask]})
+    if len(getattr(tensor, "shape", None) or decoded(tensor).shape) == n_modes - 1:
+        tensor, mask = _as_one_of_many(tensor, mask, mode)
     source = as_source(tensor, mask)
     _require_shape(source.shape, model.shape, mode)
     own = own_constraint(constraint, mode, n_modes)
@@ -31,8 +32,16 @@ def checked_scores(
     return scores(source, model, mode, rules)
 
 
-def _sliceable(array: Any) -> Any:
-    return array if tl.is_tensor(array) else np.asanyarray(array)
+def _as_one_of_many(sample: Any, mask: Any, mode: int) -> tuple[Any, Any]:
+    def with_mode(values: Any) -> Any:
+        is_in_file = is_stored(values) and not comes_from(values, "dask")
+        return (loaded(values) if is_in_file else values)[(slice(None),) * mode + (None,)]
+
+    values = decoded(sample)
+    is_array = mask is not None and not isinstance(mask, str)
+    if is_array and len(unwrapped(mask, "mask").shape) <= len(values.shape):
+        mask = with_mode(checked_mask(mask, sample, tuple(values.shape)))
+    return with_mode(values), mask
 
 
 def _require_shape(found: Modes, fitted: Modes, mode: int) -> None:

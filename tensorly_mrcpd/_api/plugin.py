@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import threading
 from typing import Any
 
 import tensorly.decomposition
@@ -15,20 +16,29 @@ from .projection import khatri_rao_projection
 _TENALG_FUNCTIONS = (mode_reduce, khatri_rao_projection)
 
 _replaced: dict[str, Any] = {}
+_holds: set[object] = set()
+"""The switch is on while there is any: a call, or a ``with`` block in any thread."""
+_lock = threading.RLock()
 
 
 class _Switch:
-    """Leaving it as a context manager puts back the state from before it."""
+    """Leaving it as a context manager ends its own hold, and no other."""
 
-    def __init__(self, was_on: bool) -> None:
-        self._was_on = was_on
+    def __init__(self) -> None:
+        self._hold = object()
+        self.__enter__()
 
     def __enter__(self) -> None:
-        use_mrcpd()
+        with _lock:
+            if not _holds:
+                _replace()
+            _holds.add(self._hold)
 
     def __exit__(self, *_: object) -> None:
-        if not self._was_on:
-            use_default_parafac()
+        with _lock:
+            _holds.discard(self._hold)
+            if not _holds:
+                use_default_parafac()
 
     def _ipython_display_(self) -> None:
         """A notebook cell that ends with the switch shows nothing."""
@@ -46,7 +56,8 @@ def use_mrcpd() -> contextlib.AbstractContextManager[None]:
     Returns
     -------
     context manager
-        In a ``with`` statement, the switch lasts only to the end of the block.
+        In a ``with`` statement, the switch lasts only to the end of the block, or of the last such
+        block in any thread.
 
     Examples
     --------
@@ -56,8 +67,10 @@ def use_mrcpd() -> contextlib.AbstractContextManager[None]:
     ...     tl.decomposition.non_negative_parafac.__module__
     'tensorly_mrcpd.decomposition'
     """
-    if _replaced:
-        return _Switch(was_on=True)
+    return _Switch()
+
+
+def _replace() -> None:
     for replacement in REPLACEMENTS:
         _replaced[replacement.__name__] = getattr(tensorly.decomposition, replacement.__name__)
         setattr(tensorly.decomposition, replacement.__name__, replacement)
@@ -67,7 +80,6 @@ def use_mrcpd() -> contextlib.AbstractContextManager[None]:
         TenalgBackend.register_method(name, function)
         dispatched = TenalgBackendManager.dispatch_backend_method(name, function)
         setattr(TenalgBackendManager, name, staticmethod(dispatched))
-    return _Switch(was_on=False)
 
 
 def use_default_parafac() -> None:
@@ -82,10 +94,10 @@ def use_default_parafac() -> None:
     >>> tl.decomposition.parafac.__module__
     'tensorly.decomposition._cp'
     """
-    if not _replaced:
-        return
-    for name in list(_replaced):
-        setattr(tensorly.decomposition, name, _replaced.pop(name))
-    for function in _TENALG_FUNCTIONS:
-        delattr(TenalgBackend, function.__name__)
-        delattr(TenalgBackendManager, function.__name__)
+    with _lock:
+        for function in _TENALG_FUNCTIONS if _replaced else ():
+            delattr(TenalgBackend, function.__name__)
+            delattr(TenalgBackendManager, function.__name__)
+        for name in list(_replaced):
+            setattr(tensorly.decomposition, name, _replaced.pop(name))
+        _holds.clear()

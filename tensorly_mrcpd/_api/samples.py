@@ -10,10 +10,10 @@ import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
 from .._analysis.designs import Design, Scheme, drawn
-from .._analysis.labels import Labels
 from .._analysis.validation import MIN_SAMPLES
 from .._base import checks
 from .._base.arrays import to_host
+from .._data.containers import Labels
 
 _DEFAULT_COUNTS = {"bootstrap": 1000, "split_half": 10}
 # Of all the refits together: 2 GB.

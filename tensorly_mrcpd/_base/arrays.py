@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .backends import backend_of
+from .backends import active_backend, backend_of
 from .backends.interface import Tensor
 
 
@@ -64,11 +64,11 @@ def squared_norm(matrix: Tensor) -> float:
 
 
 def tracks_gradient(tensor: Any) -> bool:
-    return bool(getattr(tensor, "requires_grad", False))
+    return active_backend().has_tangent(tensor)
 
 
 def detached(tensor: Tensor) -> Tensor:
-    return tensor.detach() if tracks_gradient(tensor) else tensor
+    return tensor.detach() if hasattr(tensor, "requires_grad") else tensor
 
 
 def replaced(tensor: Tensor, index: Any, values: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ import numpy as np
 import tensorly as tl
 
 from .modes import Groups, flattened
+from .warn import warn
 
 MAX_RANK = 10_000
 
@@ -85,6 +86,11 @@ def cp_rank(rank: Any, shape: Sequence[int]) -> int:
         meaning = "" if count is rank else f", which means {count} components for this shape"
         raise ValueError(
             f"rank must come to an integer from 1 to {MAX_RANK}, but got {rank!r}{meaning}."
+        )
+    if is_share and rank == int(rank) != count:
+        warn(
+            f"rank={rank} is a float, so it sets the model's size as a multiple of the tensor's, "
+            f"and means {count} components. For {int(rank)}, pass an integer."
         )
     return int(count)
 

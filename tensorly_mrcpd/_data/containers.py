@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 import tensorly as tl
@@ -17,6 +18,26 @@ _REMEDIES = {
     "Dataset": "choose a variable, as in data['name'], or stack them with data.to_dataarray()",
     "DataTree": "choose a variable, as in data['group/name']",
 }
+
+
+Labels: TypeAlias = dict[str, tuple[Any, np.ndarray, dict[str, Any]]]
+"""For each coordinate: its mode, values and attributes. Plain, so that it can be pickled.
+
+One that lies along no mode or several has a tuple of them.
+"""
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """An array with names and coordinates, for the command line, which must do without xarray."""
+
+    values: Any
+    dims: tuple[str, ...] | None
+    labels: Labels
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.values.shape)
 
 
 class _LazyVariable:
@@ -61,6 +82,8 @@ def is_stored(array: Any) -> bool:
 def unwrapped(array: Any, what: str) -> Any:
     """Strip labels and nesting, down to something with a shape, a dtype and slices."""
     _refuse_other_forms(array, what)
+    if isinstance(array, Labelled):
+        return unwrapped(array.values, what)
     if comes_from(array, "xarray"):
         is_lazy = array.chunks is None and not getattr(
             getattr(array, "variable", array), "_in_memory", True
@@ -108,6 +131,11 @@ def _refuse_other_forms(array: Any, what: str) -> None:
         raise TypeError(f"The {what} is a pyttb {name}; take its entries with its double().")
     if comes_from(array, "xarray") and name in _REMEDIES:
         raise TypeError(f"The {what} is an xarray {name}; {_REMEDIES[name]}.")
+    if name == "Series" and getattr(getattr(array, "index", None), "nlevels", 1) > 1:
+        raise ValueError(
+            f"The {what} is a Series with a MultiIndex; give each level a mode with its "
+            "to_xarray(), and pass mask='finite' for the absent combinations."
+        )
     if isinstance(array, Mapping):
         raise TypeError(f"The {what} is a {name}; choose one of its arrays, as in data['name'].")
 

@@ -13,39 +13,26 @@ from .._base.backends.interface import Tensor
 from .._base.context import Context
 from .._base.modes import Modes
 from .containers import comes_from, is_device_array, unwrapped
-
-_FILL_ATTRIBUTES = ("_FillValue", "missing_value")
+from .decoded import Decoded, loaded
 
 
 class Gaps(NamedTuple):
     """How the tensor's own entries mark gaps, besides being masked in a masked array."""
 
     if_not_finite: bool
-    fill_values: tuple[Any, ...] = ()
 
     def seen(self, block: Any, values: Tensor, context: Context) -> Tensor:
         """Where a block is observed. ``values`` is the block in ``context``."""
         hidden = np.ma.getmask(block) if isinstance(block, np.ma.MaskedArray) else False
-        for fill in self.fill_values:
-            hidden = hidden | (np.asarray(block) == fill)
         if not self.if_not_finite:
             return context.real.cast(~np.broadcast_to(hidden, block.shape)) != 0
         seen = tl.abs(values) < math.inf
         return seen & (context.real.cast(hidden) == 0) if np.any(hidden) else seen
 
 
-def gaps_of(tensor: Any, values: Any, if_not_finite: bool) -> Gaps | None:
-    """``tensor`` is the user's, and ``values`` what it unwraps to."""
-    if if_not_finite:
-        attributes = getattr(tensor, "attrs", {}) if not comes_from(tensor, "netCDF4") else {}
-        fills = [np.ravel(attributes[name]) for name in _FILL_ATTRIBUTES if name in attributes]
-        numbers = (fill for some in fills if some.dtype.kind in "iuf" for fill in some)
-        return Gaps(
-            True,
-            tuple(np.array(fill).astype(values.dtype) for fill in numbers if np.isfinite(fill)),
-        )
-    is_masked = isinstance(getattr(values, "_meta", None), np.ma.MaskedArray)
-    return Gaps(False) if is_masked or comes_from(values, "netCDF4") else None
+def gaps_of(values: Any, if_not_finite: bool) -> Gaps | None:
+    is_masked = isinstance(values, Decoded) or np.ma.isMA(getattr(values, "_meta", None))
+    return Gaps(if_not_finite) if if_not_finite or is_masked else None
 
 
 def checked_mask(mask: Any, tensor: Any, shape: Modes) -> Any:
@@ -85,7 +72,7 @@ def with_own_mask(mask: Any, hidden: Any) -> Any:
         return mask
     if mask is None:
         return ~hidden
-    return (to_host(mask) if is_device_array(mask) else np.asarray(mask)) * ~hidden
+    return (to_host(mask) if is_device_array(mask) else np.ma.filled(loaded(mask), 0)) * ~hidden
 
 
 def _aligned(mask: Any, tensor: Any) -> Any:
@@ -97,14 +84,47 @@ def _aligned(mask: Any, tensor: Any) -> Any:
     ):
         return mask.iloc[tuple(map(_positions, mask.axes, tensor.axes, ("index", "columns")))]
     is_labelled = all(comes_from(x, "xarray") and hasattr(x, "shape") for x in (mask, tensor))
-    if not is_labelled or not set(mask.dims) <= set(tensor.dims):
+    if not is_labelled or len(set(tensor.dims)) < tensor.ndim:
         return mask
-    own, wanted = (getattr(x, "indexes", {}) for x in (mask, tensor))
-    shared = (name for name in mask.dims if name in own and name in wanted)
-    mask = mask.isel({name: _positions(own[name], wanted[name], name) for name in shared})
-    if absent := [name for name in tensor.dims if name not in mask.dims]:
-        mask = mask.expand_dims(absent)
-    return mask.transpose(*tensor.dims)
+    mask = _with_known_dims(mask, tensor)
+    pairs = {name: _shared_labels(mask, tensor, name) for name in mask.dims}
+    mask = mask.isel({name: _positions(*pair, name) for name, pair in pairs.items() if pair})
+    mask = getattr(mask, "variable", mask)
+    return mask.transpose(*tensor.dims) if mask.ndim == tensor.ndim else mask.set_dims(tensor.dims)
+
+
+def _shared_labels(mask: Any, tensor: Any, name: str) -> tuple[Any, Any] | None:
+    """The two indexes of a dimension, or failing those, the other coordinates that both have."""
+    if all(name in getattr(x, "indexes", {}) for x in (mask, tensor)):
+        return mask.indexes[name], tensor.indexes[name]
+    own, wanted = (
+        {
+            key: one.to_numpy()
+            for key, one in getattr(x, "coords", {}).items()
+            if one.dims == (name,)
+        }
+        for x in (mask, tensor)
+    )
+    if not (shared := [key for key in wanted if key in own]):
+        return None
+    import pandas
+
+    first, second = (
+        pandas.MultiIndex.from_arrays([one[k] for k in shared]) for one in (own, wanted)
+    )
+    return first, second
+
+
+def _with_known_dims(mask: Any, tensor: Any) -> Any:
+    """Dimensions that the tensor lacks are taken by position, counted from the last."""
+    places = dict(zip(mask.dims[::-1], tensor.dims[::-1], strict=False))
+    renamed = {own: name for own, name in places.items() if own not in tensor.dims}
+    if mask.ndim > tensor.ndim or set(renamed.values()) & set(mask.dims):
+        raise ValueError(
+            f"The mask has the dimensions {mask.dims}, which cannot be matched to the tensor's "
+            f"{tensor.dims}; rename them, or pass mask.values to match by position."
+        )
+    return mask.rename(renamed) if renamed else mask
 
 
 def _positions(own: Any, wanted: Any, name: str) -> slice | np.ndarray:

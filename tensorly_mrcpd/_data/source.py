@@ -15,7 +15,8 @@ from .._base.backends.interface import Tensor
 from .._base.context import Context
 from .._base.errors import Unsupported
 from .._base.placement import for_passes
-from .containers import comes_from, is_device_array, is_stored, stored_chunk, unwrapped
+from .containers import Labelled, comes_from, is_device_array, is_stored, stored_chunk, unwrapped
+from .decoded import decoded
 from .masks import Gaps, checked_mask, gaps_of, mask_index, with_own_mask
 
 MAX_ORDER = 32
@@ -70,24 +71,27 @@ class Source:
         if not self.in_memory:
             raise Unsupported(
                 f"{option} needs the whole tensor in memory, but this one is a "
-                f"{type(self.values).__name__}; drop the option, or load the tensor first."
+                f"{_kind_of(self.values)}; drop the option, or load the tensor first."
             )
 
 
 def as_source(tensor: Any, mask: Any = None) -> Source:
     """Check a tensor and its mask, and put them where the passes will run."""
-    values = unwrapped(tensor, "tensor")
-    names = tuple(map(str, tensor.dims)) if comes_from(tensor, "xarray") else None
+    values, is_labelled = (
+        decoded(tensor),
+        isinstance(tensor, Labelled) or comes_from(tensor, "xarray"),
+    )
+    names = tuple(map(str, tensor.dims)) if is_labelled and tensor.dims else None
     shape = tuple(values.shape)
     check_shape(shape)
     if is_stored(values) and not active_backend().has_views:
         raise Unsupported(
-            f"The {tl.get_backend()} backend cannot stream a {type(values).__name__}; "
+            f"The {tl.get_backend()} backend cannot stream a {_kind_of(values)}; "
             "call tl.set_backend('numpy'), or load the tensor first."
         )
     home = _context_of(values)
     is_finite = isinstance(mask, str) and mask == "finite"
-    gaps = gaps_of(tensor, values, is_finite)
+    gaps = gaps_of(values, is_finite)
     mask = None if mask is None or is_finite else checked_mask(mask, tensor, shape)
     if isinstance(values, np.ma.MaskedArray):
         values, mask = values.data, with_own_mask(mask, np.ma.getmask(values))
@@ -95,6 +99,10 @@ def as_source(tensor: Any, mask: Any = None) -> Source:
     values, mask = (_placed(array, context, values) for array in (values, mask))
     context = Context.of(values) if is_device_array(values) else context
     return Source(values, mask, context, home, in_memory, names, gaps)
+
+
+def _kind_of(values: Any) -> str:
+    return type(getattr(values, "stored", values)).__name__
 
 
 def _placed(array: Any, context: Context, values: Any) -> Any:

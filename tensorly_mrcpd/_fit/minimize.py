@@ -27,6 +27,8 @@ _RETIED = 0.9
 _SWEEPS_BETWEEN_CHECKS = 4
 # A start that no search has prepared may be in a swamp, so its error must be far flatter.
 _FLAT_IF_UNSEARCHED = 1e-8
+# At this distance from a penalised minimum, the error is right to about four digits.
+_CLOSE = 1e-5
 
 Cause: TypeAlias = Literal["cancellation", "gaps", "unreached"]
 Observer: TypeAlias = Callable[[Factors, float], tuple[float, bool]]
@@ -142,7 +144,7 @@ class Minimizer:
 
     def _reason(self, status: Reason | None) -> Reason | None:
         """The user's own iterations are at least two, as `parafac`'s are."""
-        if self.is_shown and self._n_made < 2:
+        if (self.is_shown and self._n_made < 2) or (status == "settled" and self._wants_error):
             return None
         return reason_to_stop(status, self.errors, self.schedule, self.budget.is_spent)
 
@@ -169,7 +171,7 @@ class Minimizer:
             method.descent.sweeper.reverse_order()
         if len(self.errors) < self._n_orthogonalised:
             self._n_orthogonalised *= sweep_orthogonalised(method, is_first=not self.errors)
-        elif status == "settled" and schedule.may_reorder_sweeps:
+        elif status == "settled" and schedule.may_reorder_sweeps and not self._wants_error:
             # Callers may count on two errors. In reverse order, this second one takes no pass.
             method.half_sweep()
         else:
@@ -196,6 +198,7 @@ class Minimizer:
         """Test the model, and again after solving for a Newton step if one is due."""
         method, status = self.method, self._tested()
         wants_digits = self.schedule.tol is not None and method.distance > math.sqrt(self.data.eps)
+        wants_digits |= self._wants_error
         if (status is None or (status == "settled" and wants_digits)) and self._is_step_due():
             method.propose_step()
             return self._tested()
@@ -214,6 +217,13 @@ class Minimizer:
         if not self.costs.uniform.can_factorise and not method.expects_short_step:
             return is_flat
         return (is_flat and schedule.tol is not None) or method.prefers_step()
+
+    @property
+    def _wants_error(self) -> bool:
+        """Under the user's ridge the error is not stationary, so it lags as far as the factors."""
+        is_users = self.is_shown and self.rules.ridge and self.schedule.tol is None
+        is_cheap = self.costs.uniform.can_factorise and not self.problem.route.passes_are_expensive
+        return bool(is_users and is_cheap and self._has_newton and self.method.distance > _CLOSE)
 
     @property
     def _has_newton(self) -> bool:

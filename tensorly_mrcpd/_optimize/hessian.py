@@ -56,7 +56,7 @@ class Hessian:
         result, own = self._matrix.coupling(step), self._own_times(step)
         result += own
         if self._quadratic.residuals:
-            result -= self._regauged(self._quadratic.residual_times(self._regauged(step)))
+            result -= self.regauged(self._quadratic.residual_times(self.regauged(step)))
         return result, own
 
     def size(self, step: Array) -> float:
@@ -113,7 +113,7 @@ class Hessian:
                 inverses.append(HOST.inverse(restricted(block, rows)) * rows[..., None])
         return inverses
 
-    def _regauged(self, step: Array) -> Array:
+    def regauged(self, step: Array) -> Array:
         """Project out what only trades scale between a component's vectors.
 
         Away from a minimum, the residual's term would show such a trade as a way down.

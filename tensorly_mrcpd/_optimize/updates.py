@@ -91,7 +91,7 @@ def side_update(rules: Rules, masked: bool, rank: int, context: Context, eps: fl
 
 def as_rows(factors: Factors, of_pairs: bool) -> Tensor:
     """What to contract the tensor with, or if ``of_pairs``, its mask."""
-    merged = (_merged_pairs if of_pairs else _merged)(factors)
+    merged = (_merged_pairs if of_pairs else merged_rows)(factors)
     return merged.reshape((-1, merged.shape[-1]))
 
 
@@ -106,7 +106,7 @@ def _plain_update(
 ) -> Updated:
     """The common case of `_general_update`, written out: in a search, calls outweigh arithmetic."""
     factors, grams = list(factors), list(grams)
-    for mode, target in by_mode(products.data, modes, factors, _merged):
+    for mode, target in by_mode(products.data, modes, factors, merged_rows):
         shared = _shared_gram(factors, grams, mode)
         slope = target - shared @ factors[mode]
         new = damping.solved(shared, slope - ridge * factors[mode] if ridge else slope)
@@ -146,7 +146,7 @@ def _equations(
 ) -> Iterator[tuple[int, Equations]]:
     """The caller's updates to ``factors`` and ``grams`` count at once."""
     masks = by_mode(products.mask, modes, factors, _merged_pairs)
-    for mode, target in by_mode(products.data, modes, factors, _merged):
+    for mode, target in by_mode(products.data, modes, factors, merged_rows):
         if products.mask is None:
             yield mode, SharedEquations(_shared_gram(factors, grams, mode), target)
         else:
@@ -164,7 +164,7 @@ def _shared_gram(factors: Factors, grams: Factors, mode: int) -> Tensor:
     return shared
 
 
-def _merged(factors: Factors) -> Tensor:
+def merged_rows(factors: Factors) -> Tensor:
     return (factors[0] if len(factors) == 1 else khatri_rao(factors)).conj()
 
 

@@ -4,13 +4,14 @@ import pickle
 import re
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import error
+from helpers import error, planted
 from numpy.testing import assert_allclose
 
 import tensorly_mrcpd
@@ -118,3 +119,13 @@ def test_the_other_objects_of_0_2_0_work():
     assert "8 x 5 x 4 tensor at rank 2" in str(of_0_2_0("plan"))
     before = switched.report_.error
     assert switched.fit(np.nan_to_num(tensor)).report_.error == pytest.approx(before, rel=0.01)
+
+
+def test_pickling_takes_little_memory_with_one_long_mode():
+    estimator = MRCPD(15).fit(tensor := planted((2000, 20, 20), 15, noise=0.01)[0])
+    tracemalloc.start()
+    stored = pickle.dumps(estimator)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5 * tensor.nbytes
+    assert "mode_0_relative_residual" in pickle.loads(stored).to_xarray()

@@ -1,5 +1,8 @@
+import pickle
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import tensorly as tl
@@ -115,3 +118,69 @@ def test_under_the_switch_an_mrcpd_is_still_a_cp():
         assert isinstance(MRCPD(2), tl.decomposition.CP)
         assert isinstance(Own(2), tl.decomposition.CP)
         assert not isinstance(MRCPD(2), Own)
+
+
+def test_a_block_in_one_thread_outlasts_the_end_of_anothers():
+    has_entered, may_leave = threading.Event(), threading.Event()
+
+    def hold():
+        with use_mrcpd():
+            has_entered.set()
+            may_leave.wait()
+
+    (thread := threading.Thread(target=hold)).start()
+    has_entered.wait()
+    with use_mrcpd():
+        may_leave.set()
+        thread.join()
+        assert tl.decomposition.parafac is decomposition.parafac
+    assert tl.decomposition.parafac is parafac
+
+
+def test_threads_may_switch_at_once():
+    def toggle(_):
+        for _ in range(3000):
+            with use_mrcpd():
+                assert tl.decomposition.CP is decomposition.CP
+
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(toggle, range(4)))
+    finally:
+        sys.setswitchinterval(interval)
+    assert (tl.decomposition.parafac, tl.decomposition.CP) == (parafac, CP)
+
+
+def test_a_negative_tolerance_runs_every_sweep_as_in_tensorly():
+    tensor = planted(noise=0.1, kind="positive")[0]
+    for solver in (decomposition.parafac, decomposition.non_negative_parafac):
+        assert len(solver(tensor, 2, 9, tol=-1, return_errors=True)[1]) == 9
+    assert len(decomposition.CP(2, 9, tol=-1).fit(tensor).errors_) == 9
+
+
+def test_sparsity_coefficients_by_mode_are_read_by_value():
+    tensor = planted(kind="positive")[0]
+    by_key, by_place = (
+        decomposition.non_negative_parafac_hals(tensor, 2, sparsity_coefficients=one)
+        for one in ({3: 0.0, 2: 0.0, 1: 0.01, 0: 0.0}, [0.0, 0.01, 0.0, 0.0])
+    )
+    assert error(tensor, by_key) == error(tensor, by_place)
+
+
+@pytest.mark.parametrize("kind", [decomposition.CP_NN, decomposition.CP_NN_HALS, decomposition.CP])
+def test_an_estimator_fits_the_same_after_a_pickle(kind):
+    tensor = planted(noise=0.5, kind="positive")[0]
+    assert pickle.loads(pickle.dumps(kind(3))).fit(tensor).errors_ == kind(3).fit(tensor).errors_
+
+
+def test_a_jax_gradient_for_any_argument_survives_the_switch(jax):
+    import jax
+
+    def slope(solver):
+        options = {"n_iter_max": 1, "tol": 0, "init": "random", "random_state": 0}
+        tensor = tl.tensor(planted((3, 4, 5), 2)[0])
+        return jax.grad(lambda x: solver(tensor, 2, l2_reg=x, **options).factors[0].sum())(0.1)
+
+    assert slope(decomposition.parafac) == slope(parafac) != 0

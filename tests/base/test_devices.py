@@ -275,3 +275,52 @@ def test_complex_data_and_rank_tools_on_a_gpu(to_gpu, on_device):
     tensor = to_gpu(planted(kind="complex")[0])
     assert estimate_rank(tensor) == RANK
     assert sweep_ranks(tensor, [RANK], n_starts=2).errors[0] < 1e-10
+
+
+@pytest.fixture
+def to_lazy(pytorch):
+    """A second device that needs no GPU: its tensors mix with no others."""
+    import torch
+    import torch._lazy.ts_backend
+
+    # It can be set up only once in a process.
+    with contextlib.suppress(RuntimeError):
+        torch._lazy.ts_backend.init()
+    return lambda values: torch.tensor(values).to("lazy")
+
+
+@pytest.mark.parametrize("options", OPTIONS)
+def test_a_fit_stays_on_pytorchs_lazy_device(to_lazy, passes_anywhere, options):
+    values, factors = planted(noise=0.01, kind="positive")
+    fit = MRCPD(RANK, **options).fit(to_lazy(values))
+    model, scores = fit.decomposition_, fit.transform(to_lazy(values[:2]))
+    assert {x.device.type for x in (model.weights, *model.factors, *fit.errors_, scores)} == {
+        "lazy"
+    }
+    assert congruence(factors, model.factors) > 0.999
+
+
+def test_the_analysis_stays_on_the_lazy_device(to_lazy, passes_anywhere):
+    tensor, mask = to_lazy(planted(noise=0.01)[0]), to_lazy(hide(SHAPE, 0.2))
+    fit = MRCPD(RANK, mask=mask).fit(tensor)
+    found = (fit.standard_errors(0), *fit.resample("jackknife").interval())
+    assert {factor.device.type for one in found for factor in one.factors} == {"lazy"}
+    assert estimate_rank(tensor, mask=mask) == RANK
+
+
+def test_a_gradient_stays_on_the_lazy_device(to_lazy, passes_anywhere):
+    values = planted(noise=0.1)[0]
+    model = mrcpd(tensor := to_lazy(values).requires_grad_(), RANK)
+    model.to_tensor().sum().backward()
+    mrcpd(on_cpu := tl.tensor(values, requires_grad=True), RANK).to_tensor().sum().backward()
+    assert tensor.grad.device.type == "lazy"
+    assert_allclose(host(tensor.grad), host(on_cpu.grad), atol=1e-6)
+
+
+def test_the_analysis_runs_on_a_device(eager_backend, on_device):
+    values, mask = planted(noise=0.01)[0], hide((6, 7, 5, 1), 0.2)
+    fit = MRCPD(RANK, mask=tl.tensor(1.0 * mask), l2_reg="auto").fit(tl.tensor(values))
+    errors = fit.standard_errors(1), fit.resample("jackknife", 1).standard_errors
+    sandwich, jackknife = (host(one.factors[0]) for one in errors)
+    assert 0.5 < np.median(sandwich / jackknife) < 2
+    assert fit.to_xarray().attrs["white_residual"] == 1

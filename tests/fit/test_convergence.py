@@ -198,3 +198,9 @@ def test_an_exact_model_is_written_down_where_the_rank_allows(rank, options):
     assert np.allclose(fit.decomposition_.to_tensor()[seen], tensor[seen], rtol=0, atol=1e-14)
     assert (fit.report_.reason, fit.report_.unique) == ("exact", False)
     assert not fit.report_.stages
+
+
+def test_under_a_heavy_ridge_the_error_itself_is_converged():
+    tensor = 30 * planted(kind="positive")[0]
+    default, tight = (MRCPD(3, l2_reg=1.0, tol=tol).fit(tensor) for tol in ("auto", 0))
+    assert default.report_.error == pytest.approx(tight.report_.error, rel=1e-4)

@@ -90,10 +90,11 @@ def require_active_backend(array: Any, what: str) -> None:
             "'numpy', 'pytorch', 'jax' or 'cupy'."
         )
     packages = [kind.__module__.partition(".")[0] for kind in type(array).__mro__]
-    if any(kind.__name__ == "Tracer" for kind in type(array).__mro__):
+    if active_backend().is_traced(array):
+        tracer = "JAX, as by jax.jit or jax.grad" if active == "jax" else "torch.func"
         raise Unsupported(
-            f"The {what} is being traced by JAX, but the fit makes decisions from its values; "
-            "call it outside jax.jit and jax.grad."
+            f"The {what} is being traced by {tracer}, but the fit makes decisions from its values; "
+            "call it outside of that."
         )
     owner = next(
         (_BACKEND_OF_PACKAGE[name] for name in packages if name in _BACKEND_OF_PACKAGE), None

@@ -86,6 +86,18 @@ class Backend:
         """Sums of squares that add up to the matrix's. This backend must be active."""
         return self.compiled(_row_squares, ())(matrix)
 
+    def has_tangent(self, value: Any) -> bool:
+        """Whether anything is being differentiated through it."""
+        return False
+
+    def is_traced(self, value: Any) -> bool:
+        """Whether a transformation of the library's hides its values."""
+        return False
+
+    def through_symmetric(self, apply: Callable[[np.ndarray], np.ndarray], zero: Tensor) -> Tensor:
+        """Pass the derivatives of a zero through a symmetric linear map on the host."""
+        raise NotImplementedError
+
     def singular_matrix_errors(self) -> tuple[type[Exception], ...]:
         """What ``tl.solve`` may raise on a singular matrix; JAX and CuPy return NaN instead."""
         return (np.linalg.LinAlgError,)

@@ -57,6 +57,12 @@ class Jax(Backend):
     def owned(self, tensor: Tensor) -> Tensor:
         return tensor
 
+    def has_tangent(self, value: Any) -> bool:
+        return self.is_traced(value)
+
+    def is_traced(self, value: Any) -> bool:
+        return isinstance(value, jax.core.Tracer)
+
     def compiled(self, function: Callable[..., Any], static: Sequence[str]) -> Callable[..., Any]:
         return _jitted(function, tuple(static))
 

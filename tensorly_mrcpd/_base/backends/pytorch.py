@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from torch.autograd import forward_ad
 
+from ..warn import warn
 from .interface import Backend, Tensor
 
 
@@ -23,6 +26,13 @@ class PyTorch(Backend):
 
     def has_double_precision(self, device: Any) -> bool:
         return bool(device.type != "mps")
+
+    def computing_on(self, device: Any) -> contextlib.AbstractContextManager[Any]:
+        # Autocast would multiply with as few as eight bits.
+        can_autocast = device.type in ("cpu", "cuda", "mps", "xpu")
+        return (
+            torch.autocast(device.type, enabled=False) if can_autocast else contextlib.nullcontext()
+        )
 
     def upload(self, host: np.ndarray, device: Any) -> Tensor:
         # PyTorch shares only writable memory, and takes no negative strides.
@@ -50,5 +60,40 @@ class PyTorch(Backend):
     def row_squares(self, matrix: Tensor) -> Tensor:
         return torch.linalg.vector_norm(matrix.detach(), dim=1) ** 2
 
+    def has_tangent(self, value: Any) -> bool:
+        if not isinstance(value, torch.Tensor):
+            return False
+        is_recorded = value.requires_grad and torch.is_grad_enabled()
+        return (
+            is_recorded
+            or self.is_traced(value)
+            or forward_ad.unpack_dual(value).tangent is not None
+        )
+
+    def is_traced(self, value: Any) -> bool:
+        return isinstance(value, torch.Tensor) and torch._C._functorch.is_functorch_wrapped_tensor(
+            value
+        )
+
+    def through_symmetric(self, apply: Callable[[np.ndarray], np.ndarray], zero: Tensor) -> Tensor:
+        return _Symmetric.apply(zero, apply)
+
     def singular_matrix_errors(self) -> tuple[type[Exception], ...]:
         return (torch.linalg.LinAlgError,)
+
+
+class _Symmetric(torch.autograd.Function):  # type: ignore[misc]
+    @staticmethod
+    def forward(context: Any, zero: Tensor, apply: Callable[[np.ndarray], np.ndarray]) -> Tensor:
+        context.linear_map = apply
+        return zero.clone()
+
+    @staticmethod
+    def jvp(context: Any, tangent: Tensor, _: None = None) -> Tensor:
+        return torch.from_numpy(context.linear_map(tangent.numpy(force=True))).to(tangent)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        if torch.is_grad_enabled():
+            warn("The gradient of a fit is exact, but it cannot be differentiated again.")
+        return _Symmetric.jvp(context, gradient), None

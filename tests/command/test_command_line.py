@@ -1,9 +1,11 @@
+import contextlib
 import re
 import subprocess
 import sys
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 import zarr
@@ -11,8 +13,11 @@ from helpers import compose, hide, planted
 from scipy.io import savemat
 from tensorly import datasets
 
-from tensorly_mrcpd import MRCPD, __version__
+from tensorly_mrcpd import MRCPD, RankSweep, __version__
 from tensorly_mrcpd.__main__ import _main, _parser
+from tensorly_mrcpd._command.rank import guess
+from tensorly_mrcpd._files import readers
+from tensorly_mrcpd._files.found import Request
 
 TENSOR = planted(noise=0.01)[0]
 
@@ -66,7 +71,7 @@ def test_an_unclear_rank_is_guessed_with_a_note(path, capsys):
     [
         (lambda path: path.unlink(), "No such file"),
         (lambda path: path.write_bytes(b""), "not a whole .npy"),
-        (lambda path: path.write_text("1,2\n3,4\n5,6\n"), "not a whole .npy"),
+        (lambda path: path.write_text("1,2\n3,4\n5,6\n"), "not a long table"),
         (lambda path: path.write_bytes(path.read_bytes()[:500]), "not a whole .npy"),
         (
             lambda path: path.write_bytes(path.read_bytes().replace(b"}", b" ", 1)),
@@ -139,9 +144,157 @@ def test_several_tensors_are_listed_and_one_can_be_named(tmp_path, capsys):
     assert "7 x 5 x 8 tensor" in capsys.readouterr().out
 
 
-def test_another_format_is_told_how_to_convert(tmp_path, capsys):
-    (tmp_path / "table.csv").write_text("a,b,value")
-    assert "to_xarray()" in refusal(capsys, tmp_path / "table.csv")
+@pytest.mark.parametrize(
+    ("head", "advice"),
+    [
+        (b"\xd0\xcf\x11\xe0", "save it as .xlsx"),
+        (b"\x1f\x8b", "unpack"),
+        (b"\0\1\2", "not a whole"),
+    ],
+)
+def test_another_format_is_told_how_to_convert(tmp_path, capsys, head, advice):
+    (tmp_path / "table").write_bytes(head)
+    assert advice in refusal(capsys, tmp_path / "table")
+
+
+@pytest.mark.parametrize("n_lost", [1, 3000])
+@pytest.mark.parametrize("name", [name for name in WRITERS if "zarr" not in name])
+def test_a_truncated_file_gets_one_line(name, n_lost, tmp_path, capsys):
+    WRITERS[name](path := tmp_path / name)
+    path.write_bytes(path.read_bytes()[:-n_lost])
+    assert re.search("truncated|not a whole", refusal(capsys, path, "--rank", 1))
+
+
+@pytest.mark.parametrize("limit", [0, 10**6])
+def test_a_damaged_chunk_gets_one_line_whenever_it_is_read(limit, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(readers, "_MAX_LOADED", limit)
+    zarr.array(TENSOR, store=str(path := tmp_path / "x.zarr"), chunks=(3, 7, 5, 8))
+    max((one for one in path.rglob("*0") if one.is_file()), key=str).write_bytes(b"junk")
+    assert "not a whole" in refusal(capsys, path, "--rank", 1)
+
+
+def test_a_file_that_fits_in_memory_is_read_once(tmp_path, monkeypatch):
+    write_hdf5(tmp_path / "x.h5")
+    read, sizes = h5py.Dataset.__getitem__, []
+    monkeypatch.setattr(
+        h5py.Dataset, "__getitem__", lambda *a: sizes.append((got := read(*a)).size) or got
+    )
+    assert _main([str(tmp_path / "x.h5"), "--rank", "3"]) == 0
+    assert sizes == [TENSOR.size]
+
+
+def test_hdf5_is_found_behind_a_user_block_and_a_link(tmp_path, capsys):
+    with h5py.File(path := tmp_path / "x", "w", userblock_size=2048) as file:
+        file["detector/data"], file["entry"] = TENSOR, h5py.SoftLink("/detector")
+    for variable in ([], ["--variable", "entry/data"], ["--va", "detector/data"]):
+        assert _main([str(path), "--rank", "1", *variable]) == 0
+
+
+def cell(*items, shape=None):
+    made = np.empty(len(items), object)
+    for at, item in enumerate(items):
+        made[at] = item
+    return made.reshape(shape or (1, -1))
+
+
+def read(path, **request):
+    return readers.tensor_in(Request(path, **request), contextlib.ExitStack())
+
+
+def test_a_matlab_dataset_is_read_with_its_exclusions_and_labels(tmp_path):
+    kept, none = ([1, 2, 4, 6], [2, 3, 4], [1, 2, 3, 4, 5]), np.zeros((0, 0))
+    fields = {
+        "data": TENSOR[..., 0],
+        "include": cell(*(np.array([one]) for one in kept), shape=(3, 1)),
+        "label": cell(np.array(list("uvwxyz")), "code", none, "", none, "", shape=(3, 2)),
+        "axisscale": cell(none, "", 300.0 + np.arange(7)[None], "nm", none, "", shape=(3, 2)),
+        "title": cell("Sample", "", "Emission", "", "", "", shape=(3, 2)),
+    }
+    savemat(path := tmp_path / "x.mat", {"EEM": fields})
+    found = read(path)
+    assert np.array_equal(
+        found.values, TENSOR[..., 0][np.ix_(*(np.array(one) - 1 for one in kept))]
+    )
+    labels = {name: list(values) for name, (_, values, _) in found.labels.items()}
+    assert labels == {"Sample": list("uvxz"), "Emission": [301, 302, 303], "mode_2": kept[2]}
+    assert read(path, variable="EEM.data").shape == (6, 7, 5)
+
+
+def test_a_matlab_cell_of_matrices_is_stacked_in_either_format(tmp_path):
+    savemat(tmp_path / "old.mat", {"eems": cell(*TENSOR[..., 0])})
+    with h5py.File(tmp_path / "new.mat", "w", userblock_size=512) as file:
+        parts = [file.create_dataset(f"#refs#/{n}", data=x.T) for n, x in enumerate(TENSOR[..., 0])]
+        file.create_dataset("eems", data=[[part.ref] for part in parts], dtype=h5py.ref_dtype)
+    with (tmp_path / "new.mat").open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    for name in ("old.mat", "new.mat"):
+        assert np.array_equal(read(tmp_path / name).values, TENSOR[..., 0])
+
+
+@pytest.mark.parametrize(
+    ("contents", "cause"),
+    [
+        (cell(np.eye(3), np.eye(4)), "unlike sizes, such as 3 x 3 and 4 x 4"),
+        ({"subs": np.ones((5, 3)), "vals": np.ones((5, 1)), "size": [8, 9, 10]}, "sparse tensor"),
+    ],
+)
+def test_what_matlab_holds_that_is_no_tensor_is_named(contents, cause, tmp_path, capsys):
+    savemat(tmp_path / "x.mat", {"X": contents})
+    assert cause in (line := refusal(capsys, tmp_path / "x.mat"))
+    assert "X.subs" not in line
+
+
+def test_a_code_marks_gaps_in_an_array(path):
+    np.save(path, np.nan_to_num(GAPPY, nan=-999))
+    assert np.array_equal(read(path, missing=["-999"]).values.mask, np.isnan(GAPPY))
+
+
+def test_labels_and_errors_reach_the_loadings_and_the_picture(tmp_path, capsys):
+    genes = ["=1+1", "SEPT2", "007", "IL-6", "\u03b1", "-1", "a,b"]
+    coords = {"a": pd.date_range("2020", periods=6), "b": genes, "c": np.arange(5) - 2.5}
+    data = LABELLED.assign_coords(coords).where(lambda one: one.b != "IL-6")["x"]
+    data.to_netcdf(path := tmp_path / "x.nc")
+    outputs = ["--loadings", str(tmp_path / "l.csv"), "--plot", str(tmp_path / "p.svg")]
+    for _ in range(2):
+        assert _main([str(path), "--rank", "3", "--sample-mode", "a", *outputs]) == 0
+    assert "these rows: IL-6" in " ".join(capsys.readouterr().out.split())
+    assert "SEPT2" in (tmp_path / "p.svg").read_text()
+    table = dict(list(pd.read_csv(tmp_path / "l.csv").groupby("mode")))
+    assert list(table["b"].label) == ["'=1+1", "'SEPT2", "'007", "IL-6", "\u03b1", "'-1", "a,b"]
+    assert (table["a"].label.iloc[1], table["c"].label.iloc[0]) == ("2020-01-02 00:00:00", "-2.5")
+    model = MRCPD(3, mask="finite").fit(data).to_xarray(sample_mode="a")
+    for column, name in {"component": "c_loading", "error": "c_error"}.items():
+        assert np.allclose(table["c"].filter(like=f"{column}_"), model[name], rtol=1e-3)
+
+
+@pytest.mark.parametrize(("flag", "name"), [("--loadings", "notes.csv"), ("--plot", "photo.png")])
+def test_no_file_of_the_users_is_replaced(flag, name, path, capsys):
+    (other := path.with_name(name)).write_text("mine")
+    assert "would overwrite" in refusal(capsys, path, flag, other)
+    assert other.read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--sample-mode", "donor"], "the modes are: 0 to 3"),
+        (["--plot", "x.bmp"], "must end in"),
+        (["--modes", "a,b,c"], "holds arrays"),
+        (["--missing", "n.d."], "must be a number"),
+        (["--out", "x", "--loadings", "x"], "a file of their own"),
+    ],
+)
+def test_a_bad_flag_is_refused_before_the_fit(flags, cause, path, capsys):
+    assert cause in refusal(capsys, path, *flags)
+
+
+def test_only_the_rank_that_predicts_best_is_said_to():
+    def sweep(degenerate):
+        return RankSweep((1, 2, 3), {}, (), (), (), degenerate, (), held_out_errors=(0.5, 0.4, 0.3))
+
+    assert guess(sweep((False, False, False))) == (3, "predicts best")
+    rank, why = guess(sweep((False, False, True)))
+    assert (rank, "predicts best" in why) == (2, False)
 
 
 @pytest.mark.parametrize(

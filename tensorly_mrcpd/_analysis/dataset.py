@@ -1,0 +1,62 @@
+"""A model as an ``xarray.Dataset``: the stored layout, version 2."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from tensorly.cp_tensor import CPTensor
+
+from .._base.arrays import to_host
+from .._data.containers import Labels
+from .labels import distinct
+from .report import Report
+
+
+def as_dataset(
+    model: CPTensor,
+    errors: tuple[np.ndarray, list[np.ndarray]] | None,
+    by_slice: Mapping[str, list[np.ndarray] | None],
+    labels: Labels,
+    report: Report,
+    notes: Mapping[str, int | None],
+) -> Any:
+    try:
+        from .savable import savable_dataset
+    except ImportError as error:
+        raise ImportError("to_xarray needs xarray; run `pip install xarray`.") from error
+    names = distinct(report.plan.mode_names or (f"mode_{m}" for m in range(len(model.factors))))
+    variables: dict[str, Any] = {}
+
+    def ours(name: str) -> str:
+        """The tensor's own names come first."""
+        return ours(f"cp_{name}") if name in (*names, *labels, *variables) else name
+
+    component = ours("component")
+    by_mode = {"loading": list(map(to_host, model.factors)), "error": errors and errors[1]}
+    variables[ours("weight")] = (component, to_host(model.weights).copy())
+    if errors:
+        variables[ours("weight_error")] = (component, errors[0].copy())
+    for mode, name in enumerate(names):
+        for kind, values in (by_mode | dict(by_slice)).items():
+            if values:
+                dims = (name, component)[: values[mode].ndim]
+                variables[ours(f"{name}_{kind}")] = (dims, values[mode].copy())
+    coordinates = {
+        name: ([names[mode] for mode in np.ravel(place).astype(int)], values.copy(), dict(attrs))
+        for name, (place, values, attrs) in labels.items()
+    }
+    attributes = _attributes(report) | {k: int(v) for k, v in notes.items() if v is not None}
+    return savable_dataset(
+        variables, {**coordinates, component: np.arange(1, model.rank + 1)}, attributes
+    )
+
+
+def _attributes(report: Report) -> dict[str, Any]:
+    """netCDF has no booleans."""
+    numbers = {
+        name: float(getattr(report, name)) for name in ("explained", "observed", "error", "penalty")
+    }
+    flags = {name: int(getattr(report, name)) for name in ("converged", "degenerate", "unique")}
+    return {**numbers, **flags, "reason": report.reason}

@@ -1,0 +1,99 @@
+"""A dataset that can be saved, whatever its labels are.
+
+netCDF has no time zones, periods or mixed types, and no slash in a name. Such labels stay as they
+are in memory, and are converted only on their way to a file.
+"""
+
+from __future__ import annotations
+
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+import pandas
+import xarray
+
+from .labels import unused
+
+# xarray sets these itself as it encodes a time, and would not decode other data past them.
+_OF_TIMES = ("units", "calendar")
+
+
+class _ConvertedOnSaving(xarray.Dataset):  # type: ignore[misc]
+    __slots__ = ()
+
+    def to_netcdf(self, *args: Any, **kwargs: Any) -> Any:
+        return _converted(self).to_netcdf(*args, **kwargs)
+
+    def to_zarr(self, *args: Any, **kwargs: Any) -> Any:
+        return _converted(self).to_zarr(*args, **kwargs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return xarray.Dataset, (dict(self.data_vars), dict(self.coords), self.attrs)
+
+
+def savable_dataset(*parts: Any) -> Any:
+    dataset = xarray.Dataset(*parts)
+    is_same = _converted(dataset).identical(dataset) and not any(
+        _is_odd(one.values) for one in dataset.coords.values()
+    )
+    return dataset if is_same else _ConvertedOnSaving(*parts)
+
+
+def _converted(dataset: Any) -> Any:
+    names: dict[Any, str] = {}
+    keys = dict.fromkeys([*dataset.dims, *dataset.variables])
+    for key in keys:
+        legal = _legal(str(key))
+        names[key] = legal if legal == key else unused(legal, [*keys, *names.values()])
+
+    def converted(key: Any) -> tuple[Any, ...]:
+        variable = dataset.variables[key]
+        values, notes = _storable(variable.values)
+        attributes = {
+            _legal(str(name)): _attribute(value)
+            for name, value in variable.attrs.items()
+            if not (values.dtype.kind in "mM" and name in _OF_TIMES)
+        }
+        notes |= {"original_name": str(key)} if names[key] != key else {}
+        return [names[dim] for dim in variable.dims], values, attributes | notes
+
+    groups = (dataset.data_vars, dataset.coords)
+    return xarray.Dataset(*({names[k]: converted(k) for k in one} for one in groups), dataset.attrs)
+
+
+def _legal(name: str) -> str:
+    name = re.sub(r"[/\x00-\x1f\x7f]", "_", name).strip()
+    return name if re.match(r"\w|[^\x00-\x7f]", name) else f"_{name}"
+
+
+def _is_odd(values: np.ndarray) -> bool:
+    """Whether it holds objects other than strings or the dates of a model's calendar."""
+    kinds = set(map(type, values.flat)) if values.dtype == object else {str}
+    is_cftime = len(kinds) == 1 and all(kind.__module__.startswith("cftime") for kind in kinds)
+    return not (is_cftime or all(issubclass(kind, str) for kind in kinds))
+
+
+def _storable(values: np.ndarray) -> tuple[np.ndarray, dict[str, str]]:
+    """With attributes that say what the conversion left out."""
+    if values.dtype == np.float16 or values.dtype.kind == "c":
+        return values.astype(np.promote_types(values.dtype, np.float32)), {}
+    if not _is_odd(values):
+        return values, {}
+    items = [item for item in values.flat if item is not pandas.NaT]
+    if all(isinstance(item, datetime.date) for item in items):
+        zone = getattr(items[0], "tzinfo", None) if items else None
+        times = pandas.to_datetime(values.ravel(), utc=True).tz_localize(None).to_numpy()
+        return times.reshape(values.shape), {"stored_as": "UTC", "zone": str(zone)} if zone else {}
+    return np.array(list(map(str, values.flat)), object).reshape(values.shape), {}
+
+
+def _attribute(value: Any) -> Any:
+    if isinstance(value, bool | np.bool_):
+        return np.int8(value)
+    is_list = isinstance(value, list | tuple) and all(map(np.isscalar, value))
+    array = np.asarray(
+        value if is_list or isinstance(value, np.ndarray) or np.isscalar(value) else None
+    )
+    return value if array.dtype.kind in "iufSU" and array.ndim <= 1 else str(value)

@@ -1,0 +1,1 @@
+"""The command line: from a file to a report, a model, its loadings and a picture."""

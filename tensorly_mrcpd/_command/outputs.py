@@ -1,0 +1,107 @@
+"""The files that the command saves."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tensorly.cp_tensor import CPTensor
+
+from .._analysis.fitted import Fitted
+from .._analysis.influence import leverage
+from .._analysis.labels import distinct, ticks_of
+from .._api.estimator import MRCPD
+from .._files import archive, loadings
+from .._files.targets import Target
+
+# It marks a picture as ours, in the entry of the metadata that each format has for that.
+_MAKER = "tensorly-mrcpd"
+_MAKER_ENTRIES = {".png": "Software", ".pdf": "Creator", ".svg": "Creator"}
+
+
+class Outputs:
+    """Whatever can go wrong with them is found before the fit."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        kinds = {
+            "out": ("saved model", archive.is_archive),
+            "loadings": ("saved loadings", loadings.is_loadings),
+            "plot": ("picture of ours", lambda path: _MAKER.encode() in path.read_bytes()),
+        }
+        paths = {name: path for name in kinds if (path := getattr(arguments, name)) is not None}
+        self._source = arguments.tensor
+        self._targets = {name: Target(f"--{name}", paths[name], *kinds[name]) for name in paths}
+        for target in self._targets.values():
+            target.check(self._source)
+        if len({path.resolve() for path in paths.values()}) < len(paths):
+            raise ValueError("--out, --loadings and --plot each need a file of their own")
+        if "loadings" in paths and paths["loadings"].suffix.lower() in (".xlsx", ".xls"):
+            raise ValueError("--loadings writes CSV, which spreadsheets open; name a .csv file")
+        if "plot" in paths:
+            if paths["plot"].suffix.lower() not in _MAKER_ENTRIES:
+                raise ValueError(f"--plot must end in one of {', '.join(_MAKER_ENTRIES)}")
+            importlib.import_module("..plot", __package__)
+
+    def save(self, estimator: MRCPD, sample_mode: int | None) -> None:
+        has_errors = sample_mode is not None and self._targets.keys() - {"out"}
+        errors = _errors(estimator, sample_mode) if has_errors else None
+        for name, target in self._targets.items():
+            with target.draft(self._source) as draft:
+                if name == "out":
+                    saved = ", ".join(archive.save(estimator.decomposition_, draft))
+                elif name == "loadings":
+                    saved = _save_loadings(estimator, errors, draft)
+                else:
+                    saved = _save_picture(estimator, errors, draft)
+            print(f"\nSaved {saved} to {target.path}.")
+
+
+def ticks_by_mode(estimator: MRCPD) -> list[np.ndarray]:
+    sizes = zip(_mode_names(estimator), estimator.decomposition_.shape, strict=True)
+    return [ticks_of(estimator._labels, name, mode, n) for mode, (name, n) in enumerate(sizes)]
+
+
+def _mode_names(estimator: MRCPD) -> list[str]:
+    plan = estimator.report_.plan
+    return distinct(plan.mode_names or (f"mode_{mode}" for mode in range(len(plan.shape))))
+
+
+def _errors(estimator: MRCPD, sample_mode: int | None) -> CPTensor | None:
+    """The report has said if the fit is unsettled, and a model is worth saving without errors."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return estimator.standard_errors(sample_mode)
+    except ValueError as error:
+        print(f"note: there are no error bars. {str(error).partition(';')[0]}.", file=sys.stderr)
+        return None
+
+
+def _save_loadings(estimator: MRCPD, errors: CPTensor | None, out: Path) -> str:
+    model, columns = estimator.decomposition_, dict[str, Any]()
+    for kind, parts in {"component": model, "error": errors}.items():
+        if parts is not None:
+            columns |= {
+                f"{kind}_{r + 1}": [f[:, r] for f in parts.factors] for r in range(parts.rank)
+            }
+    columns["leverage"] = list(map(leverage, model.factors))
+    columns["relative_residual"] = estimator._recalled(Fitted.relative_residuals)
+    loadings.save(_mode_names(estimator), ticks_by_mode(estimator), columns, out)
+    return "the loadings"
+
+
+def _save_picture(estimator: MRCPD, errors: CPTensor | None, out: Path) -> str:
+    from matplotlib.figure import Figure
+
+    from .. import plot
+
+    n_modes = len(estimator.decomposition_.shape)
+    # A figure of its own needs no display, and leaves pyplot as it was.
+    figure = Figure((3.6 * n_modes + 0.8, 4.2), dpi=150, layout="constrained")
+    plot.factors(estimator, axes=list(figure.subplots(1, n_modes)), errors=errors or False)
+    figure.savefig(out, metadata={_MAKER_ENTRIES[out.suffix.lower()]: _MAKER})
+    return "the picture"

@@ -1,0 +1,42 @@
+"""Choose a rank for a user who gave none, and claim no more for it than is true."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from .._analysis.best_rank import NOISE
+from .._analysis.rank_sweep import RankSweep
+from .._api.ranks import checked_estimate, sweep_ranks
+from .._base.display import Page, as_text
+
+_MAX_ESTIMATED_RANK = 96
+_SWEPT_RANKS = range(1, 9)
+
+
+def chosen_rank(tensor: Any, sample_mode: int, options: dict[str, Any]) -> int:
+    estimate = checked_estimate(tensor, _MAX_ESTIMATED_RANK, options["mask"], None)
+    if estimate.is_clear:
+        return max(estimate.rank, 1)
+    finding = "the data look like pure noise" if estimate.is_noise else "no clear rank shows"
+    print(f"note: {finding}, so ranks 1 to 8 are compared", file=sys.stderr)
+    sweep = sweep_ranks(tensor, _SWEPT_RANKS, sample_mode=sample_mode, **options)
+    title, (table, reason, *_) = sweep._page()
+    print(as_text(Page(title, [table, reason])), end="\n\n")
+    if sweep.best_rank is not None:
+        return sweep.best_rank
+    rank, why = guess(sweep)
+    print(f"note: rank {rank} {why}, but is a guess; set --rank", file=sys.stderr)
+    return rank
+
+
+def guess(sweep: RankSweep) -> tuple[int, str]:
+    errors = np.array(sweep.held_out_errors)
+    if np.isnan(errors).any() or NOISE in sweep.reason:
+        return sweep.ranks[0], "is the simplest"
+    at = min(range(len(errors)), key=lambda at: (sweep.degenerate[at], errors[at]))
+    if errors[at] == errors.min():
+        return sweep.ranks[at], "predicts best"
+    return sweep.ranks[at], "has the lowest held-out error of those that are not degenerate"

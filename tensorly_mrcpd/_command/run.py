@@ -1,0 +1,78 @@
+"""Read, fit, report and save."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib.util
+import sys
+import time
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+from tensorly import datasets
+from tensorly.decomposition import parafac
+
+from .._analysis.verdicts import ON_COMMAND_LINE
+from .._api.estimator import MRCPD
+from .._api.samples import checked_sample_mode
+from .._base.display import as_text
+from .._data.containers import Labelled
+from .._files.found import Request, bare
+from .._files.readers import tensor_in
+from .outputs import Outputs, ticks_by_mode
+from .rank import chosen_rank
+
+_KINETIC_RANK = 4
+
+
+def run(arguments: Namespace, closing: contextlib.ExitStack) -> None:
+    path, rank, outputs = arguments.tensor, arguments.rank, Outputs(arguments)
+    tensor = _tensor(arguments, closing)
+    sample_mode = _sample_mode(arguments.sample_mode, tensor)
+    options: dict[str, Any] = {
+        "mask": "finite",
+        "constraint": "nonnegative" if arguments.nonnegative else None,
+        "progress": sys.stderr.isatty() and importlib.util.find_spec("tqdm") is not None,
+    }
+    if rank is None:
+        rank = _KINETIC_RANK if path is None else chosen_rank(tensor, sample_mode or 0, options)
+    started = time.perf_counter()
+    estimator = MRCPD(rank, **options).fit(tensor)
+    seconds = time.perf_counter() - started
+    print(as_text(estimator.report_._page(ON_COMMAND_LINE, ticks_by_mode(estimator))))
+    outputs.save(estimator, sample_mode)
+    if path is None:
+        print(f"\nmrcpd    {seconds:6.3f} s, error {estimator.report_.error:.5f}", flush=True)
+        _time_parafac(tensor.values, rank)
+
+
+def _tensor(arguments: Namespace, closing: contextlib.ExitStack) -> Labelled:
+    given = {name: getattr(arguments, name) for name in ("variable", "modes", "value", "missing")}
+    given = {name: value for name, value in given.items() if value is not None}
+    if arguments.tensor is not None:
+        return tensor_in(Request(arguments.tensor, **given), closing)
+    if given:
+        raise ValueError(f"--{next(iter(given))} describes a file, but no file is given")
+    data = datasets.load_kinetic()
+    return bare(np.where(data.missing_values_position, np.nan, tl.to_numpy(data.tensor)))
+
+
+def _sample_mode(text: str | None, tensor: Labelled) -> int | None:
+    if text is None:
+        return None
+    names = tensor.dims or ()
+    if text not in names and not text.removeprefix("-").isdigit():
+        known = ", ".join([*names, f"0 to {len(tensor.shape) - 1}"])
+        raise ValueError(f"--sample-mode names {text!r}, but the modes are: {known}")
+    return checked_sample_mode(text if text in names else int(text), tensor.shape, names, None)
+
+
+def _time_parafac(tensor: np.ndarray, rank: int) -> None:
+    values, seen = np.nan_to_num(tensor), np.isfinite(tensor)
+    started = time.perf_counter()
+    model = parafac(tl.tensor(values), rank, mask=tl.tensor(1.0 * seen))
+    seconds = time.perf_counter() - started
+    misfit = np.linalg.norm((values - tl.to_numpy(model.to_tensor()))[seen])
+    print(f"parafac  {seconds:6.3f} s, error {misfit / np.linalg.norm(values):.5f}")
