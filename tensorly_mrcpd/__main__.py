@@ -6,6 +6,7 @@ import argparse
 import contextlib
 import csv
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -19,7 +20,8 @@ _INTERRUPTED = 130
 def _main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
-        with contextlib.ExitStack() as closing:
+        with contextlib.ExitStack() as closing, warnings.catch_warnings():
+            warnings.showwarning = _note
             run(arguments, closing)
     except NothingObserved:
         return _failed(f"{arguments.tensor} holds only NaN or other gaps, so nothing is observed")
@@ -58,6 +60,10 @@ def _parser() -> argparse.ArgumentParser:
 def _names(text: str) -> list[str]:
     """A name that holds a comma goes in double quotes."""
     return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
+
+
+def _note(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"note: {message}", file=sys.stderr)
 
 
 def _failed(message: str) -> int:

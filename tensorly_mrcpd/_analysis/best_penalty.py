@@ -7,7 +7,6 @@ starts in the middle.
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -33,8 +32,7 @@ def best_penalty(problem: Problem) -> float:
     if not problem.data.energy:
         return 0.0
     schedule = Schedule(problem.schedule.n_iter_max or DEFAULTS.n_iter_max)
-    each = HeldOut.each(replace(problem, schedule=schedule))
-    folds = [one for one in itertools.islice(each, _N_FOLDS) if one.is_possible]
+    folds = HeldOut.several(replace(problem, schedule=schedule), _N_FOLDS)
     if not folds:
         raise ValueError("l2_reg='auto' needs entries to hold out, but too few are observed.")
     first = default_fit(folds[0].training)

@@ -46,7 +46,10 @@ def with_best_rank(
         return _chosen(sweep, int(np.flatnonzero(is_sound & is_elbow)[-1]), gains, later, n_samples)
     if is_elbow.any() and not is_sound[np.flatnonzero(is_elbow)[-1] :].any():
         at = np.flatnonzero(is_elbow)[-1]
-        return _unclear(sweep, f"the held-out error points to {sweep.ranks[at]}, but {flaws[at]}")
+        cause = f"the held-out error points to {sweep.ranks[at]}, but {flaws[at]}"
+        if is_sound.any():
+            cause += f". The highest rank that holds up is {np.array(sweep.ranks)[is_sound][-1]}"
+        return _unclear(sweep, cause)
     if is_sound[-1]:
         return _unclear(sweep, "the highest one still gains, so try higher ones")
     if is_sound.any():

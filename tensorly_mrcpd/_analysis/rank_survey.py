@@ -21,7 +21,7 @@ from .._optimize.newton_als import Hints
 from .best_rank import with_best_rank
 from .rank_path import RankFit, RankPath
 from .rank_sweep import RankSweep
-from .validation import HeldOut, split_half
+from .validation import held_out_errors, split_half
 
 # A fit on the path needs no search, and one that only tests a rank need not settle.
 _SHARE_TO_FIT, _SHARE_TO_TEST = 1 / 2, 1 / 8
@@ -42,8 +42,7 @@ def survey_ranks(
     fits = [path.advance(rank) for rank in ranks]
     models, tester = [fit.end.factors for fit in fits], _tester(problem)
     with monitor.stage("hold out"):
-        held_out = next(HeldOut.each(tester))
-        held_out_errors = held_out.errors_by_rank(ranks)
+        predicted, n_held_out = held_out_errors(tester, ranks)
     with monitor.stage("split in halves"):
         congruences = split_half(tester, models, sample_mode)
     sweep = RankSweep(
@@ -55,10 +54,10 @@ def survey_ranks(
         degenerate=tuple(map(_degenerates, fits)),
         converged=tuple(fit.end.converged for fit in fits),
         mode_names=data.source.mode_names,
-        held_out_errors=held_out_errors,
+        held_out_errors=predicted,
         split_half=congruences,
     )
-    return with_best_rank(sweep, held_out.count, data.shape[sample_mode], data.eps, sum(data.shape))
+    return with_best_rank(sweep, n_held_out, data.shape[sample_mode], data.eps, sum(data.shape))
 
 
 def _tester(problem: Problem) -> Problem:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from .._base.errors import NothingObserved
 from .._base.linalg import Factors, nonzero, unit_rows
 from .._base.models import agreement, component_weights
 from .._data.gap_shape import gap_shape
-from .._data.parts import folds, with_samples
+from .._data.parts import N_FOLDS, folds, with_samples
 from .._data.source import Source
 from .._data.streamed import Streamed
 from .._fit.problem import Problem
@@ -23,6 +24,8 @@ from .rank_path import models_by_rank
 _MAX_SPLITS = 4096
 _SPLIT_BUDGET = 2**20
 MIN_SAMPLES = 4
+# Among fewer held-out fibres, a few that are hard to predict would decide.
+_ENOUGH_BLOCKS, _MAX_FOLDS = 100, 3
 
 
 class HeldOut:
@@ -41,10 +44,13 @@ class HeldOut:
         self.is_possible = bool(is_part and self._data.energy)
 
     @classmethod
-    def each(cls, problem: Problem) -> Iterator[HeldOut]:
-        """No two share an entry, unless the gaps are of two shapes."""
-        parts = folds(problem.data.source, gap_shape(problem.data), problem.rng)
-        return (cls(problem, *pair) for pair in parts)
+    def several(cls, problem: Problem, least: int) -> list[HeldOut]:
+        """Those of so many folds that are possible; of more, if a fold has few blocks."""
+        gaps = gap_shape(problem.data)
+        needed = math.ceil(_ENOUGH_BLOCKS * N_FOLDS * gaps.share / max(gaps.n_seen, 1))
+        parts = folds(problem.data.source, gaps, problem.rng)
+        chosen = itertools.islice(parts, max(least, min(needed, _MAX_FOLDS)))
+        return [fold for pair in chosen if (fold := cls(problem, *pair)).is_possible]
 
     def error_of(self, model: Factors) -> float:
         """``model`` is one of the training problem."""
@@ -53,10 +59,14 @@ class HeldOut:
         with data.context.activated():
             return data.error_of([data.context.fetch(f, trained.context) * scale for f in model])
 
-    def errors_by_rank(self, ranks: Sequence[int]) -> tuple[float, ...]:
-        if not self.is_possible:
-            return (math.nan,) * len(ranks)
-        return tuple(map(self.error_of, models_by_rank(self.training, ranks)))
+
+def held_out_errors(problem: Problem, ranks: Sequence[int]) -> tuple[tuple[float, ...], float]:
+    """For each rank; and the number of entries in a fold."""
+    tested = HeldOut.several(problem, 1)
+    if not tested:
+        return (math.nan,) * len(ranks), 0
+    errors = [list(map(one.error_of, models_by_rank(one.training, ranks))) for one in tested]
+    return tuple(np.sqrt(np.mean(np.square(errors), axis=0)).tolist()), tested[0].count
 
 
 def split_half(problem: Problem, models: Sequence[Factors], mode: int) -> tuple[float, ...]:

@@ -60,7 +60,7 @@ def _set_ticks(ax: Axes, labels: np.ndarray, is_ordered: bool) -> None:
     elif labels.dtype.kind == "M":
         ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=6))
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-    elif 0 < 1000 * labels.min() <= labels.max() and np.median(labels) < labels.max() / 10:
+    elif 0 < 1000 * float(labels.min()) <= labels.max() and np.median(labels) < labels.max() / 10:
         ax.set_xscale("log")
     elif labels.dtype.kind != "f":
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))

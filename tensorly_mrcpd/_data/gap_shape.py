@@ -22,6 +22,8 @@ class GapShape(NamedTuple):
     """Those along which a *block* is whole: one for a fibre, more for a slab."""
     share: float = 0.0
     """Of the hidden entries, those in blocks of which nothing is observed."""
+    n_seen: float = math.inf
+    """The blocks of which something is."""
 
 
 def gap_shape(data: Streamed) -> GapShape:
@@ -37,7 +39,7 @@ def gap_shape(data: Streamed) -> GapShape:
         modes = tuple(mode for mode in range(order) if seen.shape[mode] < sizes[mode])
         is_usable = n_hidden and len(modes) < order - 1 and seen.sum() >= _MIN_BLOCKS
         share = (1 - seen.mean()) * math.prod(sizes) / n_hidden if is_usable else 0.0
-        return GapShape(modes, min(float(share), 1.0))
+        return GapShape(modes, min(float(share), 1.0), int(seen.sum()))
 
     def most_telling(blocks: list[np.ndarray]) -> np.ndarray:
         return max(blocks, key=lambda seen: shape_of(seen).share)

@@ -13,6 +13,8 @@ from typing import Any
 from .found import Refusal, Request
 from .numbers import is_numeric
 
+_RARER = 10
+
 
 def modes_and_value(table: Any, request: Request) -> tuple[list[str], str]:
     modes = [_column(table, name) for name in request.modes or ()]
@@ -32,8 +34,24 @@ def modes_and_value(table: Any, request: Request) -> tuple[list[str], str]:
     if len(readings) == 1:
         return readings[0]
     wanted = "--value" if modes else "--modes" if value else "--modes and --value"
+    stray = next(filter(None, (stray_label(table[name]) for name in telling)), None)
     raise Refusal(
         f"does not show which columns are what; give {wanted}, from: {', '.join(table.columns)}"
+        + f". Or mend a label: {stray}" * bool(stray)
+    )
+
+
+def stray_label(column: Any) -> str | None:
+    """One that is far rarer than the others, as a misspelt one is."""
+    counts = column.value_counts()
+    usual = int(counts[column].median())
+    if _RARER * counts.iloc[-1] > usual or len(counts) * _RARER > len(column):
+        return None
+    label, count = counts.index[-1], counts.iloc[-1]
+    return (
+        f"{column.name!r} has {label!r} in line {(column == label).idxmax()}"
+        + f" and {count - 1} more" * int(count > 1)
+        + f", but its other labels in about {usual} lines each"
     )
 
 
@@ -91,9 +109,10 @@ def _describes(codes: Any, name: str, other: str) -> bool:
 
 def _counts_rows(column: Any) -> bool:
     """As pandas and R do, in a column with no name; or by whole numbers in a run."""
-    if not column.str.fullmatch(r"\d{1,15}").all():
+    is_whole = column.str.fullmatch(r"\d{1,15}").all()
+    if column.name in ("column 1", "Unnamed: 0"):
+        return bool(is_whole or column.is_unique)
+    if not (is_whole and column.is_unique):
         return False
-    is_unnamed = column.name in ("column 1", "Unnamed: 0")
     numbers = column.astype("int64")
-    is_dense = numbers.is_unique and numbers.max() - numbers.min() < len(numbers) * 1.5
-    return bool(is_unnamed or is_dense)
+    return bool(numbers.max() - numbers.min() < 1.5 * len(numbers))

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._base.display import shape_text
+from .._base.warn import warn
 from .._data.containers import Labelled
-from .columns import modes_and_value
+from .columns import modes_and_value, stray_label
 from .found import Refusal, Request
 from .numbers import as_numbers
 
@@ -27,7 +28,9 @@ def pivoted(table: Any, request: Request) -> Labelled:
             f"would make a tensor of {shape_text(shape)} ({', '.join(modes)}) from {len(table)} "
             f"rows, above the limit of {MAX_ENTRIES:,} entries; is one of these columns no mode?"
         )
-    _refuse_duplicates(table, modes)
+    _refuse_duplicates(table, modes, value)
+    for stray in filter(None, (stray_label(table[name]) for name in modes)):
+        warn(f"{stray}; is it misspelt?")
     tensor = np.full(shape, np.nan)
     tensor[indices] = as_numbers(table[value], request.missing)
     labels = {name: (mode, ticks[mode], dict[str, Any]()) for mode, name in enumerate(modes)}
@@ -58,7 +61,7 @@ def _levels(column: Any) -> tuple[np.ndarray, np.ndarray]:
     return ticks[order], column.map(places).to_numpy(int)
 
 
-def _refuse_duplicates(table: Any, modes: list[str]) -> None:
+def _refuse_duplicates(table: Any, modes: list[str], value: str) -> None:
     repeats = table.duplicated(modes)
     if repeats.any():
         labels = table.loc[repeats.idxmax(), modes]
@@ -66,5 +69,7 @@ def _refuse_duplicates(table: Any, modes: list[str]) -> None:
         named = ", ".join(f"{name}={label}" for name, label in labels.items())
         raise Refusal(
             f"has {repeats.sum()} duplicate rows, such as lines {first} and {second} ({named}); "
+            f"with {value!r} as the values, "
             "average them, or add the column that tells them apart to --modes"
+            + "".join(f"; {name!r} is empty" for name in table if (table[name] == "").all())
         )

@@ -22,6 +22,12 @@ def is_gap(column: Any, missing: Sequence[str]) -> Any:
     return column.str.casefold().isin([*_GAPS, *(code.strip().casefold() for code in missing)])
 
 
+def without_spare_points(column: Any) -> Any:
+    """So that 12.0 and 12 are one label. With three zeros, the point could mark thousands."""
+    is_whole = column.str.fullmatch(r"-?\d+(\.00?)?|").all()
+    return column.str.replace(r"\.00?$", "", regex=True) if is_whole else column
+
+
 def is_numeric(column: Any, missing: Sequence[str]) -> bool:
     """Mostly, so that a stray word in it is named as an error and does not make it a label."""
     cells = column[~is_gap(column, missing)]

@@ -30,6 +30,7 @@ _OTHERS = {
     b"PAR1": "is a Parquet file; save its table as CSV",
 }
 _UNKNOWN = "is not a whole .npy, .npz, .mat, HDF5, netCDF, Zarr, CSV or .xlsx file"
+_NOT_TEXT = f"{_UNKNOWN}: it is empty, or has bytes that no text has"
 
 
 def tensor_in(request: Request, closing: contextlib.ExitStack) -> Labelled:
@@ -138,8 +139,8 @@ def _reader_of(path: Path) -> _Reader:
         return arrays.npy
     if head.startswith(b"PK\x03\x04"):
         return _reader_of_zip(path)
-    cause = next((text for magic, text in _OTHERS.items() if head.startswith(magic)), _UNKNOWN)
-    if cause == _UNKNOWN and tables.is_text(head):
+    cause = next((text for magic, text in _OTHERS.items() if head.startswith(magic)), _NOT_TEXT)
+    if cause == _NOT_TEXT and tables.is_text(head):
         return tables.text
     raise ValueError(f"{path} {cause}")
 

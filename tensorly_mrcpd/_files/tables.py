@@ -7,12 +7,14 @@ import collections
 import contextlib
 import csv
 import datetime
+import functools
 import io
 import re
 from typing import Any
+from unicodedata import normalize
 
 from .found import Contents, Refusal, Request
-from .numbers import NUMBER
+from .numbers import NUMBER, without_spare_points
 
 _Rows = list[tuple[int, list[str]]]
 """The rows that are not empty, each with its line's number."""
@@ -81,7 +83,9 @@ def _split(content: str, separator: str) -> _Rows:
 
 
 def _filled(rows: Any) -> _Rows:
-    stripped = ((line, [cell.strip() for cell in row]) for line, row in rows)
+    """Cells that look alike must be alike: in their spaces, and in how accents are encoded."""
+    tidied = functools.lru_cache(2**16)(lambda cell: " ".join(normalize("NFC", cell).split()))
+    stripped = ((line, list(map(tidied, row))) for line, row in rows)
     return [(line, row) for line, row in stripped if any(row)]
 
 
@@ -127,7 +131,7 @@ def _tensor_of(rows: _Rows, request: Request) -> Any:
     table.columns = [header[at] or f"column {at + 1}" for at in table.columns]
     if repeated := list(table.columns[table.columns.duplicated()]):
         raise Refusal(f"has two columns named {repeated[0]!r}; rename one")
-    return pivoted(table, request)
+    return pivoted(table.apply(without_spare_points), request)
 
 
 def _is_comment(row: list[str]) -> bool:

@@ -124,3 +124,11 @@ def test_a_tensor_beyond_the_limit_is_refused_before_it_is_made(read):
     table = pd.DataFrame({name: np.arange(3000) for name in "abcv"})
     with pytest.raises(ValueError, match=r"3000 x 3000 x 3000 .* limit of 100,000,000"):
         read(table.to_csv(index=False), modes=list("abc"), value="v")
+
+
+def test_a_misspelt_label_is_pointed_out(read):
+    index = pd.MultiIndex.from_product([range(5), range(6), list("abcd")], names=list("xyz"))
+    table = pd.Series(np.linspace(0, 1, 120), index).reset_index(name="v").astype(str)
+    table.loc[7, ["x", "z"]] = "0.0", "D"
+    with pytest.warns(UserWarning, match="'z' has 'D' in line 9"):
+        assert read(table.to_csv(index=False)).shape == (5, 6, 5)
