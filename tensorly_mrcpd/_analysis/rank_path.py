@@ -11,6 +11,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import tensorly as tl
+
 from .._base.linalg import Factors
 from .._data.streamed import Streamed
 from .._data.unfolding import Unfolding
@@ -20,6 +22,7 @@ from .._fit.missing import ROUGH_MULTIPLE, unbiased
 from .._fit.pipeline import cold_start
 from .._fit.pool import Pool
 from .._fit.problem import Problem
+from .._fit.revival import revived
 from .._fit.route import STRIDE
 from .._fit.starts import Start, Starts, compressed_and_planned
 from .._optimize.updates import Rules
@@ -51,20 +54,37 @@ class RankPath:
             if problem.data.masked and self._last:
                 self._compress(problem, unbiased(problem.data, self._last.factors))
             best, *others = self._compared(problem) if self._n_starts else [self._best(problem)]
-            self._last = refined(problem, converged(problem, Start(best, self._planner.plan())))
+            start = Start(revived(problem, best, problem.start_rules), self._planner.plan())
+            self._last = self._still_exact(problem) or refined(problem, converged(problem, start))
         return RankFit(problem, self._last, others)
+
+    def _still_exact(self, problem: Problem) -> Minimum | None:
+        """Beside an exact model, a further component could fit only rounding, so it is zero."""
+        last, context = self._last, problem.data.context
+        allows_zero = all(not one or one.scale_free for one in problem.constraints)
+        if not (last and last.status == "exact" and allows_zero):
+            return None
+        zeros = (context.zeros((problem.rank - len(f), f.shape[1])) for f in last.factors)
+        return last._replace(
+            factors=list(map(tl.concatenate, zip(last.factors, zeros, strict=True)))
+        )
 
     def _compress(self, problem: Problem, complete: Streamed) -> None:
         self._complete = complete
         self._compressed, self._planner = compressed_and_planned(problem, complete, None)
 
     def _best(self, problem: Problem) -> Factors:
-        """Two grown starts race one that can leave a poor minimum of the rank before behind."""
+        """Two grown starts race two that can leave a poor minimum of the rank before behind."""
         if not self._last:
             return cold_start(problem, self._method).factors
         starts = self._starts(problem)
         with starts.data.context.activated():
-            models = [*self._grown(starts), *self._grown(starts), starts.by_svd()]
+            models = [
+                *self._grown(starts),
+                *self._grown(starts),
+                starts.by_mode_reduction(),
+                starts.by_svd(),
+            ]
             pool = Pool(starts.data, models, self._rules(problem))
             best = min(pool.drained(_n_sweeps(problem), races=True), key=lambda end: end.objective)
         return starts.lifted(best.factors)

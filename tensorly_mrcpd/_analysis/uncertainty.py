@@ -37,7 +37,7 @@ class StandardErrors(NamedTuple):
     def of(cls, weights: Array, entries: Array, matrix: GaussNewton) -> StandardErrors:
         """From variances. Those of the entries are shaped like a step."""
         roots = np.sqrt(np.maximum(entries, 0))
-        return cls(np.sqrt(weights), [roots[:, cut] for cut in matrix.cuts])
+        return cls(np.sqrt(np.maximum(weights, 0)), [roots[:, cut] for cut in matrix.cuts])
 
 
 class Curvature(NamedTuple):

@@ -118,5 +118,5 @@ def _peak_bound(model: Factors, sides: Sides) -> float:
     """By Cauchy and Schwarz, from the factors alone."""
     left, right = merged_sides([tl.abs(factor) ** 2 for factor in model], sides)
     # The bound is tighter if each component is as large on one side as on the other.
-    ratios = tl.sqrt(nonzero(tl.sum(right, axis=1)) / nonzero(tl.sum(left, axis=1)))
+    ratios = tl.sqrt(nonzero(tl.sum(right, axis=1))) / tl.sqrt(nonzero(tl.sum(left, axis=1)))
     return math.sqrt(float(to_host(tl.max(ratios @ left) * tl.max((1 / ratios) @ right))))

@@ -202,3 +202,12 @@ def test_a_path_through_sparse_nonnegative_data_finds_their_rank_with_few_sample
 def test_a_sweep_has_a_fits_limit_on_the_rank(ranks):
     with pytest.raises(ValueError, match="at most 10000"):
         sweep_ranks(np.ones((4, 5, 6)), ranks)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_ranks_above_an_exact_one_add_only_zeros(dtype):
+    tensor = planted((9, 10, 11), 2)[0].astype(dtype)
+    sweep = sweep_ranks(tensor, [1, 2, 4], mask=hide(tensor.shape, 0.3))
+    assert sweep.best_rank == 2
+    assert sweep.errors[2] == sweep.errors[1] < 100 * np.finfo(dtype).eps
+    assert not sweep.models[4].factors[0][:, 2:].any()
