@@ -99,15 +99,22 @@ def rank_estimate(source: Source, limit: int, rng: np.random.Generator) -> RankE
             estimate = _over_gaps(data, estimate, limit, rng)
         if not (estimate.is_clear and estimate.rank) or len(source.shape) == 2:
             return estimate
-        if not data.masked:
-            # Modes of low rank that share a side hide components, so ask for a second opinion.
-            other = data.refolded(_exchanged(data, source.order))
-            second = _under_even_noise(other, limit, rng)
-            if second.is_clear and second.rank == estimate.rank:
-                return estimate
-            if second.is_clear and second.rank > estimate.rank and not estimate.is_scaled:
-                return second if _has_cp_model(other, second.rank, rng) else estimate
-        return estimate if _has_cp_model(data, estimate.rank, rng) else _doubted(estimate)
+        return _confirmed(data, estimate, limit, rng)
+
+
+def _confirmed(
+    data: Streamed, estimate: RankEstimate, limit: int, rng: np.random.Generator
+) -> RankEstimate:
+    """By a second unfolding, or else by a fit. Modes of low rank on one side hide components."""
+    if not data.masked:
+        other = data.refolded(_exchanged(data, data.source.order))
+        second = _under_even_noise(other, limit, rng)
+        if second.is_clear and second.rank == estimate.rank:
+            return estimate
+        is_higher = second.is_clear and second.rank > estimate.rank and not estimate.is_scaled
+        if is_higher and _has_cp_model(other, second.rank, rng):
+            return second
+    return estimate if _has_cp_model(data, estimate.rank, rng) else _doubted(estimate)
 
 
 def _has_cp_model(data: Streamed, rank: int, rng: np.random.Generator) -> bool:

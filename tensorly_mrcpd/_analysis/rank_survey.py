@@ -16,6 +16,7 @@ from .._data.streamed import Streamed
 from .._fit.minimize import Minimizer, Ridge
 from .._fit.output import Output
 from .._fit.problem import Problem
+from .._fit.revival import vanished
 from .._fit.soundness import FlawMonitor, Soundness
 from .._optimize.newton_als import Hints
 from .best_rank import with_best_rank
@@ -85,6 +86,9 @@ def _core_consistency(data: Streamed, factors: Factors) -> float:
     rank, order = factors[0].shape[0], len(factors)
     if rank**order > _MAX_CORE_ENTRIES:
         return math.nan
+    # A component that has all but vanished would have a huge inverse.
+    counts = data.context.real.cast(~vanished(factors)[:, None])
+    factors = [factor * counts for factor in factors]
     data = data.filled(factors) if data.masked else data
     inverses = [least_squares(factor, conj(factor)) for factor in balanced(factors)]
     side = data.short_side

@@ -9,8 +9,11 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import floating_dtype, to_host
+from .._base.warn import warn
 from .containers import Labelled, comes_from, is_device_array, is_stored, stored_chunk, unwrapped
 from .encoding import Encoding, encoding_of
+
+_MAX_CODES = 10
 
 
 class Decoded:
@@ -32,7 +35,19 @@ def decoded(tensor: Any) -> Any:
     if _holds_arrays_with_gaps(tensor):
         return _stacked(tensor)
     values = unwrapped(tensor, "tensor")
-    return under(encoding_of(tensor), values)
+    found = under(encoding_of(tensor), values)
+    if np.ma.isMA(found) and not np.ma.isMA(values):
+        _warn_if_range_is_stale(found)
+    return found
+
+
+def _warn_if_range_is_stale(found: np.ma.MaskedArray) -> None:
+    """An array in memory may have been changed in place. A file marks its gaps by a few codes."""
+    if len(np.unique(found.data[found.mask])) > _MAX_CODES:
+        warn(
+            f"{found.mask.sum()} entries lie outside the tensor's valid range, and count as gaps. "
+            "If you have changed its values, pass tensor.values, or drop those attributes."
+        )
 
 
 def under(encoding: Encoding, values: Any) -> Any:
@@ -57,9 +72,7 @@ def loaded(values: Any) -> np.ndarray:
 def _holds_arrays_with_gaps(nested: Any) -> bool:
     """NumPy would drop their masks and attributes as it joined them."""
     return isinstance(nested, list | tuple) and any(
-        np.ma.isMA(item)
-        or _holds_arrays_with_gaps(item)
-        or (hasattr(item, "attrs") | hasattr(item, "ncattrs") and not encoding_of(item).is_plain)
+        np.ma.isMA(item) or _holds_arrays_with_gaps(item) or not encoding_of(item).is_plain
         for item in nested
         if not isinstance(item, float | int)
     )

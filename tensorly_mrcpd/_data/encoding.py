@@ -137,12 +137,9 @@ def _declared(attributes: Mapping[str, Any], dtype: np.dtype[Any], own_fill: Any
     (scale, *_), (offset, *_) = numbers("scale_factor") or [1], numbers("add_offset") or [0]
     is_unsigned = dtype.kind == "i" and "true" in str(attributes.get("_Unsigned")).lower()
     fills = [*numbers("_FillValue"), *numbers("missing_value"), *_numbers(own_fill)]
-    both = numbers("valid_range")
-    ends = (
-        both
-        if len(both) == 2
-        else [*(numbers("valid_min")[:1] or [None]), *(numbers("valid_max")[:1] or [None])]
-    )
+    ends = numbers("valid_range")
+    if len(ends) != 2:
+        ends = [next(iter(numbers(name)), None) for name in ("valid_min", "valid_max")]
     if is_unsigned:
         n_values, dtype = 256**dtype.itemsize, np.dtype(dtype.str.replace("i", "u"))
         fills, ends = (

@@ -43,6 +43,7 @@ class Sweeper:
         in_turn = sorted((0, 1), key=lambda side: min(data.sides[side]))
         self._sides = [side for side in in_turn if not rules.fixed.issuperset(data.sides[side])]
         self._follow(rules)
+        self._is_coupled = any(one and one.couples_rows for one in rules.constraints)
         # So close to an exact fit, a difference of energies is mostly rounding noise.
         self._noisy_share = max(1e4 * data.eps, 1e-10)
         self._latest: dict[int, tuple[Factors, Products]] = {}
@@ -58,10 +59,11 @@ class Sweeper:
             factors, squared_errors = self._imputing_sweep(self._masked, factors)
         else:
             factors, squared_errors = self._exact_sweep(factors, self._sides[: 1 if is_half else 2])
+        # Orthogonality can all but zero a vector, and the others would then grow without end.
+        if (balance and self.rules.ridge) or self._is_coupled:
+            factors = balanced_within(factors, self.rules)
         if not self.rules.is_penalised:
             return Swept(factors, squared_errors, squared_errors)
-        if balance and self.rules.ridge:
-            factors = balanced_within(factors, self.rules)
         return Swept(factors, squared_errors, squared_errors + penalties(factors, self.rules))
 
     def set_ridge(self, ridge: float) -> None:

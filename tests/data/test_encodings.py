@@ -100,6 +100,10 @@ def test_a_range_does_not_outlive_arithmetic(tmp_path):
     with xr.set_options(keep_attrs=True):
         centred = xr.load_dataarray(path).where(SEEN) - 2
     assert MRCPD(1, mask="finite").fit(centred).report_.observed == SEEN.mean()
+    in_place = xr.load_dataarray(path)
+    in_place.values -= 2
+    with pytest.warns(UserWarning, match="outside the tensor's valid range"):
+        mrcpd(in_place, 1)
 
 
 FORMATS = [{"zarr_format": n} for n in (2, 3)] if hasattr(zarr, "create_array") else [{}]

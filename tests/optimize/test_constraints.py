@@ -213,3 +213,10 @@ def test_orthogonalising_does_not_undo_a_fitted_start(constraint):
     for init in ("svd", model):
         turned = mrcpd(NOISY, RANK, 3, init, orthogonalise=2, constraint=constraint)
         assert error(NOISY, turned) <= (1 + 1e-6) * error(NOISY, model)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_surplus_orthogonal_components_keep_their_scale(seed):
+    tensor = compose(draw_factors((6, 6, 5, 9), 2, seed, "positive"))
+    model = mrcpd(tensor, 4, constraint={0: "orthogonal"})
+    assert max(np.abs(factor).max() for factor in model.factors) < 10
