@@ -20,6 +20,8 @@ from .rank_sweep import SAME_COMPONENTS, RankSweep
 _SIGNIFICANT = 25
 _ELBOW = 5.0
 _CONSISTENT_CORE = 50
+# A held-out error above this is hardly below that of predicting zero.
+_NO_BETTER = 0.9
 
 NOISE = "no rank predicts held-out entries better than zero does, so the data look like noise"
 
@@ -32,7 +34,7 @@ def with_best_rank(
         return _unclear(sweep, "too few entries can be held out")
     # Fits that end in unlike minima differ by about the noise that one component takes up.
     gains = _gains(sweep, max(_SIGNIFICANT, n_rows / (N_FOLDS - 1)) / n_held_out, eps)
-    if not gains.any():
+    if sweep.ranks[0] == 1 and not gains.any() and min(sweep.held_out_errors) > _NO_BETTER:
         return _unclear(sweep, NOISE)
     later = np.array([gains[at + 1 :].max(initial=0.0) for at in range(len(gains))])
     # The first component of uncentred data always gains much, so it is best only if alone.
@@ -79,9 +81,8 @@ def _flaw(sweep: RankSweep, at: int, n_samples: int, is_elbow: bool, later: floa
     if _can_split(sweep, at, n_samples):
         return "two halves of the samples give other components"
     # Once the held-out error has bottomed out, the core has nothing to add.
-    is_plain = (not later and at < len(sweep.ranks) - 1) or not sweep.core_consistency[
-        at
-    ] < _CONSISTENT_CORE
+    has_bottomed = not later and at < len(sweep.ranks) - 1
+    is_plain = has_bottomed or not sweep.core_consistency[at] < _CONSISTENT_CORE
     is_confirmed = is_elbow and is_plain and not sweep.agreement[at] < SAME_COMPONENTS
     return None if is_confirmed else "there are too few samples to confirm it"
 
@@ -104,7 +105,7 @@ def _chosen(
         )
     halves = f"two halves of the samples give the same components ({sweep.split_half[at]:.3f})"
     if not sweep.split_half[at] >= SAME_COMPONENTS:
-        halves = f"its starts agree, though {n_samples} samples are too few to split"
+        halves = f"nothing speaks against it, though {n_samples} samples are too few to split"
     reason = f"it lowers the held-out error by {gain:.1%}, {beyond}, and {halves}"
     return replace(
         sweep, best_rank=sweep.ranks[at], reason=f"Rank {sweep.ranks[at]} is best: {reason}."

@@ -61,8 +61,8 @@ class Resampling(Displayed):
     def interval(self, level: float = 0.95) -> tuple[CPTensor, CPTensor]:
         """The lower and the upper end of a confidence interval for every loading and weight.
 
-        A bootstrap gives percentiles, widened for the number of samples as Student's t is
-        (Hesterberg, 2015). The others give the estimate plus and minus t standard errors.
+        A bootstrap gives percentiles, widened for the number of samples as Student's t is.
+        The others give the estimate plus and minus t standard errors.
         Of complex loadings, the interval is for the modulus.
         """
         if not isinstance(level, numbers.Real) or not 0 < level < 1:

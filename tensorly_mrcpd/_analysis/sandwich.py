@@ -1,8 +1,7 @@
 """Standard errors for independent samples, whatever the noise within each is like.
 
-The loadings have covariance H⁺ (Σ gᵢgᵢᴴ) H⁺, where gᵢ is sample i's gradient (Huber, 1967). A
-sample pulls the fit towards itself, so gᵢ is divided by one minus its leverage, as for HC3
-(MacKinnon and White, 1985).
+The loadings have covariance H⁺ (Σ gᵢgᵢᴴ) H⁺, where gᵢ is sample i's gradient. A sample pulls the
+fit towards itself, so gᵢ is divided by one minus its leverage, as for the estimator known as HC3.
 
 A sample's scores have a further error from its own noise. What of that noise resembles a component
 leaves no residual, so its size is inferred from the rest, as if the correlation were separable.

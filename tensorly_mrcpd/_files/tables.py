@@ -149,7 +149,7 @@ def _header_row(rows: _Rows, request: Request) -> int:
     usual = sorted(widths)[len(widths) // 2] if widths else 0
     if usual < 3:
         raise Refusal(
-            "is not a long table, with a column for each mode and one for the values; nor is it a "
+            "is not a long table, with a column for each mode and one for the values, and not a "
             "whole .npy, .npz, .mat, HDF5, netCDF or Zarr file"
         )
     is_data = (
