@@ -18,7 +18,7 @@ from ._api.axes import draw_columns
 from ._api.estimator import MRCPD
 from ._api.ranks import checked_estimate
 from ._base import checks
-from ._base.arrays import to_host
+from ._base.arrays import real_or_modulus, to_host
 from ._base.backends.interface import Tensor
 from ._base.linalg import nonzero
 from ._data.containers import Labels
@@ -236,7 +236,7 @@ def factors(
     for mode, (ax, name) in enumerate(zip(axes, map(str, names), strict=True)):
         columns = to_host(cp.factors[mode])
         lengths = nonzero(np.linalg.norm(columns, axis=0))
-        columns = _real(columns) / lengths
+        columns = real_or_modulus(columns) / lengths
         ticks = ticks_of(labels, name, mode, len(columns))
         draw_columns(ax, name, ticks, columns, None if ends is None else ends[mode] / lengths)
     axes[0].set_ylabel("loading")
@@ -270,7 +270,7 @@ def _intervals(errors: Any, model: Any, cp: CPTensor) -> list[np.ndarray] | None
     errors = model.standard_errors() if errors is True else CPTensor(errors)
     _require_like(errors, cp)
     return [
-        _real(to_host(factor)) + np.multiply.outer([-_SPREAD, _SPREAD], to_host(error))
+        real_or_modulus(to_host(factor)) + np.multiply.outer([-_SPREAD, _SPREAD], to_host(error))
         for factor, error in zip(cp.factors, errors.factors, strict=True)
     ]
 
@@ -278,10 +278,6 @@ def _intervals(errors: Any, model: Any, cp: CPTensor) -> list[np.ndarray] | None
 def _require_like(errors: CPTensor, cp: CPTensor) -> None:
     if (errors.shape, errors.rank) != (cp.shape, cp.rank):
         raise ValueError(f"errors must be shaped like the model, {cp.shape} at rank {cp.rank}.")
-
-
-def _real(columns: np.ndarray) -> np.ndarray:
-    return np.abs(columns) if np.iscomplexobj(columns) else columns
 
 
 def influence(estimator: MRCPD, mode: int | str = 0, ax: Axes | None = None) -> Axes:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import to_host
-from .._data.containers import Labels, comes_from, is_device_array
+from .._data.containers import Labels, comes_from, is_device_array, is_xarray
 from .._data.masks import checked_mask
 from .labels import distinct, labels_of
 
@@ -21,13 +21,9 @@ def like_the_fitted(
         return _like_the_frame(tensor, mask, labels, mode)
     if not names:
         return tensor, mask
-    if not _is_labelled(tensor):
-        return tensor, _arranged(mask, None, names, labels, mode)[0] if _is_labelled(mask) else mask
+    if not is_xarray(tensor):
+        return tensor, _arranged(mask, None, names, labels, mode)[0] if is_xarray(mask) else mask
     return _arranged(tensor, mask, names, labels, mode)
-
-
-def _is_labelled(array: Any) -> bool:
-    return comes_from(array, "xarray") and hasattr(array, "shape")
 
 
 def _arranged(

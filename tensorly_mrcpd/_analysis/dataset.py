@@ -10,7 +10,7 @@ from tensorly.cp_tensor import CPTensor
 
 from .._base.arrays import to_host
 from .._data.containers import Labels
-from .labels import distinct
+from .labels import names_of_modes
 from .report import Report
 
 
@@ -26,7 +26,7 @@ def as_dataset(
         from .savable import savable_dataset
     except ImportError as error:
         raise ImportError("to_xarray needs xarray; run `pip install xarray`.") from error
-    names = distinct(report.plan.mode_names or (f"mode_{m}" for m in range(len(model.factors))))
+    names = names_of_modes(report.plan)
     variables: dict[str, Any] = {}
 
     def ours(name: str) -> str:

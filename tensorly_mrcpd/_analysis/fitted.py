@@ -48,7 +48,7 @@ class Fitted:
             rows = self._at_minimum()
             curvature = curvature_at(problem.data, rows, problem.rules, undetermined)
             if sample_mode is None:
-                found = white_noise_errors(curvature, self._error())
+                found = white_noise_errors(curvature, self._error)
             else:
                 found = sandwich_errors(problem, rows, curvature, sample_mode)
         weights, factors = (abs(to_host(self._model.weights)), map(to_host, self._model.factors))
@@ -60,18 +60,18 @@ class Fitted:
 
     def has_white_residual(self) -> bool:
         with self._problem.data.context.activated():
-            return is_white(self._problem.data, self._rows, self._error())
+            return is_white(self._problem.data, self._rows, self._error)
 
     def residual_shares(self) -> list[np.ndarray]:
         """For each mode, each slice's share of the squared residual."""
-        return [misfit / (misfit.sum() or 1.0) for misfit in self._misfits]
+        return [misfit / (misfit.sum() or 1.0) for misfit in self._misfits_of(self._rows)]
 
     def relative_residuals(self) -> list[np.ndarray]:
         """For each mode, each slice's relative error; NaN for one with nothing but zeros."""
         energies = self._misfits_of([0 * factor for factor in self._rows])
         return [
             np.sqrt(misfit / np.where(energy > 0, energy, np.nan))
-            for misfit, energy in zip(self._misfits, energies, strict=True)
+            for misfit, energy in zip(self._misfits_of(self._rows), energies, strict=True)
         ]
 
     def resampled(self, design: Design, rng: np.random.Generator, monitor: Monitor) -> Resampling:
@@ -84,21 +84,18 @@ class Fitted:
         """With the scales that the fit had, before the user's normalisation."""
         return balanced_within(self._rows, self._problem.rules)
 
-    @functools.cached_property
-    def _misfits(self) -> list[np.ndarray]:
-        return self._misfits_of(self._rows)
-
     def _misfits_of(self, model: Factors) -> list[np.ndarray]:
         data = self._problem.data
         with data.context.activated():
             return data.slice_misfits(*merged_sides(model, data.sides))
 
+    @functools.cached_property
     def _error(self) -> float:
         return self._problem.data.error_of(self._rows)
 
     def require_same_data(self) -> None:
         with self._problem.data.context.activated():
-            error, reported = self._error(), self._report.error
+            error, reported = self._error, self._report.error
         if abs(error - reported) > 10 * math.sqrt(self._problem.data.eps) + 1e-4 * error:
             raise ValueError(
                 f"The model's error on the tensor is now {error:.6g}, not {reported:.6g}, "

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._data.containers import Labelled, Labels, comes_from
+from .._reduction.plan import Plan
 
 
 def labels_of(tensor: Any) -> Labels:
@@ -34,6 +35,11 @@ def distinct(names: Iterable[Any]) -> list[str]:
     for name in names:
         found.append(unused(str(name), found))
     return found
+
+
+def names_of_modes(plan: Plan) -> list[str]:
+    """As saved models have them."""
+    return distinct(plan.mode_names or (f"mode_{mode}" for mode in range(len(plan.shape))))
 
 
 def unused(name: str, taken: Collection[str]) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 from tensorly.cp_tensor import CPTensor
 
-from .._base.arrays import to_host
+from .._base.arrays import real_or_modulus, to_host
 from .._base.backends import switched_to
 from .._base.backends.numpy import HOST
 from .._base.context import Context
@@ -71,14 +71,16 @@ class Resampling(Displayed):
         reach = stdtrit(n_groups - 1, (1 + level) / 2)
         if self.method == "bootstrap":
             tail = ndtr(-reach * np.sqrt(n_groups / (n_groups - 1)))
-            stacks = (_real(np.array(s)) for s in zip(*map(_parts, self.models), strict=True))
+            stacks = (
+                real_or_modulus(np.array(s)) for s in zip(*map(_parts, self.models), strict=True)
+            )
             ends = [
                 np.where(np.isinf(error), np.multiply.outer([-1, 1], error), percentiles)
                 for error, stack in zip(errors, stacks, strict=True)
                 for percentiles in [np.quantile(stack, [tail, 1 - tail], axis=0)]
             ]
         else:
-            centres = map(_real, _parts(self._model))
+            centres = map(real_or_modulus, _parts(self._model))
             ends = [
                 centre + np.multiply.outer([-reach, reach], error)
                 for centre, error in zip(centres, errors, strict=True)
@@ -164,10 +166,6 @@ def _matched(
 
 def _parts(model: CPTensor) -> list[np.ndarray]:
     return [to_host(part) for part in (model.weights, *model.factors)]
-
-
-def _real(values: np.ndarray) -> np.ndarray:
-    return abs(values) if np.iscomplexobj(values) else values
 
 
 def _as_model(parts: Iterable[np.ndarray], context: Context) -> CPTensor:

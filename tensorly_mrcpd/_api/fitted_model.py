@@ -274,8 +274,8 @@ class FittedModel:
     def _recalled(self, method: Callable[..., Any], *arguments: int) -> Any:
         key, known = " ".join([method.__name__, *map(str, arguments)]), self._known or {}
         if key not in known:
-            self._known = known | {key: method(self._fitted(), *arguments)}
-        return (self._known or known)[key]
+            self._known = known = known | {key: method(self._fitted(), *arguments)}
+        return known[key]
 
     def _fitted(self) -> Fitted:
         model = self._model()

@@ -48,6 +48,11 @@ def real(tensor: Tensor) -> Tensor:
     return tensor.real if _is_complex(tensor.dtype) else tensor
 
 
+def real_or_modulus(values: np.ndarray) -> np.ndarray:
+    """How loadings are shown: real ones with their signs, and complex ones by their size."""
+    return np.abs(values) if np.iscomplexobj(values) else values
+
+
 def positive_part(tensor: Tensor) -> Tensor:
     """``tl.clip(tensor, 0, None)``, whose overhead on NumPy would dominate a small update."""
     return np.maximum(tensor, 0) if type(tensor) is np.ndarray else tl.clip(tensor, 0, None)

@@ -14,7 +14,7 @@ from tensorly.cp_tensor import CPTensor
 
 from .._analysis.fitted import Fitted
 from .._analysis.influence import leverage
-from .._analysis.labels import distinct, ticks_of
+from .._analysis.labels import names_of_modes, ticks_of
 from .._api.estimator import MRCPD
 from .._files import archive, loadings
 from .._files.targets import Target
@@ -62,13 +62,8 @@ class Outputs:
 
 
 def ticks_by_mode(estimator: MRCPD) -> list[np.ndarray]:
-    sizes = zip(_mode_names(estimator), estimator.decomposition_.shape, strict=True)
+    sizes = zip(names_of_modes(estimator.report_.plan), estimator.decomposition_.shape, strict=True)
     return [ticks_of(estimator._labels, name, mode, n) for mode, (name, n) in enumerate(sizes)]
-
-
-def _mode_names(estimator: MRCPD) -> list[str]:
-    plan = estimator.report_.plan
-    return distinct(plan.mode_names or (f"mode_{mode}" for mode in range(len(plan.shape))))
 
 
 def _errors(estimator: MRCPD, sample_mode: int | None) -> CPTensor | None:
@@ -90,7 +85,7 @@ def _save_loadings(estimator: MRCPD, errors: CPTensor | None, out: Path) -> str:
             }
     columns["leverage"] = list(map(leverage, model.factors))
     columns["relative_residual"] = estimator._recalled(Fitted.relative_residuals)
-    loadings.save(_mode_names(estimator), ticks_by_mode(estimator), columns, out)
+    loadings.save(names_of_modes(estimator.report_.plan), ticks_by_mode(estimator), columns, out)
     return "the loadings"
 
 

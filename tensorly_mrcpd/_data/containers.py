@@ -66,6 +66,11 @@ def comes_from(array: Any, *packages: str) -> bool:
     )
 
 
+def is_xarray(array: Any) -> bool:
+    """One array, and not a Dataset or a tree of them."""
+    return comes_from(array, "xarray") and hasattr(array, "shape")
+
+
 def is_device_array(array: Any) -> bool:
     return bool(tl.is_tensor(array)) and tl.get_backend() != "numpy"
 

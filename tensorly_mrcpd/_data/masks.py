@@ -12,7 +12,7 @@ from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
 from .._base.context import Context
 from .._base.modes import Modes
-from .containers import comes_from, is_device_array, unwrapped
+from .containers import comes_from, is_device_array, is_xarray, unwrapped
 from .decoded import Decoded, loaded
 
 
@@ -83,8 +83,7 @@ def _aligned(mask: Any, tensor: Any) -> Any:
         and mask.ndim == tensor.ndim == 2
     ):
         return mask.iloc[tuple(map(_positions, mask.axes, tensor.axes, ("index", "columns")))]
-    is_labelled = all(comes_from(x, "xarray") and hasattr(x, "shape") for x in (mask, tensor))
-    if not is_labelled or len(set(tensor.dims)) < tensor.ndim:
+    if not (is_xarray(mask) and is_xarray(tensor)) or len(set(tensor.dims)) < tensor.ndim:
         return mask
     mask = _with_known_dims(mask, tensor)
     pairs = {name: _shared_labels(mask, tensor, name) for name in mask.dims}

@@ -21,8 +21,11 @@ class Target(NamedTuple):
         flag, out = self.flag, self.path
         if out.is_dir() or not out.parent.is_dir():
             raise OSError(f"cannot write {out}: {flag} must name a file in a folder that exists")
-        is_source = source is not None and source.exists()
-        if source and is_source and source.resolve() in (out.resolve(), *out.resolve().parents):
+        if (
+            source
+            and source.exists()
+            and source.resolve() in (out.resolve(), *out.resolve().parents)
+        ):
             raise ValueError(f"{flag} {out} would overwrite the tensor; name another file")
         if out.exists() and not (out.is_file() and (not out.stat().st_size or self.is_ours(out))):
             raise ValueError(
