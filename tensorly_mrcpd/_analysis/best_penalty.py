@@ -11,11 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._fit.minimize import Minimizer, Ridge
+from .._fit.minimise import minimise
+from .._fit.minimum import Model
 from .._fit.pipeline import default_fit
+from .._fit.policy import as_asked
 from .._fit.problem import Problem
 from .._fit.schedule import DEFAULTS, Schedule
-from .._optimize.newton_als import Hints
 from .validation import HeldOut
 
 # Of σ²/τ², as in `ridge`.
@@ -47,10 +48,11 @@ def _errors(fold: HeldOut, penalties: np.ndarray) -> list[float]:
     def under(penalty: float) -> Problem:
         return replace(fold.training, given_rules=replace(fold.training.given_rules, ridge=penalty))
 
+    policy = as_asked(fold.training.schedule).hidden
     models = {_FIRST: default_fit(under(penalties[_FIRST])).factors}
     for at in sorted(range(len(penalties)), key=lambda at: abs(at - _FIRST))[1:]:
-        minimizer = Minimizer.for_start(under(penalties[at]))
-        with fold.training.data.context.activated():
-            minimizer.start_from(models[at + 1 if at < _FIRST else at - 1], Hints(), Ridge())
-            models[at] = minimizer.run().factors
+        problem, model = under(penalties[at]), Model(models[at + 1 if at < _FIRST else at - 1])
+        data, rules = problem.to_minimise, problem.striding_rules
+        with problem.data.context.activated():
+            models[at] = minimise(data, model, rules, policy, problem.new_budget()).factors
     return [fold.error_of(models[at]) for at in range(len(penalties))]

@@ -26,10 +26,12 @@ from .._data.given_models import WarmStart
 from .._data.source import Source
 from .._data.streamed import Streamed
 from .._data.tiles import Reader
-from .._fit.minimize import Minimizer, Minimum, Ridge
+from .._fit.minimise import minimise
+from .._fit.minimum import Minimum, Model
 from .._fit.output import Output
+from .._fit.policy import polish
 from .._fit.problem import Problem
-from .._fit.schedule import Schedule
+from .._fit.schedule import DEFAULTS
 from .._optimize.curvature import exact_quadratic
 from .._optimize.hessian import Hessian
 from .._optimize.implicit import HessianSolver
@@ -39,7 +41,7 @@ from .._optimize.tree import by_mode
 from .._optimize.updates import Rules, as_rows, merged_rows
 
 # The derivative is taken at the minimum itself, which a settled fit may be this far from.
-_TO_THE_END, _MAX_DISTANCE = Schedule(tol=1e-13, is_warm=True), 0.03
+_TO_THE_END, _MAX_DISTANCE = polish(1e-13), 0.03
 
 
 def with_gradient(
@@ -90,10 +92,9 @@ def _solver_at_minimum(
         return None, "a constraint other than 'nonnegative' is in force"
     if route.curvature != "newton" or (data.masked and not route.costs.masked):
         return None, "the model is too large for its Hessian"
-    quiet = replace(problem, monitor=Monitor(), schedule=_TO_THE_END)
-    minimizer = replace(Minimizer.of(quiet), rules=rules)
-    minimizer.start_from(end.factors, Hints(is_near=True), Ridge())
-    minimum = minimizer.run()
+    quiet = replace(problem, monitor=Monitor(), schedule=DEFAULTS)
+    near = Model(end.factors, hints=Hints(is_near=True))
+    minimum = minimise(quiet.to_minimise, near, rules, _TO_THE_END, quiet.new_budget())
     if not minimum.converged or largest_change(end.factors, minimum.factors) > _MAX_DISTANCE:
         return None, "it has not reached a minimum; raise n_iter_max, or set l2_reg"
     model = _scaled_like(minimum.factors, end.factors, free, rules)

@@ -13,11 +13,12 @@ from typing import NamedTuple
 
 import tensorly as tl
 
+from .._base.budget import Budget
 from .._base.linalg import Factors
 from .._data.streamed import Streamed
 from .._data.unfolding import Unfolding
 from .._fit.finish import converged, refined
-from .._fit.minimize import Minimum
+from .._fit.minimum import Minimum
 from .._fit.missing import ROUGH_MULTIPLE, unbiased
 from .._fit.pipeline import cold_start
 from .._fit.pool import Pool
@@ -50,12 +51,18 @@ class RankPath:
 
     def advance(self, rank: int) -> RankFit:
         problem = replace(self._highest, rank=rank)
+        budget = problem.new_budget()
         with problem.monitor.stage(f"rank {rank}"):
             if problem.data.masked and self._last:
                 self._compress(problem, unbiased(problem.data, self._last.factors))
-            best, *others = self._compared(problem) if self._n_starts else [self._best(problem)]
+                budget.spend(problem.route.work.compression())
+            best, *others = (
+                self._compared(problem, budget) if self._n_starts else [self._best(problem, budget)]
+            )
             start = Start(revived(problem, best, problem.start_rules), self._planner.plan())
-            self._last = self._still_exact(problem) or refined(problem, converged(problem, start))
+            self._last = self._still_exact(problem) or refined(
+                problem, converged(problem, start, budget), budget
+            )
         return RankFit(problem, self._last, others)
 
     def _still_exact(self, problem: Problem) -> Minimum | None:
@@ -73,10 +80,10 @@ class RankPath:
         self._complete = complete
         self._compressed, self._planner = compressed_and_planned(problem, complete, None)
 
-    def _best(self, problem: Problem) -> Factors:
+    def _best(self, problem: Problem, budget: Budget) -> Factors:
         """Two grown starts race two that can leave a poor minimum of the rank before behind."""
         if not self._last:
-            return cold_start(problem, self._method).factors
+            return cold_start(problem, self._method, budget).factors
         starts = self._starts(problem)
         with starts.data.context.activated():
             models = [
@@ -89,7 +96,7 @@ class RankPath:
             best = min(pool.drained(_n_sweeps(problem), races=True), key=lambda end: end.objective)
         return starts.lifted(best.factors)
 
-    def _compared(self, problem: Problem) -> list[Factors]:
+    def _compared(self, problem: Problem, budget: Budget) -> list[Factors]:
         """Where each start ends, the best first."""
         data, starts, rules = problem.data, self._starts(problem), self._rules(problem)
         with starts.data.context.activated():
@@ -103,7 +110,7 @@ class RankPath:
         if not data.masked:
             return models
         if data.mean_weight < _MOSTLY_DATA or not self._last:
-            models.append(self._best(problem))
+            models.append(self._best(problem, budget))
         return _ends(data, models, replace(rules, stride=1.0), _n_sweeps(problem))
 
     def _starts(self, problem: Problem) -> Starts:

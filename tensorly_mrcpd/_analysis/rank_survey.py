@@ -13,12 +13,13 @@ from .._base.arrays import conj, squared_norm, to_host
 from .._base.linalg import Factors, balanced, least_squares, transposed
 from .._base.models import agreement, is_degenerate
 from .._data.streamed import Streamed
-from .._fit.minimize import Minimizer, Ridge
+from .._fit.minimise import minimise
+from .._fit.minimum import Model
 from .._fit.output import Output
+from .._fit.policy import as_asked
 from .._fit.problem import Problem
 from .._fit.revival import vanished
-from .._fit.soundness import FlawMonitor, Soundness
-from .._optimize.newton_als import Hints
+from .._fit.soundness import Soundness
 from .best_rank import with_best_rank
 from .rank_path import RankFit, RankPath
 from .rank_sweep import RankSweep
@@ -75,9 +76,9 @@ def _degenerates(fit: RankFit) -> bool:
     if cause == "unreached":
         n_iter_max = _BUDGETS_FOR_VERDICT * schedule.n_iter_max
         problem = replace(fit.problem, schedule=replace(schedule, n_iter_max=n_iter_max))
-        minimizer = Minimizer.for_start(problem)
-        minimizer.start_from(model, Hints(), Ridge())
-        cause = FlawMonitor(Soundness.of(problem)).run(minimizer)[1]
+        policy, budget = as_asked(problem.schedule).hidden, problem.new_budget()
+        data, rules = problem.to_minimise, problem.striding_rules
+        cause = minimise(data, Model(model), rules, policy, budget, Soundness.of(problem)).flaw
     return cause == "cancellation" or is_degenerate(model)
 
 

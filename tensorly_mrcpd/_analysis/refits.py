@@ -17,13 +17,14 @@ from .._base.errors import NothingObserved
 from .._base.linalg import Factors, taken
 from .._base.monitor import Monitor
 from .._data.parts import with_samples
-from .._fit.finish import refined
-from .._fit.minimize import Minimum
+from .._fit.finish import past_saddle
+from .._fit.minimum import Minimum, Model
 from .._fit.pipeline import default_fit
+from .._fit.policy import polish
 from .._fit.problem import Problem
-from .._fit.starts import Start, plan_of_shape
+from .._fit.ridge import Ladder
+from .._fit.soundness import UNCHECKED
 from .._optimize.sweep import Sweeper, penalties
-from .._reduction.method import Method
 from .batch_refits import BatchRefitter, batch_size, turns
 from .designs import Design
 
@@ -31,7 +32,7 @@ _N_CHECKS = 3
 # A checked refit may move by this share of the refits' distance from the model.
 _TOLERATED = 0.25
 # The refits of a jackknife differ by less than a settled fit may be off, so go on for digits.
-_TOL = 1e-9
+_FOR_DIGITS = polish(1e-9)
 _MAX_SCORE_ROUNDS, _SCORES_SETTLED = 100, 1e-5
 
 
@@ -99,7 +100,7 @@ class _Refitter:
         data, mode = self._problem.data, self._mode
         indices = np.repeat(np.arange(len(counts)), counts)
         source = data.source if (counts == 1).all() else with_samples(data.source, mode, indices)
-        part = self._problem.on(source, is_warm=True, tol=_TOL, stabilize=False)
+        part = self._problem.on(source, stabilize=False)
         try:
             scale = data.unit / part.data.unit
         except NothingObserved:
@@ -125,12 +126,7 @@ class _Refitter:
 
 def _best_fit(part: Problem, start: Factors, searches: bool) -> Minimum:
     with part.data.context.activated():
-        plan = plan_of_shape(part, Method(part.data.source.home))
-        ends = [refined(part, Start(start, plan))]
-        if searches:
-            cold = default_fit(
-                replace(part, schedule=replace(part.schedule, is_warm=False, tol=None))
-            )
-            ends.append(cold)
+        ladder = Ladder(part, part.rules, _FOR_DIGITS, part.new_budget(), UNCHECKED)
+        ends = [past_saddle(ladder, Model(start)), *([default_fit(part)] if searches else [])]
         paid = [float(penalties([f[None] for f in end.factors], part.rules)[0]) for end in ends]
     return ends[int(np.argmin([end.error**2 + cost for end, cost in zip(ends, paid, strict=True)]))]

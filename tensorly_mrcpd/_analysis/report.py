@@ -10,7 +10,7 @@ from typing import Any
 from .._base.display import Displayed, Page, Table, shape_text
 from .._base.models import component_weights, is_alive, is_degenerate
 from .._base.monitor import Stage
-from .._fit.minimize import Minimum
+from .._fit.minimum import Minimum
 from .._fit.problem import Problem
 from .._fit.starts import Start
 from .._optimize.sweep import swept_once
@@ -190,7 +190,7 @@ def report_of(problem: Problem, start: Start, refined: Minimum) -> Report:
         error_bound=_error_bound(problem.rules, start, refined),
         converged=refined.converged,
         passes=problem.monitor.passes,
-        sweep_errors=tuple(refined.errors),
+        sweep_errors=refined.errors,
         degenerate=degenerate,
         unique=unique.holds,
         _uniqueness_is_proven=unique.is_proven,

@@ -14,26 +14,28 @@ from .._base.warn import warn
 from .._data.given_models import to_rows
 from .._data.source import Source
 from .._data.streamed import Streamed
-from .._fit.finish import refined
+from .._fit.minimise import minimise
+from .._fit.minimum import Model
 from .._fit.output import Output
+from .._fit.policy import polish
 from .._fit.problem import Problem
 from .._fit.schedule import Schedule
-from .._fit.starts import Start, plan_of_shape
 from .._optimize.updates import Rules
-from .._reduction.method import Method
 from .identifiability import undetermined_rows
 
 # A linear problem can afford to be solved to the end.
-_SCHEDULE = Schedule(n_iter_max=500, tol=1e-14, is_warm=True)
+_TO_THE_END = polish(1e-14, n_iter_max=500)
 
 
 def scores(source: Source, model: CPTensor, mode: int, rules: Rules) -> Tensor:
     """``rules`` fix every mode but ``mode``."""
-    problem = Problem.of(source, model.rank, rules, checks.generator(0), Monitor(), _SCHEDULE)
+    schedule = Schedule(_TO_THE_END.n_iter_max)
+    problem = Problem.of(source, model.rank, rules, checks.generator(0), Monitor(), schedule)
     data = problem.data
     rows, scales = _held_rows(model, mode, data)
     with data.context.activated():
-        end = refined(problem, Start(rows, plan_of_shape(problem, Method(source.home))))
+        budget = problem.new_budget()
+        end = minimise(problem.to_minimise, Model(rows), problem.rules, _TO_THE_END, budget)
         if rows_left := undetermined_rows(problem, end.factors, end.error).get(mode):
             warn(f"Too little is observed to determine the scores of samples {list(rows_left)}.")
         output = Output(data, rules)

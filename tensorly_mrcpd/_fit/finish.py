@@ -2,37 +2,43 @@
 
 from __future__ import annotations
 
+from .._base.budget import Budget
 from .._base.linalg import Factors
 from .._optimize.feasible import projected, within_radii
 from .._optimize.newton_als import Hints
 from .._optimize.sweep import balanced_within
-from .minimize import Minimizer, Minimum, Observer
+from .minimise import Observer
+from .minimum import Minimum, Model
+from .policy import as_asked
 from .problem import Problem
 from .revival import revived, vanished
-from .ridge import from_ridge, stabilized
+from .ridge import Ladder, from_ridge, stabilized
 from .soundness import Soundness
 from .starts import Start
 from .stopping import Reason
 
 
-def converged(problem: Problem, start: Start) -> Start:
+def converged(problem: Problem, start: Start, budget: Budget) -> Start:
     """Choose the ridge and find its minimum, so that the user's sweeps all share one objective."""
     route = problem.route
-    if start.hints.at_noise_floor or not (route.converges_first and problem.schedule.n_iter_max):
+    if start.hints.is_easy or not (route.converges_first and problem.schedule.n_iter_max):
         return start
     # However long the search was, its model is of little use before it has settled.
-    problem.budget.keep(1 / 2)
-    minimizer, soundness = Minimizer.for_start(problem), Soundness.of(problem)
+    budget.keep(1 / 2)
+    policy = as_asked(problem.schedule).hidden
+    ladder = Ladder(problem, problem.striding_rules, policy, budget, Soundness.of(problem))
+    climb = from_ridge if route.checks_cancellation and ladder.rules.is_smooth else stabilized
     with problem.monitor.stage("converge") as stage:
-        if route.checks_cancellation and minimizer.rules.is_smooth:
-            end = from_ridge(minimizer, soundness, start.factors, start.hints)
-        else:
-            end = stabilized(minimizer, soundness, start.factors, start.hints, start.ridge)
+        end = climb(ladder, start.model)
         stage.error = end.error
-    return start._replace(factors=end.factors, hints=end.hints, ridge=end.ridge, is_judged=True)
+    return start._replace(
+        factors=end.factors, hints=end.hints, ridge=end.ridge, own_flaws=("cancellation", "gaps")
+    )
 
 
-def refined(problem: Problem, start: Start, observer: Observer | None = None) -> Minimum:
+def refined(
+    problem: Problem, start: Start, budget: Budget, observer: Observer | None = None
+) -> Minimum:
     """The iterations that the user's options steer, and that a callback sees."""
     rules, schedule = problem.rules, problem.schedule
     start = start if schedule.is_warm else _under_own_rules(problem, start)
@@ -45,9 +51,11 @@ def refined(problem: Problem, start: Start, observer: Observer | None = None) ->
             error = observe(start.factors, error)[0] if observe else error
         if is_fixed or not schedule.n_iter_max:
             status: Reason | None = "settled" if is_fixed else None
-            end = Minimum(start.factors, [], error, status or "limit", status)
+            end = Minimum(start.factors, (), error, status or "limit", status)
         else:
-            end = _minimum(Minimizer.of(problem, observe), start)
+            soundness = _soundness_from(problem, start)
+            ladder = Ladder(problem, rules, as_asked(schedule), budget, soundness, observe)
+            end = past_saddle(ladder, start.model)
         stage.error = end.error
     return end._replace(factors=tidied(end.factors))
 
@@ -56,30 +64,29 @@ def unrefined(problem: Problem, start: Start, observer: Observer | None) -> Mini
     error = problem.data.error_of(start.factors)
     error = observer(start.factors, error)[0] if observer else error
     has_settled = start.reduction is None or start.reduction.converged
-    return Minimum(start.factors, [error], error, "unrefined", "settled" if has_settled else None)
+    return Minimum(start.factors, (error,), error, "unrefined", "settled" if has_settled else None)
 
 
-def _minimum(minimizer: Minimizer, start: Start) -> Minimum:
-    problem, model = minimizer.problem, start.factors
-    soundness = Soundness.of(problem)
-    # Components that leave only white noise are the data's own, however they cancel.
-    if start.is_judged or start.hints.at_noise_floor:
-        soundness = soundness.allowing(model, "cancellation")
-    if start.is_judged:
-        soundness = soundness.allowing(model, "gaps")
-    end = stabilized(minimizer, soundness, model, start.hints, start.ridge)
-    if not _is_at_saddle(minimizer, end):
+def past_saddle(ladder: Ladder, model: Model) -> Minimum:
+    """The first sound minimum at which no component has vanished without need."""
+    end = stabilized(ladder, model)
+    if not _is_at_saddle(ladder, end):
         return end
-    return stabilized(
-        minimizer, soundness, revived(problem, end.factors, problem.rules), Hints(), end.ridge
-    )
+    factors = revived(ladder.problem, end.factors, ladder.rules)
+    return stabilized(ladder, Model(factors, end.ridge, errors=end.errors))
 
 
-def _is_at_saddle(minimizer: Minimizer, end: Minimum) -> bool:
-    """Whether it stopped with a component that vanished, though no penalty asks for that."""
-    rules, has_stopped = minimizer.rules, end.reason in ("settled", "tolerance", "out of reach")
+def _soundness_from(problem: Problem, start: Start) -> Soundness:
+    soundness = Soundness.of(problem)
+    for flaw in start.own_flaws:
+        soundness = soundness.allowing(start.factors, flaw)
+    return soundness
+
+
+def _is_at_saddle(ladder: Ladder, end: Minimum) -> bool:
+    rules, has_stopped = ladder.rules, end.reason in ("settled", "tolerance", "out of reach")
     is_plain = not (rules.is_penalised or end.ridge.multiple or end.status == "exact")
-    can_go_on = minimizer.n_left and len(end.factors) - len(rules.fixed) > 1
+    can_go_on = not ladder.is_over(end) and len(end.factors) - len(rules.fixed) > 1
     return bool(has_stopped and is_plain and can_go_on and vanished(end.factors).any())
 
 

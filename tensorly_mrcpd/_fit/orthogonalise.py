@@ -6,20 +6,19 @@ import numpy as np
 
 from .._base.linalg import Factors, orthonormal
 from .._base.models import batch_of
-from .._optimize.newton_als import NewtonALS
+from .._optimize.newton_als import Iteration, NewtonALS
 from .._optimize.updates import Rules
 
 
-def sweep_orthogonalised(method: NewtonALS, is_first: bool) -> bool:
+def sweep_orthogonalised(method: NewtonALS, is_first: bool) -> tuple[Iteration, bool]:
     """Say whether to go on so: not if the first such sweep does worse than the start itself."""
     descent, start, everywhere = method.descent, method.descent.model(), np.array([True])
     descent.restart(everywhere, batch_of(_orthogonalised(start, descent.sweeper.rules)))
-    method.advance()
+    iteration = method.advance()
     if not is_first or descent.squared_errors[0] <= descent.data.error_of(start) ** 2:
-        return True
+        return iteration, True
     descent.restart(everywhere, batch_of(start))
-    method.advance()
-    return False
+    return method.advance(), False
 
 
 def _orthogonalised(factors: Factors, rules: Rules) -> Factors:

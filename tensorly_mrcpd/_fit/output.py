@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +23,7 @@ from .._data.streamed import Streamed
 from .._data.tiles import Reader
 from .._optimize.constraints import Constraint
 from .._optimize.updates import Rules
-from .minimize import Observer
+from .minimise import Observer
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Output:
         """A copy with the tensor's backend, type and device."""
         return self._home.copy(tensor, self.data.context)
 
-    def errors(self, errors: list[float]) -> list[Tensor]:
+    def errors(self, errors: Sequence[float]) -> list[Tensor]:
         """Scalars of the backend, as `parafac` gives."""
         real = self._home.real
         return [

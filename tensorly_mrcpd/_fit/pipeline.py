@@ -8,10 +8,11 @@ All of them run with the context of ``problem.data`` active.
 
 from __future__ import annotations
 
+from .._base.budget import Budget
 from .._reduction.method import Method
 from .exact_model import exact_model
 from .finish import converged, refined, unrefined
-from .minimize import Minimum
+from .minimum import Minimum
 from .missing import start_over_gaps
 from .output import Output
 from .problem import Problem
@@ -22,30 +23,33 @@ from .tall import tall_start
 
 
 def fit(problem: Problem, method: Method, output: Output) -> tuple[Start, Minimum]:
+    observer = output.observer
     if output.given is not None:
         start = warm_start(problem, method, output.given)
-    elif problem.route.start == "exact" and (exact := exact_model(problem)):
+        return start, refined(problem, start, problem.new_budget(), observer)
+    if problem.route.start == "exact" and (exact := exact_model(problem)):
         start = Start(problem.tidied(exact), plan_of_shape(problem, method))
-        return start, unrefined(problem, start, output.observer)._replace(reason="exact")
-    elif not method.refine:
+        return start, unrefined(problem, start, observer)._replace(reason="exact")
+    if not method.refine:
         start = published(problem, method)
-        return start, unrefined(problem, start, output.observer)
-    else:
-        start = converged(problem, cold_start(problem, method))
-    return start, refined(problem, start, output.observer)
+        return start, unrefined(problem, start, observer)
+    budget = problem.new_budget()
+    start = converged(problem, cold_start(problem, method, budget), budget)
+    return start, refined(problem, start, budget, observer)
 
 
-def cold_start(problem: Problem, method: Method) -> Start:
+def cold_start(problem: Problem, method: Method, budget: Budget) -> Start:
     data = problem.data
     if problem.route.start == "tall" and (start := tall_start(problem, method)):
         return start
     if data.masked and data.energy and problem.schedule.n_imputations:
-        return start_over_gaps(problem, method)
-    return searched(problem, method, data.completed())
+        return start_over_gaps(problem, method, budget)
+    return searched(problem, method, data.completed(), budget)
 
 
 def default_fit(problem: Problem) -> Minimum:
     """A cold fit by the default method, for a problem that has no fixed modes."""
     with problem.data.context.activated():
-        start = cold_start(problem, Method(problem.data.source.home))
-        return refined(problem, converged(problem, start))
+        budget = problem.new_budget()
+        start = cold_start(problem, Method(problem.data.source.home), budget)
+        return refined(problem, converged(problem, start, budget), budget)

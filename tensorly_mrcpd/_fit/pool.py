@@ -16,6 +16,7 @@ from .._base.linalg import Factors
 from .._base.models import batch_of
 from .._data.unfolding import Unfolding
 from .._optimize.descent import Descent
+from .._optimize.sweep import Sweeper
 from .._optimize.updates import Rules
 from .route import ROUND
 from .stopping import Progress, Tolerances, convergence_status
@@ -41,7 +42,7 @@ def best_of(candidates: Iterable[Candidate], other: Candidate | None) -> Candida
 
 class Pool:
     def __init__(self, data: Unfolding, starts: Sequence[Factors], rules: Rules) -> None:
-        self.descent = Descent(data, batch_of(*starts), rules)
+        self.descent = Descent(Sweeper(data, len(starts[0][0]), rules), batch_of(*starts))
         self.descent.step()
 
     def advance(self, target: float | None, at_noise_floor: bool = False) -> np.ndarray:

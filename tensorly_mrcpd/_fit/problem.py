@@ -4,25 +4,45 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.budget import Budget
+from .._base.budget import Budget, Costs
 from .._base.linalg import Factors, balanced
 from .._base.models import strongest_first
 from .._base.modes import Groups
 from .._base.monitor import Monitor
 from .._data.source import Source
 from .._data.streamed import Streamed, streamed_for
+from .._data.unfolding import Unfolding
 from .._optimize.constraints import Constraints
 from .._optimize.feasible import with_positive_lean
+from .._optimize.local_models import Curvature
 from .._optimize.updates import Rules
 from .._reduction.algorithm import ModeReduction
 from .._reduction.method import Method
 from .route import Mask, Route, Storage, choose_route, needs_evenness
 from .schedule import DEFAULTS, Schedule
+
+
+class Data(NamedTuple):
+    """A tensor as `minimise` sees it: the user's, or a compression of that."""
+
+    unfolding: Unfolding
+    costs: Costs
+    curvature: Curvature
+    passes_are_expensive: bool
+    noise_ridge: Callable[[float], float]
+    monitor: Monitor
+    lost: float = 0.0
+    """The energy that it lacks of the user's tensor."""
+
+    def record(self, error: float, is_shown: bool) -> None:
+        overall = math.hypot(self.lost**0.5, error)
+        (self.monitor.count_sweep if is_shown else self.monitor.note)(overall)
 
 
 @dataclass(frozen=True)
@@ -63,8 +83,14 @@ class Problem:
         storage = Storage(data.sides, source.in_memory, source.is_dask)
         return choose_route(data.shape, self.rank, mask, self.given_rules, storage, self.schedule)
 
-    @functools.cached_property
-    def budget(self) -> Budget:
+    @property
+    def to_minimise(self) -> Data:
+        route = self.route
+        expensive, noise = route.passes_are_expensive, self.noise_ridge
+        return Data(self.data, route.costs, route.curvature, expensive, noise, self.monitor)
+
+    def new_budget(self) -> Budget:
+        """For one fit, whose stages all spend from it."""
         return Budget(self.share * self.route.budget)
 
     @functools.cached_property
@@ -85,6 +111,11 @@ class Problem:
         """For the search. Until there is a start, there is nothing to fix a factor at."""
         constraints = tuple(one and one.for_search() for one in self.constraints)
         return replace(self.rules, constraints=constraints, fixed=frozenset())
+
+    @property
+    def striding_rules(self) -> Rules:
+        """For the sweeps between the search and the user's own."""
+        return replace(self.start_rules, stride=self.route.stride)
 
     @property
     def constraints(self) -> Constraints:

@@ -9,12 +9,18 @@ data. The fit climbs through multiples of it, from 0, until its model is sound.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
-from .._base.linalg import Factors
+from .._base.budget import Budget
 from .._optimize.newton_als import Hints
-from .minimize import Cause, Minimizer, Minimum, Ridge
+from .._optimize.updates import Rules
+from .minimise import Observer, minimise
+from .minimum import Minimum, Model, Ridge
+from .policy import Policy
+from .problem import Problem
 from .revival import revived, vanished
-from .soundness import FlawMonitor, Soundness
+from .soundness import UNCHECKED, Soundness
 
 # Of σ²/τ². The first costs about 0.04% in error on real data, so a lighter one would gain little.
 _MULTIPLES = (0, 1, 3, 10, 30, 100, 300, 1000)
@@ -26,91 +32,105 @@ _MAX_COST = 1.1
 _SHARE_FOR_MENDING = 1 / 16
 
 
-def from_ridge(minimizer: Minimizer, soundness: Soundness, start: Factors, hints: Hints) -> Minimum:
+@dataclass(frozen=True)
+class Ladder:
+    """What the minimisations under all the multiples have in common."""
+
+    problem: Problem
+    rules: Rules
+    policy: Policy
+    budget: Budget
+    soundness: Soundness
+    observer: Observer | None = None
+
+    def minimum(self, model: Model, soundness: Soundness) -> Minimum:
+        data = self.problem.to_minimise
+        return minimise(data, model, self.rules, self.policy, self.budget, soundness, self.observer)
+
+    def is_over(self, end: Minimum) -> bool:
+        return end.reason == "callback" or len(end.errors) >= self.policy.n_iter_max
+
+
+def from_ridge(ladder: Ladder, start: Model) -> Minimum:
     """Descend under the first multiple and then drop it, so that nothing chases a divergence."""
-    minimizer.start_from(start, hints, Ridge(_MULTIPLES[1], cause="unreached"))
     # This minimum may not be the last, so a rough measure of the distance will do.
-    minimizer.method.verifies = minimizer.costs.masked is None
-    end = _climbed(minimizer, soundness, start)
+    roughly = replace(ladder.policy, verifies=ladder.problem.route.costs.masked is None)
+    start = start._replace(ridge=Ridge(_MULTIPLES[1], cause="unreached"))
+    end = stabilized(ladder, start, first_policy=roughly)
     if end.status == "settled" and end.ridge.cause == "unreached":
-        end = _released(minimizer, soundness, end)
+        end = _released(ladder, ladder.soundness, end)
     if end.status != "settled" or end.hints.distance < math.inf:
         return end
-    minimizer.budget.keep(_SHARE_FOR_MENDING)
-    return stabilized(minimizer, soundness, end.factors, end.hints, end.ridge)
+    ladder.budget.keep(_SHARE_FOR_MENDING)
+    return stabilized(ladder, end.model)
 
 
-def stabilized(
-    minimizer: Minimizer, soundness: Soundness, start: Factors, hints: Hints, ridge: Ridge
-) -> Minimum:
-    """The first sound minimum, from this ridge upwards."""
-    minimizer.start_from(start, hints, ridge)
-    return _climbed(minimizer, soundness, start)
-
-
-def _climbed(minimizer: Minimizer, soundness: Soundness, start: Factors) -> Minimum:
-    lightest = None
-    while True:
-        ridge = minimizer.ridge
-        is_firm = ridge.multiple == _FIRM and ridge.cause == "gaps"
-        end, flaw = FlawMonitor(soundness).run(minimizer, to_the_end=is_firm)
-        lightest = lightest or (end if ridge.multiple else None)
-        if _is_over(minimizer, end):
+def stabilized(ladder: Ladder, start: Model, first_policy: Policy | None = None) -> Minimum:
+    """The first sound minimum, from the start's ridge upwards."""
+    penalised: list[Minimum] = []
+    for end in _rising(ladder, start, first_policy or ladder.policy):
+        penalised += [end] if end.ridge.multiple else []
+        if ladder.is_over(end):
             return end
-        if lightest and ridge.cause == "cancellation" and end.error > _MAX_COST * lightest.error:
-            return _unmended(minimizer, soundness, lightest, ridge.cause)
-        if not flaw:
+        if end.ridge.cause == "cancellation" and end.error > _MAX_COST * penalised[0].error:
+            return _unmended(ladder, penalised[0], end._replace(flaw="cancellation"))
+        if not end.flaw:
             return end._replace(ridge=Ridge()) if end.status == "exact" else end
-        minimizer.budget.keep(_SHARE_FOR_MENDING)
-        if lightest and ridge.multiple == _MULTIPLES[-1]:
-            return _unmended(minimizer, soundness, end if flaw == "gaps" else lightest, flaw)
-        if is_firm:
-            plain = _released(minimizer, soundness.allowing(end.factors, flaw), end)
+        ladder.budget.keep(_SHARE_FOR_MENDING)
+        if _is_firm(end.ridge):
+            plain = _released(ladder, ladder.soundness.allowing(end.factors, end.flaw), end)
             if not plain.ridge.multiple:
                 return plain
-        _raise_ridge(minimizer, end, flaw, None if ridge.multiple else start)
+    return _unmended(ladder, end if end.flaw == "gaps" else penalised[0], end)
 
 
-def _raise_ridge(minimizer: Minimizer, end: Minimum, flaw: Cause, start: Factors | None) -> None:
-    """Plain least squares may have run far away, so its ``start`` is the better place to go on."""
-    ridge = end.ridge
-    multiple = _MULTIPLES[_MULTIPLES.index(ridge.multiple) + 1]
-    hints = Hints(end.hints.compressed, tries_newton=end.hints.tries_newton)
-    heavier = Ridge(multiple, cause=flaw, plain_error=min(ridge.plain_error, end.error))
-    minimizer.start_from(start or end.factors, hints, heavier)
+def _rising(ladder: Ladder, start: Model, first_policy: Policy) -> Iterator[Minimum]:
+    """The minimum under each multiple, from the start's own."""
+    end = _rung(replace(ladder, policy=first_policy), start)
+    yield end
+    for multiple in _MULTIPLES[_MULTIPLES.index(start.ridge.multiple) + 1 :]:
+        ridge = Ridge(multiple, cause=end.flaw, plain_error=min(end.ridge.plain_error, end.error))
+        hints = Hints(end.hints.compressed, tries_newton=end.hints.tries_newton)
+        # Plain least squares may have run far away, so its start is the better place to go on.
+        factors = end.factors if end.ridge.multiple else start.factors
+        end = _rung(ladder, Model(factors, ridge, hints, end.errors))
+        yield end
 
 
-def _unmended(
-    minimizer: Minimizer, soundness: Soundness, end: Minimum, flaw: Cause | None
-) -> Minimum:
+def _rung(ladder: Ladder, model: Model) -> Minimum:
+    return ladder.minimum(model, ladder.soundness._replace(ends_run=not _is_firm(model.ridge)))
+
+
+def _is_firm(ridge: Ridge) -> bool:
+    return ridge.multiple == _FIRM and ridge.cause == "gaps"
+
+
+def _unmended(ladder: Ladder, kept: Minimum, last: Minimum) -> Minimum:
     """No ridge removes the flaw at a fair price. The model must still be a definite one."""
-    minimizer.start_from(end.factors, Hints(), end.ridge._replace(cause=flaw))
-    end = minimizer.run()
-    return _released(minimizer, soundness.allowing(end.factors, "cancellation"), end)
+    model = Model(kept.factors, kept.ridge._replace(cause=last.flaw), errors=last.errors)
+    end = ladder.minimum(model, UNCHECKED)
+    return _released(ladder, ladder.soundness.allowing(end.factors, "cancellation"), end)
 
 
-def _released(minimizer: Minimizer, soundness: Soundness, end: Minimum) -> Minimum:
+def _released(ladder: Ladder, soundness: Soundness, end: Minimum) -> Minimum:
     """The least-squares minimum if a sound one is near, or else ``end`` with the reason why not.
 
     The trial is not the user's to see.
     """
-    if _is_over(minimizer, end) or minimizer.budget.is_spent:
+    if ladder.is_over(end) or ladder.budget.is_spent:
         return end
-    trial = minimizer.hidden()
-    if vanished(end.factors).any():
-        trial.start_from(revived(trial.problem, end.factors, trial.rules), Hints(), Ridge())
-    else:
-        trial.change_ridge(Ridge())
-    trial.method.verifies = True
-    plain, flaw = FlawMonitor(soundness).run(trial)
-    if flaw or not plain.converged:
-        cause, plain_error = flaw or end.ridge.cause, min(plain.error, end.ridge.plain_error)
+    hidden = replace(ladder, policy=ladder.policy.hidden, observer=None)
+    plain = hidden.minimum(_without_ridge(ladder, end), soundness)
+    if plain.flaw or not plain.converged:
+        cause, plain_error = plain.flaw or end.ridge.cause, min(plain.error, end.ridge.plain_error)
         return end._replace(ridge=end.ridge._replace(cause=cause, plain_error=plain_error))
-    if not minimizer.is_shown:
+    if not ladder.policy.is_shown:
         return plain
-    minimizer.start_from(plain.factors, plain.hints, Ridge())
-    return minimizer.run()
+    return ladder.minimum(plain.model._replace(errors=end.errors), UNCHECKED)
 
 
-def _is_over(minimizer: Minimizer, end: Minimum) -> bool:
-    return end.reason == "callback" or not minimizer.n_left
+def _without_ridge(ladder: Ladder, end: Minimum) -> Model:
+    if vanished(end.factors).any():
+        return Model(revived(ladder.problem, end.factors, ladder.rules))
+    is_near = end.hints.is_near and not ladder.problem.data.masked
+    return Model(end.factors, hints=end.hints._replace(distance=math.inf, is_near=is_near))

@@ -14,7 +14,6 @@ from .._base.modes import Modes, Sides, group_sizes
 from .._data.layout import compressed_shape, is_small, sketch_width
 from .._optimize.curvature import affords_pairs
 from .._optimize.local_models import Curvature
-from .._optimize.newton_als import NEGLIGIBLE
 from .._optimize.updates import Rules
 from .costs import CALL, Work, tensorly_call
 from .schedule import DEFAULTS, Schedule
@@ -95,8 +94,6 @@ class Route:
     checks_gaps: bool
     stride: float
     """Of the sweeps before the user's own."""
-    flat: float
-    """Where Newton steps fail, the share of the objective that is worth a sweep."""
     budget: float
     costs: Costs
     work: Work
@@ -110,9 +107,8 @@ def choose_route(
     # With no iterations, the user asks for the start that the default would have.
     n_iterations = schedule.n_iter_max or DEFAULTS.n_iter_max
     costs, budget = _costs_and_budget(work, n_iterations)
-    effort = max(n_iterations / DEFAULTS.n_iter_max, 1.0)
     sweeps_only = not costs.uniform.can_factorise
-    search = _search(work, mask, storage, budget, sweeps_only, effort)
+    search = _search(work, mask, storage, budget, sweeps_only, schedule.effort)
     # After a pool's search, a large tensor's sweeps have little of the way left.
     has_far_to_go = sweeps_only and (is_small(shape) or not search.n_rounds)
     return Route(
@@ -125,7 +121,6 @@ def choose_route(
         # One free factor is a linear problem, which has nowhere to diverge to.
         checks_gaps=schedule.stabilize and mask.mean_weight < 1 and n_free > 1,
         stride=STRIDE if has_far_to_go else 1.0,
-        flat=NEGLIGIBLE / effort,
         budget=budget,
         costs=costs,
         work=work,

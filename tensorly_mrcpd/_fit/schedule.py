@@ -1,4 +1,4 @@
-"""The options that steer the minimisation."""
+"""The user's options that steer a fit."""
 
 from __future__ import annotations
 
@@ -21,9 +21,9 @@ class Schedule:
     """False where only the error or the predictions matter, so that a flat error may end a fit."""
 
     @property
-    def may_reorder_sweeps(self) -> bool:
-        """Whether neither a warm start nor a given ``tol`` expects `parafac`'s own sweeps."""
-        return self.tol is None and not self.is_warm
+    def effort(self) -> float:
+        """How much more work than the default the user allows, if more."""
+        return max(self.n_iter_max / DEFAULTS.n_iter_max, 1.0)
 
 
 DEFAULTS = Schedule()

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.budget import Budget
 from .._base.linalg import Factors
 from .._data.compression import shows_rank
 from .._data.streamed import Streamed
@@ -22,12 +23,14 @@ from .._optimize.newton_als import Hints
 from .._optimize.sweep import swept_once
 from .._optimize.updates import Rules
 from .._reduction.method import Method
-from .minimize import Minimizer, Ridge
+from .minimise import minimise
+from .minimum import Model, Ridge
 from .noise_floor import has_every_direction, least_squared_error, noise_floor
+from .policy import FLATTEN
 from .pool import Candidate, Pool, Tally, best_of
 from .problem import Problem
 from .route import MAX_ROUNDS, ROUND, STRIDE
-from .schedule import DEFAULTS, Schedule
+from .schedule import DEFAULTS
 from .starts import Start, Starts, compressed_and_planned, without_reduction
 
 # A redrawn model needs this many rounds to catch up with the others.
@@ -44,16 +47,18 @@ class Known(NamedTuple):
     error: float
 
 
-def searched(problem: Problem, method: Method, data: Streamed, known: Known | None = None) -> Start:
+def searched(
+    problem: Problem, method: Method, data: Streamed, budget: Budget, known: Known | None = None
+) -> Start:
     """``data`` is complete. Any gaps hold the mean, or the values of a ``known`` model."""
     compressed, planner = compressed_and_planned(problem, data, method.groups)
+    budget.spend(problem.route.work.compression())
     is_direct = known is not None and problem.route.search.on == "observed"
     is_plain = problem.rules.is_least_squares and not (is_direct or method.random_init)
     if not data.energy or (len(data.shape) == 2 and is_plain):
-        hints = Hints(at_noise_floor=True)
-        return Start(without_reduction(problem, compressed), planner.plan(method), hints=hints)
+        return Start(without_reduction(problem, compressed), planner.plan(method)).as_easy()
     starts = Starts(problem, method, data, compressed, planner.groupings, is_direct)
-    search = _Search(problem, starts, known)
+    search = _Search(problem, starts, known, budget)
     with starts.data.context.activated():
         best = search.best(method)
         at_noise_floor = best.squared_error <= search.floor
@@ -64,17 +69,20 @@ def searched(problem: Problem, method: Method, data: Streamed, known: Known | No
     uses_sketch = problem.route.passes_are_expensive and not (problem.data.masked or at_noise_floor)
     # Without a factorisation, a step on large real data costs five sweeps and is seldom found.
     tries_newton = problem.route.costs.uniform.can_factorise or not uses_sketch
-    hints = Hints(compressed if uses_sketch else None, at_noise_floor, tries_newton=tries_newton)
+    hints = Hints(compressed if uses_sketch else None, tries_newton=tries_newton)
     plan = planner.plan(method, reduction and reduction.groups)
-    return Start(starts.lifted(best.factors), plan, reduction, hints, is_complete=is_complete)
+    start = Start(starts.lifted(best.factors), plan, reduction, hints, is_complete=is_complete)
+    return start.as_easy() if at_noise_floor else start
 
 
 class _Search:
-    def __init__(self, problem: Problem, starts: Starts, known: Known | None) -> None:
+    def __init__(
+        self, problem: Problem, starts: Starts, known: Known | None, budget: Budget
+    ) -> None:
         self._problem, self._starts, self._plan = problem, starts, problem.route.search
         self._known = [] if known is None else [starts.lowered(known.factors)]
         self._known_error = known.error if known else 1.0
-        self._budget = problem.budget.part(self._plan.share)
+        self._budget = budget.part(self._plan.share)
         compressed, rank = starts.compressed, problem.rank
         self.gaps_hold_mean = problem.data.masked and known is None
         # The spectrum of a filled tensor says little about the error on the observed entries.
@@ -132,21 +140,21 @@ class _Search:
         rules = replace(problem.start_rules.under(self._ridge()), stride=STRIDE)
         return self._run(models, rules, n_rounds, math.inf, redraws=True)
 
-    def _from_one_start(self, model: Factors) -> Candidate:
+    def _from_one_start(self, factors: Factors) -> Candidate:
         starts, problem = self._starts, self._problem
-        minimizer = replace(
-            Minimizer.for_start(problem),
-            data=starts.data,
-            schedule=Schedule(problem.schedule.n_iter_max or DEFAULTS.n_iter_max, settles=False),
-            costs=self._plan.work.newton(),
-            budget=self._budget,
-            lost=starts.lost,
+        data = problem.to_minimise._replace(
+            unfolding=starts.data, costs=self._plan.work.newton(), lost=starts.lost
         )
+        policy = replace(
+            FLATTEN,
+            n_iter_max=problem.schedule.n_iter_max or DEFAULTS.n_iter_max,
+            flat=FLATTEN.flat / problem.schedule.effort,
+        )
+        ridge = Ridge(float(problem.route.checks_cancellation))
         with problem.monitor.stage("search") as stage:
             # A ridge would shrink a start of arbitrary scale to nothing.
-            model = swept_once(starts.data, model, problem.start_rules)
-            minimizer.start_from(model, Hints(), Ridge(float(problem.route.checks_cancellation)))
-            end = minimizer.run()
+            model = Model(swept_once(starts.data, factors, problem.start_rules), ridge)
+            end = minimise(data, model, problem.striding_rules, policy, self._budget)
             stage.error = starts.overall(end.error**2)
         return Candidate(end.error**2, end.error**2, end.factors)
 

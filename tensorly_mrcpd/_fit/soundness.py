@@ -18,7 +18,8 @@ from .._base.models import degeneracy
 from .._base.modes import Sides
 from .._data.streamed import Streamed
 from .._data.unfolding import merged_sides
-from .minimize import Cause, Minimizer, Minimum
+from .._optimize.descent import Descent
+from .minimum import Flaw, Minimum
 from .noisy_rows import noisy_rows
 from .problem import Problem
 
@@ -33,26 +34,45 @@ _N_CHECKS, _ERROR_FALLEN = 3, 0.95
 class Soundness(NamedTuple):
     """The limits of the flaws; infinity for one that is not checked."""
 
-    data: Streamed
-    max_degeneracy: float
-    max_peak: float
+    data: Streamed | None = None
+    max_degeneracy: float = math.inf
+    max_peak: float = math.inf
+    checks_rows: bool = False
+    ends_run: bool = True
+    """Whether a flaw that is there to stay ends a minimisation early."""
 
     @classmethod
     def of(cls, problem: Problem) -> Soundness:
         data, route = problem.data, problem.route
-        max_peak = _MAX_PEAK * data.observed_peak if route.checks_gaps else math.inf
-        return cls(data, 1.0 if route.checks_cancellation else math.inf, max_peak)
+        return cls(
+            data,
+            max_degeneracy=1.0 if route.checks_cancellation else math.inf,
+            max_peak=_MAX_PEAK * data.observed_peak if route.checks_gaps else math.inf,
+            checks_rows=route.checks_gaps
+            and route.work.solves_rows
+            and not problem.schedule.is_warm,
+        )
 
     @property
     def checks_anything(self) -> bool:
         return min(self.max_degeneracy, self.max_peak) < math.inf
 
-    def worst_flaw(self, model: Factors) -> tuple[float, Cause]:
+    def worst_flaw(self, model: Factors) -> tuple[float, Flaw]:
         cancelling = degeneracy(model) / self.max_degeneracy
         peak = self._peak(model) / self.max_peak if 0 < self.max_peak < math.inf else 0.0
         return (peak, "gaps") if peak > max(cancelling, 1) else (cancelling, "cancellation")
 
-    def allowing(self, model: Factors, cause: Cause) -> Soundness:
+    def flaw_of(self, end: Minimum, descent: Descent) -> Flaw | None:
+        """``descent`` has led to ``end``, so it has the equations of the rows at hand."""
+        if not self.checks_anything or end.status == "exact":
+            return None
+        size, flaw = self.worst_flaw(end.factors)
+        if size > 1 or (end.status == "diverging" and self.max_degeneracy < math.inf):
+            return flaw
+        is_checked = self.checks_rows and not end.ridge.multiple
+        return "gaps" if is_checked and self._has_noisy_row(descent, end.error) else None
+
+    def allowing(self, model: Factors, cause: Flaw) -> Soundness:
         """The limits for data that are known to have this model's flaw."""
         if cause == "gaps":
             peak = self._peak(model) if self.max_peak < math.inf else 0.0
@@ -64,31 +84,36 @@ class Soundness(NamedTuple):
 
     def _peak(self, model: Factors) -> float:
         """Exact if it is over the limit. A bound usually spares the pass."""
+        assert self.data is not None
         bound = _peak_bound(model, self.data.sides)
         return self.data.peak(model) if bound > self.max_peak else bound
 
+    def _has_noisy_row(self, descent: Descent, error: float) -> bool:
+        """Whether noise decides a row of which something is observed."""
+        assert self.data is not None
+        batch, equations = descent.sweeper.known_equations(descent.factors)
+        found = (
+            noisy_rows(self.data, taken(batch, 0), mode, one.gram_parts(0), error)
+            for mode, one in equations.items()
+        )
+        return any(rows.some_seen.any() for rows in found)
+
+
+UNCHECKED = Soundness()
+
 
 class FlawMonitor:
-    """Runs the minimiser, and ends the run once a flaw is there to stay."""
+    """Follows one minimisation, to tell when a flaw is there to stay."""
 
-    def __init__(self, soundness: Soundness) -> None:
-        self._soundness = soundness
-
-    def run(self, minimizer: Minimizer, to_the_end: bool = False) -> tuple[Minimum, Cause | None]:
-        if not self._soundness.checks_anything:
-            return minimizer.run(), None
-        self._sizes: list[float] = []
-        self._error, self._is_patient = math.inf, bool(minimizer.ridge.multiple)
-        end = minimizer.run(None if to_the_end else self._rejects)
-        if end.status == "exact":
-            return end, None
-        size, flaw = self._soundness.worst_flaw(end.factors)
-        if size > 1 or (end.status == "diverging" and minimizer.problem.route.checks_cancellation):
-            return end, flaw
-        return end, "gaps" if _has_noisy_row(minimizer, end) else None
-
-    def _rejects(self, model: Factors, error: float) -> bool:
+    def __init__(self, soundness: Soundness, is_patient: bool) -> None:
         """Under a ridge, a model may pass the limit on its way, or be on its way back."""
+        self._soundness, self._is_patient = soundness, is_patient
+        self._sizes: list[float] = []
+        self._error = math.inf
+
+    def rejects(self, model: Factors, error: float) -> bool:
+        if not (self._soundness.checks_anything and self._soundness.ends_run):
+            return False
         size = self._soundness.worst_flaw(model)[0]
         if size <= 1:
             self._sizes = []
@@ -98,20 +123,6 @@ class FlawMonitor:
         self._sizes.append(size)
         has_stayed = len(self._sizes) >= _N_CHECKS and size >= self._sizes[-_N_CHECKS]
         return has_stayed or not self._is_patient
-
-
-def _has_noisy_row(minimizer: Minimizer, end: Minimum) -> bool:
-    """Whether, with no ridge, noise decides a row of which something is observed."""
-    problem, descent = minimizer.problem, minimizer.method.descent
-    is_checked = problem.route.checks_gaps and problem.route.work.solves_rows
-    if end.ridge.multiple or problem.schedule.is_warm or not is_checked:
-        return False
-    batch, equations = descent.sweeper.known_equations(descent.factors)
-    found = (
-        noisy_rows(problem.data, taken(batch, 0), mode, one.gram_parts(0), end.error)
-        for mode, one in equations.items()
-    )
-    return any(rows.some_seen.any() for rows in found)
 
 
 def _peak_bound(model: Factors, sides: Sides) -> float:

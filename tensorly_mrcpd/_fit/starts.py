@@ -22,7 +22,7 @@ from .._optimize.newton_als import Hints
 from .._reduction.algorithm import Projected, projection_loss
 from .._reduction.method import Method
 from .._reduction.plan import Plan, Planner
-from .minimize import Ridge
+from .minimum import Flaw, Model, Ridge
 from .problem import Problem
 
 POOR_PROJECTION_FIT = 0.9
@@ -39,10 +39,18 @@ class Start(NamedTuple):
     reduction: Projected | None = None
     hints: Hints = Hints()
     ridge: Ridge = Ridge()
-    is_judged: bool = False
-    """Whether its ridge has been chosen, so that any flaw that it still has must stay."""
+    own_flaws: tuple[Flaw, ...] = ()
+    """Those that, if it has them, are known to be the data's own."""
     is_complete: bool = False
     """Whether the gaps acted as white noise, and every component stood out of it."""
+
+    @property
+    def model(self) -> Model:
+        return Model(self.factors, self.ridge, self.hints)
+
+    def as_easy(self) -> Start:
+        """For a model that needs no more than a step. However it cancels, the data do so too."""
+        return self._replace(hints=self.hints._replace(is_easy=True), own_flaws=("cancellation",))
 
 
 def compressed_and_planned(
@@ -50,7 +58,6 @@ def compressed_and_planned(
 ) -> tuple[Compressed, Planner]:
     with problem.monitor.stage("compress") as stage:
         compressed = compress(data, problem.rank, problem.rng)
-        problem.budget.spend(problem.route.work.compression())
         stage.error = math.sqrt(compressed.lost)
     with problem.monitor.stage("plan"):
         return compressed, Planner.of_data(compressed, problem.rank, groups, data.source.mode_names)

@@ -6,10 +6,10 @@ It is a pure function of one iteration's few numbers, and names its reason.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 from .._optimize.newton_als import NEGLIGIBLE
-from .schedule import Schedule
 
 Reason: TypeAlias = Literal[
     "exact", "settled", "diverging", "out of reach", "tolerance", "callback", "limit",
@@ -63,16 +63,12 @@ def convergence_status(progress: Progress, tolerances: Tolerances) -> Reason | N
     return None
 
 
-def reason_to_stop(
-    status: Reason | None, errors: list[float], schedule: Schedule, is_spent: bool
+def reason_by_tolerance(
+    status: Reason | None, errors: Sequence[float], tol: float, is_signed: bool
 ) -> Reason | None:
-    """A numeric ``tol`` keeps `parafac`'s rule, and with 0 every iteration runs."""
-    if schedule.tol is None:
-        return status or ("limit" if is_spent else None)
-    if not schedule.tol:
-        return None
+    """`parafac`'s rule."""
     decrease = errors[-2] - errors[-1]
-    change = decrease if schedule.signed_criterion else abs(decrease)
-    if status == "diverging" and change < max(schedule.tol, _TIGHTEST_IF_DIVERGING):
+    change = decrease if is_signed else abs(decrease)
+    if status == "diverging" and change < max(tol, _TIGHTEST_IF_DIVERGING):
         return status
-    return "tolerance" if change < schedule.tol else "limit" if is_spent else None
+    return "tolerance" if change < tol else None

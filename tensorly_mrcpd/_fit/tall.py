@@ -32,18 +32,18 @@ def tall_start(problem: Problem, method: Method) -> Start | None:
     if small is None:
         return None
     with small.data.context.activated():
-        start = searched(small, method, small.data)
-        start = converged(small, start._replace(hints=Hints()))
-    plan = plan_of_shape(problem, replace(method, groups=start.plan.groups))
-    # A step needs no pass here: a sketch has nothing to add to what the small problem showed.
-    hints, ridge = start.hints._replace(at_noise_floor=True), start.ridge._replace(weight=0.0)
+        budget = small.new_budget()
+        start = searched(small, method, small.data, budget)
+        start = converged(small, start._replace(hints=Hints()), budget)
     start = start._replace(
-        factors=lengthened(problem, small, start.factors), plan=plan, ridge=ridge
-    )
+        factors=lengthened(problem, small, start.factors),
+        plan=plan_of_shape(problem, replace(method, groups=start.plan.groups)),
+        ridge=start.ridge._replace(weight=0.0),
+    ).as_easy()
     if not data.masked:
-        return start._replace(hints=hints)
-    hints = hints._replace(distance=math.inf, first_side=1 - data.short_side)
-    return start._replace(hints=hints, reduction=None, is_judged=False)
+        return start
+    hints = start.hints._replace(distance=math.inf, first_side=1 - data.short_side)
+    return start._replace(hints=hints, reduction=None)
 
 
 def shortened(problem: Problem) -> Problem | None:

@@ -13,9 +13,7 @@ import tensorly as tl
 
 from .._base.backends.interface import Tensor
 from .._base.linalg import Factors, taken
-from .._data.unfolding import Unfolding
 from .sweep import Sweeper, Swept, penalties
-from .updates import Rules
 
 _LARGEST = np.finfo(float).max
 
@@ -23,12 +21,9 @@ _LARGEST = np.finfo(float).max
 class Descent:
     """A batch of models on their way down, each with a momentum of its own."""
 
-    def __init__(
-        self, data: Unfolding, factors: Factors, rules: Rules, balance: bool = True
-    ) -> None:
-        """Without ``balance``, penalised sweeps are exactly `parafac`'s."""
-        self.data, self.balance = data, balance
-        self.sweeper = Sweeper(data, factors[0].shape[1], rules)
+    def __init__(self, sweeper: Sweeper, factors: Factors) -> None:
+        data, rules = sweeper.data, sweeper.rules
+        self.data, self.sweeper = data, sweeper
         self._exact = data.eps * data.energy if rules.is_least_squares else 0.0
         self.factors = self._previous = factors
         self.squared_errors = self.objectives = np.full(factors[0].shape[0], np.inf)
@@ -46,13 +41,16 @@ class Descent:
         self.sweeper.set_ridge(ridge)
         self.objectives = self.squared_errors + penalties(self.factors, self.sweeper.rules)
 
-    def step(self) -> np.ndarray:
-        """Sweep once. Say which models moved; the others go on without momentum."""
+    def step(self, balance: bool = True) -> np.ndarray:
+        """Sweep once. Say which models moved; the others go on without momentum.
+
+        Without ``balance``, penalised sweeps are exactly `parafac`'s.
+        """
         streaks = np.maximum(self._streaks, 0)
         guess = self.factors
         if np.count_nonzero(streaks):
             guess = _extrapolated(guess, self._previous, self._per_start(streaks / (streaks + 3)))
-        swept = self.sweeper(guess, self.balance)
+        swept = self.sweeper(guess, balance)
         if min(swept.objectives.tolist()) < self._exact:
             # Surplus components amplify rounding, by which a sweep can only spoil an exact fit.
             self._measure_new_starts()
@@ -65,22 +63,23 @@ class Descent:
         self._streaks = (self._streaks + 1) * moved
         return moved
 
-    def advance(self) -> int:
+    def advance(self, balance: bool) -> int:
         """Sweep, and once more if the momentum overshot. Return the number of sweeps."""
-        if self.step().all():
+        if self.step(balance).all():
             return 1
-        self.step()
+        self.step(balance)
         return 2
 
-    def leap(self, stretch: float) -> None:
+    def leap(self, stretch: float, balance: bool) -> None:
         """Stretch the last step, if that helps."""
-        self.jump(
-            _extrapolated(self.factors, self._previous, self._per_start([stretch] * len(self)))
-        )
+        stretches = self._per_start([stretch] * len(self))
+        self.jump(_extrapolated(self.factors, self._previous, stretches), balance)
 
-    def jump(self, guess: Factors, slack: float = 0.0, is_half: bool = False) -> np.ndarray:
+    def jump(
+        self, guess: Factors, balance: bool, slack: float = 0.0, is_half: bool = False
+    ) -> np.ndarray:
         """Sweep from elsewhere, and keep the result unless it loses. Return what it gains."""
-        swept = self.sweeper(guess, self.balance, is_half)
+        swept = self.sweeper(guess, balance, is_half)
         gains = self.objectives - swept.objectives
         is_kept = gains > -slack
         self._accept(swept, is_kept)

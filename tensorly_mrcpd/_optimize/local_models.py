@@ -42,11 +42,11 @@ class LocalModel(NamedTuple):
 
 class LocalModels:
     def __init__(
-        self, costs: Costs, curvature: Curvature, sketch: Compressed | None, at_noise_floor: bool
+        self, costs: Costs, curvature: Curvature, sketch: Compressed | None, is_easy: bool
     ) -> None:
         self._costs, self._sketch = costs, sketch
         self._has_pairs = curvature == "newton"
-        self._n_without_pass = _N_SKETCHED if sketch else int(at_noise_floor)
+        self._n_without_pass = _N_SKETCHED if sketch else int(is_easy)
         self._probes: list[Probe] = []
         masked, uniform = costs.masked, costs.uniform
         self._always_weighs = bool(masked and masked.usual <= uniform.usual + costs.sweep)

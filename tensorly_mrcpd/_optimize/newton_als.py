@@ -1,11 +1,8 @@
-"""Alternating least squares, with Newton steps wherever they gain more for their cost.
+"""Alternating least squares, with Newton steps in between.
 
 Sweeps are cheap, but on real data they converge slowly, and their small steps say nothing of how
 far the minimum is. A Newton step's length is that distance. A sweep follows each step: it removes
 the step's error of second order, and yields the new objective.
-
-The two compete by the decrease that each last gave for the cost of one step. Both decreases shrink
-as the fit goes on, so the method that is idle gets its turn again.
 """
 
 from __future__ import annotations
@@ -28,8 +25,6 @@ NEGLIGIBLE = 2e-4
 _LEFT_BY_STEP = 0.25
 # Without Newton steps, the distance is taken to be this many sweeps like the last.
 _SWEEPS_AHEAD = 200
-# So few sweeps build up no momentum, and cannot compete with a step of the same cost.
-_FEW_SWEEPS = 6
 # Each trial shortens a rejected step to a third, so after these it is of no use.
 _MAX_TRIALS = 8
 # A step that gains more than this multiple of its prediction had far too much curvature: the gaps
@@ -42,8 +37,8 @@ class Hints(NamedTuple):
 
     compressed: Compressed | None = None
     """It stands in for a large tensor in the Hessian."""
-    at_noise_floor: bool = False
-    """Whether the residual is white noise, which adds no curvature."""
+    is_easy: bool = False
+    """Whether the last sweep's equations will do for the first step, as under white noise."""
     distance: float = math.inf
     """From the minimum, if that has been measured on this very tensor."""
     is_near: bool = False
@@ -52,62 +47,79 @@ class Hints(NamedTuple):
     """The side to sweep first, if its factors are rougher than the other's."""
 
 
+class Iteration(NamedTuple):
+    decrease: float
+    tried_step: bool = False
+
+
 class NewtonALS:
-    """One model on its way down."""
+    """One model on its way down. It makes the moves, and leaves their choice to its caller."""
 
     def __init__(
-        self, descent: Descent, hints: Hints, costs: Costs, budget: Budget, curvature: Curvature
+        self,
+        descent: Descent,
+        hints: Hints,
+        costs: Costs,
+        budget: Budget,
+        curvature: Curvature,
+        *,
+        balances: bool = True,
+        verifies: bool = True,
     ) -> None:
-        self.descent = descent
-        if hints.first_side is not None:
-            descent.sweeper.begin_with(hints.first_side)
+        """If it ``verifies``, only the exact Hessian may measure the distance under a mask."""
+        self.descent, self._sketch = descent, hints.compressed
+        self._balances, self._verifies = balances, verifies
         self.decrease = self.predicted_decrease = math.inf
         """The fall of the objective in the last iteration, and that expected of the next."""
         self.distance = hints.distance
         """The most that more work would change any vector, as a share of its length."""
         self.is_near = hints.is_near
         """Whether the last Newton step was short, and reached its quadratic model's minimum."""
-        self.verifies = True
-        """Whether, under a mask, only the exact Hessian may measure the distance."""
         self.has_stepped = False
         self.has_quadratic = descent.sweeper.rules.is_smooth and curvature != "none"
         self.tries_newton = hints.tries_newton and self.has_quadratic
         self._sweep_cost, self._budget, self._newton = costs.sweep, budget, Newton(budget)
-        self._models = LocalModels(costs, curvature, hints.compressed, hints.at_noise_floor)
+        self._models = LocalModels(costs, curvature, hints.compressed, hints.is_easy)
         if hints.is_near:
             self._models.weigh_gaps()
-        self._at_noise_floor = hints.at_noise_floor
+        self._is_easy = hints.is_easy
         self._step: Step | None = None
-        self._by_step = self._by_sweeps = math.inf
-        """The decrease that each method last gave for the cost of a step."""
         self._bounded_cost = 0.0
         """Of the last step under bounds, whose pinning can take many times the usual work."""
-        self._turn: list[float] = []
-        """The decreases of the sweeps since the methods were last compared."""
 
     @property
     def objective(self) -> float:
         return float(self.descent.objectives[0])
 
-    def advance(self) -> None:
+    @property
+    def step_cost(self) -> float:
+        return max(self._models.costs.usual, self._bounded_cost)
+
+    def hints(self, is_settled: bool) -> Hints:
+        """For a run that goes on from here."""
+        distance = self.distance if is_settled and self._verifies else math.inf
+        return Hints(self._sketch, False, distance, self.is_near, self.tries_newton)
+
+    def advance(self) -> Iteration:
         """Make one iteration: from the end of a Newton step if there is one, or else a sweep."""
         before, old, step, self._step = self.objective, self.descent.model(), self._step, None
         self.has_stepped = step is not None and self._follow(step)
         if not self.has_stepped:
-            self._budget.spend(self.descent.advance() * self._sweep_cost)
+            self._budget.spend(self.descent.advance(self._balances) * self._sweep_cost)
         if not self.has_quadratic:
             self.distance = _SWEEPS_AHEAD * largest_change(old, self.descent.model())
         self.decrease = before - self.objective
         self.predicted_decrease = abs(self.decrease) if before < math.inf else 0.0
-        if step is None:
-            self._turn.append(self.decrease)
-        else:
-            self._by_step, self._turn = self.decrease, []
+        return Iteration(self.decrease, tried_step=step is not None)
 
-    def half_sweep(self) -> None:
+    def half_sweep(self) -> Iteration:
         """Update the first side alone, and forgo any Newton step."""
-        self.decrease = float(self.descent.jump(self.descent.factors, is_half=True)[0])
-        self._step = None
+        gains = self.descent.jump(self.descent.factors, self._balances, is_half=True)
+        self.decrease, self._step = float(gains[0]), None
+        return Iteration(self.decrease)
+
+    def leap(self, stretch: float) -> None:
+        self.descent.leap(stretch, self._balances)
 
     def set_ridge(self, ridge: float) -> None:
         self.descent.set_ridge(ridge)
@@ -116,21 +128,7 @@ class NewtonALS:
 
     @property
     def expects_short_step(self) -> bool:
-        return self.is_near or self._at_noise_floor
-
-    def prefers_step(self) -> bool:
-        """Whether a Newton step promises more than sweeps of the same cost."""
-        n_sweeps = 1 + max(self._models.costs.usual, self._bounded_cost) / self._sweep_cost
-        if self.expects_short_step or n_sweeps < _FEW_SWEEPS:
-            return True
-        if not self._turn:
-            return self._by_step > self._by_sweeps or self.distance < math.inf
-        # After a step, momentum takes a while to build up, so the first decreases mislead.
-        is_flat = n_sweeps * self.decrease <= NEGLIGIBLE * self.objective
-        if len(self._turn) < n_sweeps and not (is_flat and self._by_step == math.inf):
-            return False
-        self._by_sweeps, self._turn = sum(filter(math.isfinite, self._turn)), []
-        return self._by_step > self._by_sweeps
+        return self.is_near or self._is_easy
 
     def propose_step(self) -> None:
         """Solve for the next Newton step, and so measure the distance."""
@@ -146,8 +144,8 @@ class NewtonALS:
     def _solve(self) -> None:
         descent, costs, eps = self.descent, self._models.costs, self.descent.data.eps
         # White noise is left by well-separated components, which are easy to solve for.
-        is_easy, self._at_noise_floor = self._at_noise_floor, False
-        self._measures = is_easy or not (self.verifies and self._models.spreads_gaps)
+        is_easy, self._is_easy = self._is_easy, False
+        self._measures = is_easy or not (self._verifies and self._models.spreads_gaps)
         self._local = self._models.at(descent)
         hessian = Hessian(self._local.quadratic, descent.sweeper.rules, eps)
         self._newton.set_model(hessian, costs, costs.can_factorise and not is_easy, eps)
@@ -157,7 +155,7 @@ class NewtonALS:
         self.is_near = step.is_whole and step.size <= SHORT_STEP
         self.distance = self._distance_by(step)
         self.predicted_decrease = step.gain - self._local.lag
-        descent.balance = True
+        self._balances = True
 
     def _distance_by(self, step: Step) -> float:
         return step.size if step.is_whole and self._measures else math.inf
@@ -172,7 +170,7 @@ class NewtonALS:
         for _ in range(_MAX_TRIALS):
             end = batch_of(list(map(data.context.cast, self._local.lifted(step.factors))))
             self._budget.spend(self._sweep_cost)
-            gain = float(self.descent.jump(end, slack, half_will_do)[0])
+            gain = float(self.descent.jump(end, self._balances, slack, half_will_do)[0])
             if gain > -slack:
                 if step.is_whole and gain > _TOO_STIFF * step.gain:
                     self._models.weigh_gaps(always=True)

@@ -26,8 +26,9 @@ class ReweightedDescent(Descent):
     def __init__(
         self, data: Unfolding, factors: Factors, rules: Rules, mode: int, counts: np.ndarray
     ) -> None:
-        super().__init__(data, factors, rules)
-        self.sweeper = _ReweightedSweeper(data, factors[0].shape[1], rules, mode, counts)
+        super().__init__(
+            _ReweightedSweeper(data, factors[0].shape[1], rules, mode, counts), factors
+        )
 
     def keep(self, starts: Sequence[int] | np.ndarray) -> None:
         super().keep(starts)
@@ -43,13 +44,13 @@ class _ReweightedSweeper(Sweeper):
         self._above_all = (counts.max() + 1) * data.energy
 
     def _contracted(self, others: Factors, side: int, for_mask: Factors | None = None) -> Products:
-        own, contracted = self._data.sides[side], self._data.sides[1 - side]
+        own, contracted = self.data.sides[side], self.data.sides[1 - side]
         if self._mode in contracted:
             scaled, at = list(others), contracted.index(self._mode)
             scaled[at] = others[at] * self.roots
             return super()._contracted(scaled, side, others)
         products, n_models = super()._contracted(others, side), len(self.roots)
-        n_after = math.prod(self._data.shape[mode] for mode in own[own.index(self._mode) + 1 :])
+        n_after = math.prod(self.data.shape[mode] for mode in own[own.index(self._mode) + 1 :])
         folded = products.data.reshape((n_models, -1, self.roots.shape[-1], n_after))
         return products._replace(data=(folded * self.roots[..., None]).reshape(products.data.shape))
 

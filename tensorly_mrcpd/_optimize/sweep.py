@@ -37,10 +37,21 @@ class Swept(NamedTuple):
 class Sweeper:
     """Sweeps models of one tensor. Their factors have shape ``(starts, rank, size)``."""
 
-    def __init__(self, data: Unfolding, rank: int, rules: Rules) -> None:
-        self._data, self._rank = data, rank
+    def __init__(
+        self,
+        data: Unfolding,
+        rank: int,
+        rules: Rules,
+        first_side: int | None = None,
+        turns_back: bool = False,
+    ) -> None:
+        """One that ``turns_back`` takes the sides in the other order after its first sweep.
+
+        The second then starts with a product that is known.
+        """
+        self.data, self._rank, self._turns_back = data, rank, turns_back
         self._masked = data if isinstance(data, Streamed) and data.masked else None
-        in_turn = sorted((0, 1), key=lambda side: min(data.sides[side]))
+        in_turn = sorted((0, 1), key=lambda side: (side != first_side, min(data.sides[side])))
         self._sides = [side for side in in_turn if not rules.fixed.issuperset(data.sides[side])]
         self._follow(rules)
         self._is_coupled = any(one and one.couples_rows for one in rules.constraints)
@@ -59,6 +70,8 @@ class Sweeper:
             factors, squared_errors = self._imputing_sweep(self._masked, factors)
         else:
             factors, squared_errors = self._exact_sweep(factors, self._sides[: 1 if is_half else 2])
+        if self._turns_back:
+            self._sides, self._turns_back = self._sides[::-1], False
         # Orthogonality can all but zero a vector, and the others would then grow without end.
         if (balance and self.rules.ridge) or self._is_coupled:
             factors = balanced_within(factors, self.rules)
@@ -68,16 +81,6 @@ class Sweeper:
 
     def set_ridge(self, ridge: float) -> None:
         self._follow(replace(self.rules, ridge=ridge))
-
-    def begin_with(self, side: int) -> None:
-        self._sides.sort(key=lambda one: one != side)
-
-    def reverse_order(self) -> None:
-        """Take the sides in the other order from now on.
-
-        A sweep from where the last one ended then starts with a product that is known.
-        """
-        self._sides.reverse()
 
     def known_equations(self, factors: Factors) -> tuple[Factors, dict[int, Equations]]:
         """Models near those that the last sweep gave, and the equations of their free sides.
@@ -90,7 +93,7 @@ class Sweeper:
         factors = self._halfway or factors
         found: dict[int, Equations] = {}
         for side in self._sides:
-            found |= side_equations(self._products(factors, side), factors, self._data.sides[side])
+            found |= side_equations(self._products(factors, side), factors, self.data.sides[side])
         return factors, found
 
     def known_slopes(self, factors: Factors) -> tuple[Factors, Factors, np.ndarray]:
@@ -100,8 +103,8 @@ class Sweeper:
             equations[mode].slope(factor) if mode in equations else 0 * factor
             for mode, factor in enumerate(batch)
         ]
-        mode = min(equations, key=self._data.shape.__getitem__)
-        objectives = self._data.energy - to_host(equations[mode].explained(batch[mode]))
+        mode = min(equations, key=self.data.shape.__getitem__)
+        objectives = self.data.energy - to_host(equations[mode].explained(batch[mode]))
         if self.rules.is_penalised:
             objectives = objectives + penalties(batch, self.rules)
         return batch, slopes, objectives
@@ -112,11 +115,11 @@ class Sweeper:
         return {side: self._products(batch, side).data.reshape(shape)[0] for side in self._sides}
 
     def _follow(self, rules: Rules) -> None:
-        data, self.rules = self._data, rules
+        data, self.rules = self.data, rules
         self._update = side_update(rules, data.masked, self._rank, data.context, data.eps)
 
     def _exact_sweep(self, factors: Factors, sides: list[int]) -> tuple[Factors, np.ndarray]:
-        data, factors = self._data, list(factors)
+        data, factors = self.data, list(factors)
         grams: Factors = [None] * len(factors)
         for side in sides:
             modes, is_last = data.sides[side], side == sides[-1]
@@ -129,7 +132,7 @@ class Sweeper:
         return factors, self._squared_errors(factors, to_host(explained))
 
     def _squared_errors(self, factors: Factors, explained: np.ndarray) -> np.ndarray:
-        data, energy = self._data, self._data.energy
+        data, energy = self.data, self.data.energy
         squared_errors = [energy - gain for gain in explained.tolist()]
         for start, squared_error in enumerate(squared_errors):
             if squared_error < self._noisy_share * energy:
@@ -146,7 +149,7 @@ class Sweeper:
 
     def _products(self, factors: Factors, side: int) -> Products:
         """Contract the other side, for the whole batch at once."""
-        others = [factors[mode] for mode in self._data.sides[1 - side]]
+        others = [factors[mode] for mode in self.data.sides[1 - side]]
         if side in self._latest and all(map(operator.is_, others, self._latest[side][0])):
             return self._latest[side][1]
         self._latest.pop(side, None)
@@ -156,7 +159,7 @@ class Sweeper:
     def _contracted(self, others: Factors, side: int, for_mask: Factors | None = None) -> Products:
         rows = as_rows(others, of_pairs=False)
         if self._masked is None:
-            return Products(self._data.contract(1 - side, rows), None)
+            return Products(self.data.contract(1 - side, rows), None)
         pairs = as_rows(for_mask or others, of_pairs=True)
         return Products(*self._masked.contract_both(1 - side, rows, pairs))
 

@@ -16,6 +16,7 @@ from tensorly_mrcpd._fit import route
 from tensorly_mrcpd._fit.costs import Work
 from tensorly_mrcpd._optimize.descent import Descent
 from tensorly_mrcpd._optimize.newton_als import Hints, NewtonALS
+from tensorly_mrcpd._optimize.sweep import Sweeper
 from tensorly_mrcpd._optimize.updates import Rules
 
 COVID = datasets.load_covid19_serology().tensor
@@ -107,7 +108,9 @@ def test_a_poor_sketch_does_not_make_a_valley_look_short(seed, monkeypatch):
 def test_a_rejected_step_is_not_tried_again(monkeypatch):
     """Even if it beats the model halfway through the last sweep, from which it set out."""
     start = [factor.T for factor in draw_factors((12, 14, 13, 6), 4, seed=1)]
-    descent = Descent(Dense.of(swamp(), ((0, 1), (2, 3))), batch_of(start), Rules.free(4))
+    descent = Descent(
+        Sweeper(Dense.of(swamp(), ((0, 1), (2, 3))), 4, Rules.free(4)), batch_of(start)
+    )
     costs = Work((12, 14, 13, 6), ((0, 1), (2, 3)), 4, swamp().size).newton()
     method = NewtonALS(descent, Hints(), costs, Budget(np.inf), "gauss-newton")
     method.advance()

@@ -33,9 +33,9 @@ def test_half_a_sweep_updates_the_first_side_and_knows_its_error():
 
 
 def test_a_sweep_that_reverses_its_order_saves_a_product_and_changes_nothing_else(monkeypatch):
-    data, sweep, start = _sweeper_and_start()
+    data, _, start = _sweeper_and_start()
+    sweep = Sweeper(data, RANK, Rules.free(4), turns_back=True)
     middle = sweep(start).factors
-    sweep.reverse_order()
     sides, contract = [], data.contract
     monkeypatch.setattr(data, "contract", lambda *call: sides.append(call[0]) or contract(*call))
     reusing = sweep(middle)

@@ -1,0 +1,127 @@
+"""What a minimisation does next: sweep, solve for a Newton step, or stop.
+
+Sweeps and steps compete by the decrease that each last gave for the cost of one step. Both
+decreases shrink as the fit goes on, so the method that is idle gets its turn again.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from .._base.budget import Budget
+from .._base.models import degeneracy
+from .._optimize.newton_als import NEGLIGIBLE, Iteration, NewtonALS
+from .minimum import Ridge
+from .policy import FLAT_IF_UNSEARCHED, Policy
+from .problem import Data
+from .stopping import Progress, Reason, Tolerances, convergence_status, reason_by_tolerance
+
+# So few sweeps build up no momentum, and cannot compete with a step of the same cost.
+_FEW_SWEEPS = 6
+# At this distance from a penalised minimum, the error is right to about four digits.
+_CLOSE = 1e-5
+
+
+class Pace:
+    """It reads the method's state, and changes none of it."""
+
+    def __init__(
+        self, method: NewtonALS, data: Data, policy: Policy, budget: Budget, users_ridge: float
+    ) -> None:
+        self._method, self._data, self._policy, self._budget = method, data, policy, budget
+        self._has_users_ridge = bool(users_ridge)
+        self._n_made = 0
+        self._by_step = self._by_sweeps = math.inf
+        """The decrease that each method last gave for the cost of a step."""
+        self._turn: list[Iteration] = []
+        """The sweeps since the methods were last compared."""
+
+    def note(self, iteration: Iteration) -> None:
+        self._n_made += 1
+        if iteration.tried_step:
+            self._by_step, self._turn = iteration.decrease, []
+        else:
+            self._turn.append(iteration)
+
+    def status(self, ridge: Ridge) -> Reason | None:
+        """Why more work would be pointless, if it would."""
+        method, policy, flat = self._method, self._policy, None
+        is_stuck = not (method.tries_newton and policy.settles)
+        if is_stuck:
+            flat = policy.flat if method.has_quadratic else FLAT_IF_UNSEARCHED
+        may_diverge = not ridge.multiple and (method.has_stepped or is_stuck)
+        progress = Progress(
+            method.objective,
+            method.decrease,
+            method.predicted_decrease,
+            method.distance,
+            degeneracy(method.descent.model()) if may_diverge else 0.0,
+        )
+        return convergence_status(progress, Tolerances(self._data.unfolding.eps, flat))
+
+    def wants_step(self, status: Reason | None) -> bool:
+        method, policy = self._method, self._policy
+        if not self._can_step or not (
+            status is None or (status == "settled" and self._wants_digits)
+        ):
+            return False
+        is_flat = method.decrease <= NEGLIGIBLE * method.objective
+        if not self._data.costs.uniform.can_factorise and not method.expects_short_step:
+            return is_flat
+        return (is_flat and policy.tol is not None) or self._step_promises_more()
+
+    def wants_half_sweep(self, status: Reason | None) -> bool:
+        """Callers may count on two errors. In reverse order, this second one takes no pass."""
+        return status == "settled" and self._policy.may_reorder_sweeps and not self._error_lags
+
+    def reason_to_stop(self, status: Reason | None, errors: Sequence[float]) -> Reason | None:
+        """The user's own iterations are at least two, as `parafac`'s are. With tol=0, all run."""
+        policy, limit = self._policy, self._budget.is_spent
+        if (policy.is_shown and self._n_made < 2) or (status == "settled" and self._error_lags):
+            return None
+        if policy.tol == 0:
+            return None
+        if policy.tol is not None:
+            status = reason_by_tolerance(status, errors, policy.tol, policy.signed_criterion)
+        return status or ("limit" if limit else None)
+
+    @property
+    def _has_newton(self) -> bool:
+        return self._method.tries_newton and self._policy.settles and not self._budget.is_spent
+
+    @property
+    def _can_step(self) -> bool:
+        """A second sweep buys precision, and under a mask it gains more than a step would."""
+        data = self._data
+        spares_passes = data.passes_are_expensive and self._policy.may_reorder_sweeps
+        waits = not self._method.is_near and (data.unfolding.masked or not spares_passes)
+        return self._has_newton and not (self._n_made == 1 and waits)
+
+    @property
+    def _wants_digits(self) -> bool:
+        is_inexact = self._method.distance > math.sqrt(self._data.unfolding.eps)
+        return (self._policy.tol is not None and is_inexact) or self._error_lags
+
+    @property
+    def _error_lags(self) -> bool:
+        """Under the user's ridge the error is not stationary, so it lags as far as the factors."""
+        data, policy = self._data, self._policy
+        is_users = policy.is_shown and self._has_users_ridge and policy.tol is None
+        is_cheap = data.costs.uniform.can_factorise and not data.passes_are_expensive
+        return is_users and is_cheap and self._has_newton and self._method.distance > _CLOSE
+
+    def _step_promises_more(self) -> bool:
+        method = self._method
+        n_sweeps = 1 + method.step_cost / self._data.costs.sweep
+        if method.expects_short_step or n_sweeps < _FEW_SWEEPS:
+            return True
+        if not self._turn:
+            return self._by_step > self._by_sweeps or method.distance < math.inf
+        # After a step, momentum takes a while to build up, so the first decreases mislead.
+        is_flat = n_sweeps * method.decrease <= NEGLIGIBLE * method.objective
+        if len(self._turn) < n_sweeps and not (is_flat and self._by_step == math.inf):
+            return False
+        decreases = (iteration.decrease for iteration in self._turn)
+        self._by_sweeps, self._turn = sum(filter(math.isfinite, decreases)), []
+        return self._by_step > self._by_sweeps
