@@ -43,6 +43,28 @@ def eager_backend(request):
 
 
 @pytest.fixture
+def array_code(monkeypatch):
+    """Leave all sweeps to the array code, as a device does."""
+    monkeypatch.setenv("MRCPD_COMPILED", "0")
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """Where it is required, as in CI, a missing compiled module fails."""
+    load = (
+        importlib.import_module if os.environ.get("MRCPD_REQUIRE_COMPILED") else pytest.importorskip
+    )
+    monkeypatch.delenv("MRCPD_COMPILED", raising=False)
+    return load("tensorly_mrcpd._compiled._kernel")
+
+
+@pytest.fixture(params=["array_code", "compiled"])
+def either_code(request):
+    request.getfixturevalue(request.param)
+    return request.param
+
+
+@pytest.fixture
 def passes_on_device(monkeypatch):
     """Treat every tensor as a large one on a GPU."""
     monkeypatch.setattr(placement, "SMALL_TENSOR", 0)

@@ -21,6 +21,7 @@ from .._fit.problem import Problem
 from .._fit.route import STRIDE
 from .._optimize.reweighted import ReweightedDescent
 from .._optimize.spans import in_bases
+from .._optimize.stop import Stop
 
 # Entries in a batch's largest product. More would leave the cache.
 _WORKSPACE = 2**21
@@ -79,8 +80,7 @@ class BatchRefitter:
         n_made, span = 0, _FIRST_SPAN
         while active.size and n_made < (_MAX_SWEEPS_ON_CORE if is_core else _MAX_SWEEPS):
             before = [factor[active] for factor in batch]
-            for _ in range(span):
-                descent.step()
+            descent.run(Stop(span))
             n_made += span
             span = max(round(n_made * (_GROWTH - 1)), _FIRST_SPAN)
             after = list(map(to_host, descent.factors))

@@ -123,7 +123,7 @@ def _implicit(data: Streamed, solver: HessianSolver, rules: Rules) -> Factors:
     model = [data.context.cast(np.ascontiguousarray(hessian.point[:, cut])) for cut in hessian.cuts]
     batch, targets = batch_of(model), dict[int, Tensor]()
     for side, modes in enumerate(data.sides):
-        rows = as_rows([batch[mode] for mode in data.sides[1 - side]], of_pairs=False)
+        rows = as_rows(merged_rows(batch, data.sides[1 - side]))
         targets |= dict(by_mode(data.contract(1 - side, rows), modes, batch, merged_rows))
     slope = tl.concatenate([targets[mode][0] for mode in range(len(model))], axis=1)
     step = data.context.backend.through_symmetric(solver.solved, _tangent(slope))

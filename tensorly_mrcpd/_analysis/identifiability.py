@@ -122,6 +122,7 @@ def _anchors(matrix: GaussNewton, moves: np.ndarray) -> np.ndarray:
 def _is_connected(data: Streamed) -> bool:
     """Whether, for each pair of modes, shared observations link all their rows."""
     ones = [data.context.cast(np.ones((1, size))) for size in data.shape]
+    # Along a mode where the mask is constant, its one row stands for all.
     links = (
         sparse.csr_matrix(to_host(counts[0]).real > 0) for counts in data.mask_pair_products(ones)
     )

@@ -17,6 +17,7 @@ from .._base.budget import Budget
 from .._base.linalg import Factors
 from .._data.streamed import Streamed
 from .._data.unfolding import Unfolding
+from .._fit.costs import Work
 from .._fit.finish import converged, refined
 from .._fit.minimum import Minimum
 from .._fit.missing import ROUGH_MULTIPLE, unbiased
@@ -92,7 +93,7 @@ class RankPath:
                 starts.by_mode_reduction(),
                 starts.by_svd(),
             ]
-            pool = Pool(starts.data, models, self._rules(problem))
+            pool = Pool(starts.data, models, self._rules(problem), problem.route.search.work)
             best = min(pool.drained(_n_sweeps(problem), races=True), key=lambda end: end.objective)
         return starts.lifted(best.factors)
 
@@ -105,13 +106,17 @@ class RankPath:
             else:
                 others = itertools.islice(starts.assorted(regroups=False), self._n_starts - 1)
                 models = [starts.by_mode_reduction(), *others, *self._grown(starts)]
-                models = _ends(starts.data, models, rules, _n_sweeps(problem))
+                models = _ends(
+                    starts.data, models, rules, problem.route.search.work, _n_sweeps(problem)
+                )
         models = list(map(starts.lifted, models))
         if not data.masked:
             return models
         if data.mean_weight < _MOSTLY_DATA or not self._last:
             models.append(self._best(problem, budget))
-        return _ends(data, models, replace(rules, stride=1.0), _n_sweeps(problem))
+        return _ends(
+            data, models, replace(rules, stride=1.0), problem.route.work, _n_sweeps(problem)
+        )
 
     def _starts(self, problem: Problem) -> Starts:
         groupings = self._planner.groupings
@@ -135,8 +140,12 @@ def _n_sweeps(problem: Problem) -> int:
     return max(problem.schedule.n_iter_max, 1)
 
 
-def _ends(data: Unfolding, models: list[Factors], rules: Rules, n_sweeps: int) -> list[Factors]:
+def _ends(
+    data: Unfolding, models: list[Factors], rules: Rules, work: Work, n_sweeps: int
+) -> list[Factors]:
     """Take every start to its end, best first."""
-    pools = (Pool(data, models[at : at + _BATCH], rules) for at in range(0, len(models), _BATCH))
+    pools = (
+        Pool(data, models[at : at + _BATCH], rules, work) for at in range(0, len(models), _BATCH)
+    )
     ends = (end for pool in pools for end in pool.drained(n_sweeps))
     return [end.factors for end in sorted(ends, key=lambda end: end.objective)]

@@ -10,6 +10,7 @@ from typing import Any
 from .._base.display import Displayed, Page, Table, shape_text
 from .._base.models import component_weights, is_alive, is_degenerate
 from .._base.monitor import Stage
+from .._compiled import instruction_set
 from .._fit.minimum import Minimum
 from .._fit.problem import Problem
 from .._fit.starts import Start
@@ -102,6 +103,8 @@ class Report(Displayed):
     _penalty_cost: float = math.nan
     _n_vanished: int = 0
     _history: tuple[tuple[str, float, float], ...] = ()
+    # Up to release 0.3.0, there was only the array code.
+    _instruction_set: str | None = None
 
     @property
     def explained(self) -> float:
@@ -133,6 +136,7 @@ class Report(Displayed):
             ("error bound", self.error_bound),
             ("groups", " | ".join(", ".join(names[m] for m in group) for group in plan.groups)),
             ("passes over the tensor", self.passes),
+            ("sweeps made by", self._sweeper),
             ("stopped as", self.reason),
         ]
         return Page(
@@ -144,6 +148,10 @@ class Report(Displayed):
                 Table(("detail", ""), details),
             ],
         )
+
+    @property
+    def _sweeper(self) -> str:
+        return f"compiled code ({self._instruction_set})" if self._instruction_set else "array code"
 
     def _verdicts(
         self, names: Sequence[str], remedies: Remedies, ticks: Sequence[Any]
@@ -205,6 +213,7 @@ def report_of(problem: Problem, start: Start, refined: Minimum) -> Report:
         _penalty_cost=cost,
         _n_vanished=n_vanished,
         _history=tuple(problem.monitor.history),
+        _instruction_set=instruction_set() if problem.monitor.ran_compiled else None,
     )
 
 

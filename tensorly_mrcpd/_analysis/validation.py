@@ -35,7 +35,7 @@ class HeldOut:
         data = problem.data
         # Only predictions matter, so a flat error may end a fit.
         self.training = problem.on(training, settles=False)
-        self._data = Streamed(held_out, data.sides, data.context, problem.monitor.count_pass)
+        self._data = Streamed(held_out, data.sides, data.context, problem.monitor.count_passes)
         try:
             self.count = self._data.observed_share * math.prod(data.shape)
         except NothingObserved:

@@ -151,10 +151,7 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments by name, as scikit-learn's ``clone`` needs them."""
-        return {
-            name: getattr(self, name)
-            for name in list(inspect.signature(MRCPD.__init__).parameters)[1:]
-        }
+        return {name: getattr(self, name) for name in _PARAMETERS}
 
     def set_params(self, **params: Any) -> Self:
         """Change arguments for the next fit, and return the estimator."""
@@ -237,6 +234,9 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
             checked_sparsity(self.sparsity, problem.data.source),
             checks.one_of(self.callback, "callback", (None,), or_callable=True),
         )
+
+
+_PARAMETERS = list(inspect.signature(MRCPD.__init__).parameters)[1:]
 
 
 def _tuned(problem: Problem) -> Problem:

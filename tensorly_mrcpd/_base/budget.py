@@ -5,6 +5,11 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+CALL = 1.5e5
+"""One call of an array function from Python, however small the array."""
+ROUND_TRIP = 40 * CALL
+"""What Python does around each run of compiled sweeps."""
+
 
 class StepCosts(NamedTuple):
     """Of a Newton step, for one kind of Hessian. Infinity rules that work out."""
@@ -29,14 +34,30 @@ class Costs(NamedTuple):
     """What each kind of work takes on one tensor."""
 
     sweep: float
+    array_sweep: float
+    """The same, unless sweeps are compiled."""
     uniform: StepCosts
     """With the same weight on every entry."""
     masked: StepCosts | None
     """With the mask's own weights, if there is one and memory allows."""
+    correction: float = math.inf
+    """Of going to a small core and back, where sweeps over that are worth it."""
+    core_sweep: float = math.inf
+    affords_rest: bool = False
+    """Whether sweeps alone can be expected to settle a fit within its budget."""
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.sweep != self.array_sweep
+
+    @property
+    def can_settle(self) -> bool:
+        """A hard fit, by one means or the other."""
+        return self.uniform.can_factorise or self.affords_rest
 
     def without_factorisations(self) -> Costs:
         masked = self.masked and self.masked._replace(factorisation=math.inf)
-        return Costs(self.sweep, self.uniform._replace(factorisation=math.inf), masked)
+        return self._replace(uniform=self.uniform._replace(factorisation=math.inf), masked=masked)
 
 
 class Budget:

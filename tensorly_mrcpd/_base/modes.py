@@ -22,3 +22,8 @@ def group_sizes(shape: Sequence[int], groups: Groups) -> Modes:
 def against_rest(modes: Modes, n_modes: int) -> Sides:
     """The split of ``modes`` from all the others."""
     return modes, tuple(mode for mode in range(n_modes) if mode not in modes)
+
+
+def is_matrix(shape: Sequence[int]) -> bool:
+    """Modes of size one do not count: a 1 x 1 convolution is a matrix."""
+    return sum(size > 1 for size in shape) <= 2

@@ -30,6 +30,7 @@ class Monitor:
         """The stage, the time and the error of the leading model, each time that it changed."""
         self._stage, self._started = "", time.perf_counter()
         self.passes = 0
+        self.ran_compiled = False
         self._sweeps = 0
         self._verbose = verbose
         self._bar = _progress_bar(n_refits) if progress else None
@@ -61,12 +62,12 @@ class Monitor:
         if self._verbose:
             print(f"{name}: {self.stages[-1].seconds:.3f} s, error {running.error:.6g}")
 
-    def count_pass(self) -> None:
-        self.passes += 1
+    def count_passes(self, count: int) -> None:
+        self.passes += count
         if self._verbose > 1:
             print(f"  pass {self.passes} over the tensor")
         if self._bar is not None and self._counts_passes:
-            self._bar.update()
+            self._bar.update(count)
 
     def count_refits(self, count: int) -> None:
         if self._bar is not None:

@@ -73,7 +73,11 @@ class Compressed:
             tl.concatenate([p[:rank], context.zeros((missing, p.shape[1]))])
             for p in self.sketch.parts
         ]
-        return parts if self.sketch.sides[0] == (0,) else parts[::-1]
+        shape, factors = self.sketch.shape, dict[int, Tensor]()
+        for part, modes in zip(parts, self.sketch.sides, strict=True):
+            *ones, long = sorted(modes, key=shape.__getitem__)
+            factors |= {long: part} | {mode: context.cast(np.ones((rank, 1))) for mode in ones}
+        return [factors[mode] for mode in range(len(shape))]
 
     def error_bound(self, core_error: float) -> float:
         """Bound the error of a lifted model on the original, from its error on the core.
@@ -130,7 +134,9 @@ def _sketch(data: Unfolding, rank: int, rng: np.random.Generator) -> Subspace:
     if isinstance(data, Streamed) and _suits_gram(data, narrow):
         rotation = _strongest(data.context.cast(data.short_gram()[0]), wanted)
         return Subspace(conj(rotation), data.contract(short, rotation))
-    found = sketched(data, short, wide, rng, wanted if wide > narrow else None)
+    # On a small tensor, finding out costs more than the wider products do.
+    narrows_early = wide > narrow and not is_small(data.shape)
+    found = sketched(data, short, wide, rng, wanted if narrows_early else None)
     rotation = _strongest(gram(found.coefficients), wanted)
     return Subspace(conj(rotation) @ found.basis, rotation @ found.coefficients)
 

@@ -9,15 +9,18 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import tensorly as tl
 
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
+from .._base.backends.numpy import HOST
 from .._base.context import Context
 from .._base.errors import NothingObserved
 from .._base.linalg import Factors
 from .._base.modes import Groups, Modes, Sides, group_sizes
 from .._base.placement import for_intermediates
 from .layout import choose_sides, sketch_width
+from .masks import reduced
 from .pair_products import pairs_of
 from .source import Source
 from .tasks import (
@@ -41,11 +44,13 @@ from .tasks import (
     with_energy,
 )
 from .tiles import KeptTile, Operand, Outcome, Reader, Slabs, Task, Tiles, local_tiles
-from .unfolding import Unfolding, merged_sides
+from .unfolding import Dense, Resident, Unfolding, merged_sides
+
+_MAX_REDUCED_MASK = 2**22
 
 
 class Streamed(Unfolding):
-    """Reads the source once for each product, and calls ``on_pass`` each time.
+    """Reads the source once for each product, and calls ``on_passes`` each time.
 
     Products are made on the tensor's device, in its own precision. Their operands and
     results lie in ``context``.
@@ -56,11 +61,11 @@ class Streamed(Unfolding):
         source: Source,
         sides: Sides,
         context: Context,
-        on_pass: Callable[[], None] = lambda: None,
+        on_passes: Callable[[int], None] = lambda _: None,
     ) -> None:
         super().__init__(source.shape, sides, context)
         self.source = source
-        self._on_pass = on_pass
+        self._on_passes = on_passes
         self._tiles = _tiles_of(source, Reader(sides, source.context, source.gaps))
         self._census: Census | None = None
         self._filling: Factors | None = None
@@ -99,6 +104,39 @@ class Streamed(Unfolding):
         return self._by_slice(self._fold(weights_task, [], self.sides).products)
 
     @property
+    def constant_modes(self) -> Modes:
+        """Those along which the mask is known to be constant."""
+        shape = self._reduced_mask.shape if self._reduced_mask else self.shape
+        return tuple(mode for mode, size in enumerate(shape) if size < self.shape[mode])
+
+    @property
+    def is_resident(self) -> bool:
+        is_kept = isinstance(self._tiles, KeptTile) and self._filling is None
+        return is_kept and self.source.context.backend == HOST and super().is_resident
+
+    def resident(self) -> Resident:
+        assert isinstance(self._tiles, KeptTile)
+        norm, tile, energy = self._norm, self._tiles.tile, self.energy
+        values, mask = tile.values, None
+        if self.masked:
+            mask = self._reduced_mask or Dense(tile.observed, self.shape, self.sides)
+        if values.dtype != np.float64:
+            if tile.unweighted is not None:
+                values = tile.unweighted.astype(np.float64) * tile.observed
+            energy = float(np.einsum("ij,ij->", values, tile.entries, dtype=np.float64)) / norm**2
+        return Resident(Dense(values, self.shape, self.sides), mask, 1 / norm, energy)
+
+    def whole(self) -> tuple[np.ndarray, np.ndarray | None, float]:
+        """If it is resident: the weighted entries, any weights, and what scales the entries."""
+        assert isinstance(self._tiles, KeptTile)
+        tile = self._tiles.tile
+        self._on_passes(1)
+        return tile.values, tile.observed if self.masked else None, 1 / self._norm
+
+    def count_passes(self, count: int) -> None:
+        self._on_passes(count)
+
+    @property
     def unit(self) -> float:
         """Multiplying every factor of a model by this restores the tensor's scale."""
         root = 1 / len(self.shape)
@@ -132,7 +170,12 @@ class Streamed(Unfolding):
         return self._fold(task, operands, [self.sides[1 - side]]).products[0]
 
     def contract_both(self, side: int, rows: Tensor, mask_rows: Tensor) -> tuple[Tensor, Tensor]:
-        """``contract`` and ``contract_mask`` in one pass."""
+        """``contract`` and ``contract_mask`` in one pass.
+
+        For the mask, each of the `constant_modes` has size one, in its rows and in its product.
+        """
+        if self._reduced_mask:
+            return self.contract(side, rows), self._reduced_mask.contract(side, mask_rows)
         operands = [self._operand(self.sides[side], one) for one in (rows, mask_rows)]
         task = functools.partial(both_task, side)
         product, of_mask = self._fold(task, operands, [self.sides[1 - side]] * 2).products
@@ -143,7 +186,13 @@ class Streamed(Unfolding):
         return list(map(self._scaled, self._pairs(self._pairs_task, rows)))
 
     def mask_pair_products(self, rows: Factors) -> list[Tensor]:
-        return self._pairs(functools.partial(on_mask, self._pairs_task), rows)
+        """A product has size one in any of the `constant_modes`."""
+        if not self._reduced_mask:
+            return self._pairs(functools.partial(on_mask, self._pairs_task), rows)
+        constant = self.constant_modes
+        return self._reduced_mask.pair_products(
+            [tl.sum(one, axis=1)[:, None] if m in constant else one for m, one in enumerate(rows)]
+        )
 
     def short_gram(self) -> tuple[np.ndarray, np.ndarray]:
         """The short side's Gram matrix, and the share of each entry's terms that is observed."""
@@ -198,6 +247,7 @@ class Streamed(Unfolding):
         self._counted()
         other = copy.copy(self)
         other.sides = sides
+        vars(other).pop("_reduced_mask", None)
         other._tiles = _tiles_of(self.source, dataclasses.replace(self._tiles.reader, sides=sides))
         return other
 
@@ -221,6 +271,26 @@ class Streamed(Unfolding):
         self._counted()
         whole = KeptTile(self.source, self._tiles.reader)
         return self._fold(values_task, [], [self.sides[1]], whole).products[0] / self._norm
+
+    @functools.cached_property
+    def _reduced_mask(self) -> Dense | None:
+        """The weights, if they are in memory and constant along some mode."""
+        source, stored = self.source, self.sides[0] + self.sides[1]
+        origin = source.context
+        if isinstance(self._tiles, KeptTile):
+            observed: Tensor = self._tiles.tile.observed
+            with source.context.activated():
+                folded = reduced(observed.reshape([self.shape[mode] for mode in stored]))
+                weights = tl.transpose(folded, np.argsort(stored).tolist())
+        elif source.gaps is None and type(source.mask) is np.ndarray:
+            weights, origin = reduced(source.mask), origin.host
+        else:
+            return None
+        # It is kept in double precision, which a tensor that is not kept itself may not afford.
+        if math.prod(weights.shape) > min(math.prod(self.shape) // 2, _MAX_REDUCED_MASK):
+            return None
+        with self.context.activated():
+            return Dense.of(self.context.fetch(weights, origin), self.sides)
 
     @property
     def _norm(self) -> float:
@@ -286,7 +356,7 @@ class Streamed(Unfolding):
                 )
         with origin.activated():
             outcome = tiles.fold(task, operands, kept)
-        self._on_pass()
+        self._on_passes(1)
         return outcome._replace(products=[self.context.fetch(p, origin) for p in outcome.products])
 
     def _counted(self) -> Census:
@@ -333,11 +403,11 @@ def streamed_for(
     source: Source,
     rank: int,
     groups: Groups | None = None,
-    on_pass: Callable[[], None] = lambda: None,
+    on_passes: Callable[[int], None] = lambda _: None,
 ) -> Streamed:
     """The unfolding on which to fit a model of this rank."""
     sides = choose_sides(source.shape, source.order, rank, groups)
-    return Streamed(source, sides, product_context(source, sides, sketch_width(rank)), on_pass)
+    return Streamed(source, sides, product_context(source, sides, sketch_width(rank)), on_passes)
 
 
 def product_context(source: Source, sides: Sides, width: int) -> Context:

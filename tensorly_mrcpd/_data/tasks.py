@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .._base.arrays import squared_norm, to_host
+from .._base.arrays import is_complex, squared_norm, to_host
 from .._base.backends import fused
 from .._base.backends.interface import Tensor
 from .._base.context import Context
@@ -89,7 +89,8 @@ def _summed_along_each(matrix: Tensor) -> Outcome:
 def peak_task(tile: Tile, *model: Tensor) -> Outcome:
     """The largest entry of a model if there is one, or else of the tile."""
     values = transposed(model[0]) @ model[1] if model else tile.entries
-    return Outcome(peak=float(to_host(tl.max(tl.abs(values)))))
+    extremes = [tl.max(tl.abs(values))] if is_complex(values) else [tl.max(values), -tl.min(values)]
+    return Outcome(peak=float(np.max(list(map(to_host, extremes)))))
 
 
 def census_task(side: int, tile: Tile, *rows: Tensor) -> Outcome:
@@ -149,11 +150,13 @@ def _residual(tile: Tile, left: Tensor, right: Tensor) -> Tensor:
 @fused("boost")
 def _filled(tile: Tile, left: Tensor, right: Tensor, boost: float) -> Tensor:
     model = transposed(left) @ right
-    weights: Tensor = tile.observed
-    if tile.unweighted is None and boost == 1:
-        return tl.where(weights != 0, tile.values, model)
-    model *= 1 - boost * weights
-    return model + boost * tile.values
+    # In place, because making an array of this size takes longer than a pass over it.
+    residual = model * tile.observed
+    residual -= tile.values
+    if boost != 1:
+        residual *= boost
+    model -= residual
+    return model
 
 
 @fused("side")

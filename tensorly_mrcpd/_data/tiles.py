@@ -159,19 +159,19 @@ class KeptTile(Tiles):
     def __init__(self, source: Source, reader: Reader) -> None:
         super().__init__(source, reader)
         with reader.context.activated():
-            self._tile = reader(*source.block((slice(None),) * len(source.shape)))
+            self.tile = reader(*source.block((slice(None),) * len(source.shape)))
 
     def fold(self, task: Task, operands: Sequence[Operand], kept: Sequence[Modes]) -> Outcome:
-        return task(self._tile, *(operand.rows for operand in operands))
+        return task(self.tile, *(operand.rows for operand in operands))
 
     def learn(self, n_observed: float, total_weight: float) -> None:
         super().learn(n_observed, total_weight)
         if not self.reader.may_weigh:
-            self._tile = self._tile._replace(unweighted=None)
+            self.tile = self.tile._replace(unweighted=None)
 
     def changed(self, change: Callable[..., Tile], operands: Sequence[Operand]) -> KeptTile:
         other = copy.copy(self)
-        other._tile = change(self._tile, *(operand.rows for operand in operands))
+        other.tile = change(self.tile, *(operand.rows for operand in operands))
         return other
 
 

@@ -11,6 +11,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
@@ -18,6 +19,7 @@ import tensorly as tl
 from .._base.arrays import conj, real, squared_norm, to_host
 from .._base.backends import fused
 from .._base.backends.interface import Tensor
+from .._base.backends.numpy import HOST
 from .._base.context import Context
 from .._base.linalg import (
     Factors,
@@ -70,8 +72,37 @@ class Matrix(ABC):
         """Sum over one side: ``(k, size(side))`` gives ``(k, size(1 - side))``."""
 
 
+class Resident(NamedTuple):
+    """An unfolding as arrays in memory."""
+
+    values: Unfolding
+    """The entries, times their weights."""
+    mask: Dense | None
+    """The weights, with size one in any mode along which they are constant."""
+    scale: float
+    """What the values are to be multiplied by."""
+    energy: float
+    """To double precision."""
+
+
 class Unfolding(Matrix):
     """A matrix to which models can be fitted."""
+
+    @property
+    def n_stored(self) -> int:
+        """The entries that a product reads."""
+        return math.prod(self.shape)
+
+    @property
+    def is_resident(self) -> bool:
+        """Whether it is real, and lies whole in the host's memory."""
+        return self.context.backend == HOST and not self.context.is_complex
+
+    def resident(self) -> Resident:
+        return Resident(self, None, 1.0, self.energy)
+
+    def count_passes(self, count: int) -> None:
+        """Take note of products that were made with a copy."""
 
     @abstractmethod
     def squared_distance(self, left: Tensor, right: Tensor) -> float:
@@ -122,6 +153,8 @@ class Dense(Unfolding):
         return of_dense(self._matrix, self.sides[0] + self.sides[1], rows)
 
     def refolded(self, sides: Sides) -> Dense:
+        if sides == self.sides:
+            return self
         stored = self.sides[0] + self.sides[1]
         tensor = self._matrix.reshape([self.shape[mode] for mode in stored])
         rows, columns = (tuple(stored.index(mode) for mode in side) for side in sides)
@@ -137,6 +170,10 @@ class LowRank(Unfolding):
     def __init__(self, parts: Sequence[Tensor], shape: Sequence[int], sides: Sides) -> None:
         super().__init__(shape, sides, Context.of(parts[0]))
         self.parts = tuple(parts)
+
+    @property
+    def n_stored(self) -> int:
+        return len(self.parts[0]) * (self.size(0) + self.size(1))
 
     @functools.cached_property
     def grams(self) -> list[Tensor]:
@@ -164,6 +201,8 @@ class LowRank(Unfolding):
         return of_low_rank(self.parts, self.sides, rows)
 
     def refolded(self, sides: Sides) -> Unfolding:
+        if sides == self.sides:
+            return self
         stored = [set(side) for side in self.sides]
         if set(sides[0]) not in stored:
             return Dense(self.to_matrix(), self.shape, self.sides).refolded(sides)

@@ -10,13 +10,11 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from .._base.budget import Costs, StepCosts
+from .._base.budget import CALL, Costs, StepCosts
 from .._base.modes import Modes, Sides, group_sizes
 from .._data.pair_products import n_pair_entries
 from .._optimize.curvature import affords_pairs
 
-CALL = 1.5e5
-"""One call of an array function from Python, however small the array."""
 # Reading or writing an entry in memory, and an operation within a factorisation.
 _ENTRY, _LAPACK = 60, 3
 
@@ -33,6 +31,11 @@ class Work(NamedTuple):
     solves_rows: bool = False
     """Whether a mask gives each row a problem of its own."""
     imputes: bool = False
+    constant: Modes = ()
+    """The modes along which the mask is constant."""
+    exceptions: float = 0.0
+    """The share of the mask's entries that differ from the commoner of 0 and 1."""
+    is_compiled: bool = False
 
     @property
     def n_pairs(self) -> int:
@@ -43,18 +46,45 @@ class Work(NamedTuple):
         merged = width * sum(group_sizes(self.shape, self.sides))
         return self.n_stored * (3 * width + _ENTRY / 2) + _ENTRY * merged
 
+    @property
+    def of_mask(self) -> Work:
+        shape = tuple(1 if mode in self.constant else n for mode, n in enumerate(self.shape))
+        return Work(shape, self.sides, self.rank, math.prod(shape))
+
     def sweep(self, n_starts: int = 1) -> float:
+        return n_starts * self._compiled_sweep() if self.is_compiled else self.array_sweep(n_starts)
+
+    def array_sweep(self, n_starts: int = 1) -> float:
         order, rank, n_rows = len(self.shape), self.rank, sum(self.shape)
         calls = (30 + 4 * n_starts) * order + 15 * rank * self.n_constrained
         systems = n_rows * rank * (6 * rank + 10 * _ENTRY) + 5 * _LAPACK * order * rank**3
         passes = 2 * self.product(n_starts * rank)
         if self.solves_rows:
             calls += 30 * order
-            systems += n_rows * (4 * _ENTRY * rank**2 + _LAPACK * rank**3)
-            passes += 2 * self.product(n_starts * self.n_pairs)
+            systems += sum(self.of_mask.shape) * (4 * _ENTRY * rank**2 + _LAPACK * rank**3)
+            passes += 2 * self.of_mask.product(n_starts * self.n_pairs)
         if self.imputes:
             calls, passes = 3 * calls, 2 * passes + 6 * _ENTRY * self.n_stored
         return calls * CALL + n_starts * systems + passes
+
+    def _compiled_sweep(self) -> float:
+        rank, mask, n_pairs = self.rank, self.of_mask, self.n_pairs
+        rounds = 1 + 1.5 * self.n_constrained / len(self.shape)
+        total = self._compiled_products(rank) + sum(self.shape) * (rounds * 12 * rank + 200) * rank
+        if self.solves_rows:
+            listed = mask.n_stored * self.exceptions * 6 * max(n_pairs, 16)
+            total += min(mask._compiled_products(n_pairs), listed + mask._compiled_merging(n_pairs))
+            total += sum(mask.shape) * (rank**3 + 60 * n_pairs)
+        return CALL / 3 + total
+
+    def _compiled_products(self, width: int) -> float:
+        return self.n_stored * (8 + 2.5 * width) + self._compiled_merging(width)
+
+    def _compiled_merging(self, width: int) -> float:
+        return 30 * max(width, 8) * sum(group_sizes(self.shape, self.sides))
+
+    def correction(self) -> float:
+        return 250 * CALL + (1 + 3 * self.solves_rows) * self._compiled_products(self.rank)
 
     def compression(self) -> float:
         """With the mode reduction that follows it."""
@@ -70,12 +100,14 @@ class Work(NamedTuple):
         woodbury = 200 * CALL + _LAPACK * small**3 / 3 + 3 * _ENTRY * (small**2 + rank * pairs)
         schur = dense**2 * (rank * max(self.shape) + 2 * _LAPACK * dense / 3) + 4 * blocks
         masked = StepCosts(
-            hessian + 3 * self.product(self.n_pairs) + 3 * blocks, schur, iteration + 2 * blocks, 3
+            hessian + 3 * self.of_mask.product(self.n_pairs) + 3 * blocks,
+            schur,
+            iteration + 2 * blocks,
+            3,
         )
         has_masked = self.solves_rows and affords_pairs(self.shape, rank**2, self.n_stored)
-        return Costs(
-            self.sweep(), StepCosts(hessian, woodbury, iteration, 6), masked if has_masked else None
-        )
+        uniform = StepCosts(hessian, woodbury, iteration, 6)
+        return Costs(self.sweep(), self.array_sweep(), uniform, masked if has_masked else None)
 
 
 def tensorly_call(work: Work, n_iterations: int) -> float:

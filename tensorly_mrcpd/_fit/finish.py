@@ -80,7 +80,7 @@ def _soundness_from(problem: Problem, start: Start) -> Soundness:
     soundness = Soundness.of(problem)
     for flaw in start.own_flaws:
         soundness = soundness.allowing(start.factors, flaw)
-    return soundness
+    return soundness._replace(checks_rows=soundness.checks_rows and "gaps" not in start.own_flaws)
 
 
 def _is_at_saddle(ladder: Ladder, end: Minimum) -> bool:

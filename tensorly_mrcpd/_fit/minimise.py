@@ -9,7 +9,7 @@ from typing import TypeAlias
 from .._base.budget import Budget
 from .._base.linalg import Factors
 from .._base.models import batch_of
-from .._optimize.descent import Descent
+from .._optimize.descent import Descent, squared_error_of
 from .._optimize.newton_als import Iteration, NewtonALS
 from .._optimize.sweep import Sweeper
 from .._optimize.updates import Rules
@@ -40,8 +40,9 @@ def minimise(
     observer: Observer | None = None,
 ) -> Minimum:
     """A model with a lasting flaw ends the run before the ``observer`` sees it."""
-    ridge, errors = _with_weight(data, model), list(model.errors)
+    ridge, errors = _with_weight(data, model, rules), list(model.errors)
     method = _method(data, model, rules.under(ridge.weight), policy, budget)
+    data.monitor.ran_compiled |= method.descent.is_compiled
     pace = Pace(method, data, policy, budget, rules.ridge)
     flaws = FlawMonitor(soundness, is_patient=bool(ridge.multiple))
     n_orthogonalised = policy.n_orthogonalised
@@ -52,12 +53,17 @@ def minimise(
             iteration, helps = sweep_orthogonalised(method, is_first=not errors)
             n_orthogonalised *= helps
         else:
-            iteration = method.half_sweep() if pace.wants_half_sweep(status) else method.advance()
+            iteration = pace.next_move(status)()
         pace.note(_checked(iteration, method))
         if policy.linesearch and index > 5 and index % 2 == 0:
             method.leap(math.sqrt(index))
         factors, error = method.descent.model(), math.sqrt(method.descent.squared_errors[0])
-        is_due = index % _SWEEPS_BETWEEN_CHECKS == 0 or method.has_stepped or observer
+        is_due = (
+            index % _SWEEPS_BETWEEN_CHECKS == 0
+            or iteration.n_sweeps > 1
+            or method.has_stepped
+            or observer
+        )
         if is_due and flaws.rejects(factors, error):
             status, reason = None, "unsound"
             break
@@ -79,7 +85,9 @@ def minimise(
 
 def _method(data: Data, model: Model, rules: Rules, policy: Policy, budget: Budget) -> NewtonALS:
     rank, hints = model.factors[0].shape[0], model.hints
-    sweeper = Sweeper(data.unfolding, rank, rules, hints.first_side, policy.may_reorder_sweeps)
+    sweeper = Sweeper(
+        data.unfolding, rank, rules, hints.first_side, data.spares_passes(policy, hints)
+    )
     return NewtonALS(
         Descent(sweeper, batch_of(model.factors)),
         hints,
@@ -97,11 +105,11 @@ def _checked(iteration: Iteration, method: NewtonALS) -> Iteration:
     return iteration
 
 
-def _with_weight(data: Data, model: Model) -> Ridge:
+def _with_weight(data: Data, model: Model, rules: Rules) -> Ridge:
     ridge = model.ridge
     if ridge.weight or not ridge.multiple:
         return ridge
-    return _tied(data, ridge, data.unfolding.error_of(model.factors) ** 2)
+    return _tied(data, ridge, squared_error_of(data.unfolding, model.factors, rules))
 
 
 def _tied(data: Data, ridge: Ridge, squared_error: float) -> Ridge:

@@ -18,6 +18,7 @@ from .._base.budget import Budget
 from .._base.linalg import Factors, unit_rows
 from .._data.streamed import Streamed
 from .._data.unfolding import merged_sides
+from .._optimize.descent import squared_error_of
 from .._optimize.feasible import projected
 from .._optimize.newton_als import Hints
 from .._reduction.method import Method
@@ -51,7 +52,7 @@ def start_over_gaps(problem: Problem, method: Method, budget: Budget) -> Start:
             start = start._replace(factors=model)
             break
         start = searched(problem, method, unbiased(data, model), budget, Known(model, error))
-        if data.error_of(start.factors) >= _FALLEN * error:
+        if squared_error_of(data, start.factors, problem.start_rules) >= (_FALLEN * error) ** 2:
             break
         model, _, error, *_ = _imputed(problem, start.factors, budget)
     # The filling is of the model's own rank, so on a small tensor a white residual proves little.
@@ -87,7 +88,7 @@ def _imputed_from(problem: Problem, crude: Start, budget: Budget) -> tuple[Facto
 def _imputed(problem: Problem, factors: Factors, budget: Budget) -> Minimum:
     """Sweep a model of a filled tensor over the observed entries alone."""
     policy = replace(IMPUTE, n_iter_max=problem.schedule.n_imputations)
-    model, rules = Model(factors, Ridge(ROUGH_MULTIPLE)), problem.striding_rules
+    model, rules = Model(factors, Ridge(ROUGH_MULTIPLE)), problem.start_rules
     with problem.monitor.stage("impute") as stage:
         # A rough model's error falls quickly on any data, which must not renew the fit's budget.
         end = minimise(problem.to_minimise, model, rules, policy, budget.part(1))

@@ -1,13 +1,14 @@
 """What a minimisation does next: sweep, solve for a Newton step, or stop.
 
-Sweeps and steps compete by the decrease that each last gave for the cost of one step. Both
-decreases shrink as the fit goes on, so the method that is idle gets its turn again.
+Sweeps that come one at a time compete with Newton steps, by the decrease that each last gave for
+the cost of one step. Both decreases shrink as the fit goes on, so the method that is idle gets its
+turn again. Where sweeps come in compiled `runs`, a step is only for what they cannot settle.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from .._base.budget import Budget
 from .._base.models import degeneracy
@@ -15,10 +16,9 @@ from .._optimize.newton_als import NEGLIGIBLE, Iteration, NewtonALS
 from .minimum import Ridge
 from .policy import FLAT_IF_UNSEARCHED, Policy
 from .problem import Data
+from .runs import FEW_SWEEPS, Runs
 from .stopping import Progress, Reason, Tolerances, convergence_status, reason_by_tolerance
 
-# So few sweeps build up no momentum, and cannot compete with a step of the same cost.
-_FEW_SWEEPS = 6
 # At this distance from a penalised minimum, the error is right to about four digits.
 _CLOSE = 1e-5
 
@@ -31,26 +31,34 @@ class Pace:
     ) -> None:
         self._method, self._data, self._policy, self._budget = method, data, policy, budget
         self._has_users_ridge = bool(users_ridge)
-        self._n_made = 0
+        self._n_made, self._all_runs = 0, Runs(method, data.costs, policy)
         self._by_step = self._by_sweeps = math.inf
         """The decrease that each method last gave for the cost of a step."""
-        self._turn: list[Iteration] = []
-        """The sweeps since the methods were last compared."""
+        self._turn: list[float] = []
+        """The decreases of the sweeps since the methods were last compared."""
+
+    def next_move(self, status: Reason | None) -> Callable[[], Iteration]:
+        is_done = status == "settled" and self._policy.may_reorder_sweeps and not self._error_lags
+        if is_done and not self._method.descent.is_compiled:
+            # Callers may count on two errors. In reverse order, this second one takes no pass.
+            return self._method.half_sweep
+        return self._runs.next_move() if self._runs else self._method.advance
 
     def note(self, iteration: Iteration) -> None:
         self._n_made += 1
+        self._all_runs.note(iteration)
         if iteration.tried_step:
             self._by_step, self._turn = iteration.decrease, []
         else:
-            self._turn.append(iteration)
+            self._turn.append(iteration.decrease)
 
     def status(self, ridge: Ridge) -> Reason | None:
         """Why more work would be pointless, if it would."""
         method, policy, flat = self._method, self._policy, None
-        is_stuck = not (method.tries_newton and policy.settles)
+        is_stuck = not (self._comes_to_rest or (method.tries_newton and policy.settles))
         if is_stuck:
             flat = policy.flat if method.has_quadratic else FLAT_IF_UNSEARCHED
-        may_diverge = not ridge.multiple and (method.has_stepped or is_stuck)
+        may_diverge = not ridge.multiple and bool(method.has_stepped or is_stuck or self._runs)
         progress = Progress(
             method.objective,
             method.decrease,
@@ -62,29 +70,36 @@ class Pace:
 
     def wants_step(self, status: Reason | None) -> bool:
         method, policy = self._method, self._policy
-        if not self._can_step or not (
-            status is None or (status == "settled" and self._wants_digits)
-        ):
+        is_open = status is None or (status == "settled" and self._wants_digits)
+        if not (is_open and self._can_step):
             return False
+        if self._comes_to_rest:
+            return self._all_runs.have_stalled
         is_flat = method.decrease <= NEGLIGIBLE * method.objective
-        if not self._data.costs.uniform.can_factorise and not method.expects_short_step:
+        if self._runs or not (self._data.costs.uniform.can_factorise or method.expects_short_step):
             return is_flat
         return (is_flat and policy.tol is not None) or self._step_promises_more()
 
-    def wants_half_sweep(self, status: Reason | None) -> bool:
-        """Callers may count on two errors. In reverse order, this second one takes no pass."""
-        return status == "settled" and self._policy.may_reorder_sweeps and not self._error_lags
-
     def reason_to_stop(self, status: Reason | None, errors: Sequence[float]) -> Reason | None:
         """The user's own iterations are at least two, as `parafac`'s are. With tol=0, all run."""
-        policy, limit = self._policy, self._budget.is_spent
+        policy, is_spent = self._policy, self._budget.is_spent
         if (policy.is_shown and self._n_made < 2) or (status == "settled" and self._error_lags):
             return None
         if policy.tol == 0:
             return None
         if policy.tol is not None:
             status = reason_by_tolerance(status, errors, policy.tol, policy.signed_criterion)
-        return status or ("limit" if limit else None)
+        return status or ("limit" if is_spent else None)
+
+    @property
+    def _runs(self) -> Runs | None:
+        """Close to an exact fit, the array code takes over."""
+        makes_runs = self._method.descent.is_compiled and not self._policy.counts_sweeps
+        return self._all_runs if makes_runs else None
+
+    @property
+    def _comes_to_rest(self) -> bool:
+        return bool(self._runs and self._runs.come_to_rest)
 
     @property
     def _has_newton(self) -> bool:
@@ -113,8 +128,8 @@ class Pace:
 
     def _step_promises_more(self) -> bool:
         method = self._method
-        n_sweeps = 1 + method.step_cost / self._data.costs.sweep
-        if method.expects_short_step or n_sweeps < _FEW_SWEEPS:
+        n_sweeps = 1 + method.step_cost / method.cost_of_run(1)
+        if method.expects_short_step or n_sweeps < FEW_SWEEPS:
             return True
         if not self._turn:
             return self._by_step > self._by_sweeps or method.distance < math.inf
@@ -122,6 +137,5 @@ class Pace:
         is_flat = n_sweeps * method.decrease <= NEGLIGIBLE * method.objective
         if len(self._turn) < n_sweeps and not (is_flat and self._by_step == math.inf):
             return False
-        decreases = (iteration.decrease for iteration in self._turn)
-        self._by_sweeps, self._turn = sum(filter(math.isfinite, decreases)), []
+        self._by_sweeps, self._turn = sum(filter(math.isfinite, self._turn)), []
         return self._by_step > self._by_sweeps

@@ -17,6 +17,7 @@ from .missing import start_over_gaps
 from .output import Output
 from .problem import Problem
 from .published import published
+from .rough import rough_start
 from .search import searched
 from .starts import Start, plan_of_shape, warm_start
 from .tall import tall_start
@@ -42,6 +43,8 @@ def cold_start(problem: Problem, method: Method, budget: Budget) -> Start:
     data = problem.data
     if problem.route.start == "tall" and (start := tall_start(problem, method)):
         return start
+    if problem.route.start == "rough" and method.random_init and method.is_default and data.energy:
+        return rough_start(problem, method)
     if data.masked and data.energy and problem.schedule.n_imputations:
         return start_over_gaps(problem, method, budget)
     return searched(problem, method, data.completed(), budget)

@@ -20,6 +20,8 @@ class Policy:
     signed_criterion: bool = False
     is_shown: bool = False
     """Whether the iterations are the user's to count and to watch."""
+    counts_sweeps: bool = False
+    """Whether an iteration is one sweep, however cheap sweeps are."""
     follows_parafac: bool = False
     """Whether the sweeps are exactly `parafac`'s, until the first Newton step."""
     n_orthogonalised: int = 0
@@ -45,13 +47,20 @@ SETTLE = Policy()
 """Go on until the components stay where they are."""
 FLATTEN = Policy(settles=False)
 """Go on until the objective is flat: only the error or the predictions matter."""
-IMPUTE = Policy(settles=False, flat=0.02)
+IMPUTE = Policy(counts_sweeps=True, settles=False, flat=0.02)
 """Go on until the model is good enough to fill the gaps."""
 
 
 def polish(tol: float, n_iter_max: int = DEFAULTS.n_iter_max) -> Policy:
     """Go on for digits, from a model that may or may not be near its minimum."""
-    return Policy(n_iter_max, tol, is_shown=True, follows_parafac=True, flat=FLAT_IF_UNSEARCHED)
+    return Policy(
+        n_iter_max,
+        tol,
+        is_shown=True,
+        counts_sweeps=True,
+        follows_parafac=True,
+        flat=FLAT_IF_UNSEARCHED,
+    )
 
 
 def as_asked(schedule: Schedule) -> Policy:
@@ -61,9 +70,10 @@ def as_asked(schedule: Schedule) -> Policy:
         schedule.tol,
         schedule.signed_criterion,
         is_shown=True,
+        counts_sweeps=True,
         follows_parafac=schedule.is_warm,
         n_orthogonalised=schedule.n_orthogonalised * schedule.is_warm,
         linesearch=schedule.linesearch,
-        settles=schedule.settles,
+        settles=schedule.settles and not schedule.is_rough,
         flat=FLAT_IF_UNSEARCHED if schedule.is_warm else NEGLIGIBLE / schedule.effort,
     )

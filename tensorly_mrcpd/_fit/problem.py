@@ -21,9 +21,11 @@ from .._data.unfolding import Unfolding
 from .._optimize.constraints import Constraints
 from .._optimize.feasible import with_positive_lean
 from .._optimize.local_models import Curvature
+from .._optimize.newton_als import Hints
 from .._optimize.updates import Rules
 from .._reduction.algorithm import ModeReduction
 from .._reduction.method import Method
+from .policy import Policy
 from .route import Mask, Route, Storage, choose_route, needs_evenness
 from .schedule import DEFAULTS, Schedule
 
@@ -39,6 +41,11 @@ class Data(NamedTuple):
     monitor: Monitor
     lost: float = 0.0
     """The energy that it lacks of the user's tensor."""
+
+    def spares_passes(self, policy: Policy, hints: Hints) -> bool:
+        """Whether sweeps share products with each other, and with the Newton step between them."""
+        is_worth_it = self.passes_are_expensive and not self.costs.is_compiled
+        return policy.may_reorder_sweeps and (is_worth_it or hints.is_easy)
 
     def record(self, error: float, is_shown: bool) -> None:
         overall = math.hypot(self.lost**0.5, error)
@@ -70,17 +77,19 @@ class Problem:
         schedule: Schedule = DEFAULTS,
         groups: Groups | None = None,
     ) -> Problem:
-        data = streamed_for(source, rank, groups, monitor.count_pass)
+        data = streamed_for(source, rank, groups, monitor.count_passes)
         return cls(data, rank, rules, rng, monitor, schedule)
 
     @functools.cached_property
     def route(self) -> Route:
         data, source = self.data, self.data.source
-        mask = Mask(data.mean_weight, data.is_weighted)
+        mask = Mask(data.mean_weight, data.is_weighted, data.constant_modes if data.masked else ())
         if data.masked and needs_evenness(data.shape, self.rank):
             evenness = min(one[one > 0].min() / one.mean() for one in data.slice_weights)
             mask = mask._replace(evenness=float(evenness))
-        storage = Storage(data.sides, source.in_memory, source.is_dask)
+        storage = Storage(
+            data.sides, source.in_memory, source.is_dask, data.is_resident, data.context.is_complex
+        )
         return choose_route(data.shape, self.rank, mask, self.given_rules, storage, self.schedule)
 
     @property
@@ -106,11 +115,9 @@ class Problem:
             imputes=self.route.work.imputes,
         )
 
-    @property
+    @functools.cached_property
     def start_rules(self) -> Rules:
-        """For the search. Until there is a start, there is nothing to fix a factor at."""
-        constraints = tuple(one and one.for_search() for one in self.constraints)
-        return replace(self.rules, constraints=constraints, fixed=frozenset())
+        return self.rules.for_search()
 
     @property
     def striding_rules(self) -> Rules:
@@ -123,7 +130,7 @@ class Problem:
 
     def on(self, source: Source, **schedule: Any) -> Problem:
         """The same problem for another tensor, with any changes to the schedule."""
-        data = streamed_for(source, self.rank, on_pass=self.monitor.count_pass)
+        data = streamed_for(source, self.rank, on_passes=self.monitor.count_passes)
         return replace(self, data=data, schedule=replace(self.schedule, **schedule))
 
     def noise_ridge(self, squared_error: float) -> float:

@@ -1,21 +1,23 @@
 """Choose how to fit, once, from what is known before any model is.
 
-Every size threshold of a fit is here. docs/method.md has the same choices as a table.
+The size thresholds of a fit are here and in `budgeting`. docs/method.md has them as a table.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 from .._base.budget import Costs
-from .._base.modes import Modes, Sides, group_sizes
+from .._base.modes import Modes, Sides, group_sizes, is_matrix
 from .._data.layout import compressed_shape, is_small, sketch_width
+from .._optimize.compiled import suits_kernel
 from .._optimize.curvature import affords_pairs
 from .._optimize.local_models import Curvature
 from .._optimize.updates import Rules
-from .costs import CALL, Work, tensorly_call
+from .budgeting import SWEEPS_SHARE, costs_and_budget
+from .costs import Work
 from .schedule import DEFAULTS, Schedule
 
 HIGH_RANK = 24
@@ -27,14 +29,6 @@ MAX_ROUNDS = 40
 STRIDE = 1.3
 """Overshooting each update crosses swamps sooner. Under full momentum, 4/3 would be unstable."""
 
-# Nobody waits for less than this, and a small tensor's search and Newton steps may need it.
-_LEAST_BUDGET = 20_000 * CALL
-# Newton steps are worth starting on if the budget pays for this many.
-_N_STEPS = 12
-# Beyond this cost for each unit of `n_iter_max`, a factorisation is too slow for any tensor.
-_MAX_FACTORISATION = 100 * CALL
-# With this share of the budget, sweeps alone end below `parafac`'s error.
-_SWEEPS_SHARE = 1 / 2
 # Settling a model takes about three times the work of finding its basin.
 _SEARCH_SHARE = 1 / 4
 
@@ -51,15 +45,22 @@ _MOSTLY_OBSERVED = 0.75
 _ROW_WORKSPACE, _POOL_WORKSPACE = 2**24, 2**21
 # With fewer starts, some fits of real data end in a poorer minimum than `parafac`'s.
 _POOL_SIZE = 6
+# A search spends this share of what compiled sweeps gain on more of them, up to so many times.
+_REINVESTED, _MOST_WIDENED = 1 / 2, 5
 # From here on, a longer search costs little beside the passes.
 _LARGE_TENSOR = 10**7
 # Up to this many entries in a slice for each row of a sketch, the sketch is a burden.
 _NARROW = 4
 
 
+Way: TypeAlias = Literal["given", "exact", "tall", "rough", "search"]
+
+
 class Mask(NamedTuple):
     mean_weight: float = 1.0
     is_weighted: bool = False
+    constant: Modes = ()
+    """The modes along which it is constant."""
     evenness: float = 1.0
     """The weight of the thinnest slice over its mode's mean. See `needs_evenness`."""
 
@@ -68,13 +69,16 @@ class Storage(NamedTuple):
     sides: Sides
     in_memory: bool = True
     is_dask: bool = False
+    is_resident: bool = False
+    """Whether it is real, and lies whole in the host's memory."""
+    is_complex: bool = False
 
 
 class Search(NamedTuple):
     on: Literal["core", "sketch", "observed"]
     pool_size: int
-    n_rounds: int
-    """Where the spectrum shows no rank. With none, one start descends by sweeps."""
+    n_sweeps: int
+    """Of each place in the pool, unless the rank shows. With none, one start descends alone."""
     share: float
     """Of the budget that is left."""
     work: Work
@@ -83,8 +87,8 @@ class Search(NamedTuple):
 
 @dataclass(frozen=True)
 class Route:
-    start: Literal["given", "exact", "tall", "search"]
-    """Where "exact" or "tall" fails on the values, the search takes over."""
+    start: Way
+    """Where a special way does not suit the values or the method, the search takes over."""
     search: Search
     curvature: Curvature
     passes_are_expensive: bool
@@ -102,25 +106,28 @@ class Route:
 def choose_route(
     shape: Modes, rank: int, mask: Mask, rules: Rules, storage: Storage, schedule: Schedule
 ) -> Route:
-    n_constrained, n_free = sum(map(bool, rules.constraints)), len(shape) - len(rules.fixed)
-    work = _with_gaps(Work(shape, storage.sides, rank, math.prod(shape), n_constrained), mask)
+    # Most sweeps are made before the user's own, and so under the search's constraints.
+    swept_by = rules if schedule.is_warm else rules.for_search()
+    work = Work(shape, storage.sides, rank, math.prod(shape), sum(map(bool, rules.constraints)))
+    is_suited = suits_kernel(work.n_stored, rank, mask.mean_weight < 1, swept_by)
+    work = _with_gaps(work._replace(is_compiled=is_suited and storage.is_resident), mask)
     # With no iterations, the user asks for the start that the default would have.
-    n_iterations = schedule.n_iter_max or DEFAULTS.n_iter_max
-    costs, budget = _costs_and_budget(work, n_iterations)
-    sweeps_only = not costs.uniform.can_factorise
-    search = _search(work, mask, storage, budget, sweeps_only, schedule.effort)
+    costs, budget = costs_and_budget(work, swept_by, schedule.n_iter_max or DEFAULTS.n_iter_max)
+    search = _search(work, mask, swept_by, storage, budget, costs.can_settle, schedule)
     # After a pool's search, a large tensor's sweeps have little of the way left.
-    has_far_to_go = sweeps_only and (is_small(shape) or not search.n_rounds)
+    has_far_to_go = not costs.can_settle and (is_small(shape) or not search.n_sweeps)
+    hides_sweeps = is_small(shape) or work.is_compiled or not costs.can_settle
+    is_cold, n_free = not schedule.is_warm, len(shape) - len(rules.fixed)
     return Route(
         start=_start(work, mask, rules, storage, schedule),
         search=search,
         curvature=_curvature(work, mask),
         passes_are_expensive=not is_small(shape),
-        converges_first=not schedule.is_warm and (is_small(shape) or sweeps_only),
-        checks_cancellation=schedule.stabilize and not schedule.is_warm and _can_cancel(rules),
+        converges_first=is_cold and hides_sweeps and not schedule.is_rough,
+        checks_cancellation=is_cold and schedule.stabilize and _can_cancel(shape, rules),
         # One free factor is a linear problem, which has nowhere to diverge to.
         checks_gaps=schedule.stabilize and mask.mean_weight < 1 and n_free > 1,
-        stride=STRIDE if has_far_to_go else 1.0,
+        stride=STRIDE if has_far_to_go or work.is_compiled else 1.0,
         budget=budget,
         costs=costs,
         work=work,
@@ -136,37 +143,28 @@ def _with_gaps(work: Work, mask: Mask) -> Work:
     """Solve for each row from its observed entries, unless imputing the others is far cheaper."""
     if mask.mean_weight == 1:
         return work
-    solved, imputed = work._replace(solves_rows=True), work._replace(imputes=True)
-    workspace = work.rank**2 * max(group_sizes(work.shape, work.sides))
+    exceptions = 1.0 if mask.is_weighted else min(mask.mean_weight, 1 - mask.mean_weight)
+    solved = work._replace(solves_rows=True, constant=mask.constant, exceptions=exceptions)
+    imputed = work._replace(imputes=True, is_compiled=False)
+    workspace = work.rank**2 * max(group_sizes(solved.of_mask.shape, work.sides))
     if workspace > max(_ROW_WORKSPACE, work.n_stored // 8):
         return imputed
     is_cheap = work.rank <= HIGH_RANK or solved.sweep() < _SOLVING_IS_WORTH * imputed.sweep()
     return solved if is_cheap or mask.evenness < _LEAST_EVENNESS else imputed
 
 
-def _costs_and_budget(work: Work, n_iterations: int) -> tuple[Costs, float]:
-    """Where Newton steps cannot be afforded, sweeps will not settle a hard fit, and get less."""
-    costs, budget = work.newton(), max(tensorly_call(work, n_iterations), _LEAST_BUDGET)
-    longest = _MAX_FACTORISATION * max(n_iterations, DEFAULTS.n_iter_max)
-    step = costs.uniform.usual + costs.sweep
-    if costs.uniform.factorisation <= longest and _N_STEPS * step <= budget:
-        return costs, budget
-    budget = min(_SWEEPS_SHARE * budget, work.compression() + n_iterations * costs.sweep)
-    return costs.without_factorisations(), max(budget, _LEAST_BUDGET)
-
-
-def _start(
-    work: Work, mask: Mask, rules: Rules, storage: Storage, schedule: Schedule
-) -> Literal["given", "exact", "tall", "search"]:
+def _start(work: Work, mask: Mask, rules: Rules, storage: Storage, schedule: Schedule) -> Way:
     if schedule.is_warm:
         return "given"
     shape = work.shape
     if rules.fixed or not rules.is_smooth:
         return "search"
     # For a matrix of full rank, the SVD is exact too, and says more.
-    n_fibres = math.prod(shape) // max(shape) + (len(shape) == 2)
+    n_fibres = math.prod(shape) // max(shape) + is_matrix(shape)
     if work.rank >= n_fibres and not (rules.ridge or mask.is_weighted):
         return "exact"
+    if schedule.is_rough and work.is_compiled:
+        return "rough"
     long, *others = max(storage.sides, key=lambda side: math.prod(shape[m] for m in side))
     slice_size = math.prod(shape) // shape[long]
     is_tall = slice_size <= _NARROW * sketch_width(work.rank) and shape[long] >= slice_size**2
@@ -175,25 +173,41 @@ def _start(
 
 
 def _search(
-    work: Work, mask: Mask, storage: Storage, budget: float, sweeps_only: bool, effort: float
+    work: Work,
+    mask: Mask,
+    rules: Rules,
+    storage: Storage,
+    budget: float,
+    can_settle: bool,
+    schedule: Schedule,
 ) -> Search:
+    share = max(_SEARCH_SHARE, 1 - mask.mean_weight) if can_settle else SWEEPS_SHARE
+    small = _compressed(work, rules, storage)
+    size = _POOL_SIZE // 2 if schedule.is_rough else _pool_size(small, work.n_stored)
+    n_rounds = math.ceil(schedule.brevity * min(int(schedule.effort * _n_rounds(work)), MAX_ROUNDS))
+    is_cheap = work.n_stored * work.rank**2 <= _SEARCHABLE and storage.in_memory
+    is_cheap &= MAX_ROUNDS * work.sweep(size) * (ROUND if work.is_compiled else 1) <= share * budget
+    if is_cheap and mask.mean_weight < _MOSTLY_OBSERVED and not schedule.is_rough:
+        return Search("observed", size, sweeps_in(MAX_ROUNDS, work), share, small)
+    pool_cost = ROUND * n_rounds * small.array_sweep(size)
+    if work.rank > HIGH_RANK and pool_cost > _SEARCH_SHARE * budget:
+        n_rounds = 0
+    on: Literal["core", "sketch"] = "sketch" if work.n_constrained else "core"
+    return Search(on, size, sweeps_in(n_rounds, small), share * schedule.brevity, small)
+
+
+def sweeps_in(n_rounds: int, work: Work) -> int:
+    gain = work.array_sweep(_POOL_SIZE) / work.sweep(_POOL_SIZE)
+    return ROUND * round(n_rounds * min(max(_REINVESTED * gain, 1), _MOST_WIDENED))
+
+
+def _compressed(work: Work, rules: Rules, storage: Storage) -> Work:
     """Constraints speak of the original modes, which the sketch keeps and the core does not."""
-    share = _SWEEPS_SHARE if sweeps_only else max(_SEARCH_SHARE, 1 - mask.mean_weight)
     shape = work.shape if work.n_constrained else compressed_shape(work.shape, work.rank)
     factored = 2 * sketch_width(work.rank) * sum(group_sizes(shape, work.sides))
     small = Work(shape, work.sides, work.rank, min(math.prod(shape), factored), work.n_constrained)
-    size, n_rounds = (
-        _pool_size(small, work.n_stored),
-        min(int(effort * _n_rounds(work)), MAX_ROUNDS),
-    )
-    is_cheap = work.n_stored * work.rank**2 <= _SEARCHABLE and storage.in_memory
-    is_cheap &= MAX_ROUNDS * work.sweep(size) <= share * budget
-    if is_cheap and mask.mean_weight < _MOSTLY_OBSERVED:
-        return Search("observed", size, MAX_ROUNDS, share, small)
-    pool_cost = ROUND * n_rounds * small.sweep(size)
-    if work.rank > HIGH_RANK and pool_cost > _SEARCH_SHARE * budget:
-        n_rounds = 0
-    return Search("sketch" if work.n_constrained else "core", size, n_rounds, share, small)
+    is_suited = suits_kernel(small.n_stored, work.rank, False, rules)
+    return small._replace(is_compiled=is_suited and not storage.is_complex)
 
 
 def _pool_size(work: Work, n_entries: int) -> int:
@@ -215,10 +229,10 @@ def _curvature(work: Work, mask: Mask) -> Curvature:
     return "newton" if affords_pairs(work.shape, work.rank, work.n_stored) else "gauss-newton"
 
 
-def _can_cancel(rules: Rules) -> bool:
+def _can_cancel(shape: Modes, rules: Rules) -> bool:
     """The components of a matrix are arbitrary, and a user's own ridge already bounds them."""
     constraints = rules.constraints
     is_barred = all(one and one.is_nonnegative for one in constraints) or any(
         one and one.couples_rows for one in constraints
     )
-    return len(constraints) > 2 and not (is_barred or rules.is_penalised)
+    return not (is_matrix(shape) or is_barred or rules.is_penalised)

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+
+# From this `tol` on, `parafac` usually stops before its hundredth iteration.
+_LOOSE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,15 @@ class Schedule:
     stabilize: bool = True
     settles: bool = True
     """False where only the error or the predictions matter, so that a flat error may end a fit."""
+
+    @property
+    def is_rough(self) -> bool:
+        return self.tol is not None and self.tol >= _LOOSE
+
+    @property
+    def brevity(self) -> float:
+        """The share of its iterations that a loose ``tol`` leaves: the k-th gains about 1/k²."""
+        return math.sqrt(_LOOSE / self.tol) if self.tol and self.is_rough else 1.0
 
     @property
     def effort(self) -> float:

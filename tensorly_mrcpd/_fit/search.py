@@ -17,6 +17,7 @@ import numpy as np
 
 from .._base.budget import Budget
 from .._base.linalg import Factors
+from .._base.modes import is_matrix
 from .._data.compression import shows_rank
 from .._data.streamed import Streamed
 from .._optimize.newton_als import Hints
@@ -29,12 +30,12 @@ from .noise_floor import has_every_direction, least_squared_error, noise_floor
 from .policy import FLATTEN
 from .pool import Candidate, Pool, Tally, best_of
 from .problem import Problem
-from .route import MAX_ROUNDS, ROUND, STRIDE
+from .route import MAX_ROUNDS, ROUND, STRIDE, sweeps_in
 from .schedule import DEFAULTS
 from .starts import Start, Starts, compressed_and_planned, without_reduction
 
-# A redrawn model needs this many rounds to catch up with the others.
-_FEW_ROUNDS = 3
+# A redrawn model needs this many sweeps to catch up with the others.
+_FEW_SWEEPS = 3 * ROUND
 # Where the rank shows, a sound model is to be expected. A penalty of this share of the squared
 # error steers the search to it, past diverging models whose error falls sooner.
 _PENALTY_IF_RANK_SHOWS = 0.2
@@ -55,7 +56,7 @@ def searched(
     budget.spend(problem.route.work.compression())
     is_direct = known is not None and problem.route.search.on == "observed"
     is_plain = problem.rules.is_least_squares and not (is_direct or method.random_init)
-    if not data.energy or (len(data.shape) == 2 and is_plain):
+    if not data.energy or (is_matrix(data.shape) and is_plain):
         return Start(without_reduction(problem, compressed), planner.plan(method)).as_easy()
     starts = Starts(problem, method, data, compressed, planner.groupings, is_direct)
     search = _Search(problem, starts, known, budget)
@@ -83,6 +84,8 @@ class _Search:
         self._known = [] if known is None else [starts.lowered(known.factors)]
         self._known_error = known.error if known else 1.0
         self._budget = budget.part(self._plan.share)
+        self._work = problem.route.work if starts.data.masked else self._plan.work
+        self._most_sweeps = sweeps_in(MAX_ROUNDS, self._work)
         compressed, rank = starts.compressed, problem.rank
         self.gaps_hold_mean = problem.data.masked and known is None
         # The spectrum of a filled tensor says little about the error on the observed entries.
@@ -98,12 +101,12 @@ class _Search:
             found = self._descended([starts.by_mode_reduction(), *self._known], self.floor)
             is_solved = found.squared_error <= self.floor
             # A far better model is known to exist, so only patience limits this search.
-            return found if is_solved else self._explored([found.factors], MAX_ROUNDS)
+            return found if is_solved else self._explored([found.factors], self._most_sweeps)
         if self.gaps_hold_mean:
-            return self._explored([starts.by_svd()], _FEW_ROUNDS, size=1)
-        if self._plan.n_rounds or self._shows_lower_rank():
+            return self._explored([starts.by_svd()], _FEW_SWEEPS, size=1)
+        if self._plan.n_sweeps or self._shows_lower_rank():
             models = [starts.by_mode_reduction(), *self._known]
-            return self._explored(models, self._plan.n_rounds or MAX_ROUNDS)
+            return self._explored(models, self._plan.n_sweeps or self._most_sweeps)
         fresh = starts.random if method.is_default else starts.by_mode_reduction
         return self._from_one_start(self._known[0] if self._known else fresh())
 
@@ -125,25 +128,27 @@ class _Search:
         """A ridge would hold a model back from the noise floor."""
         ridge = 0.0 if self.shows_rank else self._ridge()
         rules = self._problem.start_rules.under(ridge)
-        return self._run(models, rules, MAX_ROUNDS, target, redraws=False)
+        return self._run(models, rules, self._most_sweeps, target, redraws=False)
 
-    def _explored(self, models: list[Factors], n_rounds: int, size: int = 0) -> Candidate:
+    def _explored(self, models: list[Factors], n_sweeps: int, size: int = 0) -> Candidate:
         problem, size = self._problem, size or self._plan.pool_size
-        if self.gaps_hold_mean and self._plan.n_rounds:
+        if self.gaps_hold_mean and self._plan.n_sweeps:
             # The mean in the gaps distorts the minima, so a long search would be wasted.
-            size, n_rounds = min(size, 2), _FEW_ROUNDS
-        if problem.data.masked or not self.shows_rank:
-            n_rounds = min(n_rounds, max(int(self._budget.left / self._cost(size)), _FEW_ROUNDS))
+            size, n_sweeps = min(size, 2), _FEW_SWEEPS
         # On large real data, every grouping projects poorly, and a second finds nothing new.
-        others = self._starts.assorted(self.shows_rank or not problem.route.passes_are_expensive)
+        # Beside compiled sweeps, it would cost as much as all the other starts.
+        regroups = not (problem.route.passes_are_expensive or self._plan.work.is_compiled)
+        others = self._starts.assorted(self.shows_rank or regroups)
         models = [*models, *itertools.islice(others, max(size - len(models), 0))]
         rules = replace(problem.start_rules.under(self._ridge()), stride=STRIDE)
-        return self._run(models, rules, n_rounds, math.inf, redraws=True)
+        return self._run(models, rules, n_sweeps, math.inf, redraws=True)
 
     def _from_one_start(self, factors: Factors) -> Candidate:
-        starts, problem = self._starts, self._problem
+        starts, problem, work = self._starts, self._problem, self._plan.work
         data = problem.to_minimise._replace(
-            unfolding=starts.data, costs=self._plan.work.newton(), lost=starts.lost
+            unfolding=starts.data,
+            costs=work.newton(),
+            lost=starts.lost,
         )
         policy = replace(
             FLATTEN,
@@ -159,16 +164,22 @@ class _Search:
         return Candidate(end.error**2, end.error**2, end.factors)
 
     def _run(
-        self, models: list[Factors], rules: Rules, n_rounds: int, target: float, redraws: bool
+        self, models: list[Factors], rules: Rules, n_sweeps: int, target: float, redraws: bool
     ) -> Candidate:
         """Run a pool until it is empty; if it ``redraws``, refill it while that promises more."""
         starts, monitor, retired = self._starts, self._problem.monitor, None
+        is_limited = redraws and (self._problem.data.masked or not self.shows_rank)
         with monitor.stage("search") as stage:
-            pool = Pool(starts.data, models, rules)
-            tally = Tally(len(models), self._problem.rank, starts.lost)
-            for rounds_left in reversed(range(n_rounds)):
-                self._budget.spend(self._cost(len(pool.descent)))
-                leaves = pool.advance(target, pool.descent.squared_errors.max() <= self.floor)
+            pool = Pool(starts.data, models, rules, self._work)
+            monitor.ran_compiled |= pool.descent.is_compiled
+            tally = Tally(len(models), self._problem.rank, starts.lost, self._persistence)
+            n_made, n_left = 0, n_sweeps
+            while n_left > 0:
+                leaves = pool.advance(target, n_left, self.floor)
+                self._budget.spend(pool.cost)
+                n_made += pool.n_sweeps
+                n_left = min(n_sweeps, self._affordable(pool, n_made) if is_limited else n_sweeps)
+                n_left -= n_made
                 retired = best_of(pool.candidates(leaves), retired)
                 best = best_of(pool.candidates(~leaves), retired)
                 assert best is not None
@@ -176,7 +187,7 @@ class _Search:
                 monitor.note(starts.overall(best.squared_error))
                 turns = tally.count(pool.descent.objectives, leaves)
                 redraws &= tally.promises_more and best.squared_error > self.floor
-                redraws &= rounds_left > _FEW_ROUNDS
+                redraws &= n_left > _FEW_SWEEPS
                 if leaves.all() and not redraws:
                     break
                 if leaves.any() and redraws:
@@ -186,6 +197,16 @@ class _Search:
             assert best is not None
             stage.error = starts.overall(best.squared_error)
         return best
+
+    @property
+    def _persistence(self) -> float:
+        """Local minima multiply as less is observed, and compiled sweeps can afford to try more."""
+        is_direct = self._starts.data.masked and self._work.is_compiled
+        return self._problem.data.observed_share**-0.5 if is_direct else 1.0
+
+    def _affordable(self, pool: Pool, n_made: int) -> int:
+        """How many sweeps the budget allows in all, at the price of the last."""
+        return max(n_made + int(self._budget.left // pool.cost) * pool.n_sweeps, _FEW_SWEEPS)
 
     def _ridge(self) -> float:
         """Without one, a model that diverges or runs away in the gaps would win by its error."""
@@ -201,7 +222,3 @@ class _Search:
             order = len(problem.data.shape)
             return float(_PENALTY_IF_RANK_SHOWS * least / order / problem.rank ** (1 - 1 / order))
         return problem.noise_ridge(min(least, self._known_error**2))
-
-    def _cost(self, n_models: int) -> float:
-        work = self._problem.route.work if self._starts.data.masked else self._plan.work
-        return ROUND * work.sweep(n_models)

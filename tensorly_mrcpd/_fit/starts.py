@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,10 @@ import tensorly as tl
 
 from .._base.arrays import to_host
 from .._base.linalg import Factors, balanced, gram, product, unit_rows
-from .._base.modes import Groups
+from .._base.modes import Groups, is_matrix
 from .._data.compression import Compressed, compress
 from .._data.given_models import WarmStart
+from .._data.layout import is_small
 from .._data.streamed import Streamed
 from .._data.unfolding import Unfolding
 from .._optimize.feasible import accommodated, made_feasible, projected, within_radii
@@ -88,6 +90,11 @@ def plan_of_shape(problem: Problem, method: Method) -> Plan:
     return Planner.of_shape(data.shape, problem.rank, data.sides, method.groups, names).plan(method)
 
 
+def small_length(rank: int, n_modes: int) -> float:
+    """Of a start's vectors: so small that the first updates under a constraint do not zero them."""
+    return float((0.1 / rank) ** (1 / n_modes))
+
+
 class Starts:
     """Makes models of `data`, the tensor on which the search runs.
 
@@ -131,7 +138,7 @@ class Starts:
 
     def by_mode_reduction(self) -> Factors:
         """The paper's algorithm. After a poor projection, it tries the next grouping."""
-        if len(self.data.shape) == 2:
+        if is_matrix(self._original.shape):
             return self.random() if self._method.random_init else self.by_svd()
         if self._projected_poorly():
             self._groups = next(self._groupings)
@@ -187,8 +194,7 @@ class Starts:
         return bool(self.reductions) and self.reductions[-1].projection_fit < POOR_PROJECTION_FIT
 
     def _from_directions(self, factors: Factors) -> Factors:
-        """Components so small that the first updates of a constrained sweep do not zero them."""
-        length = (0.1 / self._problem.rank) ** (1 / len(factors))
+        length = small_length(self._problem.rank, len(factors))
         with self.compressed.core.context.activated():
             factors = [unit_rows(factor) * length for factor in factors]
         return made_feasible(self._from_core(factors), self._constraints)
@@ -199,6 +205,9 @@ class Starts:
     def _of_core(self) -> Projected:
         compressed, core = self.compressed, self.compressed.core
         reduce = self._problem.reducer(self._method, compressed.lost)
+        if self._problem.route.search.work.is_compiled and is_small(self._original.shape):
+            # Each further pencil would cost more than a further start in the search.
+            reduce = replace(reduce, n_pencils=1)
         result = reduce(core, self._groups, (None,) * len(core.shape))
         with core.context.activated():
             free = self._from_core(balanced(result.factors))

@@ -18,7 +18,7 @@ Reason: TypeAlias = Literal[
 """Only the choice of the ridge sees the last."""
 
 # A vector that moves by this share keeps a congruence of 0.99995.
-_SETTLED_DISTANCE = 1e-2
+SETTLED_DISTANCE = 1e-2
 # Two components then have a congruence of -0.985, or all have a hundred times the model's energy.
 _HOPELESS_DEGENERACY = 10.0
 # No `tol` makes a fit chase a diverging model for smaller changes than this.
@@ -52,15 +52,20 @@ def convergence_status(progress: Progress, tolerances: Tolerances) -> Reason | N
     objective, decrease, predicted, distance, degeneracy = progress
     eps, flat, horizon, target = tolerances
     is_negligible = abs(decrease) <= NEGLIGIBLE * objective
-    if objective <= ((_AMPLIFIED_ROUNDING if is_negligible else _ROUNDING) * eps) ** 2:
+    if is_exact(objective, decrease, eps):
         return "exact"
-    if distance <= _SETTLED_DISTANCE and predicted <= NEGLIGIBLE * objective:
+    if distance <= SETTLED_DISTANCE and predicted <= NEGLIGIBLE * objective:
         return "settled"
     if is_negligible and degeneracy > _HOPELESS_DEGENERACY:
         return "diverging"
     if flat is not None and objective - horizon * decrease >= (1 - flat) * min(target, objective):
         return "out of reach"
     return None
+
+
+def is_exact(objective: float, decrease: float, eps: float) -> bool:
+    is_stuck = abs(decrease) <= NEGLIGIBLE * objective
+    return objective <= ((_AMPLIFIED_ROUNDING if is_stuck else _ROUNDING) * eps) ** 2
 
 
 def reason_by_tolerance(

@@ -86,8 +86,12 @@ def _with_slope(gauss_newton: GaussNewton, residuals: dict[Modes, Array]) -> Qua
 
 
 def masked_gauss_newton(data: Streamed, model: Factors) -> Masked:
-    products = data.mask_pair_products(list(map(paired, model)))
-    return Masked(list(map(to_host, model)), list(map(to_host, products)))
+    products = map(to_host, data.mask_pair_products(list(map(paired, model))))
+    whole = [
+        np.broadcast_to(product, (len(product), data.shape[n], data.shape[m]))
+        for product, (n, m) in zip(products, pairs_of(len(model)), strict=True)
+    ]
+    return Masked(list(map(to_host, model)), whole)
 
 
 def sketched_quadratic(factors: list[Array], slopes: list[Array], sketch: Unfolding) -> Quadratic:

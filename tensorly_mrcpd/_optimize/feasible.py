@@ -70,6 +70,8 @@ def _leans(factors: Factors, constraints: Constraints) -> Tensor:
     """How much less each row loses to its constraint than its negative does."""
 
     def lean(rows: Tensor, constraint: Constraint) -> Tensor:
+        if constraint.is_bound:
+            return tl.sum(rows * abs(rows), axis=-1)[..., None] / nonzero(squares(rows))
         flipped, kept = (squares(constraint.project(x) - x) for x in (-rows, rows))
         return (flipped - kept) / nonzero(squares(rows))
 

@@ -49,7 +49,7 @@ class LocalModels:
         self._n_without_pass = _N_SKETCHED if sketch else int(is_easy)
         self._probes: list[Probe] = []
         masked, uniform = costs.masked, costs.uniform
-        self._always_weighs = bool(masked and masked.usual <= uniform.usual + costs.sweep)
+        self._always_weighs = bool(masked and masked.usual <= uniform.usual + costs.array_sweep)
         self._weighs_gaps = self._always_weighs
 
     @property

@@ -10,13 +10,17 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from .._base.budget import Budget, Costs
+from .._base.budget import ROUND_TRIP, Budget, Costs
+from .._base.linalg import Factors, taken
 from .._base.models import batch_of, largest_change
 from .._data.compression import Compressed
+from .correction import corrected
 from .descent import Descent
 from .hessian import Hessian
 from .local_models import Curvature, LocalModels
 from .newton import SHORT_STEP, Newton, Step
+from .rest import Mark, slowness, slowness_shown
+from .stop import ONE_SWEEP, Stop
 
 NEGLIGIBLE = 2e-4
 """A share of the objective that is not worth an iteration."""
@@ -48,8 +52,13 @@ class Hints(NamedTuple):
 
 
 class Iteration(NamedTuple):
+    """A Newton step with the sweep that follows it, or a run of sweeps."""
+
     decrease: float
+    n_sweeps: int = 1
     tried_step: bool = False
+    by_core: float | None = None
+    """The decrease by a correction that came first."""
 
 
 class NewtonALS:
@@ -78,7 +87,10 @@ class NewtonALS:
         self.has_stepped = False
         self.has_quadratic = descent.sweeper.rules.is_smooth and curvature != "none"
         self.tries_newton = hints.tries_newton and self.has_quadratic
-        self._sweep_cost, self._budget, self._newton = costs.sweep, budget, Newton(budget)
+        self._slowness_shown = 0.0
+        self._earlier: Factors | None = None
+        """The model before the last run."""
+        self._costs, self._budget, self._newton = costs, budget, Newton(budget)
         self._models = LocalModels(costs, curvature, hints.compressed, hints.is_easy)
         if hints.is_near:
             self._models.weigh_gaps()
@@ -92,25 +104,57 @@ class NewtonALS:
         return float(self.descent.objectives[0])
 
     @property
+    def has_step(self) -> bool:
+        return self._step is not None
+
+    @property
     def step_cost(self) -> float:
         return max(self._models.costs.usual, self._bounded_cost)
+
+    def cost_of_run(self, n_sweeps: int) -> float:
+        if self.descent.is_compiled:
+            return n_sweeps * self._costs.sweep + ROUND_TRIP
+        return n_sweeps * self._costs.array_sweep
 
     def hints(self, is_settled: bool) -> Hints:
         """For a run that goes on from here."""
         distance = self.distance if is_settled and self._verifies else math.inf
         return Hints(self._sketch, False, distance, self.is_near, self.tries_newton)
 
-    def advance(self) -> Iteration:
-        """Make one iteration: from the end of a Newton step if there is one, or else a sweep."""
-        before, old, step, self._step = self.objective, self.descent.model(), self._step, None
+    def advance(self, stop: Stop = ONE_SWEEP) -> Iteration:
+        """Make one iteration: from the end of a Newton step if there is one, or else by sweeps."""
+        before, mark, step, self._step = self.objective, Mark.of(self.descent), self._step, None
         self.has_stepped = step is not None and self._follow(step)
-        if not self.has_stepped:
-            self._budget.spend(self.descent.advance(self._balances) * self._sweep_cost)
-        if not self.has_quadratic:
-            self.distance = _SWEEPS_AHEAD * largest_change(old, self.descent.model())
-        self.decrease = before - self.objective
+        n_sweeps = 1 if self.has_stepped else self._run(stop)
+        decrease = before - self.objective
+        self.decrease = decrease / n_sweeps
         self.predicted_decrease = abs(self.decrease) if before < math.inf else 0.0
-        return Iteration(self.decrease, tried_step=step is not None)
+        if stop.change and not self.has_stepped:
+            self._earlier = taken(mark.factors, 0)
+            self._measure_since(mark)
+        elif not self.has_quadratic:
+            moved = largest_change(taken(mark.factors, 0), self.descent.model())
+            self.distance = _SWEEPS_AHEAD * moved
+        return Iteration(decrease, n_sweeps, tried_step=step is not None)
+
+    def advance_on_core(self, on_core: Stop, stop: Stop) -> Iteration:
+        """Make one iteration: a correction from a small core, and then sweeps."""
+        assert self._earlier
+        mark, (guess, n_sweeps) = (
+            Mark.of(self.descent),
+            corrected(self.descent, self._earlier, on_core),
+        )
+        on_the_way = self._costs.correction + self.cost_of_run(1)
+        self._budget.spend(on_the_way + n_sweeps * self._costs.core_sweep)
+        gain = max(self.descent.shift(guess), 0.0)
+        iteration = self.advance(stop)
+        self._measure_since(mark)
+        return iteration._replace(by_core=gain)
+
+    def change_at_rest(self, distance: float) -> float:
+        """The change by a sweep which shows that neither the model nor its error has far to go."""
+        ratio = slowness(self._slowness_shown)
+        return min(distance / ratio, math.sqrt(NEGLIGIBLE * self.objective / ratio))
 
     def half_sweep(self) -> Iteration:
         """Update the first side alone, and forgo any Newton step."""
@@ -141,6 +185,18 @@ class NewtonALS:
             if self._step and self._step.size <= _LEFT_BY_STEP * SHORT_STEP:
                 self._solve()
 
+    def _measure_since(self, mark: Mark) -> None:
+        now = Mark.of(self.descent)
+        self._slowness_shown = max(self._slowness_shown, slowness_shown(mark, now))
+        self.distance = slowness(self._slowness_shown) * now.change
+        self.predicted_decrease = self.distance * now.change
+
+    def _run(self, stop: Stop) -> int:
+        """A sweep that only makes up for an overshoot costs, but does not count."""
+        n_sweeps = self.descent.advance(stop, self._balances)
+        self._budget.spend(self.cost_of_run(n_sweeps))
+        return max(min(n_sweeps, stop.n_sweeps), 1)
+
     def _solve(self) -> None:
         descent, costs, eps = self.descent, self._models.costs, self.descent.data.eps
         # White noise is left by well-separated components, which are easy to solve for.
@@ -169,7 +225,7 @@ class NewtonALS:
         half_will_do = not (data.masked or is_bounded)
         for _ in range(_MAX_TRIALS):
             end = batch_of(list(map(data.context.cast, self._local.lifted(step.factors))))
-            self._budget.spend(self._sweep_cost)
+            self._budget.spend(self.cost_of_run(1))
             gain = float(self.descent.jump(end, self._balances, slack, half_will_do)[0])
             if gain > -slack:
                 if step.is_whole and gain > _TOO_STIFF * step.gain:

@@ -122,6 +122,10 @@ class SharedEquations(Equations):
     def applied(self, grams: Tensor, factor: Tensor) -> Tensor:
         return grams @ factor
 
+    def gram_parts(self, start: int) -> Iterator[Tensor]:
+        gram = to_host(self.grams[start])[..., None]
+        yield np.broadcast_to(gram, (*gram.shape[:2], self.target.shape[-1]))
+
     def _diagonal(self) -> Tensor:
         return real(tl.einsum("sii->si", self.grams))[..., None]
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._base.linalg import Factors
 from .._data.unfolding import Unfolding
+from .compiled import Scaling
 from .descent import Descent
 from .sweep import Sweeper
 from .updates import Products, Rules
@@ -26,34 +27,35 @@ class ReweightedDescent(Descent):
     def __init__(
         self, data: Unfolding, factors: Factors, rules: Rules, mode: int, counts: np.ndarray
     ) -> None:
-        super().__init__(
-            _ReweightedSweeper(data, factors[0].shape[1], rules, mode, counts), factors
-        )
+        scaling = Scaling(mode, np.sqrt(counts, dtype=float, order="C"), counts.max() + 1)
+        super().__init__(_ReweightedSweeper(data, factors[0].shape[1], rules, scaling), factors)
+
+    @property
+    def _scaling(self) -> Scaling:
+        return self.sweeper.scaling
 
     def keep(self, starts: Sequence[int] | np.ndarray) -> None:
         super().keep(starts)
-        self.sweeper.roots = self.sweeper.roots[np.asarray(starts)]
+        scaling = self._scaling
+        self.sweeper.scaling = scaling._replace(scales=scaling.scales[np.asarray(starts)])
 
 
 class _ReweightedSweeper(Sweeper):
-    def __init__(
-        self, data: Unfolding, rank: int, rules: Rules, mode: int, counts: np.ndarray
-    ) -> None:
+    def __init__(self, data: Unfolding, rank: int, rules: Rules, scaling: Scaling) -> None:
         super().__init__(data, rank, rules)
-        self._mode, self.roots = mode, data.context.real.cast(np.sqrt(counts)[:, None])
-        self._above_all = (counts.max() + 1) * data.energy
+        self.scaling = scaling
 
-    def _contracted(self, others: Factors, side: int, for_mask: Factors | None = None) -> Products:
-        own, contracted = self.data.sides[side], self.data.sides[1 - side]
-        if self._mode in contracted:
-            scaled, at = list(others), contracted.index(self._mode)
-            scaled[at] = others[at] * self.roots
-            return super()._contracted(scaled, side, others)
-        products, n_models = super()._contracted(others, side), len(self.roots)
-        n_after = math.prod(self.data.shape[mode] for mode in own[own.index(self._mode) + 1 :])
-        folded = products.data.reshape((n_models, -1, self.roots.shape[-1], n_after))
-        return products._replace(data=(folded * self.roots[..., None]).reshape(products.data.shape))
+    def _contracted(self, factors: Factors, side: int, for_mask: Factors | None = None) -> Products:
+        own, mode = self.data.sides[side], self.scaling.mode
+        roots = self.data.context.real.cast(self.scaling.scales[:, None])
+        if mode not in own:
+            scaled = [factor * roots if m == mode else factor for m, factor in enumerate(factors)]
+            return super()._contracted(scaled, side, factors)
+        products = super()._contracted(factors, side)
+        n_after = math.prod(self.data.shape[later] for later in own[own.index(mode) + 1 :])
+        folded = products.data.reshape((len(roots), -1, roots.shape[-1], n_after))
+        return products._replace(data=(folded * roots[..., None]).reshape(products.data.shape))
 
     def _squared_errors(self, factors: Factors, explained: np.ndarray) -> np.ndarray:
         """Up to a constant for each model, which a descent does not need."""
-        return np.asarray(self._above_all - explained)
+        return np.asarray(self.scaling.energy_bound * self.data.energy - explained)

@@ -6,6 +6,7 @@ tree shares out among the side's modes.
 
 from __future__ import annotations
 
+import functools
 import operator
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,7 +21,16 @@ from .._base.models import batch_of
 from .._data.streamed import Streamed
 from .._data.unfolding import Unfolding
 from .normal_equations import Equations
-from .updates import Products, Rules, as_rows, side_equations, side_update
+from .updates import (
+    Products,
+    Rules,
+    Update,
+    as_rows,
+    merged_pairs,
+    merged_rows,
+    side_equations,
+    side_update,
+)
 
 # Under full momentum, 4/3 or more would be unstable.
 _MAX_BOOST = 1.3
@@ -51,9 +61,11 @@ class Sweeper:
         """
         self.data, self._rank, self._turns_back = data, rank, turns_back
         self._masked = data if isinstance(data, Streamed) and data.masked else None
+        self.is_in_turn = first_side is None and not turns_back
+        """Whether it takes the modes in their own order, as the compiled module does."""
         in_turn = sorted((0, 1), key=lambda side: (side != first_side, min(data.sides[side])))
         self._sides = [side for side in in_turn if not rules.fixed.issuperset(data.sides[side])]
-        self._follow(rules)
+        self.rules = rules
         self._is_coupled = any(one and one.couples_rows for one in rules.constraints)
         # So close to an exact fit, a difference of energies is mostly rounding noise.
         self._noisy_share = max(1e4 * data.eps, 1e-10)
@@ -79,8 +91,13 @@ class Sweeper:
             return Swept(factors, squared_errors, squared_errors)
         return Swept(factors, squared_errors, squared_errors + penalties(factors, self.rules))
 
+    def forget(self) -> None:
+        """The models have moved on without it."""
+        self._halfway = None
+
     def set_ridge(self, ridge: float) -> None:
-        self._follow(replace(self.rules, ridge=ridge))
+        self.rules = replace(self.rules, ridge=ridge)
+        vars(self).pop("_update", None)
 
     def known_equations(self, factors: Factors) -> tuple[Factors, dict[int, Equations]]:
         """Models near those that the last sweep gave, and the equations of their free sides.
@@ -114,9 +131,10 @@ class Sweeper:
         shape = (len(batch[0]), batch[0].shape[1], -1)
         return {side: self._products(batch, side).data.reshape(shape)[0] for side in self._sides}
 
-    def _follow(self, rules: Rules) -> None:
-        data, self.rules = self.data, rules
-        self._update = side_update(rules, data.masked, self._rank, data.context, data.eps)
+    @functools.cached_property
+    def _update(self) -> Update:
+        data = self.data
+        return side_update(self.rules, data.masked, self._rank, data.context, data.eps)
 
     def _exact_sweep(self, factors: Factors, sides: list[int]) -> tuple[Factors, np.ndarray]:
         data, factors = self.data, list(factors)
@@ -153,15 +171,17 @@ class Sweeper:
         if side in self._latest and all(map(operator.is_, others, self._latest[side][0])):
             return self._latest[side][1]
         self._latest.pop(side, None)
-        self._latest[side] = others, self._contracted(others, side)
+        self._latest[side] = others, self._contracted(factors, side)
         return self._latest[side][1]
 
-    def _contracted(self, others: Factors, side: int, for_mask: Factors | None = None) -> Products:
-        rows = as_rows(others, of_pairs=False)
+    def _contracted(self, factors: Factors, side: int, for_mask: Factors | None = None) -> Products:
+        others = self.data.sides[1 - side]
+        rows = as_rows(merged_rows(factors, others))
         if self._masked is None:
             return Products(self.data.contract(1 - side, rows), None)
-        pairs = as_rows(for_mask or others, of_pairs=True)
-        return Products(*self._masked.contract_both(1 - side, rows, pairs))
+        constant = self._masked.constant_modes
+        pairs = as_rows(merged_pairs(constant, for_mask or factors, others))
+        return Products(*self._masked.contract_both(1 - side, rows, pairs), constant)
 
 
 def swept_once(data: Unfolding, model: Factors, rules: Rules) -> Factors:

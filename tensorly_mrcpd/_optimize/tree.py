@@ -25,7 +25,7 @@ class _Cut(NamedTuple):
 
 
 def by_mode(
-    product: Tensor, modes: Modes, factors: Factors, merge: Callable[[Factors], Tensor]
+    product: Tensor, modes: Modes, factors: Factors, merge: Callable[[Factors, Modes], Tensor]
 ) -> Iterator[tuple[int, Tensor]]:
     """Yield each mode with ``product`` contracted over the side's other modes.
 
@@ -36,9 +36,14 @@ def by_mode(
     if len(modes) == 1:
         yield modes[0], path[0]
     for depth, contract, others, kept in _cuts(modes):
-        path[depth + 1 :] = [contract(path[depth], merge([factors[mode] for mode in others]))]
+        path[depth + 1 :] = [contract(path[depth], merge(factors, others))]
         if len(kept) == 1:
             yield kept[0], path[-1]
+
+
+def in_turn(modes: Modes) -> Modes:
+    """A side's modes, in the order in which `by_mode` yields them."""
+    return tuple(cut.kept[0] for cut in _cuts(modes) if len(cut.kept) == 1) or modes
 
 
 @functools.lru_cache(maxsize=256)

@@ -45,6 +45,11 @@ class Rules:
         """With a ridge of our own, if that is heavier than the user's."""
         return replace(self, ridge=max(self.ridge, ridge))
 
+    def for_search(self) -> Rules:
+        """Until there is a start, there is nothing to fix a factor at."""
+        constraints = tuple(one and one.for_search() for one in self.constraints)
+        return replace(self, constraints=constraints, fixed=frozenset())
+
     @property
     def is_least_squares(self) -> bool:
         """Whether the error alone decides each update."""
@@ -70,6 +75,8 @@ class Products(NamedTuple):
 
     data: Tensor
     mask: Tensor | None
+    constant: Modes = ()
+    """The modes along which the mask is constant. It has size one in those."""
 
 
 Updated = tuple[Factors, Factors, Tensor | None]
@@ -89,10 +96,9 @@ def side_update(rules: Rules, masked: bool, rank: int, context: Context, eps: fl
     )
 
 
-def as_rows(factors: Factors, of_pairs: bool) -> Tensor:
-    """What to contract the tensor with, or if ``of_pairs``, its mask."""
-    merged = (_merged_pairs if of_pairs else merged_rows)(factors)
-    return merged.reshape((-1, merged.shape[-1]))
+def as_rows(batch: Tensor) -> Tensor:
+    """A batch of merged factors, to contract a tensor with."""
+    return batch.reshape((-1, batch.shape[-1]))
 
 
 def _plain_update(
@@ -145,10 +151,14 @@ def _equations(
     products: Products, factors: Factors, grams: Factors, modes: Modes
 ) -> Iterator[tuple[int, Equations]]:
     """The caller's updates to ``factors`` and ``grams`` count at once."""
-    masks = by_mode(products.mask, modes, factors, _merged_pairs)
+    masks = by_mode(
+        products.mask, modes, factors, functools.partial(merged_pairs, products.constant)
+    )
     for mode, target in by_mode(products.data, modes, factors, merged_rows):
         if products.mask is None:
             yield mode, SharedEquations(_shared_gram(factors, grams, mode), target)
+        elif mode in products.constant:
+            yield mode, SharedEquations(next(masks)[1][:, pair_places(target), 0], target)
         else:
             yield mode, row_equations(next(masks)[1], pair_places(target), target)
 
@@ -164,12 +174,18 @@ def _shared_gram(factors: Factors, grams: Factors, mode: int) -> Tensor:
     return shared
 
 
-def merged_rows(factors: Factors) -> Tensor:
-    return (factors[0] if len(factors) == 1 else khatri_rao(factors)).conj()
+def merged_rows(factors: Factors, modes: Modes) -> Tensor:
+    return khatri_rao([factors[mode] for mode in modes]).conj()
 
 
-def _merged_pairs(factors: Factors) -> Tensor:
-    return khatri_rao(list(map(paired, factors)))
+def merged_pairs(constant: Modes, factors: Factors, modes: Modes) -> Tensor:
+    """Along a mode where the mask is ``constant``, only the sum of the pairs counts."""
+    return khatri_rao([(_summed_pairs if m in constant else paired)(factors[m]) for m in modes])
+
+
+def _summed_pairs(factor: Tensor) -> Tensor:
+    first, second, _ = _pairs(factor.shape[-2], not is_complex(factor))
+    return gram(factor)[..., first, second, None]
 
 
 def paired(factor: Tensor) -> Tensor:

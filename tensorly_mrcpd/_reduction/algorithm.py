@@ -51,6 +51,8 @@ class ModeReduction:
     monitor: Monitor
     lost: float = 0.0
     """Energy that the unfolding lacks of the user's tensor; it counts in the reported errors."""
+    n_pencils: int | None = None
+    """For the algebraic start, if not as many as the method needs by itself."""
 
     def __call__(self, data: Unfolding, groups: Groups, constraints: Constraints) -> Projected:
         with data.context.activated():
@@ -111,7 +113,7 @@ class ModeReduction:
             context = Context.of(reduced)
             start = [unit_rows(context.normal(self.rng, (self.rank, n))) for n in reduced.shape]
         else:
-            start = gevd_start(reduced, self.rank, self.method, self.rng)
+            start = gevd_start(reduced, self.rank, self.method, self.rng, self.n_pencils)
         effort = BRIEFLY if self.method.refine else TO_CONVERGENCE
         return solve(reduced, start, self.method, effort, constraints)
 

@@ -39,7 +39,13 @@ _NULL_ENERGY = 1e-24
 _SPARE_LENGTH = 1e-2
 
 
-def gevd_start(reduced: Tensor, rank: int, method: Method, rng: np.random.Generator) -> Factors:
+def gevd_start(
+    reduced: Tensor,
+    rank: int,
+    method: Method,
+    rng: np.random.Generator,
+    n_pencils: int | None = None,
+) -> Factors:
     """The best of several pencils. Components that no pencil can reach start small and random."""
     context = Context.of(reduced)
     spaces = [
@@ -52,7 +58,7 @@ def gevd_start(reduced: Tensor, rank: int, method: Method, rng: np.random.Genera
     order = sorted(range(3), key=lambda mode: (-ranks[mode], -spectra[mode][ranks[mode] - 1]))
     reached = ranks[order[1]]
     bases = [spaces[mode].basis[:reached] for mode in order[:2]]
-    n_pencils = _N_PENCILS if method.refine else _N_PENCILS_IF_UNREFINED
+    n_pencils = n_pencils or (_N_PENCILS if method.refine else _N_PENCILS_IF_UNREFINED)
     found = _best_pencil(tl.transpose(reduced, order), bases, n_pencils, rng)
     factors = [found[order.index(mode)] for mode in range(3)]
     if reached == rank:
@@ -91,7 +97,10 @@ def _best_pencil(
     data = Dense.of(reduced, ((0,), (1, 2)))
     merged = least_squares(first, conj(first)) @ data.to_matrix()
     guess = context.normal(rng, (*first.shape[:2], reduced.shape[2]))
-    swept = Sweeper(data, first.shape[1], Rules.free(3))([first, *_rank_one(merged, guess)])
+    models = [first, *_rank_one(merged, guess)]
+    if n_pencils == 1:
+        return taken(models, 0)
+    swept = Sweeper(data, first.shape[1], Rules.free(3))(models)
     return taken(swept.factors, int(np.argmin(swept.squared_errors)))
 
 

@@ -35,7 +35,7 @@ VARIANTS = {
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
-def test_every_route_gives_the_same_fit(eager_backend, on_device, variant):
+def test_every_route_gives_the_same_fit(eager_backend, on_device, array_code, variant):
     assert_fit_is_the_hosts(variant)
 
 
@@ -45,7 +45,14 @@ def test_every_route_gives_the_same_fit(eager_backend, on_device, variant):
     [*(("passes", name) for name in VARIANTS), ("all", "plain")],
     indirect=["on_device"],
 )
-def test_jax_gives_the_same_fit(jax, on_device, variant):
+def test_jax_gives_the_same_fit(jax, on_device, array_code, variant):
+    assert_fit_is_the_hosts(variant)
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_a_compiled_search_on_the_host_serves_a_tensor_on_a_device(
+    eager_backend, passes_on_device, compiled, variant
+):
     assert_fit_is_the_hosts(variant)
 
 

@@ -37,7 +37,7 @@ def test_the_sketch_is_the_truncated_svd(true_rank, width, kind, axes, kept_byte
 )
 def test_three_passes_find_a_sketch_of_either_width(true_rank, noise, width, kind):
     tensor, passes = planted((14, 15, 16, 17), true_rank, noise, kind=kind)[0], []
-    data = streamed_for(as_source(tensor, None), RANK, on_pass=lambda: passes.append(1))
+    data = streamed_for(as_source(tensor, None), RANK, on_passes=passes.append)
     spectrum = compression.compress(data, RANK, np.random.default_rng(0)).spectrum
     assert (len(passes), len(spectrum)) == (3, width)
     values = np.linalg.svd(data.to_matrix(), compute_uv=False)

@@ -42,7 +42,7 @@ def test_each_kind_of_problem_takes_its_own_route():
     assert route((40,) * 4, 30, observed=0.8).work.imputes
     assert not route((200,) * 3, 10).converges_first
     kernel = route((128, 128, 3, 3), 200)
-    assert (kernel.search.n_rounds, kernel.costs.uniform.can_factorise) == (0, False)
+    assert (kernel.search.n_sweeps, kernel.costs.uniform.can_factorise) == (0, False)
 
 
 def test_a_larger_budget_buys_newton_steps():

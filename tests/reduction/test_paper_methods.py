@@ -208,7 +208,7 @@ def test_reduced_error_and_projection_fit_are_what_they_say():
     assert found == pytest.approx((0, 0.4, 0.6, 0.6), abs=1e-12)
 
 
-def test_a_poor_projection_leads_to_another_grouping(monkeypatch):
+def test_a_poor_projection_leads_to_another_grouping(monkeypatch, array_code):
     groupings, original = [], Reduction.__init__
 
     def spy(self, data, groups, *args):

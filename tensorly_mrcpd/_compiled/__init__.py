@@ -1,0 +1,21 @@
+"""The optional compiled descent. Where it was not built, the array code does all the work."""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import os
+
+
+def instruction_set() -> str | None:
+    """The one with which the compiled descent runs, or None if it is absent or switched off."""
+    return None if os.environ.get("MRCPD_COMPILED") == "0" else _quickest()
+
+
+@functools.cache
+def _quickest() -> str | None:
+    try:
+        kernel = importlib.import_module("._kernel", __name__)
+    except ImportError:
+        return None
+    return str(kernel.instruction_sets()[0])

@@ -1,0 +1,54 @@
+"""How much work a fit may do, and which kinds of work that pays for."""
+
+from __future__ import annotations
+
+import math
+
+from .._base.budget import CALL, Costs
+from .._optimize.correction import core_shape
+from .._optimize.updates import Rules
+from .costs import Work, tensorly_call
+from .schedule import DEFAULTS
+
+SWEEPS_SHARE = 1 / 2
+"""With this share of the budget, sweeps alone end below `parafac`'s error."""
+# A small tensor's search and Newton steps may need this much, and nobody waits for one such fit.
+_LEAST_BUDGET = 20_000 * CALL
+# Compiled sweeps get further on this share of the budget than the array code does on all of it.
+_SHARE_IF_COMPILED = 3 / 4
+# Newton steps are worth starting on if the budget pays for this many.
+_N_STEPS = 12
+# Beyond this cost for each unit of `n_iter_max`, a factorisation is too slow for any tensor.
+_MAX_FACTORISATION = 100 * CALL
+# A core is worth going to if its sweeps are this many times as quick.
+_CORE_SPEED_UP = 4
+
+
+def costs_and_budget(work: Work, rules: Rules, n_iterations: int) -> tuple[Costs, float]:
+    """Where neither Newton steps nor sweeps can be expected to settle a hard fit, it gets less."""
+    costs, whole = work.newton(), max(tensorly_call(work, n_iterations), _LEAST_BUDGET)
+    if not _affords_factorisations(costs, whole, n_iterations):
+        costs = costs.without_factorisations()
+    share = _SHARE_IF_COMPILED if work.is_compiled else 1.0
+    if work.is_compiled:
+        # Real data seldom come to rest in fewer than rank² sweeps.
+        affords_rest = work.rank**2 * costs.sweep <= share * whole
+        costs = _with_corrections(costs, work, rules)._replace(affords_rest=affords_rest)
+    if not costs.can_settle:
+        whole = min(SWEEPS_SHARE * whole, work.compression() + n_iterations * costs.array_sweep)
+    return costs, share * max(whole, _LEAST_BUDGET)
+
+
+def _affords_factorisations(costs: Costs, budget: float, n_iterations: int) -> bool:
+    longest = _MAX_FACTORISATION * max(n_iterations, DEFAULTS.n_iter_max)
+    step = costs.uniform.usual + costs.array_sweep
+    return costs.uniform.factorisation <= longest and _N_STEPS * step <= budget
+
+
+def _with_corrections(costs: Costs, work: Work, rules: Rules) -> Costs:
+    shape = core_shape(work.shape, work.rank, rules)
+    core = Work(shape, work.sides, work.rank, math.prod(shape), work.n_constrained)
+    core_sweep = core._replace(is_compiled=True).sweep()
+    if _CORE_SPEED_UP * core_sweep > costs.sweep:
+        return costs
+    return costs._replace(correction=work.correction(), core_sweep=core_sweep)
