@@ -13,11 +13,12 @@ def pack(
     instruction_set: str,
     /,
 ) -> object:
-    """Copy a tensor for `descend`. The copy never changes, so threads may share it.
+    """Prepare a tensor for `descend`, which only reads it, so that threads may share it.
 
     The tensor is ``scale`` times the product of one or two ``parts``, a matrix whose rows run over
     the modes before ``cut``. Its entries are already multiplied by their weights, which ``mask``
-    holds in the same way. All are float32 or float64, with any strides.
+    holds in the same way. All are float32 or float64, with any strides. A float64 matrix whose
+    rows or columns are contiguous is not copied.
     """
 
 def descend(

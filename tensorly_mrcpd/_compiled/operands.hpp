@@ -1,4 +1,4 @@
-// The tensor and its mask, laid out once for the thousands of products of a descent.
+// The tensor and its mask, as they are read in the thousands of products of a descent.
 #pragma once
 
 #include <algorithm>

@@ -185,9 +185,8 @@ def _search(
     small = _compressed(work, rules, storage)
     size = _POOL_SIZE // 2 if schedule.is_rough else _pool_size(small, work.n_stored)
     n_rounds = math.ceil(schedule.brevity * min(int(schedule.effort * _n_rounds(work)), MAX_ROUNDS))
-    is_cheap = work.n_stored * work.rank**2 <= _SEARCHABLE and storage.in_memory
-    is_cheap &= MAX_ROUNDS * work.sweep(size) * (ROUND if work.is_compiled else 1) <= share * budget
-    if is_cheap and mask.mean_weight < _MOSTLY_OBSERVED and not schedule.is_rough:
+    is_sparse = mask.mean_weight < _MOSTLY_OBSERVED and storage.in_memory
+    if is_sparse and not schedule.is_rough and _can_search(work, size, share * budget):
         return Search("observed", size, sweeps_in(MAX_ROUNDS, work), share, small)
     pool_cost = ROUND * n_rounds * small.array_sweep(size)
     if work.rank > HIGH_RANK and pool_cost > _SEARCH_SHARE * budget:
@@ -199,6 +198,13 @@ def _search(
 def sweeps_in(n_rounds: int, work: Work) -> int:
     gain = work.array_sweep(_POOL_SIZE) / work.sweep(_POOL_SIZE)
     return ROUND * round(n_rounds * min(max(_REINVESTED * gain, 1), _MOST_WIDENED))
+
+
+def _can_search(work: Work, pool_size: int, budget: float) -> bool:
+    """Whether a pool can afford to descend on the observed entries themselves."""
+    n_sweeps = MAX_ROUNDS * (ROUND if work.is_compiled else 1)
+    is_cheap = work.n_stored * work.rank**2 <= _SEARCHABLE
+    return is_cheap and n_sweeps * work.sweep(pool_size) <= budget
 
 
 def _compressed(work: Work, rules: Rules, storage: Storage) -> Work:

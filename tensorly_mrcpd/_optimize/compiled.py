@@ -16,7 +16,7 @@ from .stop import Stop
 from .tree import in_turn
 from .updates import Rules
 
-# Beyond these, LAPACK and BLAS with its threads are as quick, and need no copies of the tensor.
+# Beyond these, LAPACK and BLAS with its threads are as quick.
 _MAX_RANK, _MAX_ENTRIES, _MAX_IF_MASKED = 64, 10**6 - 1, 2**21
 _FREE, _NONNEGATIVE, _FIXED = range(3)
 _STOPPED, _TOO_EXACT = 1, 2

@@ -11,7 +11,7 @@ import math
 from typing import NamedTuple
 
 from .._base.budget import ROUND_TRIP, Budget, Costs
-from .._base.linalg import Factors, taken
+from .._base.linalg import Factors
 from .._base.models import batch_of, largest_change
 from .._data.compression import Compressed
 from .correction import corrected
@@ -19,7 +19,7 @@ from .descent import Descent
 from .hessian import Hessian
 from .local_models import Curvature, LocalModels
 from .newton import SHORT_STEP, Newton, Step
-from .rest import Mark, slowness, slowness_shown
+from .rest import Slowness
 from .stop import ONE_SWEEP, Stop
 
 NEGLIGIBLE = 2e-4
@@ -87,7 +87,7 @@ class NewtonALS:
         self.has_stepped = False
         self.has_quadratic = descent.sweeper.rules.is_smooth and curvature != "none"
         self.tries_newton = hints.tries_newton and self.has_quadratic
-        self._slowness_shown = 0.0
+        self._slowness = Slowness()
         self._earlier: Factors | None = None
         """The model before the last run."""
         self._costs, self._budget, self._newton = costs, budget, Newton(budget)
@@ -123,37 +123,31 @@ class NewtonALS:
 
     def advance(self, stop: Stop = ONE_SWEEP) -> Iteration:
         """Make one iteration: from the end of a Newton step if there is one, or else by sweeps."""
-        before, mark, step, self._step = self.objective, Mark.of(self.descent), self._step, None
+        before, old, step, self._step = self.objective, self.descent.model(), self._step, None
         self.has_stepped = step is not None and self._follow(step)
         n_sweeps = 1 if self.has_stepped else self._run(stop)
         decrease = before - self.objective
         self.decrease = decrease / n_sweeps
         self.predicted_decrease = abs(self.decrease) if before < math.inf else 0.0
         if stop.change and not self.has_stepped:
-            self._earlier = taken(mark.factors, 0)
-            self._measure_since(mark)
+            self._earlier = old
+            self._measure_by_sweeps()
         elif not self.has_quadratic:
-            moved = largest_change(taken(mark.factors, 0), self.descent.model())
-            self.distance = _SWEEPS_AHEAD * moved
+            self.distance = _SWEEPS_AHEAD * largest_change(old, self.descent.model())
         return Iteration(decrease, n_sweeps, tried_step=step is not None)
 
     def advance_on_core(self, on_core: Stop, stop: Stop) -> Iteration:
         """Make one iteration: a correction from a small core, and then sweeps."""
         assert self._earlier
-        mark, (guess, n_sweeps) = (
-            Mark.of(self.descent),
-            corrected(self.descent, self._earlier, on_core),
-        )
+        guess, n_sweeps = corrected(self.descent, self._earlier, on_core)
         on_the_way = self._costs.correction + self.cost_of_run(1)
         self._budget.spend(on_the_way + n_sweeps * self._costs.core_sweep)
         gain = max(self.descent.shift(guess), 0.0)
-        iteration = self.advance(stop)
-        self._measure_since(mark)
-        return iteration._replace(by_core=gain)
+        return self.advance(stop)._replace(by_core=gain)
 
     def change_at_rest(self, distance: float) -> float:
         """The change by a sweep which shows that neither the model nor its error has far to go."""
-        ratio = slowness(self._slowness_shown)
+        ratio = self._slowness.assumed
         return min(distance / ratio, math.sqrt(NEGLIGIBLE * self.objective / ratio))
 
     def half_sweep(self) -> Iteration:
@@ -185,11 +179,11 @@ class NewtonALS:
             if self._step and self._step.size <= _LEFT_BY_STEP * SHORT_STEP:
                 self._solve()
 
-    def _measure_since(self, mark: Mark) -> None:
-        now = Mark.of(self.descent)
-        self._slowness_shown = max(self._slowness_shown, slowness_shown(mark, now))
-        self.distance = slowness(self._slowness_shown) * now.change
-        self.predicted_decrease = self.distance * now.change
+    def _measure_by_sweeps(self) -> None:
+        change = float(self.descent.changes[0])
+        self._slowness = self._slowness.after(self.descent.factors, change)
+        self.distance = self._slowness.assumed * change
+        self.predicted_decrease = self.distance * change
 
     def _run(self, stop: Stop) -> int:
         """A sweep that only makes up for an overshoot costs, but does not count."""

@@ -1,8 +1,8 @@
 """How far a model is from its minimum, judged by sweeps alone.
 
 Apart from its momentum, a sweep moves a model by some share of that distance, and the inverse of
-the share is the *slowness*. Each run of sweeps shows a lower bound on it: how far the run went,
-over what one of its sweeps did.
+the share is the *slowness*. The way so far shows a lower bound on it: how far the model has gone
+since some earlier point, over what one sweep did there.
 """
 
 from __future__ import annotations
@@ -11,31 +11,32 @@ import math
 from typing import NamedTuple
 
 from .._base.linalg import Factors
-from .descent import Descent, largest_changes
+from .descent import largest_changes
 
 # A slower direction may not have shown yet. With these, nine real fits in ten end within 0.2% of
 # their minimum. The upper limit keeps the change at rest above its rounding.
-_MARGIN, _LEAST, _MOST = 4, 1e3, 1e6
-_UNTIL_SEEN = 1e4
+_MARGIN, _LEAST, _MOST = 3, 1e3, 1e6
+_UNTIL_SHOWN = 1e4
+# Once the change has fallen to this share, the model has gone most of the way that it had left.
+_FALLEN = 0.2
 
 
-class Mark(NamedTuple):
-    """Where a descent was, and how far its last sweep had moved any vector."""
+class Slowness(NamedTuple):
+    shown: float = 0.0
+    factors: Factors | None = None
+    """Of the earlier point."""
+    change: float = math.inf
+    """How far a sweep moved any vector there."""
 
-    factors: Factors
-    change: float
+    @property
+    def assumed(self) -> float:
+        return min(max(_MARGIN * self.shown, _LEAST), _MOST) if self.shown else _UNTIL_SHOWN
 
-    @classmethod
-    def of(cls, descent: Descent) -> Mark:
-        return cls(descent.factors, float(descent.changes[0]))
-
-
-def slowness_shown(before: Mark, after: Mark) -> float:
-    change = max(before.change, after.change)
-    if not 0 < change < math.inf:
-        return 0.0
-    return float(largest_changes(before.factors, after.factors)[0]) / change
-
-
-def slowness(most_shown: float) -> float:
-    return min(max(_MARGIN * most_shown, _LEAST), _MOST) if most_shown else _UNTIL_SEEN
+    def after(self, factors: Factors, change: float) -> Slowness:
+        """What is known once a batch of one model has come here."""
+        shown, per_sweep = self.shown, max(self.change, change)
+        if self.factors and 0 < per_sweep < math.inf:
+            shown = max(shown, float(largest_changes(self.factors, factors)[0]) / per_sweep)
+        if _FALLEN * self.change < change <= self.change:
+            return self._replace(shown=shown)
+        return Slowness(shown, factors, change)

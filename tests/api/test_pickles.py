@@ -121,6 +121,19 @@ def test_the_other_objects_of_0_2_0_work():
     assert switched.fit(np.nan_to_num(tensor)).report_.error == pytest.approx(before, rel=0.01)
 
 
+def test_the_objects_of_0_3_0_work_and_its_report_shows_all_that_it_did():
+    stored = pickle.loads((FOLDER.with_name("pickles_0_3_0") / "objects.pickle").read_bytes())
+    tensor, estimator, sweep = stored["tensor"], stored["estimator"], stored["rank_sweep"]
+    shown = " ".join(str(estimator.report_).split())
+    assert shown.replace("sweeps made by array code ", "") == " ".join(stored["shown"].split())
+    assert_allclose(estimator.transform(tensor), estimator.decomposition_.factors[0], atol=1e-3)
+    found = [error(tensor, sweep.models[rank], np.isfinite(tensor)) for rank in sweep.ranks]
+    assert_allclose(sweep.errors, found)
+    again = estimator.fit(tensor).resample("jackknife").standard_errors
+    for now, then in zip(again.factors, stored["resampling"].standard_errors.factors, strict=True):
+        assert_allclose(now, then, rtol=0.1)
+
+
 def test_pickling_takes_little_memory_with_one_long_mode():
     estimator = MRCPD(15).fit(tensor := planted((2000, 20, 20), 15, noise=0.01)[0])
     tracemalloc.start()

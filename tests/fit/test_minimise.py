@@ -1,0 +1,93 @@
+"""`minimise` is a function, and compiled sweeps call a model settled only if it is."""
+
+from dataclasses import FrozenInstanceError, replace
+
+import numpy as np
+import pytest
+from helpers import hide, planted
+from numpy.testing import assert_array_equal
+from tensorly import datasets
+
+from tensorly_mrcpd import MRCPD, mrcpd
+from tensorly_mrcpd._base.budget import Budget
+from tensorly_mrcpd._base.models import batch_of, largest_change
+from tensorly_mrcpd._base.monitor import Monitor
+from tensorly_mrcpd._data.source import as_source
+from tensorly_mrcpd._fit.minimise import minimise
+from tensorly_mrcpd._fit.minimum import Model, Ridge
+from tensorly_mrcpd._fit.policy import FLATTEN, SETTLE
+from tensorly_mrcpd._fit.problem import Problem
+from tensorly_mrcpd._optimize.correction import corrected
+from tensorly_mrcpd._optimize.descent import Descent
+from tensorly_mrcpd._optimize.stop import Stop
+from tensorly_mrcpd._optimize.sweep import Sweeper
+from tensorly_mrcpd._optimize.updates import Rules
+
+PINES = datasets.load_indian_pines().tensor[::3, ::3, ::4]
+
+
+def problem_and_start(mask=None, rank=4):
+    rng = np.random.default_rng(0)
+    problem = Problem.of(as_source(PINES, mask), rank, Rules.free(3), rng, Monitor())
+    return problem, [rng.random((rank, size)) / size**0.5 for size in PINES.shape]
+
+
+def minimum(problem, model, policy=SETTLE, budget=np.inf):
+    return minimise(problem.to_minimise, model, problem.rules, policy, Budget(budget))
+
+
+def test_the_same_arguments_give_the_same_minimum_and_stay_as_they_were(either_code):
+    problem, start = problem_and_start()
+    model, kept = Model(start, Ridge(1)), [factor.copy() for factor in start]
+    first, second = minimum(problem, model), minimum(problem, model)
+    assert (first.reason, first.errors, first.ridge) == ("settled", second.errors, second.ridge)
+    for found, expected in zip(first.factors + start, second.factors + kept, strict=True):
+        assert_array_equal(found, expected)
+    with pytest.raises(FrozenInstanceError):
+        SETTLE.settles = False
+
+
+def test_the_policy_and_the_budget_each_end_it(either_code):
+    problem, start = problem_and_start()
+    model = Model(start, Ridge(1))
+    assert minimum(problem, model, FLATTEN).reason == "out of reach"
+    assert minimum(problem, model, budget=1).reason == "limit"
+    counted = replace(SETTLE, n_iter_max=5, counts_sweeps=True)
+    end = minimum(problem, model._replace(errors=(0.9, 0.8)), counted)
+    assert (end.reason, len(end.errors), end.errors[:2]) == ("limit", 5, (0.9, 0.8))
+
+
+@pytest.mark.parametrize("rank", [3, 5, 8])
+@pytest.mark.parametrize("kind", ["plain", "masked", "nonnegative"])
+def test_a_model_at_rest_is_within_a_hundredth_of_where_newton_steps_take_it(
+    compiled, monkeypatch, kind, rank
+):
+    options = {"masked": {"mask": hide(PINES.shape, 0.2)}, "nonnegative": {"constraint": kind}}
+    fit = MRCPD(rank, 1000, **options.get(kind, {})).fit(PINES)
+    assert fit.report_.reason == "settled"
+    monkeypatch.setenv("MRCPD_COMPILED", "0")
+    further = {"init": fit.decomposition_, "tol": 1e-13, "l2_reg": fit.report_.penalty}
+    end = mrcpd(PINES, rank, 200, **further, **options.get(kind, {}))
+    assert largest_change(*([f.T for f in one.factors] for one in (fit.decomposition_, end))) < 0.01
+
+
+@pytest.mark.parametrize("noise", [1e-3, 1e-4, 1e-6])
+def test_nearly_exact_data_are_not_left_at_rest_above_their_noise(compiled, noise):
+    tensor = planted((20, 21, 22), 4, noise, kind="positive")[0]
+    report = MRCPD(4, mask=hide(tensor.shape, 0.3)).fit(tensor).report_
+    assert report.converged
+    assert report.error < noise
+
+
+@pytest.mark.parametrize("mask", [None, hide(PINES.shape, 0.2)])
+def test_a_correction_from_the_core_gains_more_than_fifty_sweeps(compiled, mask):
+    problem, start = problem_and_start(mask)
+    rules = problem.rules.under(1e-5)
+    plain, helped = (Descent(Sweeper(problem.data, 4, rules), batch_of(start)) for _ in range(2))
+    plain.run(Stop(70))
+    helped.run(Stop(10))
+    earlier = helped.model()
+    helped.run(Stop(10))
+    assert helped.shift(corrected(helped, earlier, Stop(2000, change=1e-7))[0]) > 0
+    helped.run(Stop(3))
+    assert helped.objectives[0] < plain.objectives[0]
