@@ -21,6 +21,7 @@ from . import (
     release,
     robustness,
     scaling,
+    usual,
     versus,
     workflow,
     workloads,
@@ -28,11 +29,15 @@ from . import (
 
 _BENCHMARKS = {
     "parafac": versus.parafac_only,
+    "usual": usual.usual,
+    "rough": usual.rough,
+    "overhead": usual.overhead,
     "field": field.field,
     "further": field.further,
     "kernels": field.kernels,
     "peers": versus.all_peers,
     "release": release.beside_release,
+    "small": release.small_fits,
     "laboratory": workloads.laboratory,
     "minimum": minimum.time_to_minimum,
     "high": workloads.high_ranks,
@@ -78,7 +83,9 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="holds the real tensors; see docs/benchmarks.md")
     parser.add_argument("--runs", type=int, help="seeds or problems, in place of the default count")
     parser.add_argument("--picture", type=Path, help="parafac, peers: save a chart here")
-    parser.add_argument("--release", type=Path, help="release, paths: a checkout to compare with")
+    parser.add_argument(
+        "--release", type=Path, help="release, small, paths: a checkout to compare with"
+    )
     parser.add_argument("--gigabytes", type=float, default=8.0, help="disk: the tensor's size")
     parser.add_argument("--scratch", type=Path, help="disk: where to write it for the while")
     arguments = parser.parse_args()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import statistics
-import sys
 import tempfile
 import warnings
 from argparse import Namespace
@@ -48,7 +47,11 @@ def cell_communication(arguments: Namespace) -> None:
     seconds, sweep = timed(partial(sweep_ranks, problem.tensor, ranks, **problem.options), 1)
     print(f"\n{sweep}\n\nsweep_ranks: {seconds:.0f} s")
     # Each of TensorLy's calls takes minutes, so by default it makes only a few.
-    spread = np.linspace(4, _HIGHEST_RANK, arguments.runs or 2).round().astype(int)
+    spread = (
+        np.linspace(4, _HIGHEST_RANK, 2 if arguments.runs is None else arguments.runs)
+        .round()
+        .astype(int)
+    )
     columns = ("switched (s)", "error", "TensorLy (s)", "error", "speed-up")
     heading("non_negative_parafac, 500 iterations", "rank", *columns)
     for rank in range(4, _HIGHEST_RANK + 1):
@@ -61,18 +64,15 @@ def cell_communication(arguments: Namespace) -> None:
 
 def rank_paths(arguments: Namespace) -> None:
     """ranks 1 to 8 of the field tensors, as a share of the time of the checkout at --release"""
-    if not (arguments.release and (arguments.release / "tensorly_mrcpd").is_dir()):
-        sys.exit("Give --release, a checkout of the release to compare with.")
     heading("sweep_ranks, 1 to 8", "tensor", "release (s)", "now (s)", "share")
     wholes, times = {one.name: one for one in problems.field_set(arguments.data)}, []
     with (
-        release.timer(arguments.release) as earlier,
+        release.timer(release.checkout_in(arguments)) as earlier,
         release.timer(Path(__file__).parents[1]) as present,
         tempfile.TemporaryDirectory() as folder,
     ):
         for name, whole in wholes.items():
-            seen = True if whole.mask is None else whole.mask
-            np.save(path := Path(folder, f"{name}.npy"), np.where(seen, whole.tensor, np.nan))
+            path = release.saved(whole, Path(folder, f"{name}.npy"))
             times.append([timer(f"sweep 8 None {path}") for timer in (earlier, present)])
             row(name, *times[-1], times[-1][1] / times[-1][0])
     if times:

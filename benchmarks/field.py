@@ -42,12 +42,12 @@ class Fit(NamedTuple):
 
 def field(arguments: Namespace) -> None:
     """the field tensors beside parafac: whole, and with a fifth hidden in two ways"""
-    _compare("Field tensors", problems.field_set(arguments.data))
+    compare("Field tensors", _with_gaps_too(problems.field_set(arguments.data)))
 
 
 def further(arguments: Namespace) -> None:
     """the same on ten further real tensors"""
-    _compare("Further tensors", _further_set(arguments.data))
+    compare("Further tensors", _with_gaps_too(_further_set(arguments.data)))
 
 
 def _further_set(folder: Path | None) -> Iterator[Problem]:
@@ -64,18 +64,18 @@ def _further_set(folder: Path | None) -> Iterator[Problem]:
         yield from (replace(whole, rank=rank) for rank in (whole.rank, 2 * whole.rank + 1))
 
 
-def _compare(title: str, wholes: Iterable[Problem]) -> None:
+def _with_gaps_too(wholes: Iterable[Problem]) -> Iterator[Problem]:
+    for whole in wholes:
+        yield from (whole, problems.with_missing(whole, 0.2), problems.without_fibres(whole, 0.2))
+
+
+def compare(title: str, cases: Iterable[Problem]) -> None:
     heading(
         title, "tensor", "rank", "speed-up", "error ratio", "cancellation", "stopped as", "penalty"
     )
     by_tensor: dict[str, list[Fit]] = {}
-    for whole in wholes:
-        for problem in (
-            whole,
-            problems.with_missing(whole, 0.2),
-            problems.without_fibres(whole, 0.2),
-        ):
-            by_tensor.setdefault(whole.name, []).append(_fit(problem))
+    for problem in cases:
+        by_tensor.setdefault(problem.name.split(", 20%")[0], []).append(_fit(problem))
     if by_tensor:
         columns = ("fits", "speed-up", "worst", "error ratio <= 1.001", "worst", "cancellation")
         heading("Summary", "tensor", *columns, "settle", f"with n_iter_max={_GENEROUS}", "move on")

@@ -26,6 +26,18 @@ _FIELD_RANKS = {
     "pacific_sst": (3, 10),
     "ra_cytokines": (3,),
 }
+_USUAL_RANKS = {
+    "hplc_pesticides": (3,),
+    "hplc_tea": (4, 10),
+    "gluten_eem": (2, 4),
+    "immune_signalling": (5, 10),
+    "wifi_mimo": (3, 8),
+    "geopotential": (5, 10),
+    "us_alcohol": (3, 5),
+    "girls_growth": (3,),
+    "kinship": (10,),
+    "oral_microbiome": (3,),
+}
 ASSORTED_KINDS = (
     "plain",
     "collinear",
@@ -142,6 +154,16 @@ def field_set(folder: Path | None) -> Iterator[Problem]:
     """Tensors of unlike kinds as their owners stored them, at the ranks that people try."""
     for whole in real_tensors(folder, list(_FIELD_RANKS)):
         yield from (replace(whole, rank=rank) for rank in _FIELD_RANKS[whole.name])
+
+
+def usual_set(folder: Path | None) -> Iterator[Problem]:
+    """Tensors of the sizes that TensorLy's users have, with their own gaps."""
+    if folder is None or not (folder / "usual.npz").exists():
+        print("Skipped the usual tensors: give the folder of usual.npz with --data.")
+        return
+    with np.load(folder / "usual.npz") as tensors:
+        for name, ranks in _USUAL_RANKS.items():
+            yield from (with_gaps(name, tensors[name].astype(np.float64), rank) for rank in ranks)
 
 
 def laboratory_set(folder: Path | None) -> Iterator[Problem]:

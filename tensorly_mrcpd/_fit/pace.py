@@ -21,6 +21,8 @@ from .stopping import Progress, Reason, Tolerances, convergence_status, reason_b
 
 # At this distance from a penalised minimum, the error is right to about four digits.
 _CLOSE = 1e-5
+# Once sweeps have come to rest, only a `tol` below this asks for more.
+_MET_AT_REST = 1e-8
 
 
 class Pace:
@@ -71,7 +73,7 @@ class Pace:
     def wants_step(self, status: Reason | None) -> bool:
         method, policy = self._method, self._policy
         is_open = status is None or (status == "settled" and self._wants_digits)
-        if not (is_open and self._can_step):
+        if not (is_open and self._can_step(status)):
             return False
         if self._comes_to_rest:
             return self._all_runs.have_stalled
@@ -105,18 +107,20 @@ class Pace:
     def _has_newton(self) -> bool:
         return self._method.tries_newton and self._policy.settles and not self._budget.is_spent
 
-    @property
-    def _can_step(self) -> bool:
+    def _can_step(self, status: Reason | None) -> bool:
         """A second sweep buys precision, and under a mask it gains more than a step would."""
         data = self._data
         spares_passes = data.passes_are_expensive and self._policy.may_reorder_sweeps
-        waits = not self._method.is_near and (data.unfolding.masked or not spares_passes)
+        is_near = self._method.is_near or status == "settled"
+        waits = not is_near and (data.unfolding.masked or not spares_passes)
         return self._has_newton and not (self._n_made == 1 and waits)
 
     @property
     def _wants_digits(self) -> bool:
-        is_inexact = self._method.distance > math.sqrt(self._data.unfolding.eps)
-        return (self._policy.tol is not None and is_inexact) or self._error_lags
+        method, tol = self._method, self._policy.tol
+        is_inexact = method.distance > math.sqrt(self._data.unfolding.eps)
+        is_asked = tol is not None and (method.is_near or tol < _MET_AT_REST)
+        return (is_asked and is_inexact) or self._error_lags
 
     @property
     def _error_lags(self) -> bool:

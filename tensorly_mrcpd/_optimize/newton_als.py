@@ -77,7 +77,7 @@ class NewtonALS:
     ) -> None:
         """If it ``verifies``, only the exact Hessian may measure the distance under a mask."""
         self.descent, self._sketch = descent, hints.compressed
-        self._balances, self._verifies = balances, verifies
+        self._balances, self._verifies, self._is_verified = balances, verifies, verifies
         self.decrease = self.predicted_decrease = math.inf
         """The fall of the objective in the last iteration, and that expected of the next."""
         self.distance = hints.distance
@@ -118,7 +118,7 @@ class NewtonALS:
 
     def hints(self, is_settled: bool) -> Hints:
         """For a run that goes on from here."""
-        distance = self.distance if is_settled and self._verifies else math.inf
+        distance = self.distance if is_settled and self._is_verified else math.inf
         return Hints(self._sketch, False, distance, self.is_near, self.tries_newton)
 
     def advance(self, stop: Stop = ONE_SWEEP) -> Iteration:
@@ -183,7 +183,7 @@ class NewtonALS:
         change = float(self.descent.changes[0])
         self._slowness = self._slowness.after(self.descent.factors, change)
         self.distance = self._slowness.assumed * change
-        self.predicted_decrease = self.distance * change
+        self.predicted_decrease, self._is_verified = self.distance * change, True
 
     def _run(self, stop: Stop) -> int:
         """A sweep that only makes up for an overshoot costs, but does not count."""
@@ -205,7 +205,7 @@ class NewtonALS:
         self.is_near = step.is_whole and step.size <= SHORT_STEP
         self.distance = self._distance_by(step)
         self.predicted_decrease = step.gain - self._local.lag
-        self._balances = True
+        self._balances, self._is_verified = True, self._verifies
 
     def _distance_by(self, step: Step) -> float:
         return step.size if step.is_whole and self._measures else math.inf

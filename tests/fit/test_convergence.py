@@ -166,9 +166,9 @@ def test_opposed_components_that_are_true_are_found():
     assert congruence(factors, fit.decomposition_.factors) > 0.999
 
 
-def test_a_high_rank_says_that_it_has_not_settled():
+def test_a_high_rank_says_that_it_has_not_settled(either_code):
     tensor = datasets.load_indian_pines().tensor[::4, ::4, ::5]
-    report = MRCPD(24).fit(tensor).report_
+    report = MRCPD({"array_code": 24, "compiled": 40}[either_code]).fit(tensor).report_
     assert report.reason in ("limit", "out of reach")
     assert not report.converged
     assert "Raise n_iter_max" in " ".join(str(report).split())

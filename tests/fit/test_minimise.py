@@ -71,6 +71,16 @@ def test_a_model_at_rest_is_within_a_hundredth_of_where_newton_steps_take_it(
     assert largest_change(*([f.T for f in one.factors] for one in (fit.decomposition_, end))) < 0.01
 
 
+def test_a_tight_tol_gets_more_digits_than_rest_does(compiled):
+    rested, tight = (MRCPD(3, tol=tol).fit(PINES) for tol in ("auto", 1e-14))
+    further = {"init": tight.decomposition_, "l2_reg": tight.report_.penalty, "tol": 0}
+    end = [factor.T for factor in mrcpd(PINES, 3, 20, **further).factors]
+    far, near = (
+        largest_change([f.T for f in fit.decomposition_.factors], end) for fit in (rested, tight)
+    )
+    assert near < min(1e-6, far / 10)
+
+
 @pytest.mark.parametrize("noise", [1e-3, 1e-4, 1e-6])
 def test_nearly_exact_data_are_not_left_at_rest_above_their_noise(compiled, noise):
     tensor = planted((20, 21, 22), 4, noise, kind="positive")[0]
