@@ -21,7 +21,7 @@ from .._fit.problem import Problem
 from .._fit.route import STRIDE
 from .._optimize.reweighted import ReweightedDescent
 from .._optimize.spans import in_bases
-from .._optimize.stop import Stop
+from .._optimize.state import Stop
 
 # Entries in a batch's largest product. More would leave the cache.
 _WORKSPACE = 2**21

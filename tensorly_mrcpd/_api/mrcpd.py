@@ -74,7 +74,8 @@ def mrcpd(
         Orthogonalise a warm start before sweeps 0 to ``orthogonalise``, unless that harms it.
     tol : "auto", float or None
         "auto" stops once the components have settled, and takes an exact fit to
-        rounding level. A number stops once the relative error changes by less. With 0 or None,
+        rounding level. A number stops once the relative error changes by less. From 1e-5 up,
+        it also shortens the search, and the components need not have settled. With 0 or None,
         all ``n_iter_max`` sweeps run.
     random_state : None, int, RandomState or Generator
         Without one, results are repeatable unless ``init="random"``.

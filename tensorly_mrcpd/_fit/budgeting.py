@@ -14,8 +14,10 @@ SWEEPS_SHARE = 1 / 2
 """With this share of the budget, sweeps alone end below `parafac`'s error."""
 # A small tensor's search and Newton steps may need this much, and nobody waits for one such fit.
 _LEAST_BUDGET = 20_000 * CALL
-# Compiled sweeps get further on this share of the budget than the array code does on all of it.
-_SHARE_IF_COMPILED = 3 / 4
+# Compiled sweeps settle more fits on this share of the budget than the array code does on all.
+_COMPILED_SHARE = 3 / 4
+# Where neither can settle, they need only be this many times as many. The rest is time saved.
+_MORE_SWEEPS = 1.5
 # Newton steps are worth starting on if the budget pays for this many.
 _N_STEPS = 12
 # Beyond this cost for each unit of `n_iter_max`, a factorisation is too slow for any tensor.
@@ -29,13 +31,14 @@ def costs_and_budget(work: Work, rules: Rules, n_iterations: int) -> tuple[Costs
     costs, whole = work.newton(), max(tensorly_call(work, n_iterations), _LEAST_BUDGET)
     if not _affords_factorisations(costs, whole, n_iterations):
         costs = costs.without_factorisations()
-    share = _SHARE_IF_COMPILED if work.is_compiled else 1.0
     if work.is_compiled:
         # Real data seldom come to rest in fewer than rank² sweeps.
-        affords_rest = work.rank**2 * costs.sweep <= share * whole
+        affords_rest = work.rank**2 * costs.sweep <= _COMPILED_SHARE * whole
         costs = _with_corrections(costs, work, rules)._replace(affords_rest=affords_rest)
-    if not costs.can_settle:
-        whole = min(SWEEPS_SHARE * whole, work.compression() + n_iterations * costs.array_sweep)
+    if costs.can_settle:
+        return costs, whole * (_COMPILED_SHARE if work.is_compiled else 1)
+    whole = min(SWEEPS_SHARE * whole, work.compression() + n_iterations * costs.array_sweep)
+    share = min(_MORE_SWEEPS * costs.sweep / costs.array_sweep, 1)
     return costs, share * max(whole, _LEAST_BUDGET)
 
 

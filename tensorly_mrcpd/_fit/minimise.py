@@ -23,8 +23,6 @@ from .stopping import Reason
 
 # A ridge that is tied to the noise follows the squared error down, in steps of this ratio.
 _RETIED = 0.9
-# A sweep changes a model little, so soundness is checked after this many, or after a Newton step.
-_SWEEPS_BETWEEN_CHECKS = 4
 
 Observer: TypeAlias = Callable[[Factors, float], tuple[float, bool]]
 """Given a model and its error: the error to report, and whether to stop."""
@@ -58,13 +56,7 @@ def minimise(
         if policy.linesearch and index > 5 and index % 2 == 0:
             method.leap(math.sqrt(index))
         factors, error = method.descent.model(), math.sqrt(method.descent.squared_errors[0])
-        is_due = (
-            index % _SWEEPS_BETWEEN_CHECKS == 0
-            or iteration.n_sweeps > 1
-            or method.has_stepped
-            or observer
-        )
-        if is_due and flaws.rejects(factors, error):
+        if (observer or pace.is_check_due) and flaws.rejects(factors, error):
             status, reason = None, "unsound"
             break
         ridge = _retied(data, method, rules, ridge)

@@ -19,6 +19,8 @@ from .problem import Data
 from .runs import FEW_SWEEPS, Runs
 from .stopping import Progress, Reason, Tolerances, convergence_status, reason_by_tolerance
 
+# One sweep changes a model little, so its soundness is checked only after this many.
+_SWEEPS_BETWEEN_CHECKS = 4
 # At this distance from a penalised minimum, the error is right to about four digits.
 _CLOSE = 1e-5
 # Once sweeps have come to rest, only a `tol` below this asks for more.
@@ -53,6 +55,11 @@ class Pace:
             self._by_step, self._turn = iteration.decrease, []
         else:
             self._turn.append(iteration.decrease)
+
+    @property
+    def is_check_due(self) -> bool:
+        is_time = self._n_made % _SWEEPS_BETWEEN_CHECKS == 1
+        return is_time or self._method.has_stepped or self._runs is not None
 
     def status(self, ridge: Ridge) -> Reason | None:
         """Why more work would be pointless, if it would."""
@@ -132,7 +139,8 @@ class Pace:
 
     def _step_promises_more(self) -> bool:
         method = self._method
-        n_sweeps = 1 + method.step_cost / method.cost_of_run(1)
+        # Single sweeps use up the user's iterations, so compiled ones count as no cheaper.
+        n_sweeps = 1 + method.step_cost / self._data.costs.array_sweep
         if method.expects_short_step or n_sweeps < FEW_SWEEPS:
             return True
         if not self._turn:

@@ -1,4 +1,4 @@
-"""A pool of models that descend side by side, and share each product and each Python call.
+"""A pool of models that descend side by side, and are compared between their rounds.
 
 One rule thins it: a model stays while, at its present rate, it would soon beat the best so far by
 a margin that matters. That sends away both a model that has settled and one that is hopeless.
@@ -16,9 +16,8 @@ from .._base.budget import ROUND_TRIP
 from .._base.linalg import Factors
 from .._base.models import batch_of
 from .._data.unfolding import Unfolding
-from .._optimize.compiled import Run
 from .._optimize.descent import Descent
-from .._optimize.stop import Stop
+from .._optimize.state import Run, Stop
 from .._optimize.sweep import Sweeper
 from .._optimize.updates import Rules
 from .costs import Work

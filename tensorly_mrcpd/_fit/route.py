@@ -106,18 +106,20 @@ class Route:
 def choose_route(
     shape: Modes, rank: int, mask: Mask, rules: Rules, storage: Storage, schedule: Schedule
 ) -> Route:
-    # Most sweeps are made before the user's own, and so under the search's constraints.
-    swept_by = rules if schedule.is_warm else rules.for_search()
+    # Compiled sweeps change the plan only before the user's own, and so under the search's rules.
+    swept_by, is_cold = rules.for_search(), not schedule.is_warm
     work = Work(shape, storage.sides, rank, math.prod(shape), sum(map(bool, rules.constraints)))
-    is_suited = suits_kernel(work.n_stored, rank, mask.mean_weight < 1, swept_by)
-    work = _with_gaps(work._replace(is_compiled=is_suited and storage.is_resident), mask)
+    is_suited = suits_kernel(shape, work.n_stored, rank, mask.mean_weight < 1, swept_by)
+    work = _with_gaps(
+        work._replace(is_compiled=is_cold and is_suited and storage.is_resident), mask
+    )
     # With no iterations, the user asks for the start that the default would have.
     costs, budget = costs_and_budget(work, swept_by, schedule.n_iter_max or DEFAULTS.n_iter_max)
     search = _search(work, mask, swept_by, storage, budget, costs.can_settle, schedule)
     # After a pool's search, a large tensor's sweeps have little of the way left.
     has_far_to_go = not costs.can_settle and (is_small(shape) or not search.n_sweeps)
     hides_sweeps = is_small(shape) or work.is_compiled or not costs.can_settle
-    is_cold, n_free = not schedule.is_warm, len(shape) - len(rules.fixed)
+    n_free = len(shape) - len(rules.fixed)
     return Route(
         start=_start(work, mask, rules, storage, schedule),
         search=search,
@@ -149,7 +151,8 @@ def _with_gaps(work: Work, mask: Mask) -> Work:
     workspace = work.rank**2 * max(group_sizes(solved.of_mask.shape, work.sides))
     if workspace > max(_ROW_WORKSPACE, work.n_stored // 8):
         return imputed
-    is_cheap = work.rank <= HIGH_RANK or solved.sweep() < _SOLVING_IS_WORTH * imputed.sweep()
+    is_cheap = solved.array_sweep() < _SOLVING_IS_WORTH * imputed.sweep()
+    is_cheap |= work.rank <= HIGH_RANK or solved.sweep() < imputed.sweep()
     return solved if is_cheap or mask.evenness < _LEAST_EVENNESS else imputed
 
 
@@ -212,7 +215,7 @@ def _compressed(work: Work, rules: Rules, storage: Storage) -> Work:
     shape = work.shape if work.n_constrained else compressed_shape(work.shape, work.rank)
     factored = 2 * sketch_width(work.rank) * sum(group_sizes(shape, work.sides))
     small = Work(shape, work.sides, work.rank, min(math.prod(shape), factored), work.n_constrained)
-    is_suited = suits_kernel(small.n_stored, work.rank, False, rules)
+    is_suited = suits_kernel(shape, small.n_stored, work.rank, False, rules)
     return small._replace(is_compiled=is_suited and not storage.is_complex)
 
 

@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 from .._base.budget import ROUND_TRIP, Costs
 from .._optimize.newton_als import Iteration, NewtonALS
-from .._optimize.stop import Stop
+from .._optimize.state import Stop
 from .policy import Policy
 from .route import ROUND
 from .stopping import SETTLED_DISTANCE

@@ -10,12 +10,13 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
 import tensorly as tl
 
 from .._base.arrays import to_host
+from .._base.backends.interface import Tensor
 from .._base.linalg import Factors, nonzero, taken
 from .._base.models import degeneracy
-from .._base.modes import Sides
 from .._data.streamed import Streamed
 from .._data.unfolding import merged_sides
 from .._optimize.descent import Descent
@@ -85,8 +86,19 @@ class Soundness(NamedTuple):
     def _peak(self, model: Factors) -> float:
         """Exact if it is over the limit. A bound usually spares the pass."""
         assert self.data is not None
-        bound = _peak_bound(model, self.data.sides)
-        return self.data.peak(model) if bound > self.max_peak else bound
+        left, right = merged_sides(model, self.data.sides)
+        rows, columns = _bounds_by_side(left, right)
+        bound = float(rows.max() * columns.max())
+        if bound <= self.max_peak:
+            return bound
+        if not self.data.is_resident:
+            return self.data.peak(model)
+        # Few rows and columns can reach the limit at all.
+        left, right = (
+            left[:, rows * columns.max() > self.max_peak],
+            right[:, columns * rows.max() > self.max_peak],
+        )
+        return float(abs(left.T @ right).max())
 
     def _has_noisy_row(self, descent: Descent, error: float) -> bool:
         """Whether noise decides a row of which something is observed."""
@@ -125,9 +137,9 @@ class FlawMonitor:
         return has_stayed or not self._is_patient
 
 
-def _peak_bound(model: Factors, sides: Sides) -> float:
-    """By Cauchy and Schwarz, from the factors alone."""
-    left, right = merged_sides([tl.abs(factor) ** 2 for factor in model], sides)
+def _bounds_by_side(left: Tensor, right: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """By Cauchy and Schwarz, no entry of a model passes its row's times its column's."""
+    left, right = tl.abs(left) ** 2, tl.abs(right) ** 2
     # The bound is tighter if each component is as large on one side as on the other.
     ratios = tl.sqrt(nonzero(tl.sum(right, axis=1))) / tl.sqrt(nonzero(tl.sum(left, axis=1)))
-    return math.sqrt(float(to_host(tl.max(ratios @ left) * tl.max((1 / ratios) @ right))))
+    return np.sqrt(to_host(ratios @ left)), np.sqrt(to_host((1 / ratios) @ right))

@@ -1,4 +1,4 @@
-"""The one test that ends a descent: in the search, under a mask, and on the user's tensor.
+"""The one test that ends a minimisation, whatever its data and its kind of sweeps.
 
 It is a pure function of one iteration's few numbers, and names its reason.
 """
@@ -40,17 +40,13 @@ class Progress(NamedTuple):
 class Tolerances(NamedTuple):
     eps: float
     flat: float | None = None
-    """The share of the target by which the objective must promise to beat it, if any."""
-    horizon: float = 1.0
-    """The promise is that of so many more iterations like the last."""
-    target: float = math.inf
-    """A rival's objective, if it is lower than the model's own."""
+    """The share of the objective that an iteration must gain, if any."""
 
 
 def convergence_status(progress: Progress, tolerances: Tolerances) -> Reason | None:
     """Why more work is pointless, if it is."""
     objective, decrease, predicted, distance, degeneracy = progress
-    eps, flat, horizon, target = tolerances
+    eps, flat = tolerances
     is_negligible = abs(decrease) <= NEGLIGIBLE * objective
     if is_exact(objective, decrease, eps):
         return "exact"
@@ -58,7 +54,7 @@ def convergence_status(progress: Progress, tolerances: Tolerances) -> Reason | N
         return "settled"
     if is_negligible and degeneracy > _HOPELESS_DEGENERACY:
         return "diverging"
-    if flat is not None and objective - horizon * decrease >= (1 - flat) * min(target, objective):
+    if flat is not None and decrease <= flat * objective:
         return "out of reach"
     return None
 

@@ -20,9 +20,9 @@ from .._base.linalg import Factors, orthonormal
 from .._base.modes import Modes, flattened
 from .._data.streamed import Streamed
 from .._data.unfolding import Dense, Resident, merged_sides
-from .compiled import Kernel, State
+from .compiled import Kernel
 from .descent import Descent
-from .stop import Stop
+from .state import State, Stop
 from .updates import Rules
 
 

@@ -16,8 +16,8 @@ from .._base.backends.interface import Tensor
 from .._base.linalg import Factors, squares, taken
 from .._base.models import batch_of
 from .._data.unfolding import Unfolding
-from .compiled import Kernel, Run, Scaling, State
-from .stop import ONE_SWEEP, Stop
+from .compiled import Kernel, Result
+from .state import ONE_SWEEP, Run, Scaling, State, Stop
 from .sweep import Sweeper, Swept, penalties
 from .updates import Rules
 
@@ -101,9 +101,9 @@ class Descent:
         """Sweep from elsewhere, and keep the result unless it loses. Return what it gains."""
         swept = self._swept(guess, balance, is_half)
         gains = self.objectives - swept.objectives
-        unknown, at_rest = np.full(len(self), np.inf), np.zeros(len(self))
+        unknown, no_streaks = np.full(len(self), np.inf), np.zeros(len(self))
         factors, squared_errors, objectives = swept
-        new = State(factors, self._state.previous, squared_errors, objectives, at_rest, unknown)
+        new = State(factors, self._state.previous, squared_errors, objectives, no_streaks, unknown)
         self._accept(new, gains > -slack)
         return np.asarray(gains)
 
@@ -130,12 +130,12 @@ class Descent:
     def _scaling(self) -> Scaling | None:
         return None
 
-    def _by_kernel(self, state: State, stop: Stop, balance: bool) -> tuple[State, Run, bool]:
+    def _by_kernel(self, state: State, stop: Stop, balance: bool) -> Result:
         assert self._kernel
         found = self._kernel.run(state, self.sweeper.rules, stop, balance, self._scaling)
-        self.data.count_passes(2 * int(found[1].n_sweeps.sum()))
+        self.data.count_passes(2 * int(found.run.n_sweeps.sum()))
         self.sweeper.forget()
-        self._kernel = None if found[2] else self._kernel
+        self._kernel = None if found.is_too_exact else self._kernel
         return found
 
     def _swept(self, guess: Factors, balance: bool, is_half: bool) -> Swept:
@@ -172,14 +172,8 @@ class Descent:
             moved = swept.objectives <= np.where(streaks, self.objectives, _LARGEST)
         old = self._state
         changes = largest_changes(guess, swept.factors) if measures else np.full(len(self), np.inf)
-        new = State(
-            swept.factors,
-            old.factors,
-            swept.squared_errors,
-            swept.objectives,
-            old.streaks + 1,
-            changes,
-        )
+        factors, squared_errors, objectives = swept
+        new = State(factors, old.factors, squared_errors, objectives, old.streaks + 1, changes)
         if not moved.all():
             new = self._chosen(moved, new, old._replace(previous=old.factors, streaks=0 * streaks))
         self._accept(new, places)

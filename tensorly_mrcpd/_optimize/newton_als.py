@@ -20,7 +20,7 @@ from .hessian import Hessian
 from .local_models import Curvature, LocalModels
 from .newton import SHORT_STEP, Newton, Step
 from .rest import Slowness
-from .stop import ONE_SWEEP, Stop
+from .state import ONE_SWEEP, Stop
 
 NEGLIGIBLE = 2e-4
 """A share of the objective that is not worth an iteration."""
@@ -111,11 +111,6 @@ class NewtonALS:
     def step_cost(self) -> float:
         return max(self._models.costs.usual, self._bounded_cost)
 
-    def cost_of_run(self, n_sweeps: int) -> float:
-        if self.descent.is_compiled:
-            return n_sweeps * self._costs.sweep + ROUND_TRIP
-        return n_sweeps * self._costs.array_sweep
-
     def hints(self, is_settled: bool) -> Hints:
         """For a run that goes on from here."""
         distance = self.distance if is_settled and self._is_verified else math.inf
@@ -140,7 +135,7 @@ class NewtonALS:
         """Make one iteration: a correction from a small core, and then sweeps."""
         assert self._earlier
         guess, n_sweeps = corrected(self.descent, self._earlier, on_core)
-        on_the_way = self._costs.correction + self.cost_of_run(1)
+        on_the_way = self._costs.correction + self._cost_of_run(1)
         self._budget.spend(on_the_way + n_sweeps * self._costs.core_sweep)
         gain = max(self.descent.shift(guess), 0.0)
         return self.advance(stop)._replace(by_core=gain)
@@ -188,8 +183,13 @@ class NewtonALS:
     def _run(self, stop: Stop) -> int:
         """A sweep that only makes up for an overshoot costs, but does not count."""
         n_sweeps = self.descent.advance(stop, self._balances)
-        self._budget.spend(self.cost_of_run(n_sweeps))
+        self._budget.spend(self._cost_of_run(n_sweeps))
         return max(min(n_sweeps, stop.n_sweeps), 1)
+
+    def _cost_of_run(self, n_sweeps: int) -> float:
+        if self.descent.is_compiled:
+            return n_sweeps * self._costs.sweep + ROUND_TRIP
+        return n_sweeps * self._costs.array_sweep
 
     def _solve(self) -> None:
         descent, costs, eps = self.descent, self._models.costs, self.descent.data.eps
@@ -219,7 +219,7 @@ class NewtonALS:
         half_will_do = not (data.masked or is_bounded)
         for _ in range(_MAX_TRIALS):
             end = batch_of(list(map(data.context.cast, self._local.lifted(step.factors))))
-            self._budget.spend(self.cost_of_run(1))
+            self._budget.spend(self._cost_of_run(1))
             gain = float(self.descent.jump(end, self._balances, slack, half_will_do)[0])
             if gain > -slack:
                 if step.is_whole and gain > _TOO_STIFF * step.gain:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from .._base.linalg import Factors
 from .descent import largest_changes
 
-# A slower direction may not have shown yet. With these, nine real fits in ten end within 0.2% of
+# A slower direction may not have shown yet. With these, most real fits end within 0.2% of
 # their minimum. The upper limit keeps the change at rest above its rounding.
 _MARGIN, _LEAST, _MOST = 3, 1e3, 1e6
 _UNTIL_SHOWN = 1e4

@@ -13,8 +13,8 @@ import numpy as np
 
 from .._base.linalg import Factors
 from .._data.unfolding import Unfolding
-from .compiled import Scaling
 from .descent import Descent
+from .state import Scaling
 from .sweep import Sweeper
 from .updates import Products, Rules
 

@@ -18,7 +18,7 @@ from tensorly_mrcpd._data.unfolding import LowRank
 from tensorly_mrcpd._optimize.constraints import NONNEGATIVE
 from tensorly_mrcpd._optimize.descent import Descent, squared_error_of
 from tensorly_mrcpd._optimize.reweighted import ReweightedDescent
-from tensorly_mrcpd._optimize.stop import Stop
+from tensorly_mrcpd._optimize.state import Stop
 from tensorly_mrcpd._optimize.sweep import Sweeper
 from tensorly_mrcpd._optimize.updates import Rules
 

@@ -19,7 +19,7 @@ from tensorly_mrcpd._fit.policy import FLATTEN, SETTLE
 from tensorly_mrcpd._fit.problem import Problem
 from tensorly_mrcpd._optimize.correction import corrected
 from tensorly_mrcpd._optimize.descent import Descent
-from tensorly_mrcpd._optimize.stop import Stop
+from tensorly_mrcpd._optimize.state import Stop
 from tensorly_mrcpd._optimize.sweep import Sweeper
 from tensorly_mrcpd._optimize.updates import Rules
 
@@ -79,6 +79,16 @@ def test_a_tight_tol_gets_more_digits_than_rest_does(compiled):
         largest_change([f.T for f in fit.decomposition_.factors], end) for fit in (rested, tight)
     )
     assert near < min(1e-6, far / 10)
+
+
+@pytest.mark.parametrize("rank", [3, 6])
+def test_cheap_sweeps_do_not_use_up_the_iterations_of_a_warm_start(compiled, monkeypatch, rank):
+    options = {"init": (None, [f.T for f in problem_and_start(rank=rank)[1]]), "l2_reg": 1e3}
+    quick = MRCPD(rank, **options).fit(PINES).report_
+    monkeypatch.setenv("MRCPD_COMPILED", "0")
+    plain = MRCPD(rank, **options).fit(PINES).report_
+    assert (quick.reason, plain.reason) == ("settled", "settled")
+    assert len(quick.sweep_errors) < 1.5 * len(plain.sweep_errors)
 
 
 @pytest.mark.parametrize("noise", [1e-3, 1e-4, 1e-6])

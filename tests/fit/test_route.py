@@ -15,6 +15,7 @@ from tensorly_mrcpd._data.layout import choose_sides
 from tensorly_mrcpd._fit.route import Mask, Storage, choose_route
 from tensorly_mrcpd._fit.schedule import Schedule
 from tensorly_mrcpd._fit.stopping import Progress, Tolerances, convergence_status
+from tensorly_mrcpd._optimize.state import Stop
 from tensorly_mrcpd._optimize.updates import Rules
 
 PINES = datasets.load_indian_pines().tensor[::4, ::4, ::5]
@@ -87,10 +88,18 @@ def test_a_part_of_a_budget_is_spent_from_the_whole_and_halving_the_error_renews
         (Progress(0.1, 1e-9, degeneracy=50), {}, "diverging"),
         (Progress(0.1, 1e-2, degeneracy=50), {}, None),
         (Progress(0.1, 1e-6), {"flat": 1e-4}, "out of reach"),
-        (Progress(0.1, 1e-2), {"flat": 1e-3, "horizon": 4, "target": 0.05}, "out of reach"),
-        (Progress(0.1, 1e-2), {"flat": 1e-3, "horizon": 4, "target": 0.07}, None),
+        (Progress(0.1, 1e-2), {"flat": 1e-3}, None),
         (Progress(0.1, math.inf), {"flat": 1e-3}, None),
     ],
 )
 def test_the_stopping_test_names_its_reason(progress, tolerances, expected):
     assert convergence_status(progress, Tolerances(np.finfo(float).eps, **tolerances)) == expected
+
+
+@pytest.mark.parametrize(
+    ("before", "target", "expected"),
+    [(0.11, 0.05, True), (0.11, 0.07, False), (0.1, math.inf, True), (math.inf, 0.05, False)],
+)
+def test_a_model_stops_once_it_cannot_hope_to_beat_its_target(before, target, expected):
+    stop = Stop(3, flat=1e-3, horizon=4, target=target)
+    assert stop.is_met(*np.array([[0.1], [before], [math.inf]])) == expected
