@@ -63,13 +63,15 @@ class Equations {
  public:
   Equations(size_t rank, const Rules& rules)
       : rank_(rank), rules_(rules), memory_(3, pair_at(rank, rank) * kLanes, kLanes),
-        slopes_(1, rank * kLanes, kLanes), gram(entries(0)), lower_(entries(1)),
+        slopes_(1, rank * kLanes, kLanes), gram_(entries(0)), lower_(entries(1)),
         inverses_(entries(2)) {}
 
-  // After `gram` is filled in. `floors` add to the damping of its diagonal.
+  Entry* gram() { return gram_; }
+
+  // After the Gram matrix is filled in. `floors` add to the damping of its diagonal.
   void prepare(int role, const double* floors) {
     for (size_t r = 0; r < rank_; ++r) {
-      Entry pivot = gram[pair_at(r, r)] * (1 + kDamping) + (floors[r] + rules_.ridge + kTiny);
+      Entry pivot = gram_[pair_at(r, r)] * (1 + kDamping) + (floors[r] + rules_.ridge + kTiny);
       if (role == kFree) pivot -= factorise_row(r);
       inverses_[r] = 1 / pivot;
     }
@@ -97,8 +99,8 @@ class Equations {
   // The component before `r` comes last, because it may only just have been updated.
   Vector applied(size_t r, const Vector* rows) const {
     Vector later = {}, earlier = {};
-    for (size_t s = r, at = pair_at(r, r); s < rank_; at += ++s) later += gram[at] * rows[s];
-    for (size_t s = 0; s < r; ++s) earlier += gram[pair_at(r, s)] * rows[s];
+    for (size_t s = r, at = pair_at(r, r); s < rank_; at += ++s) later += gram_[at] * rows[s];
+    for (size_t s = 0; s < r; ++s) earlier += gram_[pair_at(r, s)] * rows[s];
     return later + earlier;
   }
 
@@ -110,7 +112,7 @@ class Equations {
   Entry factorise_row(size_t r) {
     Entry *own = lower_ + pair_at(r, 0), taken = {};
     for (size_t s = 0; s < r; ++s) {
-      Entry rest = gram[pair_at(r, s)];
+      Entry rest = gram_[pair_at(r, s)];
       for (size_t k = 0; k < s; ++k) rest -= own[k] * lower_[pair_at(s, k)];
       own[s] = rest;
     }
@@ -152,10 +154,5 @@ class Equations {
   size_t rank_;
   const Rules& rules_;
   Matrix memory_, slopes_;
-
- public:
-  Entry* const gram;
-
- private:
-  Entry *const lower_, *const inverses_;
+  Entry *const gram_, *const lower_, *const inverses_;
 };

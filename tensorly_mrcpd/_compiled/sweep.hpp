@@ -97,7 +97,7 @@ class Sweeper {
     for (size_t first = 0; first < factor.n_rows; first += kLanes) {
       const size_t count = std::min(kLanes, factor.n_rows - first);
       if (first < grams.n_rows) {
-        load(grams, first, equations.gram);
+        load(grams, first, equations.gram());
         equations.prepare(roles_[mode], damping);
       }
       into_lanes(factor, first, rows);
@@ -139,7 +139,9 @@ class Sweeper {
 
   double penalty() const {
     double total = 0;
-    for (size_t mode : free_) total += std::accumulate(squares[mode], squares[mode] + job_.rank, 0.);
+    for (size_t mode : free_) {
+      total = std::accumulate(squares[mode], squares[mode] + job_.rank, total);
+    }
     return job_.rules.ridge > 0 ? job_.rules.ridge * total : 0;
   }
 

@@ -200,9 +200,8 @@ class _Search:
 
     @property
     def _persistence(self) -> float:
-        """Local minima multiply as less is observed, and compiled sweeps can afford to try more."""
-        is_direct = self._starts.data.masked and self._work.is_compiled
-        return self._problem.data.observed_share**-0.5 if is_direct else 1.0
+        """Local minima multiply as less is observed."""
+        return self._problem.data.observed_share**-0.5 if self._starts.data.masked else 1.0
 
     def _affordable(self, pool: Pool, n_made: int) -> int:
         """How many sweeps the budget allows in all, at the price of the last."""

@@ -50,8 +50,11 @@ def test_the_held_out_error_resembles_the_error_in_lost_fibres():
         with_a_level_for_each_fibre(),
         np.broadcast_to(hide((12, 14, 1), 0.4), (12, 14, 40)),
     )
-    sweep = sweep_ranks(tensor, [8], mask=seen, constraint="nonnegative", n_starts=1)
-    assert 0.5 < error(tensor, sweep.models[8], ~seen) / sweep.held_out_errors[0] < 2
+    # At this rank, each seed finds another minimum, with other values in the gaps.
+    options = {"mask": seen, "constraint": "nonnegative", "n_starts": 1}
+    sweeps = [sweep_ranks(tensor, [8], random_state=seed, **options) for seed in range(7)]
+    ratios = [error(tensor, one.models[8], ~seen) / one.held_out_errors[0] for one in sweeps]
+    assert 0.5 < np.median(ratios) < 2
 
 
 def test_the_chosen_penalty_fills_lost_fibres_about_as_well_as_any():
