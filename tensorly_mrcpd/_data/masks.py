@@ -59,24 +59,6 @@ def checked_mask(mask: Any, tensor: Any, shape: Modes) -> Any:
     return mask
 
 
-def reduced(mask: Tensor) -> Tensor:
-    """With size one in each mode along which it is constant, as where scatter is cut."""
-    for mode, size in enumerate(mask.shape):
-        before = (slice(None),) * mode
-        first = mask[(*before, slice(1))]
-        # One more slice is enough to refute most.
-        if size > 1 and not any(
-            _differ(mask[(*before, slice(1, end))], first) for end in (2, size)
-        ):
-            mask = first
-    return mask
-
-
-def _differ(first: Tensor, second: Tensor) -> bool:
-    differs = first != second
-    return bool(differs.any() if type(differs) is np.ndarray else to_host(tl.sum(differs)))
-
-
 def mask_index(mask: Any, index: tuple[slice, ...]) -> tuple[slice, ...]:
     """The part of a mask that broadcasts to the block at ``index``."""
     return tuple(

@@ -20,8 +20,8 @@ from .._base.linalg import Factors
 from .._base.modes import Groups, Modes, Sides, group_sizes
 from .._base.placement import for_intermediates
 from .layout import choose_sides, sketch_width
-from .masks import reduced
 from .pair_products import pairs_of
+from .reduced_mask import reduced_mask
 from .source import Source
 from .tasks import (
     Census,
@@ -45,8 +45,6 @@ from .tasks import (
 )
 from .tiles import KeptTile, Operand, Outcome, Reader, Slabs, Task, Tiles, local_tiles
 from .unfolding import Dense, Resident, Unfolding, merged_sides
-
-_MAX_REDUCED_MASK = 2**22
 
 
 class Streamed(Unfolding):
@@ -274,23 +272,7 @@ class Streamed(Unfolding):
 
     @functools.cached_property
     def _reduced_mask(self) -> Dense | None:
-        """The weights, if they are in memory and constant along some mode."""
-        source, stored = self.source, self.sides[0] + self.sides[1]
-        origin = source.context
-        if isinstance(self._tiles, KeptTile):
-            observed: Tensor = self._tiles.tile.observed
-            with source.context.activated():
-                folded = reduced(observed.reshape([self.shape[mode] for mode in stored]))
-                weights = tl.transpose(folded, np.argsort(stored).tolist())
-        elif source.gaps is None and type(source.mask) is np.ndarray:
-            weights, origin = reduced(source.mask), origin.host
-        else:
-            return None
-        # It is kept in double precision, which a tensor that is not kept itself may not afford.
-        if math.prod(weights.shape) > min(math.prod(self.shape) // 2, _MAX_REDUCED_MASK):
-            return None
-        with self.context.activated():
-            return Dense.of(self.context.fetch(weights, origin), self.sides)
+        return reduced_mask(self._tiles, self.context)
 
     @property
     def _norm(self) -> float:

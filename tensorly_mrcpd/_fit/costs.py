@@ -48,6 +48,7 @@ class Work(NamedTuple):
 
     @property
     def of_mask(self) -> Work:
+        """The mask as a tensor, reduced along its constant modes."""
         shape = tuple(1 if mode in self.constant else n for mode, n in enumerate(self.shape))
         return Work(shape, self.sides, self.rank, math.prod(shape))
 
@@ -68,6 +69,7 @@ class Work(NamedTuple):
         return calls * CALL + n_starts * systems + passes
 
     def _compiled_sweep(self) -> float:
+        """With AVX-512. The count is the same on every processor, so that the routes are too."""
         rank, mask, n_pairs = self.rank, self.of_mask, self.n_pairs
         rounds = 1 + 1.5 * self.n_constrained / len(self.shape)
         total = self._compiled_products(rank) + sum(self.shape) * (rounds * 12 * rank + 200) * rank
@@ -81,9 +83,11 @@ class Work(NamedTuple):
         return self.n_stored * (8 + 2.5 * width) + self._compiled_merging(width)
 
     def _compiled_merging(self, width: int) -> float:
+        """Of the merged factors that go into the products and come out, in whole vectors."""
         return 30 * max(width, 8) * sum(group_sizes(self.shape, self.sides))
 
     def correction(self) -> float:
+        """The way to a core and back. Under a mask, the residual has to be formed first."""
         return 250 * CALL + (1 + 3 * self.solves_rows) * self._compiled_products(self.rank)
 
     def compression(self) -> float:

@@ -17,7 +17,6 @@ import numpy as np
 
 from .._base.budget import Budget
 from .._base.linalg import Factors
-from .._base.modes import is_matrix
 from .._data.compression import shows_rank
 from .._data.streamed import Streamed
 from .._optimize.newton_als import Hints
@@ -56,7 +55,7 @@ def searched(
     budget.spend(problem.route.work.compression())
     is_direct = known is not None and problem.route.search.on == "observed"
     is_plain = problem.rules.is_least_squares and not (is_direct or method.random_init)
-    if not data.energy or (is_matrix(data.shape) and is_plain):
+    if not data.energy or (method.skips_reduction(data.shape) and is_plain):
         return Start(without_reduction(problem, compressed), planner.plan(method)).as_easy()
     starts = Starts(problem, method, data, compressed, planner.groupings, is_direct)
     search = _Search(problem, starts, known, budget)

@@ -13,7 +13,7 @@ import tensorly as tl
 
 from .._base.arrays import to_host
 from .._base.linalg import Factors, balanced, gram, product, unit_rows
-from .._base.modes import Groups, is_matrix
+from .._base.modes import Groups
 from .._data.compression import Compressed, compress
 from .._data.given_models import WarmStart
 from .._data.layout import is_small
@@ -138,7 +138,7 @@ class Starts:
 
     def by_mode_reduction(self) -> Factors:
         """The paper's algorithm. After a poor projection, it tries the next grouping."""
-        if is_matrix(self._original.shape):
+        if self._method.skips_reduction(self._original.shape):
             return self.random() if self._method.random_init else self.by_svd()
         if self._projected_poorly():
             self._groups = next(self._groupings)

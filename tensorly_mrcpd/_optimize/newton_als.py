@@ -1,8 +1,8 @@
 """Alternating least squares, with Newton steps in between.
 
-Sweeps are cheap, but on real data they converge slowly, and their small steps say nothing of how
-far the minimum is. A Newton step's length is that distance. A sweep follows each step: it removes
-the step's error of second order, and yields the new objective.
+Sweeps are cheap, but on real data they converge slowly, and a few say little of how far the minimum
+is. A Newton step's length is that distance; long runs of sweeps show it too, as `rest` explains. A
+sweep follows each step: it removes the step's error of second order, and yields the new objective.
 """
 
 from __future__ import annotations

@@ -10,7 +10,7 @@ from tensorly.cp_tensor import CPTensor
 
 from .._base.backends.interface import Tensor
 from .._base.context import Context
-from .._base.modes import Groups, Modes, group_sizes
+from .._base.modes import Groups, Modes, group_sizes, is_matrix
 from .shrinking import Shrinking, full_rank_error
 
 Svd: TypeAlias = str | Callable[..., Any]
@@ -42,6 +42,10 @@ class Method:
     def starts_from_core(self) -> bool:
         """Whether mode reduction starts from the core, or from the user's tensor."""
         return self.refine and self.compression == "auto" and self.compressed_modes is None
+
+    def skips_reduction(self, shape: Modes) -> bool:
+        """A matrix has no modes to merge. One with modes of size one does, if the user says how."""
+        return len(shape) == 2 or (is_matrix(shape) and self.is_default)
 
     def shrinking(self, shape: Modes, groups: Groups, rank: int) -> Shrinking:
         """Fill in what `compression` and `compressed_modes` leave open."""

@@ -9,7 +9,7 @@ from tensorly import datasets
 from tensorly.decomposition import parafac
 
 from tensorly_mrcpd import MRCPD, mrcpd
-from tensorly_mrcpd._data import streamed, tiles
+from tensorly_mrcpd._data import reduced_mask, streamed, tiles
 from tensorly_mrcpd._data.source import as_source
 from tensorly_mrcpd._optimize.constraints import NONNEGATIVE
 from tensorly_mrcpd._optimize.curvature import exact_quadratic
@@ -57,6 +57,14 @@ def test_modes_of_size_one_leave_a_matrix_with_its_svd(backend, shape, rank):
     assert fit.report_.penalty == 0
 
 
+def test_groups_still_apply_to_a_matrix_with_modes_of_size_one():
+    groups = ((0,), (1,), (2, 3))
+    report = MRCPD(4, groups=groups).fit(MATRIX.reshape(30, 20, 1, 1)).report_
+    assert report.plan.groups == groups
+    assert report.error <= report.error_bound
+    assert report.error == pytest.approx(MRCPD(4).fit(MATRIX).report_.error, rel=1e-4)
+
+
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("constant", [(), (0,), (3,), (1, 2), (0, 1, 3)])
 @pytest.mark.parametrize("form", ["mask", "weights", "finite", "in tiles"])
@@ -72,7 +80,7 @@ def test_a_mask_is_reduced_along_the_modes_in_which_its_values_are_constant(
         monkeypatch.setattr(tiles, "_KEPT_BYTES", 0)
     reduced = streamed.streamed_for(as_source(tensor, mask), RANK)
     assert reduced.constant_modes == constant
-    monkeypatch.setattr(streamed, "_MAX_REDUCED_MASK", 0)
+    monkeypatch.setattr(reduced_mask, "_MAX_ENTRIES", 0)
     whole = streamed.streamed_for(as_source(tensor, mask), RANK)
     assert whole.constant_modes == ()
     for found, expected in zip(sweep_and_hessian(reduced), sweep_and_hessian(whole), strict=True):
