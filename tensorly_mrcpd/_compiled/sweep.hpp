@@ -115,19 +115,22 @@ class Sweeper {
     return explained;
   }
 
+  // The geometric mean over the free modes. For a dying component, their product is out of range.
+  double mean_square(size_t r) const {
+    double product = 1, logs = 0;
+    for (size_t mode : free_) product *= squares[mode][r];
+    if (std::isnormal(product)) return std::pow(product, 1 / double(free_.size()));
+    for (size_t mode : free_) logs += std::log(squares[mode][r]);
+    return std::exp(logs / double(free_.size()));
+  }
+
   // Make each component equally long in every free mode, which pays the least penalty.
   void balance(Model& model) {
     double *means = columns_[0], *ratios = columns_[1];
-    for (size_t r = 0; r < job_.rank; ++r) {
-      // Ratios to one mode's length cannot overflow where the product of the lengths would.
-      const double unit = squares[free_[0]][r];
-      double product = 1;
-      for (size_t mode : free_) product *= unit > 0 ? squares[mode][r] / unit : 0;
-      means[r] = unit * std::pow(product, 1.0 / double(free_.size()));
-    }
+    for (size_t r = 0; r < job_.rank; ++r) means[r] = mean_square(r);
     for (size_t mode : free_) {
       for (size_t r = 0; r < job_.rank; ++r) {
-        ratios[r] = squares[mode][r] > 0 ? std::sqrt(means[r] / squares[mode][r]) : 0;
+        ratios[r] = squares[mode][r] > 0 ? std::sqrt(means[r]) / std::sqrt(squares[mode][r]) : 0;
         squares[mode][r] = means[r];
       }
       for (size_t i = 0; i < model[mode].n_rows; ++i) {

@@ -107,6 +107,7 @@ def _is_firm(ridge: Ridge) -> bool:
 
 def _unmended(ladder: Ladder, kept: Minimum, last: Minimum) -> Minimum:
     """No ridge removes the flaw at a fair price. The model must still be a definite one."""
+    ladder.budget.keep(_SHARE_FOR_MENDING)
     model = Model(kept.factors, kept.ridge._replace(cause=last.flaw), errors=last.errors)
     end = ladder.minimum(model, UNCHECKED)
     return _released(ladder, ladder.soundness.allowing(end.factors, "cancellation"), end)

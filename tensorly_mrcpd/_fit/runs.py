@@ -23,8 +23,8 @@ FEW_SWEEPS = 6
 _RUN, _RUN_BY_CORRECTION, _ON_CORE_BY_CORRECTION = 8 * ROUND_TRIP, 1.5, 5
 # Sweeps over the tensor will stir a correction up again, so it need only be so much nearer to rest.
 _FINER, _FINER_THAN_REST = 50, 7
-# Runs have stalled if one gains this share of the objective, after the cost of so many steps.
-_STALLED, _N_STEPS_SPENT = 1e-9, 4
+# Runs have stalled if one gains this share of the tensor's energy, after the cost of so many steps.
+_STALLED, _N_STEPS_SPENT = 1e-11, 4
 
 
 class Runs:
@@ -62,7 +62,7 @@ class Runs:
         method, last = self._method, self._last
         if not (last and self._n_sweeps):
             return method.is_near
-        is_flat = last.decrease <= _STALLED * method.objective
+        is_flat = last.decrease <= _STALLED
         return is_flat and self._n_sweeps * self._costs.sweep >= _N_STEPS_SPENT * method.step_cost
 
     def _run(self) -> Stop:

@@ -2,7 +2,7 @@
 
 What sweeps find slowly is how the components mix with each other, and that takes place within the
 span of each factor. So the tensor is projected on bases that span the factors and their latest
-change. On that core a sweep costs a tenth or less, and the objective is the tensor's own. Sweeps
+change. On that core a sweep is far cheaper, and the objective is the tensor's own. Sweeps
 over the tensor then turn the bases, as in a two-level multigrid method.
 
 Under a mask the core is of the model plus the observed residual over the observed share. That has

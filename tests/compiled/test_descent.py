@@ -187,6 +187,18 @@ def test_without_a_ridge_a_row_with_nothing_observed_stays_as_it_is(constraint):
         assert_array_equal(ends[0][0].factors[mode][..., row], case.starts[mode][..., row])
 
 
+@pytest.mark.parametrize("order", [4, 6])
+@pytest.mark.parametrize("length", [0, 1e-20, 1e-40, 1e-80])
+def test_a_dying_component_spoils_no_sweep(order, length):
+    """Under a bound it dies sooner than in the other modes, so its lengths part widely."""
+    rng, shape = np.random.default_rng(0), (3,) * order
+    starts = [rng.uniform(0.2, 0.6, (1, 3, size)) * [[1], [1], [length]] for size in shape]
+    rules = Rules((NONNEGATIVE, *[None] * (order - 1)), ridge=1e-5, stride=1.3)
+    ends = on_both(Case(rng.random(shape), hide(shape, 0.5), rules, starts).descent, Stop(3))
+    assert np.isfinite(ends[0][0].objectives).all()
+    assert_same(ends)
+
+
 def test_the_array_code_takes_over_for_the_last_digits_of_an_exact_fit():
     case = noisy_case(noise=0)
     descent = case._replace(starts=[factor[:1] for factor in case.starts]).descent()
