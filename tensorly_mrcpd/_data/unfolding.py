@@ -102,7 +102,7 @@ class Unfolding(Matrix):
         return Resident(self, None, 1.0, self.energy)
 
     def count_passes(self, count: int) -> None:
-        """Take note of products that were made with a copy."""
+        """Take note of passes that the kernel made over the entries."""
 
     @abstractmethod
     def squared_distance(self, left: Tensor, right: Tensor) -> float:

@@ -17,6 +17,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.linalg import Factors, orthonormal
+from .._base.models import batch_of
 from .._base.modes import Modes, flattened
 from .._data.streamed import Streamed
 from .._data.unfolding import Dense, Resident, merged_sides
@@ -44,17 +45,20 @@ def corrected(descent: Descent, earlier: Factors, stop: Stop) -> tuple[Factors, 
         for mode, factor in enumerate(model)
         if shape[mode] < data.shape[mode]
     }
-    core = Dense(_projected(data, model, bases), shape, data.sides)
+    small = [f @ bases[m].T if m in bases else f for m, f in enumerate(model)]
+    core = Dense(_projected(data, model, small, bases), shape, data.sides)
     # Any energy will do that keeps the objective well above its rounding.
     kernel = Kernel(Resident(core, None, 1.0, core.energy + descent.squared_errors[0]))
-    small = [(f @ bases[m].T if m in bases else f)[None] for m, f in enumerate(model)]
     rules = replace(rules, ridge=rules.ridge / data.mean_weight)
-    end, run, _ = kernel.run(State.at_start(small), rules, stop)
+    end, run, _ = kernel.run(State.at_start(batch_of(small)), rules, stop)
     lifted = [f @ bases[m] if m in bases else f for m, f in enumerate(end.factors)]
     return lifted, int(run.n_sweeps[0])
 
 
-def _projected(data: Streamed, model: Factors, bases: dict[int, np.ndarray]) -> np.ndarray:
+def _projected(
+    data: Streamed, model: Factors, small: Factors, bases: dict[int, np.ndarray]
+) -> np.ndarray:
+    """The core, as a matrix. `small` is the model in the bases."""
     stored, (values, weights, scale) = flattened(data.sides), data.whole()
     if weights is None:
         core = scale * _in_bases(values, stored, data.shape, bases)
@@ -63,7 +67,6 @@ def _projected(data: Streamed, model: Factors, bases: dict[int, np.ndarray]) -> 
         residual = (left.T / scale) @ right
         residual *= weights
         residual -= values
-        small = [f @ bases[m].T if m in bases else f for m, f in enumerate(model)]
         left, right = merged_sides(small, data.sides)
         core = (left.T @ right).ravel()
         core -= scale / data.mean_weight * _in_bases(residual, stored, data.shape, bases)
