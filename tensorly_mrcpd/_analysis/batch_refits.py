@@ -11,17 +11,21 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import tensorly as tl
 
-from .._base.arrays import conj, to_host
-from .._base.linalg import Factors, nonzero
+from .._base.arrays import to_host
+from .._base.linalg import Factors, nonzero, orthonormal
+from .._base.models import batch_of
 from .._base.modes import group_sizes
 from .._data.compression import compress
-from .._data.unfolding import LowRank, Unfolding, merged_sides
+from .._data.core import Core, corrected_core
+from .._data.unfolding import Unfolding
 from .._fit.problem import Problem
 from .._fit.route import STRIDE
 from .._optimize.reweighted import ReweightedDescent
-from .._optimize.spans import in_bases
 from .._optimize.state import Stop
+from .._optimize.sweep import Sweeper
+from .._optimize.updates import Rules
 
 # Entries in a batch's largest product. More would leave the cache.
 _WORKSPACE = 2**21
@@ -54,16 +58,17 @@ class BatchRefitter:
 
     def __init__(self, problem: Problem, model: Factors, mode: int) -> None:
         self._problem, self._model, self._mode = problem, model, mode
-        self._core, self._bases = _compression(problem, model, mode)
+        self._core = _core_at(problem, model, mode)
 
     def descended(self, counts: np.ndarray) -> tuple[Factors, np.ndarray]:
         """The refits, and which of them have come to rest."""
-        model, mode, bases = self._model, self._mode, self._bases
+        model, mode, bases = self._model, self._mode, self._core.bases
         roots = np.sqrt(counts)[:, None]
         batch = [np.repeat(factor[None], len(counts), axis=0) for factor in model]
         batch[mode] = batch[mode] * roots
+        bases = {m: to_host(rows) for m, rows in bases.items()}
         small = [f @ bases[m].conj().T if m in bases else f for m, f in enumerate(batch)]
-        small, _ = self._at_rest(self._core, small, [f[0] for f in small], counts)
+        small, _ = self._at_rest(self._core.unfolding, small, [f[0] for f in small], counts)
         batch = [f @ bases[m] if m in bases else f for m, f in enumerate(small)]
         batch, is_done = self._at_rest(self._problem.data, batch, model, counts)
         batch[mode] = np.where(roots > 0, batch[mode] / nonzero(roots), model[mode])
@@ -73,7 +78,7 @@ class BatchRefitter:
         self, data: Unfolding, batch: Factors, model: Factors, counts: np.ndarray
     ) -> tuple[Factors, np.ndarray]:
         mode, rules = self._mode, self._problem.rules
-        is_core = data is self._core
+        is_core = data is self._core.unfolding
         rules = replace(rules, stride=STRIDE) if is_core else rules
         descent = ReweightedDescent(data, list(map(data.context.cast, batch)), rules, mode, counts)
         batch, active = [f.copy() for f in batch], np.arange(len(counts))
@@ -96,27 +101,15 @@ class BatchRefitter:
         return batch, ~np.isin(np.arange(len(counts)), active)
 
 
-def _compression(
-    problem: Problem, model: Factors, sample_mode: int
-) -> tuple[Unfolding, dict[int, np.ndarray]]:
-    """One of which the model is a minimum too, and the bases of the modes that it shrinks.
-
-    So any gaps hold the model, the bases span it, and the products with it are the tensor's.
-    """
+def _core_at(problem: Problem, model: Factors, sample_mode: int) -> Core:
+    """One of which the model is a minimum too. Any gaps hold the model."""
     data, rank, cast = problem.data, problem.rank, problem.data.context.cast
-    merged = merged_sides(list(map(cast, model)), data.sides)
-    complete = data.filled(list(map(cast, model))) if data.masked else data
-    compressed = compress(complete, rank, problem.rng)
-    products = {side: complete.contract(1 - side, conj(merged[1 - side])) for side in (0, 1)}
-    sketch = compressed.sketch.corrected(merged, products)
+    model = list(map(cast, model))
+    compressed = compress(data.filled(model) if data.masked else data, rank, problem.rng)
     bases = {
-        mode: np.linalg.qr(np.vstack([model[mode], to_host(leading)[:rank]]).T)[0].T
+        mode: orthonormal(tl.concatenate([model[mode], leading[:rank]]))
         for mode, leading in enumerate(compressed.bases)
         if mode != sample_mode and not problem.constraints[mode]
     }
-    lowering = {mode: cast(basis.conj()) for mode, basis in bases.items()}
-    parts = [
-        in_bases(*pair, data.shape, lowering) for pair in zip(sketch.parts, data.sides, strict=True)
-    ]
-    shape = [len(bases[mode]) if mode in bases else size for mode, size in enumerate(data.shape)]
-    return LowRank(parts, shape, data.sides).cheapest(), bases
+    sweeper = Sweeper(data, rank, Rules.free(len(model)))
+    return corrected_core(compressed, bases, *sweeper.known_residuals(batch_of(model)))

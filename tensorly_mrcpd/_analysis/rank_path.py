@@ -60,7 +60,8 @@ class RankPath:
             best, *others = (
                 self._compared(problem, budget) if self._n_starts else [self._best(problem, budget)]
             )
-            start = Start(revived(problem, best, problem.start_rules), self._planner.plan())
+            best = revived(problem.data, problem.rng, best, problem.start_rules)
+            start = Start(best, self._planner.plan(), compressed=self._compressed)
             self._last = self._still_exact(problem) or refined(
                 problem, converged(problem, start, budget), budget
             )

@@ -41,7 +41,7 @@ class Costs(NamedTuple):
     masked: StepCosts | None
     """With the mask's own weights, if there is one and memory allows."""
     correction: float = math.inf
-    """Of going to a small core and back, where sweeps over that are worth it."""
+    """Of going to a small core and back between two runs, where that is worth it."""
     core_sweep: float = math.inf
     affords_rest: bool = False
     """Whether sweeps alone can be expected to settle a fit within its budget."""

@@ -103,7 +103,7 @@ def compress(data: Unfolding, rank: int, rng: np.random.Generator) -> Compressed
         modes.shrink(coefficients, data.sides[1 - short]),
     ]
     order = -1 if short else 1
-    core = _placed_core(core_parts[::order], modes.shape, data)
+    core = placed_core(core_parts[::order], modes.shape, data)
     with core.context.activated():
         core_energy = core.energy
     return Compressed(
@@ -184,7 +184,7 @@ class _ModeBases:
         return transposed(rows.reshape((-1, width)))
 
 
-def _placed_core(parts: Factors, shape: Sequence[int], data: Unfolding) -> Unfolding:
+def placed_core(parts: Factors, shape: Sequence[int], data: Unfolding) -> Unfolding:
     """The core in its cheapest form, on the host if it is small."""
     (width, n_rows), n_columns = parts[0].shape, parts[1].shape[1]
     context = for_intermediates(data.context, width * (n_rows + n_columns))

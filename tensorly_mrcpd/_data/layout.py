@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from .._base.modes import Groups, Modes, Sides, group_sizes
 from .._base.placement import SMALL_TENSOR
@@ -39,6 +39,11 @@ def compressed_shape(shape: Sequence[int], rank: int) -> Modes:
     """Shrink the long modes; none needs more directions than the others can span."""
     n_entries = math.prod(shape)
     return tuple(min(size, 2 * rank + 4, n_entries // size) for size in shape)
+
+
+def corrected_shape(shape: Sequence[int], rank: int, whole: Collection[int]) -> Modes:
+    """Room for the factors, for their latest change, and for as many of the sketch's directions."""
+    return tuple(size if m in whole else min(size, 3 * rank) for m, size in enumerate(shape))
 
 
 def can_regroup(shape: Sequence[int], rank: int) -> bool:

@@ -13,7 +13,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import tensorly as tl
 
 from .._base.arrays import conj, real, squared_norm, to_host
@@ -25,7 +24,6 @@ from .._base.linalg import (
     Factors,
     gram,
     khatri_rao,
-    least_squares,
     orthonormal,
     product,
     transposed,
@@ -219,19 +217,6 @@ class LowRank(Unfolding):
         if self.size(0) * self.size(1) > 2 * len(self.parts[0]) * (self.size(0) + self.size(1)):
             return self
         return Dense(self.to_matrix(), self.shape, self.sides)
-
-    def corrected(self, rows: Sequence[Tensor], products: dict[int, Tensor]) -> LowRank:
-        """The nearest matrix with these products: for each side, with the other's ``rows``."""
-        terms = [self]
-        for side, missing in products.items():
-            probes = rows[1 - side]
-            for term in terms:
-                missing = missing - term.contract(1 - side, conj(probes))
-            missing = least_squares(probes, self.context.cast(np.eye(len(probes)))) @ missing
-            parts = (probes, missing) if side else (missing, probes)
-            terms.append(LowRank(parts, self.shape, self.sides))
-        stacks = zip(*(term.parts for term in terms), strict=True)
-        return LowRank(list(map(tl.concatenate, stacks)), self.shape, self.sides)
 
     def _reordered(self, side: int, modes: Modes) -> Tensor:
         stored = self.sides[side]

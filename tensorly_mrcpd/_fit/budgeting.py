@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 from .._base.budget import CALL, Costs
-from .._optimize.correction import core_shape
+from .._optimize.between_runs import core_shape
 from .._optimize.updates import Rules
 from .costs import Work, tensorly_call
 from .schedule import DEFAULTS
@@ -26,20 +27,34 @@ _MAX_FACTORISATION = 100 * CALL
 _CORE_SPEED_UP = 4
 
 
-def costs_and_budget(work: Work, rules: Rules, n_iterations: int) -> tuple[Costs, float]:
+class Means(NamedTuple):
+    budget: float
+    costs: Costs
+    core_costs: Costs | None
+
+
+def means_for(work: Work, core: Work | None, rules: Rules, n_iterations: int) -> Means:
     """Where neither Newton steps nor sweeps can be expected to settle a hard fit, it gets less."""
-    costs, whole = work.newton(), max(tensorly_call(work, n_iterations), _LEAST_BUDGET)
-    if not _affords_factorisations(costs, whole, n_iterations):
-        costs = costs.without_factorisations()
-    if work.is_compiled:
-        # Real data seldom come to rest in fewer than rank² sweeps.
-        affords_rest = work.rank**2 * costs.sweep <= _COMPILED_SHARE * whole
-        costs = _with_corrections(costs, work, rules)._replace(affords_rest=affords_rest)
+    whole = max(tensorly_call(work, n_iterations), _LEAST_BUDGET)
+    costs = _affordable(work, whole, n_iterations)
+    if work.is_compiled and work.solves_rows:
+        costs = _with_corrections(costs, work, rules)
+    # At a rank that the tensor cannot settle, valleys are so long that even a core takes seconds.
+    core_costs = core and _affordable(core, whole if costs.can_settle else 0.0, n_iterations)
     if costs.can_settle:
-        return costs, whole * (_COMPILED_SHARE if work.is_compiled else 1)
+        return Means(whole * (_COMPILED_SHARE if work.is_compiled else 1), costs, core_costs)
     whole = min(SWEEPS_SHARE * whole, work.compression() + n_iterations * costs.array_sweep)
     share = min(_MORE_SWEEPS * costs.sweep / costs.array_sweep, 1)
-    return costs, share * max(whole, _LEAST_BUDGET)
+    return Means(share * max(whole, _LEAST_BUDGET), costs, core_costs)
+
+
+def _affordable(work: Work, budget: float, n_iterations: int) -> Costs:
+    costs = work.newton()
+    if not _affords_factorisations(costs, budget, n_iterations):
+        costs = costs.without_factorisations()
+    # Real data seldom come to rest in fewer than rank² sweeps.
+    affords_rest = work.rank**2 * costs.sweep <= _COMPILED_SHARE * budget
+    return costs._replace(affords_rest=work.is_compiled and affords_rest)
 
 
 def _affords_factorisations(costs: Costs, budget: float, n_iterations: int) -> bool:

@@ -17,6 +17,8 @@ from .._optimize.curvature import affords_pairs
 
 # Reading or writing an entry in memory, and an operation within a factorisation.
 _ENTRY, _LAPACK = 60, 3
+REDUCTION = 1500 * CALL
+"""A mode reduction of the core, at the least."""
 
 
 class Work(NamedTuple):
@@ -87,12 +89,16 @@ class Work(NamedTuple):
         return 30 * max(width, 8) * sum(group_sizes(self.shape, self.sides))
 
     def correction(self) -> float:
-        """The way to a core and back. Under a mask, the residual has to be formed first."""
-        return 250 * CALL + (1 + 3 * self.solves_rows) * self._compiled_products(self.rank)
+        """The way to a core and back between two runs, for which the residual has to be formed."""
+        return 250 * CALL + 4 * self._compiled_products(self.rank)
+
+    def correction_by_sweep(self) -> float:
+        """Under a mask, it takes a third pass."""
+        return 500 * CALL + self.array_sweep() * (1.5 if self.solves_rows or self.imputes else 1)
 
     def compression(self) -> float:
         """With the mode reduction that follows it."""
-        return 1500 * CALL + 5 * self.product(2 * self.rank + 8)
+        return REDUCTION + 5 * self.product(2 * self.rank + 8)
 
     def newton(self) -> Costs:
         order, rank, n_rows = len(self.shape), self.rank, sum(self.shape)

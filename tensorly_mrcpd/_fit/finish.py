@@ -7,12 +7,13 @@ from .._base.linalg import Factors
 from .._optimize.feasible import projected, within_radii
 from .._optimize.newton_als import Hints
 from .._optimize.sweep import balanced_within
+from .corrections import converged_on_cores
 from .minimise import Observer
 from .minimum import Minimum, Model
 from .policy import as_asked
 from .problem import Problem
 from .revival import revived, vanished
-from .ridge import Ladder, from_ridge, stabilized
+from .ridge import FIRST_RIDGE, Climb, Ladder, from_ridge, stabilized
 from .soundness import Soundness
 from .starts import Start
 from .stopping import Reason
@@ -26,10 +27,17 @@ def converged(problem: Problem, start: Start, budget: Budget) -> Start:
     # However long the search was, its model is of little use before it has settled.
     budget.keep(1 / 2)
     policy = as_asked(problem.schedule).hidden
-    ladder = Ladder(problem, problem.striding_rules, policy, budget, Soundness.of(problem))
+    ladder = Ladder(
+        problem.to_minimise,
+        problem.rng,
+        problem.striding_rules,
+        policy,
+        budget,
+        Soundness.of(problem),
+    )
     climb = from_ridge if route.checks_cancellation and ladder.rules.is_smooth else stabilized
     with problem.monitor.stage("converge") as stage:
-        end = climb(ladder, start.model)
+        end = _climbed(problem, climb, ladder, start)
         stage.error = end.error
     return start._replace(
         factors=end.factors, hints=end.hints, ridge=end.ridge, own_flaws=("cancellation", "gaps")
@@ -54,7 +62,15 @@ def refined(
             end = Minimum(start.factors, (), error, status or "limit", status)
         else:
             soundness = _soundness_from(problem, start)
-            ladder = Ladder(problem, rules, as_asked(schedule), budget, soundness, observe)
+            ladder = Ladder(
+                problem.to_minimise,
+                problem.rng,
+                rules,
+                as_asked(schedule),
+                budget,
+                soundness,
+                observe,
+            )
             end = past_saddle(ladder, start.model)
         stage.error = end.error
     return end._replace(factors=tidied(end.factors))
@@ -72,8 +88,19 @@ def past_saddle(ladder: Ladder, model: Model) -> Minimum:
     end = stabilized(ladder, model)
     if not _is_at_saddle(ladder, end):
         return end
-    factors = revived(ladder.problem, end.factors, ladder.rules)
+    factors = revived(ladder.data.unfolding, ladder.rng, end.factors, ladder.rules)
     return stabilized(ladder, Model(factors, end.ridge, errors=end.errors))
+
+
+def _climbed(problem: Problem, climb: Climb, ladder: Ladder, start: Start) -> Minimum:
+    """On cores if that pays, and on the tensor itself for what they cannot do."""
+    model = start.model._replace(ridge=FIRST_RIDGE) if climb is from_ridge else start.model
+    if problem.route.core_costs and start.compressed:
+        end = converged_on_cores(problem, start.compressed, climb, ladder, model)
+        if not end.flaw and (end.status or ladder.budget.is_spent):
+            return end
+        model = model if end.flaw else end.model
+    return climb(ladder, model)
 
 
 def _soundness_from(problem: Problem, start: Start) -> Soundness:

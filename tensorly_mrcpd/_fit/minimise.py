@@ -55,7 +55,8 @@ def minimise(
         pace.note(_checked(iteration, method))
         if policy.linesearch and index > 5 and index % 2 == 0:
             method.leap(math.sqrt(index))
-        factors, error = method.descent.model(), math.sqrt(method.descent.squared_errors[0])
+        factors = method.descent.model()
+        error = math.sqrt(data.lost + method.descent.squared_errors[0])
         if (observer or pace.is_check_due) and flaws.rejects(factors, error):
             status, reason = None, "unsound"
             break
@@ -63,7 +64,7 @@ def minimise(
         error, is_stopped = observer(factors, error) if observer else (error, False)
         errors.append(error)
         budget.note(error)
-        data.record(error, policy.is_shown)
+        (data.monitor.count_sweep if policy.is_shown else data.monitor.note)(error)
         status = pace.status(ridge)
         if len(errors) >= n_orthogonalised and pace.wants_step(status):
             method.propose_step()
@@ -72,7 +73,7 @@ def minimise(
             break
     hints = method.hints(is_settled=status == "settled")
     end = Minimum(factors, tuple(errors), error, reason or "limit", status, ridge, hints)
-    return end._replace(flaw=soundness.flaw_of(end, method.descent))
+    return end._replace(flaw=soundness.flaw_of(end, method.descent.sweeper))
 
 
 def _method(data: Data, model: Model, rules: Rules, policy: Policy, budget: Budget) -> NewtonALS:

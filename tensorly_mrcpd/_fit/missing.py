@@ -58,7 +58,9 @@ def start_over_gaps(problem: Problem, method: Method, budget: Budget) -> Start:
     # The filling is of the model's own rank, so on a small tensor a white residual proves little.
     if problem.route.converges_first:
         start = start._replace(hints=Hints(), own_flaws=())
-    return start._replace(factors=revived(problem, start.factors, problem.start_rules))
+    return start._replace(
+        factors=revived(problem.data, problem.rng, start.factors, problem.start_rules)
+    )
 
 
 def filling(problem: Problem, method: Method) -> Factors:
@@ -79,7 +81,13 @@ def _imputed_from(problem: Problem, crude: Start, budget: Budget) -> tuple[Facto
     """Once a component of the mean is in the filling, every later search would confirm it."""
 
     def cleared(model: Factors) -> Factors:
-        return redrawn(problem, model, components_in_gaps(problem.data, model), problem.start_rules)
+        return redrawn(
+            problem.data,
+            problem.rng,
+            model,
+            components_in_gaps(problem.data, model),
+            problem.start_rules,
+        )
 
     end = _imputed(problem, cleared(crude.factors), budget)
     return cleared(end.factors), end.error
@@ -93,7 +101,9 @@ def _imputed(problem: Problem, factors: Factors, budget: Budget) -> Minimum:
         # A rough model's error falls quickly on any data, which must not renew the fit's budget.
         end = minimise(problem.to_minimise, model, rules, policy, budget.part(1))
         stage.error = end.error
-    return end._replace(factors=revived(problem, end.factors, problem.start_rules))
+    return end._replace(
+        factors=revived(problem.data, problem.rng, end.factors, problem.start_rules)
+    )
 
 
 def _undiluted(problem: Problem, factors: Factors, budget: Budget) -> Factors:

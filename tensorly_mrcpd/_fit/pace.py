@@ -75,7 +75,8 @@ class Pace:
             method.distance,
             degeneracy(method.descent.model()) if may_diverge else 0.0,
         )
-        return convergence_status(progress, Tolerances(self._data.unfolding.eps, flat))
+        tolerances = Tolerances(self._data.unfolding.eps, flat, policy.distance)
+        return convergence_status(progress, tolerances)
 
     def wants_step(self, status: Reason | None) -> bool:
         method, policy = self._method, self._policy

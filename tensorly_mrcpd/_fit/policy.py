@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from .._optimize.newton_als import NEGLIGIBLE
 from .schedule import DEFAULTS, Schedule
+from .stopping import SETTLED_DISTANCE
 
 FLAT_IF_UNSEARCHED = 1e-8
 """A start that no search has prepared may be in a swamp, so its error must be far flatter."""
@@ -30,6 +31,8 @@ class Policy:
     """Whether the distance from the minimum is measured. If not, a flat objective ends the run."""
     verifies: bool = True
     """Whether, under a mask, only the exact Hessian may measure that distance."""
+    distance: float = SETTLED_DISTANCE
+    """From the minimum, at which a model has settled."""
     flat: float = NEGLIGIBLE
     """Where the distance is not measured, the share of the objective that is worth a sweep."""
 
@@ -40,7 +43,7 @@ class Policy:
     @property
     def hidden(self) -> Policy:
         """For work towards the same end that is not the user's to see. The budget limits it."""
-        return replace(SETTLE, settles=self.settles, flat=self.flat)
+        return replace(SETTLE, settles=self.settles, distance=self.distance, flat=self.flat)
 
 
 SETTLE = Policy()

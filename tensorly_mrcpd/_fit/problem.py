@@ -47,10 +47,6 @@ class Data(NamedTuple):
         is_worth_it = self.passes_are_expensive and not self.costs.is_compiled
         return policy.may_reorder_sweeps and (is_worth_it or hints.is_easy)
 
-    def record(self, error: float, is_shown: bool) -> None:
-        overall = math.hypot(self.lost**0.5, error)
-        (self.monitor.count_sweep if is_shown else self.monitor.note)(overall)
-
 
 @dataclass(frozen=True)
 class Problem:

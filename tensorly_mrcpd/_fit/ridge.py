@@ -9,8 +9,11 @@ data. The fit climbs through multiples of it, from 0, until its model is sound.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
 
 from .._base.budget import Budget
 from .._optimize.newton_als import Hints
@@ -18,12 +21,13 @@ from .._optimize.updates import Rules
 from .minimise import Observer, minimise
 from .minimum import Minimum, Model, Ridge
 from .policy import Policy
-from .problem import Problem
+from .problem import Data
 from .revival import revived, vanished
 from .soundness import UNCHECKED, Soundness
 
 # Of σ²/τ². The first costs about 0.04% in error on real data, so a lighter one would gain little.
 _MULTIPLES = (0, 1, 3, 10, 30, 100, 300, 1000)
+FIRST_RIDGE = Ridge(_MULTIPLES[1], cause="unreached")
 # A peak that stands under this multiple may be the data's own.
 _FIRM = 10
 # Cancellation is the data's own if removing it raises the error by more than this factor.
@@ -36,7 +40,8 @@ _SHARE_FOR_MENDING = 1 / 16
 class Ladder:
     """What the minimisations under all the multiples have in common."""
 
-    problem: Problem
+    data: Data
+    rng: np.random.Generator
     rules: Rules
     policy: Policy
     budget: Budget
@@ -44,18 +49,21 @@ class Ladder:
     observer: Observer | None = None
 
     def minimum(self, model: Model, soundness: Soundness) -> Minimum:
-        data = self.problem.to_minimise
-        return minimise(data, model, self.rules, self.policy, self.budget, soundness, self.observer)
+        data, rules = self.data, self.rules
+        return minimise(data, model, rules, self.policy, self.budget, soundness, self.observer)
 
     def is_over(self, end: Minimum) -> bool:
         return end.reason == "callback" or len(end.errors) >= self.policy.n_iter_max
 
 
+Climb: TypeAlias = Callable[[Ladder, Model], Minimum]
+
+
 def from_ridge(ladder: Ladder, start: Model) -> Minimum:
     """Descend under the first multiple and then drop it, so that nothing chases a divergence."""
     # This minimum may not be the last, so a rough measure of the distance will do.
-    roughly = replace(ladder.policy, verifies=ladder.problem.route.costs.masked is None)
-    start = start._replace(ridge=Ridge(_MULTIPLES[1], cause="unreached"))
+    roughly = replace(ladder.policy, verifies=ladder.data.costs.masked is None)
+    start = start if start.ridge.multiple else start._replace(ridge=FIRST_RIDGE)
     end = stabilized(ladder, start, first_policy=roughly)
     if end.status == "settled" and end.ridge.cause == "unreached":
         end = _released(ladder, ladder.soundness, end)
@@ -84,13 +92,25 @@ def stabilized(ladder: Ladder, start: Model, first_policy: Policy | None = None)
     return _unmended(ladder, end if end.flaw == "gaps" else penalised[0], end)
 
 
+def lightened(ladder: Ladder, start: Model) -> Minimum:
+    """From a sound minimum, down the rungs for as long as theirs are sound too."""
+    end = ladder.minimum(start, UNCHECKED)
+    for multiple in reversed(_MULTIPLES[1 : _MULTIPLES.index(start.ridge.multiple)]):
+        ridge = end.ridge._replace(multiple=multiple, weight=0.0)
+        lighter = _rung(ladder, Model(end.factors, ridge))
+        if lighter.flaw or not lighter.converged:
+            return end
+        end = lighter
+    return _released(ladder, ladder.soundness, end)
+
+
 def _rising(ladder: Ladder, start: Model, first_policy: Policy) -> Iterator[Minimum]:
     """The minimum under each multiple, from the start's own."""
     end = _rung(replace(ladder, policy=first_policy), start)
     yield end
     for multiple in _MULTIPLES[_MULTIPLES.index(start.ridge.multiple) + 1 :]:
         ridge = Ridge(multiple, cause=end.flaw, plain_error=min(end.ridge.plain_error, end.error))
-        hints = Hints(end.hints.compressed, tries_newton=end.hints.tries_newton)
+        hints = Hints(tries_newton=end.hints.tries_newton)
         # Plain least squares may have run far away, so its start is the better place to go on.
         factors = end.factors if end.ridge.multiple else start.factors
         end = _rung(ladder, Model(factors, ridge, hints, end.errors))
@@ -132,6 +152,6 @@ def _released(ladder: Ladder, soundness: Soundness, end: Minimum) -> Minimum:
 
 def _without_ridge(ladder: Ladder, end: Minimum) -> Model:
     if vanished(end.factors).any():
-        return Model(revived(ladder.problem, end.factors, ladder.rules))
-    is_near = end.hints.is_near and not ladder.problem.data.masked
+        return Model(revived(ladder.data.unfolding, ladder.rng, end.factors, ladder.rules))
+    is_near = end.hints.is_near and not ladder.data.unfolding.masked
     return Model(end.factors, hints=end.hints._replace(distance=math.inf, is_near=is_near))

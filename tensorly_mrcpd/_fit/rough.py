@@ -33,7 +33,9 @@ def rough_start(problem: Problem, method: Method) -> Start:
         best = min(ends, key=lambda end: end.objective)
         stage.error = math.sqrt(best.squared_error)
         problem.monitor.note(stage.error)
-    return Start(revived(problem, best.factors, rules), plan_of_shape(problem, method))
+    return Start(
+        revived(problem.data, problem.rng, best.factors, rules), plan_of_shape(problem, method)
+    )
 
 
 def _random(problem: Problem) -> Factors:

@@ -11,12 +11,12 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from .._base.budget import Costs
 from .._base.modes import Modes, Sides, group_sizes, is_matrix
-from .._data.layout import compressed_shape, is_small, sketch_width
+from .._data.layout import compressed_shape, corrected_shape, is_small, sketch_width
 from .._optimize.compiled import suits_kernel
 from .._optimize.curvature import affords_pairs
 from .._optimize.local_models import Curvature
 from .._optimize.updates import Rules
-from .budgeting import SWEEPS_SHARE, costs_and_budget
+from .budgeting import SWEEPS_SHARE, means_for
 from .costs import Work
 from .schedule import DEFAULTS, Schedule
 
@@ -32,6 +32,8 @@ STRIDE = 1.3
 # Settling a model takes about three times the work of finding its basin.
 _SEARCH_SHARE = 1 / 4
 
+# A core's sweeps must be so many times as quick, and a correction gains as much as so many sweeps.
+_CORE_SPEED_UP, _CORRECTION_IS_WORTH = 2, 30
 # A sweep that solves for each row gains about as much as this many that impute.
 _SOLVING_IS_WORTH = 3
 # Imputing slows each row by its observed share, so it would leave a thin slice far behind.
@@ -100,6 +102,8 @@ class Route:
     """Of the sweeps before the user's own."""
     budget: float
     costs: Costs
+    core_costs: Costs | None
+    """Of the cores on which the fit converges, unless it does so on the tensor itself."""
     work: Work
 
 
@@ -113,25 +117,27 @@ def choose_route(
     work = _with_gaps(
         work._replace(is_compiled=is_cold and is_suited and storage.is_resident), mask
     )
+    core = _corrected(work, mask, swept_by, storage) if is_cold else None
     # With no iterations, the user asks for the start that the default would have.
-    costs, budget = costs_and_budget(work, swept_by, schedule.n_iter_max or DEFAULTS.n_iter_max)
+    n_iterations = schedule.n_iter_max or DEFAULTS.n_iter_max
+    budget, costs, core_costs = means_for(work, core, swept_by, n_iterations)
     search = _search(work, mask, swept_by, storage, budget, costs.can_settle, schedule)
     # After a pool's search, a large tensor's sweeps have little of the way left.
     has_far_to_go = not costs.can_settle and (is_small(shape) or not search.n_sweeps)
-    hides_sweeps = is_small(shape) or work.is_compiled or not costs.can_settle
     n_free = len(shape) - len(rules.fixed)
     return Route(
         start=_start(work, mask, rules, storage, schedule),
         search=search,
         curvature=_curvature(work, mask),
         passes_are_expensive=not is_small(shape),
-        converges_first=is_cold and hides_sweeps and not schedule.is_rough,
+        converges_first=is_cold and not schedule.is_rough,
         checks_cancellation=is_cold and schedule.stabilize and _can_cancel(shape, rules),
         # One free factor is a linear problem, which has nowhere to diverge to.
         checks_gaps=schedule.stabilize and mask.mean_weight < 1 and n_free > 1,
         stride=STRIDE if has_far_to_go or work.is_compiled else 1.0,
         budget=budget,
         costs=costs,
+        core_costs=core_costs,
         work=work,
     )
 
@@ -213,10 +219,24 @@ def _can_search(work: Work, pool_size: int, budget: float) -> bool:
 def _compressed(work: Work, rules: Rules, storage: Storage) -> Work:
     """Constraints speak of the original modes, which the sketch keeps and the core does not."""
     shape = work.shape if work.n_constrained else compressed_shape(work.shape, work.rank)
-    factored = 2 * sketch_width(work.rank) * sum(group_sizes(shape, work.sides))
-    small = Work(shape, work.sides, work.rank, min(math.prod(shape), factored), work.n_constrained)
-    is_suited = suits_kernel(shape, small.n_stored, work.rank, False, rules)
-    return small._replace(is_compiled=is_suited and not storage.is_complex)
+    return _core(work, shape, 2 * sketch_width(work.rank), rules, storage)
+
+
+def _corrected(work: Work, mask: Mask, rules: Rules, storage: Storage) -> Work | None:
+    """The core to converge on, if that pays. The gaps of a small tensor need many sweeps."""
+    shape = corrected_shape(work.shape, work.rank, rules.whole_modes)
+    core = _core(work, shape, 2 * (sketch_width(work.rank) + work.rank), rules, storage)
+    is_cheap = _CORE_SPEED_UP * core.sweep() <= work.sweep()
+    is_cheap &= work.correction_by_sweep() <= _CORRECTION_IS_WORTH * work.sweep()
+    is_barred = not rules.is_smooth or (mask.mean_weight < 1 and is_small(work.shape))
+    return core if is_cheap and not is_barred else None
+
+
+def _core(work: Work, shape: Modes, width: int, rules: Rules, storage: Storage) -> Work:
+    """One whose unfolding has a rank of ``width``."""
+    n_stored = min(math.prod(shape), width * sum(group_sizes(shape, work.sides)))
+    is_compiled = suits_kernel(shape, n_stored, work.rank, False, rules) and not storage.is_complex
+    return Work(shape, work.sides, work.rank, n_stored, work.n_constrained, is_compiled=is_compiled)
 
 
 def _pool_size(work: Work, n_entries: int) -> int:

@@ -15,7 +15,6 @@ from .._optimize.newton_als import Iteration, NewtonALS
 from .._optimize.state import Stop
 from .policy import Policy
 from .route import ROUND
-from .stopping import SETTLED_DISTANCE
 
 FEW_SWEEPS = 6
 """So few build up no momentum."""
@@ -29,7 +28,7 @@ _STALLED, _N_STEPS_SPENT = 1e-11, 4
 
 class Runs:
     def __init__(self, method: NewtonALS, costs: Costs, policy: Policy) -> None:
-        self._method, self._costs, self._flat = method, costs, policy.flat
+        self._method, self._costs, self._policy = method, costs, policy
         self.come_to_rest = policy.settles and costs.affords_rest
         """If not, they end once the objective is flat."""
         self._corrects = self.come_to_rest and costs.correction < math.inf
@@ -68,7 +67,7 @@ class Runs:
     def _run(self) -> Stop:
         cost = _RUN_BY_CORRECTION * self._costs.correction if self._corrects else _RUN
         n_sweeps = max(math.ceil(self._stretch * cost / self._costs.sweep), FEW_SWEEPS)
-        change = self._method.change_at_rest(SETTLED_DISTANCE)
+        change = self._method.change_at_rest(self._policy.distance)
         if self.come_to_rest:
             return Stop(n_sweeps, change=change)
-        return Stop(n_sweeps, ROUND, self._flat, horizon=1 / ROUND, change=change)
+        return Stop(n_sweeps, ROUND, self._policy.flat, horizon=1 / ROUND, change=change)

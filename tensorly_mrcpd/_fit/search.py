@@ -23,6 +23,7 @@ from .._optimize.newton_als import Hints
 from .._optimize.sweep import swept_once
 from .._optimize.updates import Rules
 from .._reduction.method import Method
+from .costs import REDUCTION
 from .minimise import minimise
 from .minimum import Model, Ridge
 from .noise_floor import has_every_direction, least_squared_error, noise_floor
@@ -35,6 +36,8 @@ from .starts import Start, Starts, compressed_and_planned, without_reduction
 
 # A redrawn model needs this many sweeps to catch up with the others.
 _FEW_SWEEPS = 3 * ROUND
+# Where a pool costs more than a mode reduction, that gets so many more tries first.
+_N_RETRIES = 3
 # Where the rank shows, a sound model is to be expected. A penalty of this share of the squared
 # error steers the search to it, past diverging models whose error falls sooner.
 _PENALTY_IF_RANK_SHOWS = 0.2
@@ -65,13 +68,13 @@ def searched(
         is_complete = at_noise_floor and search.gaps_hold_mean and search.shows_rank
         is_complete = is_complete and has_every_direction(compressed, best.factors)
     reduction = min(starts.reductions, key=lambda one: one.error_bound, default=None)
-    # A sketch says little of the observed residual.
-    uses_sketch = problem.route.passes_are_expensive and not (problem.data.masked or at_noise_floor)
     # Without a factorisation, a step on large real data costs five sweeps and is seldom found.
-    tries_newton = problem.route.costs.uniform.can_factorise or not uses_sketch
-    hints = Hints(compressed if uses_sketch else None, tries_newton=tries_newton)
+    is_hard = problem.route.passes_are_expensive and not (problem.data.masked or at_noise_floor)
+    hints = Hints(tries_newton=problem.route.costs.uniform.can_factorise or not is_hard)
     plan = planner.plan(method, reduction and reduction.groups)
-    start = Start(starts.lifted(best.factors), plan, reduction, hints, is_complete=is_complete)
+    start = Start(
+        starts.lifted(best.factors), plan, reduction, compressed, hints, is_complete=is_complete
+    )
     return start.as_easy() if at_noise_floor else start
 
 
@@ -97,7 +100,7 @@ class _Search:
         if method.n_starts is not None:
             return self._best_of(method.n_starts)
         if self.shows_rank:
-            found = self._descended([starts.by_mode_reduction(), *self._known], self.floor)
+            found = self._reduced()
             is_solved = found.squared_error <= self.floor
             # A far better model is known to exist, so only patience limits this search.
             return found if is_solved else self._explored([found.factors], self._most_sweeps)
@@ -108,6 +111,17 @@ class _Search:
             return self._explored(models, self._plan.n_sweeps or self._most_sweeps)
         fresh = starts.random if method.is_default else starts.by_mode_reduction
         return self._from_one_start(self._known[0] if self._known else fresh())
+
+    def _reduced(self) -> Candidate:
+        """A start by mode reduction may lose a component, and another seldom loses one too."""
+        found = self._descended([self._starts.by_mode_reduction(), *self._known], self.floor)
+        pool_cost = _FEW_SWEEPS * self._work.sweep(self._plan.pool_size)
+        for _ in range(_N_RETRIES if pool_cost > REDUCTION else 0):
+            if found.squared_error <= self.floor:
+                break
+            other = self._descended([self._starts.by_mode_reduction()], self.floor)
+            found = min(found, other, key=lambda one: one.objective)
+        return found
 
     def _shows_lower_rank(self) -> bool:
         """Then the data have a true model, which a single random start may well miss."""
@@ -159,8 +173,9 @@ class _Search:
             # A ridge would shrink a start of arbitrary scale to nothing.
             model = Model(swept_once(starts.data, factors, problem.start_rules), ridge)
             end = minimise(data, model, problem.striding_rules, policy, self._budget)
-            stage.error = starts.overall(end.error**2)
-        return Candidate(end.error**2, end.error**2, end.factors)
+            stage.error = end.error
+        squared_error = end.error**2 - starts.lost
+        return Candidate(squared_error, squared_error, end.factors)
 
     def _run(
         self, models: list[Factors], rules: Rules, n_sweeps: int, target: float, redraws: bool

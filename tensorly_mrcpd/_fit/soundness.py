@@ -16,10 +16,10 @@ import tensorly as tl
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
 from .._base.linalg import Factors, nonzero, taken
-from .._base.models import degeneracy
+from .._base.models import batch_of, degeneracy
 from .._data.streamed import Streamed
 from .._data.unfolding import merged_sides
-from .._optimize.descent import Descent
+from .._optimize.sweep import Sweeper
 from .minimum import Flaw, Minimum
 from .noisy_rows import noisy_rows
 from .problem import Problem
@@ -63,15 +63,15 @@ class Soundness(NamedTuple):
         peak = self._peak(model) / self.max_peak if 0 < self.max_peak < math.inf else 0.0
         return (peak, "gaps") if peak > max(cancelling, 1) else (cancelling, "cancellation")
 
-    def flaw_of(self, end: Minimum, descent: Descent) -> Flaw | None:
-        """``descent`` has led to ``end``, so it has the equations of the rows at hand."""
+    def flaw_of(self, end: Minimum, sweeper: Sweeper) -> Flaw | None:
+        """``sweeper`` has led to ``end``, so it has the equations of the rows at hand."""
         if not self.checks_anything or end.status == "exact":
             return None
         size, flaw = self.worst_flaw(end.factors)
         if size > 1 or (end.status == "diverging" and self.max_degeneracy < math.inf):
             return flaw
         is_checked = self.checks_rows and not end.ridge.multiple
-        return "gaps" if is_checked and self._has_noisy_row(descent, end.error) else None
+        return "gaps" if is_checked and self._has_noisy_row(sweeper, end) else None
 
     def allowing(self, model: Factors, cause: Flaw) -> Soundness:
         """The limits for data that are known to have this model's flaw."""
@@ -100,12 +100,12 @@ class Soundness(NamedTuple):
         )
         return float(abs(left.T @ right).max())
 
-    def _has_noisy_row(self, descent: Descent, error: float) -> bool:
+    def _has_noisy_row(self, sweeper: Sweeper, end: Minimum) -> bool:
         """Whether noise decides a row of which something is observed."""
         assert self.data is not None
-        batch, equations = descent.sweeper.known_equations(descent.factors)
+        batch, equations = sweeper.known_equations(batch_of(end.factors))
         found = (
-            noisy_rows(self.data, taken(batch, 0), mode, one.gram_parts(0), error)
+            noisy_rows(self.data, taken(batch, 0), mode, one.gram_parts(0), end.error)
             for mode, one in equations.items()
         )
         return any(rows.some_seen.any() for rows in found)

@@ -39,6 +39,7 @@ class Start(NamedTuple):
     factors: Factors
     plan: Plan
     reduction: Projected | None = None
+    compressed: Compressed | None = None
     hints: Hints = Hints()
     ridge: Ridge = Ridge()
     own_flaws: tuple[Flaw, ...] = ()

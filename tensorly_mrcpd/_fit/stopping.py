@@ -41,16 +41,17 @@ class Tolerances(NamedTuple):
     eps: float
     flat: float | None = None
     """The share of the objective that an iteration must gain, if any."""
+    distance: float = SETTLED_DISTANCE
 
 
 def convergence_status(progress: Progress, tolerances: Tolerances) -> Reason | None:
     """Why more work is pointless, if it is."""
     objective, decrease, predicted, distance, degeneracy = progress
-    eps, flat = tolerances
+    eps, flat, settled_distance = tolerances
     is_negligible = abs(decrease) <= NEGLIGIBLE * objective
     if is_exact(objective, decrease, eps):
         return "exact"
-    if distance <= SETTLED_DISTANCE and predicted <= NEGLIGIBLE * objective:
+    if distance <= settled_distance and predicted <= NEGLIGIBLE * objective:
         return "settled"
     if is_negligible and degeneracy > _HOPELESS_DEGENERACY:
         return "diverging"

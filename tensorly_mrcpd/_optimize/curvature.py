@@ -94,12 +94,6 @@ def masked_gauss_newton(data: Streamed, model: Factors) -> Masked:
     return Masked(list(map(to_host, model)), whole)
 
 
-def sketched_quadratic(factors: list[Array], slopes: list[Array], sketch: Unfolding) -> Quadratic:
-    """It takes no pass: the slopes are known, and a sketch shows the residual."""
-    uniform, model = Uniform(factors), list(map(sketch.context.cast, factors))
-    return Quadratic(np.hstack(slopes), uniform, residual_pairs(sketch, model, uniform))
-
-
 def residual_pairs(data: Unfolding, model: Factors, matrix: GaussNewton) -> dict[Modes, Array]:
     products = data.pair_products([conj(factor) for factor in model])
     return {

@@ -3,7 +3,6 @@
 | tensor | on the way | to measure the distance |
 | --- | --- | --- |
 | complete | exact | exact |
-| complete and large | from the sketch, with no pass | the same |
 | masked | as if the gaps were spread evenly | exact |
 
 A residual of white noise adds no curvature, so then the first step needs only the last sweep.
@@ -18,18 +17,14 @@ import numpy as np
 
 from .._base.budget import Costs, StepCosts
 from .._base.linalg import Factors, taken
-from .._data.compression import Compressed
 from .._data.streamed import Streamed
-from .curvature import Quadratic, exact_quadratic, filled_quadratic, sketched_quadratic
+from .curvature import Quadratic, exact_quadratic, filled_quadratic
 from .descent import Descent
 from .gauss_newton import Uniform
-from .spans import Probe, Spans
+from .spans import Spans
 
 Curvature: TypeAlias = Literal["newton", "gauss-newton", "none"]
 """The best Hessian that memory and the mask allow."""
-
-# If a sketch's curvature has not settled a fit in this many steps, it is too poor.
-_N_SKETCHED = 12
 
 
 class LocalModel(NamedTuple):
@@ -41,13 +36,9 @@ class LocalModel(NamedTuple):
 
 
 class LocalModels:
-    def __init__(
-        self, costs: Costs, curvature: Curvature, sketch: Compressed | None, is_easy: bool
-    ) -> None:
-        self._costs, self._sketch = costs, sketch
+    def __init__(self, costs: Costs, curvature: Curvature, is_easy: bool) -> None:
+        self._costs, self._is_easy = costs, is_easy
         self._has_pairs = curvature == "newton"
-        self._n_without_pass = _N_SKETCHED if sketch else int(is_easy)
-        self._probes: list[Probe] = []
         masked, uniform = costs.masked, costs.uniform
         self._always_weighs = bool(masked and masked.usual <= uniform.usual + costs.array_sweep)
         self._weighs_gaps = self._always_weighs
@@ -70,8 +61,8 @@ class LocalModels:
         self._weighs_gaps = self._always_weighs
 
     def at(self, descent: Descent) -> LocalModel:
-        data, is_free = descent.data, self._n_without_pass > 0 and not self._weighs_gaps
-        self._n_without_pass -= 1
+        data, is_free = descent.data, self._is_easy and not self._weighs_gaps
+        self._is_easy = False
         if is_free or not self._has_pairs:
             return self._of_last_sweep(descent)
         if isinstance(data, Streamed) and data.masked and not self._weighs_gaps:
@@ -79,18 +70,10 @@ class LocalModels:
         return LocalModel(exact_quadratic(data, descent.model()))
 
     def _of_last_sweep(self, descent: Descent) -> LocalModel:
-        data, sketch, earlier = descent.data, self._sketch, self._probes[-1:]
+        data = descent.data
         batch, slopes, objectives = descent.sweeper.known_slopes(descent.factors)
         model, lag = taken(batch, 0), max(objectives[0] - descent.objectives[0], 0.0)
-        further = [sketch.bases, *(probe.model for probe in earlier)] if sketch else []
-        spans = Spans(model, taken(slopes, 0), descent.sweeper.rules, further)
-        if sketch and spans.affords_pairs(data):
-            # The sketch alone can make a flat valley look five times shorter than it is. With the
-            # products from both ends of the last step, it has the true curvature along that.
-            self._probes = [*earlier, Probe(model, descent.sweeper.known_products(batch))]
-            lowered = spans.lowered(sketch.sketch, self._probes)
-            quadratic = sketched_quadratic(spans.factors, spans.slopes, lowered)
-        else:
-            share = data.mean_weight if isinstance(data, Streamed) else 1.0
-            quadratic = Quadratic(np.hstack(spans.slopes), Uniform(spans.factors, share))
+        spans = Spans(model, taken(slopes, 0), descent.sweeper.rules)
+        share = data.mean_weight if isinstance(data, Streamed) else 1.0
+        quadratic = Quadratic(np.hstack(spans.slopes), Uniform(spans.factors, share))
         return LocalModel(quadratic, spans.lifted, lag)

@@ -13,8 +13,7 @@ from typing import NamedTuple
 from .._base.budget import ROUND_TRIP, Budget, Costs
 from .._base.linalg import Factors
 from .._base.models import batch_of, largest_change
-from .._data.compression import Compressed
-from .correction import corrected
+from .between_runs import corrected
 from .descent import Descent
 from .hessian import Hessian
 from .local_models import Curvature, LocalModels
@@ -39,8 +38,6 @@ _TOO_STIFF = 2.0
 class Hints(NamedTuple):
     """What is known of a start."""
 
-    compressed: Compressed | None = None
-    """It stands in for a large tensor in the Hessian."""
     is_easy: bool = False
     """Whether the last sweep's equations will do for the first step, as under white noise."""
     distance: float = math.inf
@@ -76,7 +73,7 @@ class NewtonALS:
         verifies: bool = True,
     ) -> None:
         """If it ``verifies``, only the exact Hessian may measure the distance under a mask."""
-        self.descent, self._sketch = descent, hints.compressed
+        self.descent = descent
         self._balances, self._verifies, self._is_verified = balances, verifies, verifies
         self.decrease = self.predicted_decrease = math.inf
         """The fall of the objective in the last iteration, and that expected of the next."""
@@ -91,7 +88,7 @@ class NewtonALS:
         self._earlier: Factors | None = None
         """The model before the last run."""
         self._costs, self._budget, self._newton = costs, budget, Newton(budget)
-        self._models = LocalModels(costs, curvature, hints.compressed, hints.is_easy)
+        self._models = LocalModels(costs, curvature, hints.is_easy)
         if hints.is_near:
             self._models.weigh_gaps()
         self._is_easy = hints.is_easy
@@ -114,7 +111,7 @@ class NewtonALS:
     def hints(self, is_settled: bool) -> Hints:
         """For a run that goes on from here."""
         distance = self.distance if is_settled and self._is_verified else math.inf
-        return Hints(self._sketch, False, distance, self.is_near, self.tries_newton)
+        return Hints(False, distance, self.is_near, self.tries_newton)
 
     def advance(self, stop: Stop = ONE_SWEEP) -> Iteration:
         """Make one iteration: from the end of a Newton step if there is one, or else by sweeps."""

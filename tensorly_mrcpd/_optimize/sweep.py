@@ -29,6 +29,7 @@ from .updates import (
     merged_pairs,
     merged_rows,
     side_equations,
+    side_slope,
     side_update,
 )
 
@@ -71,7 +72,8 @@ class Sweeper:
         self._noisy_share = max(1e4 * data.eps, 1e-10)
         self._latest: dict[int, tuple[Factors, Products]] = {}
         """The latest products for each side, with the factors that went into them."""
-        self._halfway: Factors | None = None
+        self._known: Factors | None = None
+        """The models for which those of both sides hold: by default, halfway through a sweep."""
 
     def __call__(self, factors: Factors, balance: bool = False, is_half: bool = False) -> Swept:
         """Update every free factor once, or with ``is_half`` those of the first side.
@@ -83,6 +85,8 @@ class Sweeper:
         else:
             factors, squared_errors = self._exact_sweep(factors, self._sides[: 1 if is_half else 2])
         if self._turns_back:
+            # New scales would outdate the product that the next sweep starts with.
+            balance = False
             self._sides, self._turns_back = self._sides[::-1], False
         # Orthogonality can all but zero a vector, and the others would then grow without end.
         if (balance and self.rules.ridge) or self._is_coupled:
@@ -93,7 +97,11 @@ class Sweeper:
 
     def forget(self) -> None:
         """The models have moved on without it."""
-        self._halfway = None
+        self._known = None
+
+    def catch_up(self, factors: Factors) -> None:
+        """Let what is known be of the last sweep's end. That will take one more pass."""
+        self._known = factors
 
     def set_ridge(self, ridge: float) -> None:
         self.rules = replace(self.rules, ridge=ridge)
@@ -107,7 +115,7 @@ class Sweeper:
         if self._masked is not None and self.rules.imputes:
             filled = self._masked.filled(taken(factors, 0))
             return Sweeper(filled, factors[0].shape[1], self.rules).known_equations(factors)
-        factors = self._halfway or factors
+        factors = self._known or factors
         found: dict[int, Equations] = {}
         for side in self._sides:
             found |= side_equations(self._products(factors, side), factors, self.data.sides[side])
@@ -126,10 +134,19 @@ class Sweeper:
             objectives = objectives + penalties(batch, self.rules)
         return batch, slopes, objectives
 
-    def known_products(self, batch: Factors) -> dict[int, Tensor]:
-        """For each free side, the tensor's product with the first model of `known_equations`."""
-        shape = (len(batch[0]), batch[0].shape[1], -1)
-        return {side: self._products(batch, side).data.reshape(shape)[0] for side in self._sides}
+    def known_residuals(self, factors: Factors) -> tuple[Factors, dict[int, Tensor]]:
+        """The first model of `known_equations`, and its observed residual summed with each side.
+
+        Were a side one mode, that would be its slope.
+        """
+        batch = self._known or factors
+        if self._masked is not None and self.rules.imputes:
+            filled = self._masked.filled(taken(batch, 0))
+            return Sweeper(filled, self._rank, self.rules).known_residuals(batch)
+        return taken(batch, 0), {
+            side: side_slope(self._products(batch, side), batch, self.data.sides[side])[0]
+            for side in self._sides
+        }
 
     @functools.cached_property
     def _update(self) -> Update:
@@ -146,7 +163,7 @@ class Sweeper:
             for mode, factor in zip(modes, updated, strict=True):
                 factors[mode] = factor
             if side == sides[0]:
-                self._halfway = list(factors)
+                self._known = list(factors)
         return factors, self._squared_errors(factors, to_host(explained))
 
     def _squared_errors(self, factors: Factors, explained: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ import numpy as np
 from .._base.arrays import conj, is_complex
 from .._base.backends.interface import Tensor
 from .._base.context import Context
-from .._base.linalg import Damping, Factors, gram, khatri_rao
+from .._base.linalg import Damping, Factors, gram, khatri_rao, product
 from .._base.modes import Modes
 from .._base.placement import is_long
 from .constraints import Constraints
@@ -54,6 +54,11 @@ class Rules:
     def is_least_squares(self) -> bool:
         """Whether the error alone decides each update."""
         return not (any(self.constraints) or self.ridge)
+
+    @property
+    def whole_modes(self) -> frozenset[int]:
+        """Those that no core may shrink, as the rules speak of their own entries."""
+        return self.fixed | {mode for mode, one in enumerate(self.constraints) if one}
 
     @property
     def is_smooth(self) -> bool:
@@ -145,6 +150,22 @@ def _general_update(
 def side_equations(products: Products, factors: Factors, modes: Modes) -> dict[int, Equations]:
     """The equations of a side's modes, all at one model."""
     return dict(_equations(products, factors, [None] * len(factors), modes))
+
+
+def side_slope(products: Products, factors: Factors, modes: Modes) -> Tensor:
+    """The slope of a side's merged factor, if it were free to leave its Khatri-Rao form."""
+    merged = khatri_rao([factors[mode] for mode in modes])
+    target = products.data.reshape(merged.shape)
+    if products.mask is None:
+        shared = product(gram(f) for mode, f in enumerate(factors) if mode not in modes)
+        return SharedEquations(shared, target).slope(merged)
+    sizes = [factors[mode].shape[-1] for mode in modes]
+    kept = [1 if m in products.constant else size for m, size in zip(modes, sizes, strict=True)]
+    packed = products.mask.reshape((len(merged), -1, *kept))
+    if kept != sizes:
+        packed = packed + Context.of(packed).zeros(sizes)
+    packed = packed.reshape((len(merged), -1, merged.shape[-1]))
+    return row_equations(packed, pair_places(target), target).slope(merged)
 
 
 def _equations(

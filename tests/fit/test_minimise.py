@@ -17,7 +17,7 @@ from tensorly_mrcpd._fit.minimise import minimise
 from tensorly_mrcpd._fit.minimum import Model, Ridge
 from tensorly_mrcpd._fit.policy import FLATTEN, SETTLE
 from tensorly_mrcpd._fit.problem import Problem
-from tensorly_mrcpd._optimize.correction import corrected
+from tensorly_mrcpd._optimize.between_runs import corrected
 from tensorly_mrcpd._optimize.descent import Descent
 from tensorly_mrcpd._optimize.state import Stop
 from tensorly_mrcpd._optimize.sweep import Sweeper

@@ -1,0 +1,193 @@
+"""Converge on a core, and read the tensor only to correct that.
+
+    minimise       on the search's core: the ridge's ladder, and the long walk through a swamp
+    repeat
+        correct    sweep the tensor once; the factors join the bases, and the products the sketch
+        minimise   on the new core
+    until the components stay
+
+Each core has the tensor's own slopes, so the two agree on where a model stays. Under a mask it is
+of the model plus the observed residual over the observed share, and so has the curvature of gaps
+that are spread evenly. Where they are far from that, corrections stall, and give up.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import tensorly as tl
+
+from .._base.linalg import Factors, balanced, taken
+from .._base.models import batch_of, largest_change
+from .._data.compression import Compressed
+from .._data.core import Core, corrected_core, widened
+from .._data.layout import corrected_shape
+from .._optimize.anderson import Anderson
+from .._optimize.feasible import projected
+from .._optimize.newton_als import NEGLIGIBLE, Hints
+from .._optimize.sweep import Sweeper, penalties
+from .._optimize.updates import Rules
+from .minimum import Minimum, Model, Ridge
+from .problem import Problem
+from .ridge import Climb, Ladder, lightened, stabilized
+from .soundness import Soundness
+from .stand_in import StandIn
+from .stopping import SETTLED_DISTANCE, Reason
+
+# A core's minimum is found more closely than the tensor's, or its error would pass for a step.
+_ON_CORE = SETTLED_DISTANCE / 4
+# So a step may also lose this share of the objective.
+_SLACK = 1e-6
+# One short step may be luck, and the shortest are only the core's error. So the ratio of one step
+# to the last is taken to lie between these.
+_FASTEST, _SLOWEST = 0.5, 0.9
+# A step that loses gets this many trials. Under a mask, so many in a row must halve in length.
+_N_TRIALS, _PATIENCE = 3, 8
+
+
+def converged_on_cores(
+    problem: Problem, compressed: Compressed, climb: Climb, ladder: Ladder, start: Model
+) -> Minimum:
+    """Without a status if it gave up, and with a flaw if the tensor shows one in its gaps."""
+    limits = Soundness(max_degeneracy=ladder.soundness.max_degeneracy)
+    if not any(ladder.rules.constraints):
+        core = Core(compressed.core, dict(enumerate(compressed.bases)), problem.data.context)
+        searched = StandIn(problem, core, compressed.lost * problem.data.mean_weight)
+        start = searched.climbed(climb, replace(ladder, soundness=limits), start).model
+    on_core = replace(ladder, soundness=limits.allowing(start.factors, "cancellation"))
+    corrections = _Corrections(problem, compressed, on_core)
+    end = corrections.minimum(start)
+    if end.converged and end.ridge.multiple:
+        end = corrections.under_lightest_ridge(end)
+    in_gaps = ladder.soundness._replace(max_degeneracy=math.inf)
+    return end._replace(flaw=in_gaps.flaw_of(end, corrections.sweeper))
+
+
+class _Swept(NamedTuple):
+    """Where a sweep over the tensor began, and its balanced result."""
+
+    start: Factors
+    factors: Factors
+    squared_error: float
+
+    def as_end(self, ridge: Ridge) -> Minimum:
+        return Minimum(self.factors, (), math.sqrt(self.squared_error), "limit", None, ridge)
+
+
+class _Course(NamedTuple):
+    """The steps so far under one multiple of the ridge."""
+
+    history: Anderson = Anderson()
+    lengths: tuple[float, ...] = ()
+
+    def after(self, swept: _Swept, end: Factors, rules: Rules) -> tuple[_Course, Factors]:
+        """With the model to go on from. A core that only undoes the sweep has made a step too."""
+        history = self.history.after(swept.start, end)
+        guess = projected(history.extrapolated(end), rules.constraints)
+        length = max(largest_change(one, guess) for one in (swept.start, swept.factors))
+        return _Course(history, (*self.lengths, length)), guess
+
+    @property
+    def distance(self) -> float:
+        """From the minimum, if the steps go on shrinking as slowly as either of the last two."""
+        ratios = [new / old for old, new in itertools.pairwise(self.lengths[-3:]) if old]
+        ratio = min(max([_FASTEST, *ratios]), _SLOWEST)
+        return self.lengths[-1] * ratio / (1 - ratio)
+
+    @property
+    def has_stalled(self) -> bool:
+        shortest_before = min(self.lengths[:-_PATIENCE], default=math.inf)
+        return min(self.lengths[-_PATIENCE:]) > shortest_before / 2
+
+
+class _Corrections:
+    sweeper: Sweeper
+    """It has made the last sweep, and holds its products."""
+    _stand_in: StandIn
+
+    def __init__(self, problem: Problem, compressed: Compressed, ladder: Ladder) -> None:
+        self._problem, self._compressed, self._ladder = problem, compressed, ladder
+
+    def minimum(self, start: Model) -> Minimum:
+        data, course, ridge = self._problem.data, _Course(), start.ridge
+        swept = self._swept(start.factors, ridge)
+        # A core knows its error only as a difference of energies, which a nearly exact fit spoils.
+        while swept.squared_error > math.sqrt(data.context.eps):
+            end = self._on_new_core(swept, ridge)
+            has_climbed, ridge = end.ridge.multiple != ridge.multiple, end.ridge
+            course = _Course() if has_climbed else course
+            course, guess = course.after(swept, end.factors, self._ladder.rules)
+            status = None if has_climbed else self._status(swept, end, course)
+            if status or self._ladder.budget.is_spent:
+                is_settled = status == "settled"
+                hints = Hints(distance=course.distance) if is_settled else Hints(tries_newton=False)
+                return Minimum(guess, (), end.error, status or "limit", status, ridge, hints)
+            if (data.masked and course.has_stalled) or not (
+                new := self._below(swept, guess, ridge)
+            ):
+                break
+            swept = new
+        return swept.as_end(ridge)
+
+    def under_lightest_ridge(self, end: Minimum) -> Minimum:
+        """The ridge was chosen on a rougher core than the last, which may do with less."""
+        lighter = self._stand_in.climbed(lightened, self._ladder, end.model)
+        if lighter.ridge.multiple == end.ridge.multiple:
+            return end._replace(ridge=lighter.ridge)
+        return self.minimum(lighter.model)
+
+    def _below(self, last: _Swept, guess: Factors, ridge: Ridge) -> _Swept | None:
+        """Sweep from the guess. While that ends above the last sweep, go halfway back."""
+        to_beat = self._objective(last.factors, last.squared_error, ridge)
+        for _ in range(_N_TRIALS):
+            swept = self._swept(guess, ridge)
+            loss = self._objective(swept.factors, swept.squared_error, ridge) - to_beat
+            if loss <= _SLACK * to_beat + 8 * self._problem.data.eps:
+                return swept
+            guess = [(old + new) / 2 for old, new in zip(last.factors, guess, strict=True)]
+        return None
+
+    def _swept(self, start: Factors, ridge: Ridge) -> _Swept:
+        problem, data, budget = self._problem, self._problem.data, self._ladder.budget
+        rules = replace(self._ladder.rules.under(ridge.weight), stride=1.0)
+        # The longest mode's rows rest on the fewest entries, so a core misjudges them most.
+        first_side = int(data.shape.index(max(data.shape)) in data.sides[1])
+        self.sweeper = Sweeper(data, problem.rank, rules, first_side)
+        batch, (squared_error,), _ = self.sweeper(batch_of(start))
+        if data.masked:
+            # With the slopes from halfway, a core would undo what the second half did in the gaps.
+            self.sweeper.catch_up(batch)
+        budget.spend(problem.route.work.correction_by_sweep())
+        budget.note(math.sqrt(squared_error))
+        problem.monitor.note(math.sqrt(squared_error))
+        return _Swept(start, balanced(taken(batch, 0)), float(squared_error))
+
+    def _on_new_core(self, swept: _Swept, ridge: Ridge) -> Minimum:
+        problem, compressed, ladder = self._problem, self._compressed, self._ladder
+        shape = corrected_shape(problem.data.shape, problem.rank, ladder.rules.whole_modes)
+        bases = {
+            mode: widened(tl.concatenate([new, new - old]), compressed, mode, shape[mode])
+            for mode, (old, new) in enumerate(zip(swept.start, swept.factors, strict=True))
+            if shape[mode] < new.shape[1]
+        }
+        model, residuals = self.sweeper.known_residuals(batch_of(swept.factors))
+        residuals = {side: rows / problem.data.mean_weight for side, rows in residuals.items()}
+        core = corrected_core(compressed, bases, model, residuals)
+        self._stand_in = StandIn.at(problem, core, swept.factors, swept.squared_error)
+        ridge = ridge._replace(weight=ridge.multiple * problem.noise_ridge(swept.squared_error))
+        closely = replace(ladder, policy=replace(ladder.policy, distance=_ON_CORE))
+        return self._stand_in.climbed(stabilized, closely, Model(swept.factors, ridge))
+
+    def _status(self, swept: _Swept, end: Minimum, course: _Course) -> Reason | None:
+        before = self._objective(swept.factors, swept.squared_error, end.ridge)
+        gain = 1 - self._objective(end.factors, end.error**2, end.ridge) / before
+        if not end.converged:
+            return end.status if gain <= self._ladder.policy.flat else None
+        return "settled" if course.distance <= SETTLED_DISTANCE and gain <= NEGLIGIBLE else None
+
+    def _objective(self, model: Factors, squared_error: float, ridge: Ridge) -> float:
+        rules = self._ladder.rules.under(ridge.weight)
+        return squared_error + float(penalties(batch_of(model), rules)[0])

@@ -1,0 +1,58 @@
+"""A core in the tensor's place: the ridge's ladder runs there, and its models are brought back.
+
+Under a mask the core is of a filled tensor. Its squared errors, and so the penalties that go with
+them, are those on the observed entries over the observed share.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from .._base.linalg import Factors
+from .._base.monitor import Monitor
+from .._data.core import Core
+from .minimum import Minimum, Model, Ridge
+from .problem import Data, Problem
+from .ridge import Climb, Ladder
+
+
+@dataclass(frozen=True)
+class StandIn:
+    problem: Problem
+    core: Core
+    lost: float
+    """What the core's squared errors lack of the filled tensor's."""
+
+    @classmethod
+    def at(cls, problem: Problem, core: Core, model: Factors, squared_error: float) -> StandIn:
+        """One that gives this model its true error."""
+        with core.unfolding.context.activated():
+            on_core = core.unfolding.error_of(core.lowered(model)) ** 2
+        return cls(problem, core, max(squared_error / problem.data.mean_weight - on_core, 0.0))
+
+    def climbed(self, climb: Climb, ladder: Ladder, model: Model) -> Minimum:
+        """The ladder, the model and the result are in the tensor's terms."""
+        core, share, data = self.core, self.problem.data.mean_weight, self._data()
+        rules = replace(ladder.rules, ridge=ladder.rules.ridge / share, imputes=False)
+        small = Model(core.lowered(model.factors), _scaled(model.ridge, 1 / share))
+        with core.unfolding.context.activated():
+            end = climb(replace(ladder, data=data, rules=rules), small)
+        self.problem.monitor.ran_compiled |= data.monitor.ran_compiled
+        error, ridge = end.error * math.sqrt(share), _scaled(end.ridge, share)
+        return Minimum(core.lifted(end.factors), (), error, end.reason, end.status, ridge)
+
+    def _data(self) -> Data:
+        problem, share = self.problem, self.problem.data.mean_weight
+        assert problem.route.core_costs
+
+        def noise_ridge(squared_error: float) -> float:
+            return problem.noise_ridge(share * squared_error) / share
+
+        # The user's history holds only errors that were measured on the tensor.
+        costs, quiet = problem.route.core_costs, Monitor()
+        return Data(self.core.unfolding, costs, "newton", False, noise_ridge, quiet, self.lost)
+
+
+def _scaled(ridge: Ridge, gain: float) -> Ridge:
+    return ridge._replace(weight=ridge.weight * gain, plain_error=ridge.plain_error * gain**0.5)
