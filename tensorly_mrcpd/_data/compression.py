@@ -19,15 +19,11 @@ from .._base.backends.interface import Tensor
 from .._base.linalg import Factors, eigenrows, gram, lengths, nonzero, squares, transposed
 from .._base.modes import Modes
 from .._base.placement import for_intermediates
-from .layout import can_widen, compressed_shape, is_small, sketch_width
-from .streamed import Streamed
-from .subspace import Subspace, Wanted, principal_of, sketched
+from .layout import can_widen, compressed_shape, sketch_width
+from .subspace import Subspace, principal_of, sketched
 from .unfolding import LowRank, Unfolding
 
 _CLEAR_GAP = 3.3
-# A thin product waits for memory. So a side's Gram matrix costs no more than a sketch's first two,
-# if the side has at most this many entries in all, and this many for each row of the sketch.
-_GRAM_SIZE, _GRAM_RATIO = 128, 8
 
 
 @dataclass(frozen=True)
@@ -121,36 +117,17 @@ def compress(data: Unfolding, rank: int, rng: np.random.Generator) -> Compressed
 def _sketch(data: Unfolding, rank: int, rng: np.random.Generator) -> Subspace:
     """The short side's leading singular directions, strongest first.
 
-    A second width of them costs far less than a second look. So the sketch starts wide, and is
-    narrowed as soon as its spectrum allows.
+    A second width of them costs far less than a second look. So the sketch is wide, and is then
+    narrowed if its spectrum allows.
     """
     short = data.short_side
     narrow = min(sketch_width(rank), data.size(short))
     wide = narrow * (1 + can_widen(data.size(short), math.prod(data.shape), narrow))
-
-    def wanted(spectrum: np.ndarray) -> int:
-        return narrow if _is_enough(narrow, spectrum, rank, data.eps) else wide
-
-    if isinstance(data, Streamed) and _suits_gram(data, narrow):
-        rotation = _strongest(data.context.cast(data.short_gram()[0]), wanted)
-        return Subspace(conj(rotation), data.contract(short, rotation))
-    # On a small tensor, finding out costs more than the wider products do.
-    narrows_early = wide > narrow and not is_small(data.shape)
-    found = sketched(data, short, wide, rng, wanted if narrows_early else None)
-    rotation = _strongest(gram(found.coefficients), wanted)
+    found = sketched(data, short, wide, rng)
+    spectrum, rotation = eigenrows(gram(found.coefficients))
+    if _is_enough(narrow, to_host(spectrum), rank, data.eps):
+        rotation = rotation[:narrow]
     return Subspace(conj(rotation) @ found.basis, rotation @ found.coefficients)
-
-
-def _strongest(gram_matrix: Tensor, wanted: Wanted) -> Tensor:
-    spectrum, rotation = eigenrows(gram_matrix)
-    return rotation[: wanted(to_host(spectrum))]
-
-
-def _suits_gram(data: Streamed, width: int) -> bool:
-    """A Gram matrix squares the condition number, which single precision cannot afford."""
-    is_narrow = width < data.size(data.short_side) <= min(_GRAM_SIZE, _GRAM_RATIO * width)
-    is_double = data.eps <= float(np.finfo(float).eps)
-    return is_narrow and is_double and data.source.in_memory and not is_small(data.shape)
 
 
 def shows_rank(spectrum: np.ndarray, rank: int) -> bool:

@@ -23,7 +23,7 @@ import tensorly as tl
 from .._base.linalg import Factors, balanced, taken
 from .._base.models import batch_of, largest_change
 from .._data.compression import Compressed
-from .._data.core import Core, corrected_core, widened
+from .._data.core import corrected_core, widened
 from .._data.layout import corrected_shape
 from .._optimize.anderson import Anderson
 from .._optimize.feasible import projected
@@ -52,12 +52,12 @@ def converged_on_cores(
     problem: Problem, compressed: Compressed, climb: Climb, ladder: Ladder, start: Model
 ) -> Minimum:
     """Without a status if it gave up, and with a flaw if the tensor shows one in its gaps."""
-    limits = Soundness(max_degeneracy=ladder.soundness.max_degeneracy)
+    on_core = replace(ladder, soundness=Soundness(max_degeneracy=ladder.soundness.max_degeneracy))
     if not any(ladder.rules.constraints):
-        core = Core(compressed.core, dict(enumerate(compressed.bases)), problem.data.context)
-        searched = StandIn(problem, core, compressed.lost * problem.data.mean_weight)
-        start = searched.climbed(climb, replace(ladder, soundness=limits), start).model
-    on_core = replace(ladder, soundness=limits.allowing(start.factors, "cancellation"))
+        start = StandIn.of_search(problem, compressed).climbed(climb, on_core, start).model
+        # Whatever cancellation the ladder has left is the data's own.
+        allowed = on_core.soundness.allowing(start.factors, "cancellation")
+        on_core = replace(on_core, soundness=allowed)
     corrections = _Corrections(problem, compressed, on_core)
     end = corrections.minimum(start)
     if end.converged and end.ridge.multiple:

@@ -55,7 +55,7 @@ def start_over_gaps(problem: Problem, method: Method, budget: Budget) -> Start:
         if squared_error_of(data, start.factors, problem.start_rules) >= (_FALLEN * error) ** 2:
             break
         model, _, error, *_ = _imputed(problem, start.factors, budget)
-    # The filling is of the model's own rank, so on a small tensor a white residual proves little.
+    # The filling is of the model's own rank, so a white residual proves little.
     if problem.route.converges_first:
         start = start._replace(hints=Hints(), own_flaws=())
     return start._replace(

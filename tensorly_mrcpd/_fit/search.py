@@ -19,7 +19,6 @@ from .._base.budget import Budget
 from .._base.linalg import Factors
 from .._data.compression import shows_rank
 from .._data.streamed import Streamed
-from .._optimize.newton_als import Hints
 from .._optimize.sweep import swept_once
 from .._optimize.updates import Rules
 from .._reduction.method import Method
@@ -68,13 +67,8 @@ def searched(
         is_complete = at_noise_floor and search.gaps_hold_mean and search.shows_rank
         is_complete = is_complete and has_every_direction(compressed, best.factors)
     reduction = min(starts.reductions, key=lambda one: one.error_bound, default=None)
-    # Without a factorisation, a step on large real data costs five sweeps and is seldom found.
-    is_hard = problem.route.passes_are_expensive and not (problem.data.masked or at_noise_floor)
-    hints = Hints(tries_newton=problem.route.costs.uniform.can_factorise or not is_hard)
     plan = planner.plan(method, reduction and reduction.groups)
-    start = Start(
-        starts.lifted(best.factors), plan, reduction, compressed, hints, is_complete=is_complete
-    )
+    start = Start(starts.lifted(best.factors), plan, reduction, compressed, is_complete=is_complete)
     return start.as_easy() if at_noise_floor else start
 
 
@@ -148,10 +142,8 @@ class _Search:
         if self.gaps_hold_mean and self._plan.n_sweeps:
             # The mean in the gaps distorts the minima, so a long search would be wasted.
             size, n_sweeps = min(size, 2), _FEW_SWEEPS
-        # On large real data, every grouping projects poorly, and a second finds nothing new.
-        # Beside compiled sweeps, it would cost as much as all the other starts.
-        regroups = not (problem.route.passes_are_expensive or self._plan.work.is_compiled)
-        others = self._starts.assorted(self.shows_rank or regroups)
+        # Beside compiled sweeps, a second grouping would cost as much as all the other starts.
+        others = self._starts.assorted(self.shows_rank or not self._plan.work.is_compiled)
         models = [*models, *itertools.islice(others, max(size - len(models), 0))]
         rules = replace(problem.start_rules.under(self._ridge()), stride=STRIDE)
         return self._run(models, rules, n_sweeps, math.inf, redraws=True)
@@ -226,9 +218,7 @@ class _Search:
         problem, starts, route = self._problem, self._starts, self._problem.route
         if starts.data.masked:
             return problem.noise_ridge(self._known_error**2) * route.checks_gaps
-        # A large tensor goes on without one, so its start should have none.
-        is_for_least_squares = self.shows_rank and route.passes_are_expensive
-        if self.gaps_hold_mean or is_for_least_squares or not route.checks_cancellation:
+        if self.gaps_hold_mean or not route.checks_cancellation:
             return 0.0
         least = max(least_squared_error(starts.compressed, problem.rank), starts.lost)
         if self.shows_rank and not problem.data.masked:

@@ -11,10 +11,12 @@ from dataclasses import dataclass, replace
 
 from .._base.linalg import Factors
 from .._base.monitor import Monitor
+from .._data.compression import Compressed
 from .._data.core import Core
 from .minimum import Minimum, Model, Ridge
 from .problem import Data, Problem
 from .ridge import Climb, Ladder
+from .route import STRIDE
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,12 @@ class StandIn:
     core: Core
     lost: float
     """What the core's squared errors lack of the filled tensor's."""
+
+    @classmethod
+    def of_search(cls, problem: Problem, compressed: Compressed) -> StandIn:
+        """Its filling has the residual over the share, and so its squares over the share squared."""
+        core = Core(compressed.core, dict(enumerate(compressed.bases)), problem.data.context)
+        return cls(problem, core, compressed.lost * problem.data.mean_weight)
 
     @classmethod
     def at(cls, problem: Problem, core: Core, model: Factors, squared_error: float) -> StandIn:
@@ -35,6 +43,7 @@ class StandIn:
         """The ladder, the model and the result are in the tensor's terms."""
         core, share, data = self.core, self.problem.data.mean_weight, self._data()
         rules = replace(ladder.rules, ridge=ladder.rules.ridge / share, imputes=False)
+        rules = replace(rules, stride=STRIDE) if data.costs.affords_rest else rules
         small = Model(core.lowered(model.factors), _scaled(model.ridge, 1 / share))
         with core.unfolding.context.activated():
             end = climb(replace(ladder, data=data, rules=rules), small)

@@ -38,6 +38,7 @@ def tall_start(problem: Problem, method: Method) -> Start | None:
     start = start._replace(
         factors=lengthened(problem, small, start.factors),
         plan=plan_of_shape(problem, replace(method, groups=start.plan.groups)),
+        compressed=None,
         ridge=start.ridge._replace(weight=0.0),
     ).as_easy()
     if not data.masked:

@@ -41,7 +41,7 @@ class Hints(NamedTuple):
     is_easy: bool = False
     """Whether the last sweep's equations will do for the first step, as under white noise."""
     distance: float = math.inf
-    """From the minimum, if that has been measured on this very tensor."""
+    """From the minimum, if that has been measured."""
     is_near: bool = False
     tries_newton: bool = True
     first_side: int | None = None
@@ -121,6 +121,9 @@ class NewtonALS:
         decrease = before - self.objective
         self.decrease = decrease / n_sweeps
         self.predicted_decrease = abs(self.decrease) if before < math.inf else 0.0
+        if before == math.inf and self.distance < math.inf:
+            # It was measured elsewhere, perhaps on a core. The first sweep has to bear that out.
+            self.distance = max(self.distance, largest_change(old, self.descent.model()))
         if stop.change and not self.has_stepped:
             self._earlier = old
             self._measure_by_sweeps()

@@ -1,4 +1,4 @@
-"""The sketch is as wide as the spectrum asks, and exact where the unfolding is narrow."""
+"""The sketch is as wide as the spectrum asks."""
 
 import numpy as np
 import pytest
@@ -6,29 +6,11 @@ from helpers import RANK, compose, hide, planted
 from numpy.testing import assert_allclose
 
 from tensorly_mrcpd import MRCPD
-from tensorly_mrcpd._data import compression, tiles
+from tensorly_mrcpd._data import compression
 from tensorly_mrcpd._data.source import as_source
 from tensorly_mrcpd._data.streamed import streamed_for
 
 NARROW = (17, 19, 5, 8)
-
-
-@pytest.fixture(autouse=True)
-def nothing_is_small(monkeypatch):
-    monkeypatch.setattr(compression, "is_small", lambda _: False)
-
-
-@pytest.mark.parametrize("kept_bytes", [0, 2**26], ids=["in tiles", "whole"])
-@pytest.mark.parametrize("axes", [(0, 1, 2, 3), (3, 2, 1, 0)])
-@pytest.mark.parametrize("kind", ["normal", "complex"])
-@pytest.mark.parametrize(("true_rank", "width"), [(RANK, 10), (30, 20)])
-def test_the_sketch_is_the_truncated_svd(true_rank, width, kind, axes, kept_bytes, monkeypatch):
-    monkeypatch.setattr(tiles, "_KEPT_BYTES", kept_bytes)
-    tensor = planted(NARROW, true_rank, 0.1, kind=kind)[0].transpose(axes).copy()
-    data = streamed_for(as_source(tensor, None), RANK)
-    sketch = compression.compress(data, RANK, np.random.default_rng(0)).sketch
-    left, values, right = np.linalg.svd(data.to_matrix(), full_matrices=False)
-    assert_allclose(sketch.to_matrix(), (left * values)[:, :width] @ right[:width], atol=1e-10)
 
 
 @pytest.mark.parametrize("kind", ["normal", "complex"])

@@ -81,7 +81,7 @@ def test_a_thousand_of_tensorlys_sweeps_leave_a_converged_fit_alone():
     assert congruence(later.factors, fit.decomposition_.factors) > 0.999
 
 
-@pytest.mark.parametrize("way", ["on disk", "guided by the sketch"])
+@pytest.mark.parametrize("way", ["on disk", "in memory"])
 def test_large_tensors_settle_too(way, monkeypatch, tmp_path):
     tensor = swamp()
     expected = mrcpd(tensor, 4, tol=1e-14)

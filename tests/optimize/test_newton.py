@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from tensorly_mrcpd._data.source import as_source
 from tensorly_mrcpd._data.streamed import streamed_for
-from tensorly_mrcpd._data.unfolding import Dense, LowRank
+from tensorly_mrcpd._data.unfolding import Dense
 from tensorly_mrcpd._optimize.curvature import exact_quadratic, filled_quadratic
 from tensorly_mrcpd._optimize.gauss_newton import Uniform
 from tensorly_mrcpd._optimize.hessian import Hessian
@@ -112,11 +112,3 @@ def test_pair_changes_are_the_pair_products_of_a_steps_first_order(shape, kind):
     found = Uniform(model).pair_changes(np.hstack(step))
     for (_, change), product in zip(found, expected, strict=True):
         assert_allclose(change, product, rtol=1e-6, atol=1e-6)
-
-
-@pytest.mark.parametrize("side", [0, 1])
-def test_a_corrected_sketch_has_the_given_product(side):
-    parts = [f.T for f in draw_factors((6, 7), 2, kind="complex")]
-    rows, product = (f.T for f in draw_factors((6, 7)[:: 1 - 2 * side], 3, 1, "complex"))
-    corrected = LowRank(parts, (6, 7), ((0,), (1,))).corrected([rows] * 2, {1 - side: product})
-    assert_allclose(corrected.contract(side, rows.conj()), product, atol=1e-10)

@@ -1,0 +1,171 @@
+"""A fit that converges on cores reads the tensor seldom, and ends where one on the tensor does."""
+
+import numpy as np
+import pytest
+import tensorly as tl
+from helpers import add_noise, compose, congruence, draw_factors, error, hide, host, planted
+from tensorly import datasets
+
+from tensorly_mrcpd import MRCPD, mrcpd
+from tensorly_mrcpd._fit import corrections, finish, route
+from tensorly_mrcpd._optimize.updates import Rules
+
+PINES = np.ascontiguousarray(datasets.load_indian_pines().tensor[::3, ::3, ::4])
+SCATTERED, FIBRES = hide(PINES.shape, 0.2), hide((*PINES.shape[:2], 1), 0.2)
+
+
+@pytest.fixture
+def ends(monkeypatch):
+    """Lets small tensors count as large, and lists how their corrections ended."""
+    found = []
+
+    def converged_on_cores(*arguments):
+        found.append(corrections.converged_on_cores(*arguments))
+        return found[-1]
+
+    monkeypatch.setattr(route, "is_small", lambda _: False)
+    monkeypatch.setattr(route, "_CORE_SPEED_UP", 0)
+    monkeypatch.setattr(route, "_CORRECTION_IS_WORTH", np.inf)
+    monkeypatch.setattr(finish, "converged_on_cores", converged_on_cores)
+    return found
+
+
+def too_many_components(kind="normal", shape=(24, 22, 20, 6)):
+    """For a fit at rank 3: no gap in the spectrum, and a residual that is far from white."""
+    weights = np.geomspace(1, 0.3, 12)
+    return add_noise(compose(draw_factors(shape, 12, kind=kind), weights), 0.1)
+
+
+def assert_stays(tensor, fit, **options):
+    """Newton steps on the tensor itself, under the penalty that the report names."""
+    model, penalty = fit.decomposition_, max(fit.report_.penalty, options.pop("l2_reg", 0))
+    later = mrcpd(tensor, model.rank, 200, model, tol=1e-13, l2_reg=penalty, **options)
+    assert fit.report_.reason == "settled"
+    assert congruence(list(map(host, later.factors)), model.factors) > 0.9995
+
+
+@pytest.mark.parametrize("rank", [3, 6])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"mask": SCATTERED},
+        {"mask": FIBRES},
+        {"mask": SCATTERED * np.linspace(0.5, 1, 50)},
+        {"mask": SCATTERED, "l2_reg": 1e3},
+        {"constraint": "nonnegative"},
+        {"constraint": {0: "nonnegative"}},
+    ],
+    ids=["plain", "scattered", "fibres", "weights", "l2_reg", "nonnegative", "one nonnegative"],
+)
+def test_what_settles_on_cores_stays_on_the_tensor(ends, either_code, options, rank):
+    fit = MRCPD(rank, 1000, **options).fit(PINES)
+    assert [(end.status, end.flaw) for end in ends] == [("settled", None)]
+    assert not fit.report_.degenerate
+    assert_stays(PINES, fit, **options)
+
+
+@pytest.mark.parametrize("mask", [None, hide((24, 22, 20, 6), 0.2)], ids=["complete", "masked"])
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_other_types_settle_too(ends, dtype, mask):
+    tensor = too_many_components("complex" if dtype == np.complex128 else "normal")
+    fit = MRCPD(3, mask=mask).fit(tensor.astype(dtype))
+    assert [end.status for end in ends] == ["settled"]
+    assert_stays(tensor, fit, mask=mask)
+
+
+@pytest.mark.parametrize("is_masked", [False, True])
+def test_every_backend_and_placement_finds_the_same_model(
+    ends, eager_backend, on_device, is_masked
+):
+    tensor = too_many_components(shape=(40, 14, 12, 6))
+    mask = tl.tensor(1.0 * hide(tensor.shape, 0.2)) if is_masked else None
+    fit = MRCPD(3, mask=mask).fit(tl.tensor(tensor))
+    assert [end.status for end in ends] == ["settled"]
+    assert_stays(tl.tensor(tensor), fit, mask=mask)
+
+
+def test_a_tensor_that_needs_the_ridge_is_read_as_seldom_from_a_file(tmp_path):
+    tensor = np.ascontiguousarray(datasets.load_indian_pines().tensor[:, :, ::3])
+    np.save(tmp_path / "x.npy", tensor)
+    mapped = np.load(tmp_path / "x.npy", mmap_mode="r")
+    in_memory, on_disk = (MRCPD(8).fit(one).report_ for one in (tensor, mapped))
+    assert (in_memory.reason, in_memory.penalty > 0) == ("settled", True)
+    assert on_disk.passes == in_memory.passes <= 25
+    assert on_disk.error == pytest.approx(in_memory.error, rel=1e-6)
+
+
+def test_dask_is_read_as_seldom(ends, array_code):
+    array = pytest.importorskip("dask.array")
+    tensor = too_many_components()
+    whole, lazy = (MRCPD(3).fit(one).report_ for one in (tensor, array.from_array(tensor, 12)))
+    assert [end.status for end in ends] == ["settled"] * 2
+    assert (lazy.passes, lazy.error) == (whole.passes, pytest.approx(whole.error))
+
+
+def test_a_callback_and_the_errors_speak_of_the_tensor_itself(ends):
+    seen = []
+
+    def callback(model, reported):
+        seen.append((error(PINES, model, SCATTERED), reported))
+
+    fit = MRCPD(5, 7, tol=0, mask=SCATTERED, callback=callback).fit(PINES)
+    measured, reported = np.array(seen).T
+    assert len(ends) == 1
+    assert (len(fit.errors_), len(seen)) == (7, 8)
+    assert list(reported[1:]) == pytest.approx(fit.errors_)
+    assert fit.report_.error == pytest.approx(measured[-1], rel=1e-9)
+
+
+def test_the_ridge_is_the_lightest_that_the_tensor_allows(ends, monkeypatch):
+    """Even if the search's core asks for more."""
+    expected = MRCPD(4).fit(PINES).report_
+    monkeypatch.setattr(finish, "FIRST_RIDGE", finish.FIRST_RIDGE._replace(multiple=300))
+    assert ends[0].ridge.multiple < 300
+    assert MRCPD(4).fit(PINES).report_.penalty == pytest.approx(expected.penalty, rel=0.1)
+
+
+def test_least_squares_keeps_no_ridge_where_its_minimum_is_sound(ends):
+    assert MRCPD(3).fit(too_many_components()).report_.penalty == 0
+    assert ends
+
+
+def test_rows_are_solved_on_the_tensor_once_corrections_stall(ends, monkeypatch):
+    monkeypatch.setattr(corrections._Course, "has_stalled", True)
+    fit = MRCPD(5, mask=FIBRES).fit(PINES)
+    assert [end.status for end in ends] == [None]
+    assert_stays(PINES, fit, mask=FIBRES)
+
+
+def test_a_core_that_misleads_costs_passes_but_not_the_answer(ends, monkeypatch):
+    def reversed_slopes(compressed, bases, model, residuals):
+        wrong = {side: -30 * rows for side, rows in residuals.items()}
+        return original(compressed, bases, model, wrong)
+
+    original = corrections.corrected_core
+    monkeypatch.setattr(corrections, "corrected_core", reversed_slopes)
+    fit = MRCPD(3, 1000).fit(tensor := too_many_components())
+    assert [end.status for end in ends] == [None]
+    assert_stays(tensor, fit)
+
+
+@pytest.mark.parametrize("mask", [None, hide((24, 22, 20), 0.4)], ids=["complete", "masked"])
+@pytest.mark.parametrize("rank", [3, 5])
+def test_exact_data_get_all_their_digits(ends, rank, mask):
+    tensor = planted((24, 22, 20), kind="positive")[0]
+    assert error(tensor, mrcpd(tensor, rank, mask=mask), True if mask is None else mask) < 1e-10
+
+
+def test_a_step_that_only_undoes_the_sweep_is_no_sign_of_rest():
+    start, swept = ([f.T for f in draw_factors(seed=seed)] for seed in (0, 1))
+    step = corrections._Swept(start, swept, 0.1)
+    course, _ = corrections._Course().after(step, start, Rules.free(4))
+    assert course.distance > 0.5
+
+
+@pytest.mark.parametrize(
+    ("lengths", "distance"),
+    [((0.1, 0.01, 0.001), 0.001), ((0.1, 0.08, 0.008), 0.032), ((0.001, 0.002), 0.018)],
+)
+def test_one_short_step_after_slow_ones_is_not_trusted(lengths, distance):
+    assert corrections._Course(lengths=lengths).distance == pytest.approx(distance)
