@@ -112,18 +112,18 @@ class _Corrections:
         self._problem, self._compressed, self._ladder = problem, compressed, ladder
 
     def minimum(self, start: Model) -> Minimum:
-        data, course, ridge = self._problem.data, _Course(), start.ridge
+        data, course, (_, ridge, hints, _) = self._problem.data, _Course(), start
         swept = self._swept(start.factors, ridge)
         # A core knows its error only as a difference of energies, which a nearly exact fit spoils.
         while swept.squared_error > math.sqrt(data.context.eps):
-            end = self._on_new_core(swept, ridge)
-            has_climbed, ridge = end.ridge.multiple != ridge.multiple, end.ridge
+            end = self._on_new_core(swept, ridge, hints)
+            has_climbed, ridge, hints = end.ridge.multiple != ridge.multiple, end.ridge, end.hints
             course = _Course() if has_climbed else course
             course, guess = course.after(swept, end.factors, self._ladder.rules)
             status = None if has_climbed else self._status(swept, end, course)
             if status or self._ladder.budget.is_spent:
-                is_settled = status == "settled"
-                hints = Hints(distance=course.distance) if is_settled else Hints(tries_newton=False)
+                distance = course.distance if status == "settled" else math.inf
+                hints = hints._replace(distance=distance, tries_newton=status in ("settled", None))
                 return Minimum(guess, (), end.error, status or "limit", status, ridge, hints)
             if (data.masked and course.has_stalled) or not (
                 new := self._below(swept, guess, ridge)
@@ -165,7 +165,7 @@ class _Corrections:
         problem.monitor.note(math.sqrt(squared_error))
         return _Swept(start, balanced(taken(batch, 0)), float(squared_error))
 
-    def _on_new_core(self, swept: _Swept, ridge: Ridge) -> Minimum:
+    def _on_new_core(self, swept: _Swept, ridge: Ridge, hints: Hints) -> Minimum:
         problem, compressed, ladder = self._problem, self._compressed, self._ladder
         shape = corrected_shape(problem.data.shape, problem.rank, ladder.rules.whole_modes)
         bases = {
@@ -179,7 +179,7 @@ class _Corrections:
         self._stand_in = StandIn.at(problem, core, swept.factors, swept.squared_error)
         ridge = ridge._replace(weight=ridge.multiple * problem.noise_ridge(swept.squared_error))
         closely = replace(ladder, policy=replace(ladder.policy, distance=_ON_CORE))
-        return self._stand_in.climbed(stabilized, closely, Model(swept.factors, ridge))
+        return self._stand_in.climbed(stabilized, closely, Model(swept.factors, ridge, hints))
 
     def _status(self, swept: _Swept, end: Minimum, course: _Course) -> Reason | None:
         before = self._objective(swept.factors, swept.squared_error, end.ridge)

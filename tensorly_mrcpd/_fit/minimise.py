@@ -56,7 +56,7 @@ def minimise(
         if policy.linesearch and index > 5 and index % 2 == 0:
             method.leap(math.sqrt(index))
         factors = method.descent.model()
-        error = math.sqrt(data.lost + method.descent.squared_errors[0])
+        error = math.sqrt(data.overall(method.descent.squared_errors[0]))
         if (observer or pace.is_check_due) and flaws.rejects(factors, error):
             status, reason = None, "unsound"
             break
@@ -106,7 +106,7 @@ def _with_weight(data: Data, model: Model, rules: Rules) -> Ridge:
 
 
 def _tied(data: Data, ridge: Ridge, squared_error: float) -> Ridge:
-    return ridge._replace(weight=ridge.multiple * data.noise_ridge(data.lost + squared_error))
+    return ridge._replace(weight=ridge.multiple * data.noise_ridge(data.overall(squared_error)))
 
 
 def _retied(data: Data, method: NewtonALS, rules: Rules, ridge: Ridge) -> Ridge:

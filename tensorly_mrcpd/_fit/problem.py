@@ -42,6 +42,10 @@ class Data(NamedTuple):
     lost: float = 0.0
     """The energy that it lacks of the user's tensor."""
 
+    def overall(self, squared_error: float) -> float:
+        """What a model's squared error would be on the user's tensor."""
+        return max(self.lost + squared_error, 0.0)
+
     def spares_passes(self, policy: Policy, hints: Hints) -> bool:
         """Whether sweeps share products with each other, and with the Newton step between them."""
         is_worth_it = self.passes_are_expensive and not self.costs.is_compiled

@@ -229,6 +229,8 @@ def _corrected(work: Work, mask: Mask, rules: Rules, storage: Storage) -> Work |
     is_cheap = _CORE_SPEED_UP * core.sweep() <= work.sweep()
     is_cheap &= work.correction_by_sweep() <= _CORRECTION_IS_WORTH * work.sweep()
     is_barred = not rules.is_smooth or (mask.mean_weight < 1 and is_small(work.shape))
+    # Neither a core nor an imputing sweep would show that a thin slice lags.
+    is_barred |= work.imputes and mask.evenness < _LEAST_EVENNESS
     return core if is_cheap and not is_barred else None
 
 

@@ -13,6 +13,7 @@ from .._base.linalg import Factors
 from .._base.monitor import Monitor
 from .._data.compression import Compressed
 from .._data.core import Core
+from .._optimize.newton_als import Hints
 from .minimum import Minimum, Model, Ridge
 from .problem import Data, Problem
 from .ridge import Climb, Ladder
@@ -24,11 +25,11 @@ class StandIn:
     problem: Problem
     core: Core
     lost: float
-    """What the core's squared errors lack of the filled tensor's."""
+    """What the core's squared errors lack of the tensor's. A poor filling makes it negative."""
 
     @classmethod
     def of_search(cls, problem: Problem, compressed: Compressed) -> StandIn:
-        """Its filling has the residual over the share, and so its squares over the share squared."""
+        """A filling has the residual over the share, and so its squares over that twice."""
         core = Core(compressed.core, dict(enumerate(compressed.bases)), problem.data.context)
         return cls(problem, core, compressed.lost * problem.data.mean_weight)
 
@@ -37,19 +38,20 @@ class StandIn:
         """One that gives this model its true error."""
         with core.unfolding.context.activated():
             on_core = core.unfolding.error_of(core.lowered(model)) ** 2
-        return cls(problem, core, max(squared_error / problem.data.mean_weight - on_core, 0.0))
+        return cls(problem, core, squared_error / problem.data.mean_weight - on_core)
 
     def climbed(self, climb: Climb, ladder: Ladder, model: Model) -> Minimum:
         """The ladder, the model and the result are in the tensor's terms."""
         core, share, data = self.core, self.problem.data.mean_weight, self._data()
         rules = replace(ladder.rules, ridge=ladder.rules.ridge / share, imputes=False)
         rules = replace(rules, stride=STRIDE) if data.costs.affords_rest else rules
-        small = Model(core.lowered(model.factors), _scaled(model.ridge, 1 / share))
+        small = Model(core.lowered(model.factors), _scaled(model.ridge, 1 / share), _lasting(model))
         with core.unfolding.context.activated():
             end = climb(replace(ladder, data=data, rules=rules), small)
         self.problem.monitor.ran_compiled |= data.monitor.ran_compiled
         error, ridge = end.error * math.sqrt(share), _scaled(end.ridge, share)
-        return Minimum(core.lifted(end.factors), (), error, end.reason, end.status, ridge)
+        factors, hints = core.lifted(end.factors), _lasting(end.model)
+        return Minimum(factors, (), error, end.reason, end.status, ridge, hints)
 
     def _data(self) -> Data:
         problem, share = self.problem, self.problem.data.mean_weight
@@ -61,6 +63,11 @@ class StandIn:
         # The user's history holds only errors that were measured on the tensor.
         costs, quiet = problem.route.core_costs, Monitor()
         return Data(self.core.unfolding, costs, "newton", False, noise_ridge, quiet, self.lost)
+
+
+def _lasting(model: Model) -> Hints:
+    """A valley is as slow on the next core, which a short descent there would not show."""
+    return Hints(slowness=model.hints.slowness)
 
 
 def _scaled(ridge: Ridge, gain: float) -> Ridge:

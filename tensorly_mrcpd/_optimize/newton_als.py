@@ -46,6 +46,8 @@ class Hints(NamedTuple):
     tries_newton: bool = True
     first_side: int | None = None
     """The side to sweep first, if its factors are rougher than the other's."""
+    slowness: float = 0.0
+    """As far as sweeps have shown it; see `rest`."""
 
 
 class Iteration(NamedTuple):
@@ -84,7 +86,7 @@ class NewtonALS:
         self.has_stepped = False
         self.has_quadratic = descent.sweeper.rules.is_smooth and curvature != "none"
         self.tries_newton = hints.tries_newton and self.has_quadratic
-        self._slowness = Slowness()
+        self._slowness = Slowness.after_descent(hints.slowness)
         self._earlier: Factors | None = None
         """The model before the last run."""
         self._costs, self._budget, self._newton = costs, budget, Newton(budget)
@@ -111,7 +113,7 @@ class NewtonALS:
     def hints(self, is_settled: bool) -> Hints:
         """For a run that goes on from here."""
         distance = self.distance if is_settled and self._is_verified else math.inf
-        return Hints(False, distance, self.is_near, self.tries_newton)
+        return Hints(False, distance, self.is_near, self.tries_newton, None, self._slowness.shown)
 
     def advance(self, stop: Stop = ONE_SWEEP) -> Iteration:
         """Make one iteration: from the end of a Newton step if there is one, or else by sweeps."""

@@ -28,6 +28,11 @@ class Slowness(NamedTuple):
     change: float = math.inf
     """How far a sweep moved any vector there."""
 
+    @classmethod
+    def after_descent(cls, shown: float) -> Slowness:
+        """What an earlier descent has shown may only make a new one more careful."""
+        return cls(shown if _MARGIN * shown > _UNTIL_SHOWN else 0.0)
+
     @property
     def assumed(self) -> float:
         return min(max(_MARGIN * self.shown, _LEAST), _MOST) if self.shown else _UNTIL_SHOWN
