@@ -126,9 +126,7 @@ class _Refitter:
 
 def _best_fit(part: Problem, start: Factors, searches: bool) -> Minimum:
     with part.data.context.activated():
-        ladder = Ladder(
-            part.to_minimise, part.rng, part.rules, _FOR_DIGITS, part.new_budget(), UNCHECKED
-        )
+        ladder = Ladder.on_tensor(part, part.rules, _FOR_DIGITS, part.new_budget(), UNCHECKED)
         ends = [past_saddle(ladder, Model(start)), *([default_fit(part)] if searches else [])]
         paid = [float(penalties([f[None] for f in end.factors], part.rules)[0]) for end in ends]
     return ends[int(np.argmin([end.error**2 + cost for end, cost in zip(ends, paid, strict=True)]))]

@@ -27,9 +27,12 @@ Index = tuple[slice, ...]
 _KEPT_BYTES = 2**26
 # A device pays for each tile with a dozen launches, and gains nothing from a cache.
 _KEPT_BYTES_ON_DEVICE = 2**30
-# A tile is a sixteenth of the tensor, within these numbers of entries.
+# A tile is a sixteenth of the tensor, within these numbers of entries. The allocator would take
+# each copy of a larger one from the system anew, which doubles the time of a pass with a filling.
 _TILES_PER_TENSOR = 16
-_MIN_TILE, _MAX_TILE = 2**10, 2**22
+_MIN_TILE, _MAX_TILE = 2**10, 2**21
+# A stored chunk of more entries is split.
+_MAX_CHUNK = 2**24
 # Wide tiles are read in long runs; some height keeps the sums over tiles cheap.
 _TILE_ASPECT = 16
 
@@ -232,7 +235,7 @@ def local_tiles(source: Source, reader: Reader) -> Tiles:
 
 def _chunk(source: Source) -> Sequence[int]:
     """The least block to read: a stored chunk, unless that is too large to hold."""
-    is_huge = math.prod(source.chunk) > min(4 * _MAX_TILE, math.prod(source.shape) // 2)
+    is_huge = math.prod(source.chunk) > min(_MAX_CHUNK, math.prod(source.shape) // 2)
     return (1,) * len(source.shape) if is_huge else source.chunk
 
 

@@ -8,18 +8,21 @@
 
 Each core has the tensor's own slopes, so the two agree on where a model stays. Under a mask it is
 of the model plus the observed residual over the observed share, and so has the curvature of gaps
-that are spread evenly. Where they are far from that, corrections stall, and give up.
+that are spread evenly. Where they are far from that, corrections stall and give up. So they do for
+components that fit only noise, of which a sketch knows nothing.
 """
 
 from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import tensorly as tl
 
+from .._base.backends.interface import Tensor
 from .._base.linalg import Factors, balanced, taken
 from .._base.models import batch_of, largest_change
 from .._data.compression import Compressed
@@ -29,10 +32,9 @@ from .._optimize.anderson import Anderson
 from .._optimize.feasible import projected
 from .._optimize.newton_als import NEGLIGIBLE, Hints
 from .._optimize.sweep import Sweeper, penalties
-from .._optimize.updates import Rules
 from .minimum import Minimum, Model, Ridge
 from .problem import Problem
-from .ridge import Climb, Ladder, lightened, stabilized
+from .ridge import FIRST_RIDGE, Climb, Ladder, from_ridge, lightened, stabilized
 from .soundness import Soundness
 from .stand_in import StandIn
 from .stopping import SETTLED_DISTANCE, Reason
@@ -44,20 +46,26 @@ _SLACK = 1e-6
 # One short step may be luck, and the shortest are only the core's error. So the ratio of one step
 # to the last is taken to lie between these.
 _FASTEST, _SLOWEST = 0.5, 0.9
-# A step that loses gets this many trials. Under a mask, so many in a row must halve in length.
+# A step that loses gets this many trials. So many steps in a row must halve in length.
 _N_TRIALS, _PATIENCE = 3, 8
 
 
 def converged_on_cores(
-    problem: Problem, compressed: Compressed, climb: Climb, ladder: Ladder, start: Model
+    problem: Problem, compressed: Compressed, climb: Climb, ladder: Ladder, factors: Factors
 ) -> Minimum:
     """Without a status if it gave up, and with a flaw if the tensor shows one in its gaps."""
     on_core = replace(ladder, soundness=Soundness(max_degeneracy=ladder.soundness.max_degeneracy))
-    if not any(ladder.rules.constraints):
-        start = StandIn.of_search(problem, compressed).climbed(climb, on_core, start).model
+    # Without a factorisation, a Newton step on complete real data is costly and seldom found.
+    hints = Hints(tries_newton=problem.route.costs.can_settle or problem.data.masked)
+    start = Model(factors, FIRST_RIDGE if climb is from_ridge else Ridge(), hints)
+    if not ladder.rules.whole_modes:
+        end = StandIn.of_search(problem, compressed).climbed(climb, on_core, start)
+        # This core's errors are too rough to tell what the ridge costs.
+        start = end.model._replace(ridge=end.ridge._replace(plain_error=math.inf))
         # Whatever cancellation the ladder has left is the data's own.
-        allowed = on_core.soundness.allowing(start.factors, "cancellation")
-        on_core = replace(on_core, soundness=allowed)
+        on_core = replace(
+            on_core, soundness=on_core.soundness.allowing(end.factors, "cancellation")
+        )
     corrections = _Corrections(problem, compressed, on_core)
     end = corrections.minimum(start)
     if end.converged and end.ridge.multiple:
@@ -73,22 +81,21 @@ class _Swept(NamedTuple):
     factors: Factors
     squared_error: float
 
-    def as_end(self, ridge: Ridge) -> Minimum:
-        return Minimum(self.factors, (), math.sqrt(self.squared_error), "limit", None, ridge)
-
 
 class _Course(NamedTuple):
     """The steps so far under one multiple of the ridge."""
 
     history: Anderson = Anderson()
     lengths: tuple[float, ...] = ()
+    guess: Sequence[Tensor] = ()
+    """Where the last one leads."""
 
-    def after(self, swept: _Swept, end: Factors, rules: Rules) -> tuple[_Course, Factors]:
-        """With the model to go on from. A core that only undoes the sweep has made a step too."""
+    def after(self, swept: _Swept, end: Factors) -> _Course:
+        """A core that only undoes the sweep has made a step too."""
         history = self.history.after(swept.start, end)
-        guess = projected(history.extrapolated(end), rules.constraints)
+        guess = history.extrapolated(end)
         length = max(largest_change(one, guess) for one in (swept.start, swept.factors))
-        return _Course(history, (*self.lengths, length)), guess
+        return _Course(history, (*self.lengths, length), guess)
 
     @property
     def distance(self) -> float:
@@ -112,25 +119,22 @@ class _Corrections:
         self._problem, self._compressed, self._ladder = problem, compressed, ladder
 
     def minimum(self, start: Model) -> Minimum:
-        data, course, (_, ridge, hints, _) = self._problem.data, _Course(), start
+        data, course, ridge, hints = self._problem.data, _Course(), start.ridge, start.hints
         swept = self._swept(start.factors, ridge)
         # A core knows its error only as a difference of energies, which a nearly exact fit spoils.
         while swept.squared_error > math.sqrt(data.context.eps):
             end = self._on_new_core(swept, ridge, hints)
             has_climbed, ridge, hints = end.ridge.multiple != ridge.multiple, end.ridge, end.hints
-            course = _Course() if has_climbed else course
-            course, guess = course.after(swept, end.factors, self._ladder.rules)
+            course = (_Course() if has_climbed else course).after(swept, end.factors)
+            guess = projected(list(course.guess), self._ladder.rules.constraints)
             status = None if has_climbed else self._status(swept, end, course)
             if status or self._ladder.budget.is_spent:
-                distance = course.distance if status == "settled" else math.inf
-                hints = hints._replace(distance=distance, tries_newton=status in ("settled", None))
-                return Minimum(guess, (), end.error, status or "limit", status, ridge, hints)
-            if (data.masked and course.has_stalled) or not (
-                new := self._below(swept, guess, ridge)
-            ):
+                return _ended(end._replace(factors=guess), status, course.distance)
+            if course.has_stalled or not (lower := self._below(swept, guess, ridge)):
                 break
-            swept = new
-        return swept.as_end(ridge)
+            swept = lower
+        error = math.sqrt(swept.squared_error)
+        return Minimum(swept.factors, (), error, "limit", None, ridge, hints)
 
     def under_lightest_ridge(self, end: Minimum) -> Minimum:
         """The ridge was chosen on a rougher core than the last, which may do with less."""
@@ -191,3 +195,12 @@ class _Corrections:
     def _objective(self, model: Factors, squared_error: float, ridge: Ridge) -> float:
         rules = self._ladder.rules.under(ridge.weight)
         return squared_error + float(penalties(batch_of(model), rules)[0])
+
+
+def _ended(end: Minimum, status: Reason | None, distance: float) -> Minimum:
+    """What a core has found flat or diverging, Newton steps on the tensor would not settle."""
+    hints = end.hints._replace(
+        distance=distance if status == "settled" else math.inf,
+        tries_newton=end.hints.tries_newton and status in ("settled", None),
+    )
+    return end._replace(reason=status or "limit", status=status, hints=hints)

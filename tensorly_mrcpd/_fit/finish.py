@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from .._base.budget import Budget
 from .._base.linalg import Factors
 from .._optimize.feasible import projected, within_radii
@@ -27,15 +29,9 @@ def converged(problem: Problem, start: Start, budget: Budget) -> Start:
     # However long the search was, its model is of little use before it has settled.
     budget.keep(1 / 2)
     policy = as_asked(problem.schedule).hidden
-    ladder = Ladder(
-        problem.to_minimise,
-        problem.rng,
-        problem.striding_rules,
-        policy,
-        budget,
-        Soundness.of(problem),
-    )
-    climb = from_ridge if route.checks_cancellation and ladder.rules.is_smooth else stabilized
+    rules, soundness = problem.striding_rules, Soundness.of(problem)
+    ladder = Ladder.on_tensor(problem, rules, policy, budget, soundness)
+    climb = from_ridge if route.checks_cancellation and rules.is_smooth else stabilized
     with problem.monitor.stage("converge") as stage:
         end = _climbed(problem, climb, ladder, start)
         stage.error = end.error
@@ -62,16 +58,8 @@ def refined(
             end = Minimum(start.factors, (), error, status or "limit", status)
         else:
             soundness = _soundness_from(problem, start)
-            ladder = Ladder(
-                problem.to_minimise,
-                problem.rng,
-                rules,
-                as_asked(schedule),
-                budget,
-                soundness,
-                observe,
-            )
-            end = past_saddle(ladder, start.model)
+            ladder = Ladder.on_tensor(problem, rules, as_asked(schedule), budget, soundness)
+            end = past_saddle(replace(ladder, observer=observe), start.model)
         stage.error = end.error
     return end._replace(factors=tidied(end.factors))
 
@@ -94,13 +82,15 @@ def past_saddle(ladder: Ladder, model: Model) -> Minimum:
 
 def _climbed(problem: Problem, climb: Climb, ladder: Ladder, start: Start) -> Minimum:
     """On cores if that pays, and on the tensor itself for what they cannot do."""
-    model = start.model._replace(ridge=FIRST_RIDGE) if climb is from_ridge else start.model
-    if problem.route.core_costs and start.compressed:
-        end = converged_on_cores(problem, start.compressed, climb, ladder, model)
-        if not end.flaw and (end.status or ladder.budget.is_spent):
-            return end
-        model = model if end.flaw else end.model
-    return climb(ladder, model)
+    if not (problem.route.core_costs and start.compressed):
+        return climb(ladder, start.model)
+    end = converged_on_cores(problem, start.compressed, climb, ladder, start.factors)
+    if end.flaw:
+        return climb(ladder, start.model)
+    if end.status or ladder.budget.is_spent:
+        return end
+    # Under any other multiple, the cores have already shown whether the first can be dropped.
+    return (climb if end.ridge.multiple == FIRST_RIDGE.multiple else stabilized)(ladder, end.model)
 
 
 def _soundness_from(problem: Problem, start: Start) -> Soundness:

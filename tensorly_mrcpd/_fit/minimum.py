@@ -23,6 +23,9 @@ class Ridge(NamedTuple):
     plain_error: float = math.inf
     """The lowest error that was seen without it, or under a lighter one."""
 
+    def beside(self, lighter_error: float) -> Ridge:
+        return self._replace(plain_error=min(self.plain_error, lighter_error))
+
 
 class Model(NamedTuple):
     """Factors to go on from, and all that is known of them."""

@@ -21,7 +21,7 @@ from .._optimize.updates import Rules
 from .minimise import Observer, minimise
 from .minimum import Minimum, Model, Ridge
 from .policy import Policy
-from .problem import Data
+from .problem import Data, Problem
 from .revival import revived, vanished
 from .soundness import UNCHECKED, Soundness
 
@@ -48,6 +48,12 @@ class Ladder:
     soundness: Soundness
     observer: Observer | None = None
 
+    @classmethod
+    def on_tensor(
+        cls, problem: Problem, rules: Rules, policy: Policy, budget: Budget, soundness: Soundness
+    ) -> Ladder:
+        return cls(problem.to_minimise, problem.rng, rules, policy, budget, soundness)
+
     def minimum(self, model: Model, soundness: Soundness) -> Minimum:
         data, rules = self.data, self.rules
         return minimise(data, model, rules, self.policy, self.budget, soundness, self.observer)
@@ -63,8 +69,7 @@ def from_ridge(ladder: Ladder, start: Model) -> Minimum:
     """Descend under the first multiple and then drop it, so that nothing chases a divergence."""
     # This minimum may not be the last, so a rough measure of the distance will do.
     roughly = replace(ladder.policy, verifies=ladder.data.costs.masked is None)
-    start = start if start.ridge.multiple else start._replace(ridge=FIRST_RIDGE)
-    end = stabilized(ladder, start, first_policy=roughly)
+    end = stabilized(ladder, start._replace(ridge=FIRST_RIDGE), first_policy=roughly)
     if end.status == "settled" and end.ridge.cause == "unreached":
         end = _released(ladder, ladder.soundness, end)
     if end.status != "settled" or end.hints.distance < math.inf:
@@ -99,7 +104,7 @@ def lightened(ladder: Ladder, start: Model) -> Minimum:
         ridge = end.ridge._replace(multiple=multiple, weight=0.0)
         lighter = _rung(ladder, Model(end.factors, ridge))
         if lighter.flaw or not lighter.converged:
-            return end
+            return end._replace(ridge=end.ridge.beside(lighter.error))
         end = lighter
     return _released(ladder, ladder.soundness, end)
 
@@ -143,8 +148,8 @@ def _released(ladder: Ladder, soundness: Soundness, end: Minimum) -> Minimum:
     hidden = replace(ladder, policy=ladder.policy.hidden, observer=None)
     plain = hidden.minimum(_without_ridge(ladder, end), soundness)
     if plain.flaw or not plain.converged:
-        cause, plain_error = plain.flaw or end.ridge.cause, min(plain.error, end.ridge.plain_error)
-        return end._replace(ridge=end.ridge._replace(cause=cause, plain_error=plain_error))
+        ridge = end.ridge.beside(plain.error)._replace(cause=plain.flaw or end.ridge.cause)
+        return end._replace(ridge=ridge)
     if not ladder.policy.is_shown:
         return plain
     return ladder.minimum(plain.model._replace(errors=end.errors), UNCHECKED)

@@ -104,6 +104,7 @@ class Route:
     costs: Costs
     core_costs: Costs | None
     """Of the cores on which the fit converges, unless it does so on the tensor itself."""
+    core_curvature: Curvature
     work: Work
 
 
@@ -138,6 +139,7 @@ def choose_route(
         budget=budget,
         costs=costs,
         core_costs=core_costs,
+        core_curvature=_curvature(core, Mask()) if core else "none",
         work=work,
     )
 

@@ -15,6 +15,7 @@ import tensorly as tl
 
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
+from .._base.backends.numpy import HOST
 from .._base.linalg import Factors, nonzero, taken
 from .._base.models import batch_of, degeneracy
 from .._data.streamed import Streamed
@@ -30,6 +31,7 @@ _MAX_PEAK = 3.0
 _LEEWAY = 1.25
 # A flaw gets this many checks to start shrinking, counted from the last fall of the error.
 _N_CHECKS, _ERROR_FALLEN = 3, 0.95
+_ENTRIES_AT_ONCE = 2**18
 
 
 class Soundness(NamedTuple):
@@ -84,21 +86,22 @@ class Soundness(NamedTuple):
         )
 
     def _peak(self, model: Factors) -> float:
-        """Exact if it is over the limit. A bound usually spares the pass."""
+        """Exact if it is over the limit. A bound usually spares the work."""
         assert self.data is not None
         left, right = merged_sides(model, self.data.sides)
         rows, columns = _bounds_by_side(left, right)
         bound = float(rows.max() * columns.max())
         if bound <= self.max_peak:
             return bound
-        if not self.data.is_resident:
+        if self.data.source.is_dask or self.data.source.context.backend != HOST:
             return self.data.peak(model)
         # Few rows and columns can reach the limit at all.
         left, right = (
             left[:, rows * columns.max() > self.max_peak],
             right[:, columns * rows.max() > self.max_peak],
         )
-        return float(abs(left.T @ right).max())
+        parts = np.array_split(left.T, 1 + left.shape[1] * right.shape[1] // _ENTRIES_AT_ONCE)
+        return float(max(abs(part @ right).max(initial=0.0) for part in parts))
 
     def _has_noisy_row(self, sweeper: Sweeper, end: Minimum) -> bool:
         """Whether noise decides a row of which something is observed."""

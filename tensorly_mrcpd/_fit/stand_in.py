@@ -61,13 +61,13 @@ class StandIn:
             return problem.noise_ridge(share * squared_error) / share
 
         # The user's history holds only errors that were measured on the tensor.
-        costs, quiet = problem.route.core_costs, Monitor()
-        return Data(self.core.unfolding, costs, "newton", False, noise_ridge, quiet, self.lost)
+        costs, curvature, quiet = problem.route.core_costs, problem.route.core_curvature, Monitor()
+        return Data(self.core.unfolding, costs, curvature, False, noise_ridge, quiet, self.lost)
 
 
 def _lasting(model: Model) -> Hints:
-    """A valley is as slow on the next core, which a short descent there would not show."""
-    return Hints(slowness=model.hints.slowness)
+    """On the next core a valley is as slow, and Newton steps are as hard to find."""
+    return Hints(tries_newton=model.hints.tries_newton, slowness=model.hints.slowness)
 
 
 def _scaled(ridge: Ridge, gain: float) -> Ridge:

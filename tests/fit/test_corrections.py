@@ -7,8 +7,7 @@ from helpers import add_noise, compose, congruence, draw_factors, error, hide, h
 from tensorly import datasets
 
 from tensorly_mrcpd import MRCPD, mrcpd
-from tensorly_mrcpd._fit import corrections, finish, route
-from tensorly_mrcpd._optimize.updates import Rules
+from tensorly_mrcpd._fit import corrections, finish, ridge, route
 
 PINES = np.ascontiguousarray(datasets.load_indian_pines().tensor[::3, ::3, ::4])
 SCATTERED, FIBRES = hide(PINES.shape, 0.2), hide((*PINES.shape[:2], 1), 0.2)
@@ -120,9 +119,28 @@ def test_a_callback_and_the_errors_speak_of_the_tensor_itself(ends):
 def test_the_ridge_is_the_lightest_that_the_tensor_allows(ends, monkeypatch):
     """Even if the search's core asks for more."""
     expected = MRCPD(4).fit(PINES).report_
-    monkeypatch.setattr(finish, "FIRST_RIDGE", finish.FIRST_RIDGE._replace(multiple=300))
+    monkeypatch.setattr(ridge, "FIRST_RIDGE", ridge.FIRST_RIDGE._replace(multiple=300))
     assert ends[0].ridge.multiple < 300
     assert MRCPD(4).fit(PINES).report_.penalty == pytest.approx(expected.penalty, rel=0.1)
+
+
+def test_the_cost_of_the_ridge_is_what_a_lighter_one_gains_on_the_tensor(ends):
+    fit = MRCPD(4).fit(PINES)
+    report, (end,) = fit.report_, ends
+    lighter = mrcpd(PINES, 4, 500, fit.decomposition_, l2_reg=report.penalty / 1000)
+    assert error(PINES, lighter) * (1 - 1e-4) < end.ridge.plain_error < report.error
+
+
+def test_a_diverging_fit_is_not_called_settled(ends, either_code):
+    report = MRCPD(3, 1000, stabilize=False).fit(datasets.load_covid19_serology().tensor).report_
+    assert [report.reason] == [end.status for end in ends] == ["diverging"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_poor_filling_does_not_end_an_exact_fit_early(ends, seed):
+    tensor = planted((10, 11, 12, 9), 4, seed=seed, kind="complex")[0]
+    assert error(tensor, mrcpd(tensor, 4, mask=hide(tensor.shape, 0.7, seed))) < 1e-12
+    assert ends
 
 
 def test_least_squares_keeps_no_ridge_where_its_minimum_is_sound(ends):
@@ -159,8 +177,7 @@ def test_exact_data_get_all_their_digits(ends, rank, mask):
 def test_a_step_that_only_undoes_the_sweep_is_no_sign_of_rest():
     start, swept = ([f.T for f in draw_factors(seed=seed)] for seed in (0, 1))
     step = corrections._Swept(start, swept, 0.1)
-    course, _ = corrections._Course().after(step, start, Rules.free(4))
-    assert course.distance > 0.5
+    assert corrections._Course().after(step, start).distance > 0.5
 
 
 @pytest.mark.parametrize(

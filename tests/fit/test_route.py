@@ -44,8 +44,8 @@ def test_each_kind_of_problem_takes_its_own_route():
     assert route((200,) * 3, 10).core_costs
     assert route((200,) * 3, 10, observed=0.8).core_costs
     assert not route((200,) * 3, 10, is_warm=True).core_costs
-    assert not route((10,) * 3, 5).core_costs
     kernel = route((128, 128, 3, 3), 200)
+    assert not kernel.core_costs
     assert (kernel.search.n_sweeps, kernel.costs.uniform.can_factorise) == (0, False)
 
 
