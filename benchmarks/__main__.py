@@ -16,6 +16,7 @@ from . import (
     features,
     field,
     larger_than_memory,
+    millions,
     minimum,
     paper,
     release,
@@ -34,6 +35,10 @@ _BENCHMARKS = {
     "overhead": usual.overhead,
     "field": field.field,
     "further": field.further,
+    "millions": millions.real,
+    "hidden": millions.with_gaps,
+    "planted": millions.planted,
+    "passes": millions.from_files,
     "kernels": field.kernels,
     "peers": versus.all_peers,
     "release": release.beside_release,
@@ -43,6 +48,7 @@ _BENCHMARKS = {
     "high": workloads.high_ranks,
     "masked": workloads.cost_of_gaps,
     "ablation": ablation.ablation,
+    "routes": ablation.special_routes,
     "assorted": robustness.assorted_problems,
     "cuts": robustness.real_cuts,
     "convergence": answers.convergence,
@@ -82,7 +88,6 @@ def main() -> None:
     parser.add_argument("name", nargs="?", default="parafac", choices=_BENCHMARKS, metavar="NAME")
     parser.add_argument("--data", type=Path, help="holds the real tensors; see docs/benchmarks.md")
     parser.add_argument("--runs", type=int, help="seeds or problems, in place of the default count")
-    parser.add_argument("--picture", type=Path, help="parafac, peers: save a chart here")
     parser.add_argument(
         "--release", type=Path, help="release, small, paths: a checkout to compare with"
     )

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import contextlib
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from tensorly_mrcpd import MRCPD
-from tensorly_mrcpd._fit import route
-from tensorly_mrcpd._fit.starts import Starts
+from tensorly_mrcpd import mrcpd
+from tensorly_mrcpd._fit import budgeting, route
+from tensorly_mrcpd._fit.starts import Start, Starts
+from tensorly_mrcpd._optimize import spans
+from tensorly_mrcpd._optimize.local_models import LocalModels
 
 from . import peers, problems
 from .measure import alternated, heading, relative_error, row
@@ -35,11 +39,56 @@ def ablation(arguments: Namespace) -> None:
         row(name, *cells)
 
 
+def special_routes(arguments: Namespace) -> None:
+    """what each special route earns, on work that it is for"""
+    heading(
+        "With a route switched off", "route", "tensor", "seconds", "times as long", "error ratio"
+    )
+    for name, patch, problem, options in _routes(arguments.data):
+        calls = [partial(_fit, problem, one, **options) for one in (contextlib.nullcontext, patch)]
+        seconds, models = zip(*alternated(calls), strict=True)
+        error, without = (relative_error(problem, model) for model in models)
+        work = f"{problem.name}, rank {problem.rank}"
+        row(name, work, seconds[0], seconds[1] / seconds[0], f"{without / error:.4f}")
+
+
+def _routes(folder: Path | None) -> Iterator[tuple[str, Callable[[], Any], Problem, dict]]:
+    def off(owner: Any, name: str, value: Any) -> Callable[[], Any]:
+        return partial(mock.patch.object, owner, name, value)
+
+    pines = replace(problems.indian_pines(), rank=12)
+    yield "corrections", off(route, "_corrected", lambda *_: None), pines, {}
+    for whole in problems.real_tensors(folder, ["olive_oil_eem"]):
+        gappy = problems.with_missing(replace(whole, rank=8), 0.2)
+        yield "those between runs", off(budgeting, "_CORE_SPEED_UP", 1e9), gappy, {}
+    long = problems.planted("200,000 x 8 x 10", (200_000, 8, 10), 5)
+    yield "a step in the factors' spans", off(spans, "_SHRINKAGE", 1e9), long, {}
+    tall = problems.planted("1,000,000 x 4 x 4", (10**6, 4, 4), 3)
+    yield "the tall route", off(route, "_NARROW", 0), tall, {}
+    simulation = problems.simulation_1(0)
+    yield "one step under white noise", off(Start, "as_easy", lambda start: start), simulation, {}
+    high = problems.with_missing(problems.planted("40^4", (40,) * 4, 30), 0.2)
+    yield "the imputing sweep", off(route, "_SOLVING_IS_WORTH", 1e9), high, {}
+    gappy = problems.with_missing(replace(pines, rank=6), 0.2)
+    warm = {"init": mrcpd(gappy.tensor, gappy.rank, mask=gappy.mask, tol=1e-4)}
+    yield "evenly spread gaps", _always_weighing, gappy, warm
+
+
+def _always_weighing() -> Any:
+    original = LocalModels.__init__
+
+    def weighing(models: LocalModels, *arguments: Any) -> None:
+        original(models, *arguments)
+        models.weigh_gaps(always=True)
+
+    return mock.patch.object(LocalModels, "__init__", weighing)
+
+
 def _fit(
     problem: Problem, patch: Callable[[], Any] = contextlib.nullcontext, **options: Any
 ) -> Any:
     with patch():
-        return MRCPD(problem.rank, **options).fit_transform(problem.tensor)
+        return mrcpd(problem.tensor, problem.rank, mask=problem.mask, **options)
 
 
 _VARIANTS = {
@@ -52,8 +101,8 @@ _VARIANTS = {
     ),
     "no inner parafac": partial(_fit, solver=lambda _tensor, _rank, start: start),
     "no search: one start": partial(_fit, n_starts=1),
-    "no Newton steps": partial(
-        _fit, patch=lambda: mock.patch.object(route, "_curvature", return_value="none")
+    "no corrections: converge on the tensor": partial(
+        _fit, patch=lambda: mock.patch.object(route, "_corrected", return_value=None)
     ),
     "mode reduction alone, refine=False": partial(_fit, refine=False),
 }

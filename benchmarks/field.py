@@ -70,9 +70,8 @@ def _with_gaps_too(wholes: Iterable[Problem]) -> Iterator[Problem]:
 
 
 def compare(title: str, cases: Iterable[Problem]) -> None:
-    heading(
-        title, "tensor", "rank", "speed-up", "error ratio", "cancellation", "stopped as", "penalty"
-    )
+    columns = ("seconds", "passes", "speed-up", "error ratio", "cancellation", "stopped as")
+    heading(title, "tensor", "rank", *columns, "penalty")
     by_tensor: dict[str, list[Fit]] = {}
     for problem in cases:
         by_tensor.setdefault(problem.name.split(", 20%")[0], []).append(_fit(problem))
@@ -105,6 +104,8 @@ def _fit(problem: Problem) -> Fit:
     row(
         problem.name,
         problem.rank,
+        ours,
+        report.passes,
         fit.speed_up,
         f"{fit.error_ratio:.4f}",
         fit.cancellation,

@@ -58,12 +58,14 @@ def simulation_1(arguments: Namespace) -> None:
 
 
 def simulation_1_table(configurations: Configurations, n_runs: int) -> None:
-    heading(f"Simulation 1, {n_runs} runs", "configuration", "seconds", "fit", "mean SIR", "global")
+    columns = ("slowest over the median", "fit", "mean SIR", "global")
+    heading(f"Simulation 1, {n_runs} runs", "configuration", "seconds", *columns)
     for name, options in configurations.items():
         runs = np.array([_scores(problems.simulation_1(seed), options) for seed in range(n_runs)])
         seconds, mean_fit, sir = runs.mean(axis=0)
         n_global = np.sum(runs[:, 1] >= _GLOBAL_FIT)
-        row(name, seconds, f"{mean_fit:.4f}", f"{sir:.2f}", f"{n_global} of {n_runs}")
+        tail = runs[:, 0].max() / np.median(runs[:, 0])
+        row(name, seconds, tail, f"{mean_fit:.4f}", f"{sir:.2f}", f"{n_global} of {n_runs}")
 
 
 def simulation_2(arguments: Namespace) -> None:

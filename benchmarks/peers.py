@@ -96,7 +96,6 @@ def _tensor_fox(problem: Problem) -> Call:
 
 
 PEERS: dict[str, Solver] = {
-    "parafac": tensorly,
     "pyttb": _pyttb,
     "GenTen": _genten,
     "Tensor Fox": _tensor_fox,

@@ -158,12 +158,28 @@ def field_set(folder: Path | None) -> Iterator[Problem]:
 
 def usual_set(folder: Path | None) -> Iterator[Problem]:
     """Tensors of the sizes that TensorLy's users have, with their own gaps."""
+    return _from_archive(folder, _USUAL_RANKS)
+
+
+def _from_archive(
+    folder: Path | None, ranks_by_name: dict[str, Sequence[int]]
+) -> Iterator[Problem]:
     if folder is None or not (folder / "usual.npz").exists():
-        print("Skipped the usual tensors: give the folder of usual.npz with --data.")
+        print(f"Skipped {', '.join(ranks_by_name)}: give the folder of usual.npz with --data.")
         return
     with np.load(folder / "usual.npz") as tensors:
-        for name, ranks in _USUAL_RANKS.items():
+        for name, ranks in ranks_by_name.items():
             yield from (with_gaps(name, tensors[name].astype(np.float64), rank) for rank in ranks)
+
+
+def large_set(folder: Path | None) -> Iterator[Problem]:
+    """Real tensors of more than a million entries, each at two ranks. The largest comes last."""
+    yield from (replace(indian_pines(), rank=rank) for rank in (6, 12))
+    for whole in real_tensors(folder, ["eeg_raw", "eeg_timefreq"]):
+        yield from (replace(whole, rank=rank) for rank in (8, 12))
+    yield from _from_archive(folder, {"nyc_taxi": (8, 12)})
+    for whole in real_tensors(folder, ["coil-100"]):
+        yield from (replace(whole, rank=rank) for rank in (10, 20))
 
 
 def laboratory_set(folder: Path | None) -> Iterator[Problem]:
