@@ -124,15 +124,12 @@ class Streamed(Unfolding):
             energy = float(np.einsum("ij,ij->", values, tile.entries, dtype=np.float64)) / norm**2
         return Resident(Dense(values, self.shape, self.sides), mask, 1 / norm, energy)
 
-    def excess_of(self, model: Factors) -> tuple[np.ndarray, float]:
-        """If it is resident and masked: a model's weighted excess over it, and what scales that."""
+    def whole(self) -> tuple[np.ndarray, np.ndarray | None, float]:
+        """If it is resident: the weighted entries, any weights, and what scales the entries."""
         assert isinstance(self._tiles, KeptTile)
-        tile, (left, right) = self._tiles.tile, merged_sides(model, self.sides)
+        tile = self._tiles.tile
         self._on_passes(1)
-        excess = (left.T * self._norm) @ right
-        excess *= tile.observed
-        excess -= tile.values
-        return excess, 1 / self._norm
+        return tile.values, tile.observed if self.masked else None, 1 / self._norm
 
     def count_passes(self, count: int) -> None:
         self._on_passes(count)

@@ -37,7 +37,7 @@ def means_for(work: Work, core: Work | None, rules: Rules, n_iterations: int) ->
     """Where neither Newton steps nor sweeps can be expected to settle a hard fit, it gets less."""
     whole = max(tensorly_call(work, n_iterations), _LEAST_BUDGET)
     costs = _affordable(work, whole, n_iterations)
-    if work.is_compiled and work.solves_rows:
+    if work.is_compiled:
         costs = _with_corrections(costs, work, rules)
     # At a rank that the tensor cannot settle, valleys are so long that even a core takes seconds.
     core_costs = core and _affordable(core, whole if costs.can_settle else 0.0, n_iterations)

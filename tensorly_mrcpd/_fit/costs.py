@@ -89,8 +89,8 @@ class Work(NamedTuple):
         return 30 * max(width, 8) * sum(group_sizes(self.shape, self.sides))
 
     def correction(self) -> float:
-        """The way to a core and back between two runs, for which the residual has to be formed."""
-        return 250 * CALL + 4 * self._compiled_products(self.rank)
+        """The way to a core and back between two runs. Under a mask, the residual comes first."""
+        return 250 * CALL + (1 + 3 * self.solves_rows) * self._compiled_products(self.rank)
 
     def correction_by_sweep(self) -> float:
         """Under a mask, it takes a third pass."""

@@ -32,8 +32,8 @@ STRIDE = 1.3
 # Settling a model takes about three times the work of finding its basin.
 _SEARCH_SHARE = 1 / 4
 
-# A core's sweeps must be so many times as quick, and a correction gains as much as so many sweeps.
-_CORE_SPEED_UP, _CORRECTION_IS_WORTH = 2, 30
+# A large tensor converges on cores if their sweeps are this many times as quick.
+_CORE_SPEED_UP = 2
 # A sweep that solves for each row gains about as much as this many that impute.
 _SOLVING_IS_WORTH = 3
 # Imputing slows each row by its observed share, so it would leave a thin slice far behind.
@@ -225,15 +225,13 @@ def _compressed(work: Work, rules: Rules, storage: Storage) -> Work:
 
 
 def _corrected(work: Work, mask: Mask, rules: Rules, storage: Storage) -> Work | None:
-    """The core to converge on, if that pays. The gaps of a small tensor need many sweeps."""
+    """The core to converge on, if that pays. Over a small tensor, many passes are quicker."""
     shape = corrected_shape(work.shape, work.rank, rules.whole_modes)
     core = _core(work, shape, 2 * (sketch_width(work.rank) + work.rank), rules, storage)
-    is_cheap = _CORE_SPEED_UP * core.sweep() <= work.sweep()
-    is_cheap &= work.correction_by_sweep() <= _CORRECTION_IS_WORTH * work.sweep()
-    is_barred = not rules.is_smooth or (mask.mean_weight < 1 and is_small(work.shape))
+    is_cheap = _CORE_SPEED_UP * core.sweep() <= work.sweep() and not is_small(work.shape)
     # Neither a core nor an imputing sweep would show that a thin slice lags.
-    is_barred |= work.imputes and mask.evenness < _LEAST_EVENNESS
-    return core if is_cheap and not is_barred else None
+    hides_lag = work.imputes and mask.evenness < _LEAST_EVENNESS
+    return core if is_cheap and rules.is_smooth and not hides_lag else None
 
 
 def _core(work: Work, shape: Modes, width: int, rules: Rules, storage: Storage) -> Work:

@@ -61,8 +61,8 @@ class Runs:
         method, last = self._method, self._last
         if not (last and self._n_sweeps):
             return method.is_near
-        is_flat = last.decrease <= _STALLED
-        return is_flat and self._n_sweeps * self._costs.sweep >= _N_STEPS_SPENT * method.step_cost
+        have_tried = self._n_sweeps * self._costs.sweep >= _N_STEPS_SPENT * method.step_cost
+        return last.decrease <= _STALLED and (have_tried or method.is_near)
 
     def _run(self) -> Stop:
         cost = _RUN_BY_CORRECTION * self._costs.correction if self._corrects else _RUN

@@ -66,8 +66,8 @@ class StandIn:
 
 
 def _lasting(model: Model) -> Hints:
-    """On the next core a valley is as slow, and Newton steps are as hard to find."""
-    return Hints(tries_newton=model.hints.tries_newton, slowness=model.hints.slowness)
+    """On the next core a valley is as slow, and Newton steps are as easy or hard to find."""
+    return model.hints._replace(distance=math.inf)
 
 
 def _scaled(ridge: Ridge, gain: float) -> Ridge:

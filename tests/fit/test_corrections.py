@@ -24,7 +24,6 @@ def ends(monkeypatch):
 
     monkeypatch.setattr(route, "is_small", lambda _: False)
     monkeypatch.setattr(route, "_CORE_SPEED_UP", 0)
-    monkeypatch.setattr(route, "_CORRECTION_IS_WORTH", np.inf)
     monkeypatch.setattr(finish, "converged_on_cores", converged_on_cores)
     return found
 

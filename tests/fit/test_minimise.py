@@ -99,8 +99,9 @@ def test_nearly_exact_data_are_not_left_at_rest_above_their_noise(compiled, nois
     assert report.error < noise
 
 
-def test_a_correction_between_runs_gains_more_than_fifty_sweeps(compiled):
-    problem, start = problem_and_start(hide(PINES.shape, 0.2))
+@pytest.mark.parametrize("mask", [None, hide(PINES.shape, 0.2)])
+def test_a_correction_between_runs_gains_more_than_fifty_sweeps(compiled, mask):
+    problem, start = problem_and_start(mask)
     rules = problem.rules.under(1e-5)
     plain, helped = (Descent(Sweeper(problem.data, 4, rules), batch_of(start)) for _ in range(2))
     plain.run(Stop(70))

@@ -43,6 +43,7 @@ def test_each_kind_of_problem_takes_its_own_route():
     assert route((40,) * 4, 30, observed=0.8).work.imputes
     assert route((200,) * 3, 10).core_costs
     assert route((200,) * 3, 10, observed=0.8).core_costs
+    assert not route((90,) * 3, 10).core_costs
     assert not route((200,) * 3, 10, is_warm=True).core_costs
     kernel = route((128, 128, 3, 3), 200)
     assert not kernel.core_costs
