@@ -61,7 +61,9 @@ class RankPath:
                 self._compared(problem, budget) if self._n_starts else [self._best(problem, budget)]
             )
             best = revived(problem.data, problem.rng, best, problem.start_rules)
-            start = Start(best, self._planner.plan(), compressed=self._compressed)
+            # Until a model fills the gaps, the compression is of their mean, and would mislead.
+            compressed = self._compressed if self._last or not problem.data.masked else None
+            start = Start(best, self._planner.plan(), compressed=compressed)
             self._last = self._still_exact(problem) or refined(
                 problem, converged(problem, start, budget), budget
             )

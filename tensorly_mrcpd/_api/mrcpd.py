@@ -50,7 +50,8 @@ def mrcpd(
 
     The tensor is compressed and its modes are merged into three. TensorLy's `parafac`
     solves that small problem, and Khatri-Rao projection splits the merged factors [1]_.
-    Alternating least squares and Newton steps then take the components to their minimum.
+    Alternating least squares and Newton steps then take the components to their minimum;
+    for a large tensor, nearly all of that work is done on its compression.
     Where least squares has no sound one, a light ridge provides it; see ``stabilize``.
 
     Parameters

@@ -19,7 +19,7 @@ from .._base.backends.interface import Tensor
 from .._base.linalg import Factors, eigenrows, gram, lengths, nonzero, squares, transposed
 from .._base.modes import Modes
 from .._base.placement import for_intermediates
-from .layout import can_widen, compressed_shape, sketch_width
+from .layout import can_widen, compressed_shape, is_small, sketch_width
 from .subspace import Subspace, principal_of, sketched
 from .unfolding import LowRank, Unfolding
 
@@ -117,16 +117,21 @@ def compress(data: Unfolding, rank: int, rng: np.random.Generator) -> Compressed
 def _sketch(data: Unfolding, rank: int, rng: np.random.Generator) -> Subspace:
     """The short side's leading singular directions, strongest first.
 
-    A second width of them costs far less than a second look. So the sketch is wide, and is then
-    narrowed if its spectrum allows.
+    A second width of them costs far less than a second look. So the sketch starts wide, and is
+    narrowed as soon as its spectrum allows, which spares a third of the memory.
     """
     short = data.short_side
     narrow = min(sketch_width(rank), data.size(short))
     wide = narrow * (1 + can_widen(data.size(short), math.prod(data.shape), narrow))
-    found = sketched(data, short, wide, rng)
+
+    def wanted(spectrum: np.ndarray) -> int:
+        return narrow if _is_enough(narrow, spectrum, rank, data.eps) else wide
+
+    # On a small tensor, finding out costs more than the wider products do.
+    narrows_early = wide > narrow and not is_small(data.shape)
+    found = sketched(data, short, wide, rng, wanted if narrows_early else None)
     spectrum, rotation = eigenrows(gram(found.coefficients))
-    if _is_enough(narrow, to_host(spectrum), rank, data.eps):
-        rotation = rotation[:narrow]
+    rotation = rotation[: wanted(to_host(spectrum))]
     return Subspace(conj(rotation) @ found.basis, rotation @ found.coefficients)
 
 

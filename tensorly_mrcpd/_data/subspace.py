@@ -6,12 +6,13 @@ Martinsson and Tropp, 2011). Projecting X on that span gives the coefficients.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
 
-from .._base.arrays import conj
+from .._base.arrays import conj, to_host
 from .._base.backends.interface import Tensor
 from .._base.context import Context
 from .._base.linalg import eigenrows, generic_vector, gram, nonzero, orthonormal, transposed
@@ -20,6 +21,9 @@ from .unfolding import Dense, LowRank, Matrix
 # Up to this many rows for each vector wanted, a Gram matrix is cheaper than a sketch.
 _DIRECT_RATIO = 3
 _DIRECT_ROWS = 64
+
+Wanted = Callable[[np.ndarray], int]
+"""Given squared singular values, up to a factor: how many directions to keep."""
 
 
 class Subspace(NamedTuple):
@@ -43,9 +47,14 @@ def principal(
     return _leading(coefficients, size, basis)
 
 
-def sketched(data: Matrix, side: int, width: int, rng: np.random.Generator) -> Subspace:
-    """About the leading directions of one side, in no particular order: three passes."""
-    basis = _sketched_range(data, side, width, rng)
+def sketched(
+    data: Matrix, side: int, width: int, rng: np.random.Generator, wanted: Wanted | None = None
+) -> Subspace:
+    """About the leading directions of one side, in no particular order: three passes.
+
+    After each of the first two, only as many as are ``wanted`` go on.
+    """
+    basis = _sketched_range(data, side, width, rng, wanted)
     return Subspace(basis, data.contract(side, conj(basis)))
 
 
@@ -65,7 +74,9 @@ def _leading(coefficients: Tensor, size: int, basis: Tensor | None = None) -> Su
     return Subspace(turned * conj(phases), (rotation * phases) @ coefficients)
 
 
-def _sketched_range(data: Matrix, side: int, width: int, rng: np.random.Generator) -> Tensor:
+def _sketched_range(
+    data: Matrix, side: int, width: int, rng: np.random.Generator, wanted: Wanted | None
+) -> Tensor:
     """An orthonormal basis from a random sketch and one power iteration: two passes."""
     context = data.context
     if data.size(side) <= min(width, data.size(1 - side)):
@@ -75,16 +86,17 @@ def _sketched_range(data: Matrix, side: int, width: int, rng: np.random.Generato
     else:
         probes = conj(data.contract(side, context.normal(rng, (width, data.size(side)))))
         # The next product squares the condition number, which single precision cannot afford.
-        if data.eps > np.finfo(float).eps:
-            probes = _whitened(probes)
-    return orthonormal(data.contract(1 - side, probes))
+        if wanted or data.eps > np.finfo(float).eps:
+            probes = _whitened(probes, wanted or len)
+    images = data.contract(1 - side, probes)
+    return orthonormal(_whitened(images, wanted) if wanted and len(images) == width else images)
 
 
-def _whitened(rows: Tensor) -> Tensor:
-    """Mixtures of the rows, orthonormal up to their squared condition number."""
+def _whitened(rows: Tensor, wanted: Wanted) -> Tensor:
+    """The strongest mixtures of the rows, orthonormal up to their squared condition number."""
     values, vectors = eigenrows(gram(rows))
     scales = tl.sqrt(nonzero(tl.abs(values) + Context.of(rows).eps * values[0]))
-    return (vectors / scales[:, None]) @ rows
+    return (vectors / scales[:, None])[: wanted(to_host(values))] @ rows
 
 
 def _of_low_rank(data: LowRank, side: int, size: int, rng: np.random.Generator) -> Subspace:

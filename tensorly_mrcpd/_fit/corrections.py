@@ -46,7 +46,7 @@ _SLACK = 1e-6
 # One short step may be luck, and the shortest are only the core's error. So the ratio of one step
 # to the last is taken to lie between these.
 _FASTEST, _SLOWEST = 0.5, 0.9
-# A step that loses gets this many trials. So many steps in a row must halve in length.
+# A step that loses gets this many trials. Within so many steps, the shortest must halve.
 _N_TRIALS, _PATIENCE = 3, 8
 
 
@@ -54,20 +54,9 @@ def converged_on_cores(
     problem: Problem, compressed: Compressed, climb: Climb, ladder: Ladder, factors: Factors
 ) -> Minimum:
     """Without a status if it gave up, and with a flaw if the tensor shows one in its gaps."""
-    on_core = replace(ladder, soundness=Soundness(max_degeneracy=ladder.soundness.max_degeneracy))
-    # Without a factorisation, a Newton step on complete real data is costly and seldom found.
-    hints = Hints(tries_newton=problem.route.costs.can_settle or problem.data.masked)
-    start = Model(factors, FIRST_RIDGE if climb is from_ridge else Ridge(), hints)
-    if not ladder.rules.whole_modes:
-        end = StandIn.of_search(problem, compressed).climbed(climb, on_core, start)
-        # This core's errors are too rough to tell what the ridge costs.
-        start = end.model._replace(ridge=end.ridge._replace(plain_error=math.inf))
-        # Whatever cancellation the ladder has left is the data's own.
-        on_core = replace(
-            on_core, soundness=on_core.soundness.allowing(end.factors, "cancellation")
-        )
-    corrections = _Corrections(problem, compressed, on_core)
-    end = corrections.minimum(start)
+    on_cores = replace(ladder, soundness=Soundness(max_degeneracy=ladder.soundness.max_degeneracy))
+    corrections = _Corrections(problem, compressed, on_cores)
+    end = corrections.minimum(corrections.start(climb, factors))
     if end.converged and end.ridge.multiple:
         end = corrections.under_lightest_ridge(end)
     in_gaps = ladder.soundness._replace(max_degeneracy=math.inf)
@@ -118,6 +107,19 @@ class _Corrections:
     def __init__(self, problem: Problem, compressed: Compressed, ladder: Ladder) -> None:
         self._problem, self._compressed, self._ladder = problem, compressed, ladder
 
+    def start(self, climb: Climb, factors: Factors) -> Model:
+        """The minimum on the search's core, if the rules allow its bases."""
+        problem = self._problem
+        # Without a factorisation, a Newton step on complete real data is costly and seldom found.
+        hints = Hints(tries_newton=problem.route.costs.can_settle or problem.data.masked)
+        model = Model(factors, FIRST_RIDGE if climb is from_ridge else Ridge(), hints)
+        if self._ladder.rules.whole_modes:
+            return model
+        self._stand_in = StandIn.of_search(problem, self._compressed)
+        end = self._climbed(climb, model)
+        # This core's errors are too rough to tell what the ridge costs.
+        return end.model._replace(ridge=end.ridge._replace(plain_error=math.inf))
+
     def minimum(self, start: Model) -> Minimum:
         data, course, ridge, hints = self._problem.data, _Course(), start.ridge, start.hints
         swept = self._swept(start.factors, ridge)
@@ -138,7 +140,7 @@ class _Corrections:
 
     def under_lightest_ridge(self, end: Minimum) -> Minimum:
         """The ridge was chosen on a rougher core than the last, which may do with less."""
-        lighter = self._stand_in.climbed(lightened, self._ladder, end.model)
+        lighter = self._climbed(lightened, end.model)
         if lighter.ridge.multiple == end.ridge.multiple:
             return end._replace(ridge=lighter.ridge)
         return self.minimum(lighter.model)
@@ -170,8 +172,8 @@ class _Corrections:
         return _Swept(start, balanced(taken(batch, 0)), float(squared_error))
 
     def _on_new_core(self, swept: _Swept, ridge: Ridge, hints: Hints) -> Minimum:
-        problem, compressed, ladder = self._problem, self._compressed, self._ladder
-        shape = corrected_shape(problem.data.shape, problem.rank, ladder.rules.whole_modes)
+        problem, compressed = self._problem, self._compressed
+        shape = corrected_shape(problem.data.shape, problem.rank, self._ladder.rules.whole_modes)
         bases = {
             mode: widened(tl.concatenate([new, new - old]), compressed, mode, shape[mode])
             for mode, (old, new) in enumerate(zip(swept.start, swept.factors, strict=True))
@@ -182,8 +184,15 @@ class _Corrections:
         core = corrected_core(compressed, bases, model, residuals)
         self._stand_in = StandIn.at(problem, core, swept.factors, swept.squared_error)
         ridge = ridge._replace(weight=ridge.multiple * problem.noise_ridge(swept.squared_error))
-        closely = replace(ladder, policy=replace(ladder.policy, distance=_ON_CORE))
-        return self._stand_in.climbed(stabilized, closely, Model(swept.factors, ridge, hints))
+        return self._climbed(stabilized, Model(swept.factors, ridge, hints), _ON_CORE)
+
+    def _climbed(self, climb: Climb, model: Model, distance: float = SETTLED_DISTANCE) -> Minimum:
+        """On the latest core. Any cancellation that the ladder leaves is the data's own."""
+        ladder = replace(self._ladder, policy=replace(self._ladder.policy, distance=distance))
+        end = self._stand_in.climbed(climb, ladder, model)
+        allowed = ladder.soundness.allowing(end.factors, "cancellation")
+        self._ladder = replace(self._ladder, soundness=allowed)
+        return end
 
     def _status(self, swept: _Swept, end: Minimum, course: _Course) -> Reason | None:
         before = self._objective(swept.factors, swept.squared_error, end.ridge)
@@ -199,7 +208,7 @@ class _Corrections:
 
 def _ended(end: Minimum, status: Reason | None, distance: float) -> Minimum:
     """What a core has found flat or diverging, Newton steps on the tensor would not settle."""
-    hints = end.hints._replace(
+    hints = Hints(
         distance=distance if status == "settled" else math.inf,
         tries_newton=end.hints.tries_newton and status in ("settled", None),
     )

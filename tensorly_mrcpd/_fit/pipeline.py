@@ -1,6 +1,9 @@
 """One fit: a start, by the route's way, and then its minimum.
 
-    compress -> plan -> reduce -> solve -> project -> search -> converge -> refine
+    compress   to a core
+    start      by mode reduction (plan, reduce, solve, project), and search from other starts
+    converge   on corrected cores; a small tensor is its own core
+    refine     on the tensor, which verifies the model
 
 A warm start replaces all but the last stage, and the published algorithm ends before the search.
 All of them run with the context of ``problem.data`` active.

@@ -36,9 +36,9 @@ class Anderson(NamedTuple):
         products = products / nonzero(products[-1, -1]) + _DAMPING * np.eye(len(products))
         weights = np.linalg.solve(products, np.ones(len(products)))
         mean = Context.of(like[0]).cast(weights / weights.sum()) @ tl.stack(self.ends)
-        ends = np.cumsum([factor.shape[0] * factor.shape[1] for factor in like]).tolist()
-        cuts = map(slice, [0, *ends], ends)
-        return [mean[cut].reshape(factor.shape) for cut, factor in zip(cuts, like, strict=False)]
+        stops = np.cumsum([factor.shape[0] * factor.shape[1] for factor in like]).tolist()
+        cuts = map(slice, [0, *stops], stops)
+        return [mean[cut].reshape(factor.shape) for cut, factor in zip(cuts, like, strict=True)]
 
 
 def _flat(model: Factors) -> Tensor:

@@ -13,6 +13,11 @@ from tensorly_mrcpd._data.streamed import streamed_for
 NARROW = (17, 19, 5, 8)
 
 
+@pytest.fixture(autouse=True)
+def nothing_is_small(monkeypatch):
+    monkeypatch.setattr(compression, "is_small", lambda _: False)
+
+
 @pytest.mark.parametrize("kind", ["normal", "complex"])
 @pytest.mark.parametrize(
     ("true_rank", "noise", "width"), [(RANK, 0.1, 10), (RANK, 1, 10), (7, 0, 10), (15, 0.1, 20)]

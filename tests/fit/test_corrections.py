@@ -6,8 +6,9 @@ import tensorly as tl
 from helpers import add_noise, compose, congruence, draw_factors, error, hide, host, planted
 from tensorly import datasets
 
-from tensorly_mrcpd import MRCPD, mrcpd
+from tensorly_mrcpd import MRCPD, mrcpd, sweep_ranks
 from tensorly_mrcpd._fit import corrections, finish, ridge, route
+from tensorly_mrcpd._fit.starts import Start
 
 PINES = np.ascontiguousarray(datasets.load_indian_pines().tensor[::3, ::3, ::4])
 SCATTERED, FIBRES = hide(PINES.shape, 0.2), hide((*PINES.shape[:2], 1), 0.2)
@@ -128,6 +129,27 @@ def test_the_cost_of_the_ridge_is_what_a_lighter_one_gains_on_the_tensor(ends):
     report, (end,) = fit.report_, ends
     lighter = mrcpd(PINES, 4, 500, fit.decomposition_, l2_reg=report.penalty / 1000)
     assert error(PINES, lighter) * (1 - 1e-4) < end.ridge.plain_error < report.error
+
+
+@pytest.mark.parametrize("options", [{}, {"constraint": {1: "nonnegative"}}])
+def test_components_that_truly_cancel_keep_no_ridge(ends, monkeypatch, options):
+    # White noise would end the fit before any correction.
+    monkeypatch.setattr(Start, "as_easy", lambda start: start)
+    factors = draw_factors((20, 21, 22), kind="positive")
+    for factor, sign in zip(factors, (1, 1, -1), strict=True):
+        factor[:, 1] = sign * factor[:, 0] + 0.2 * factor[:, 1]
+    tensor = add_noise(compose(factors), 3e-4)
+    report = (fit := MRCPD(3, **options).fit(tensor)).report_
+    assert ends
+    assert (report.converged, report.degenerate, report.penalty) == (True, True, 0)
+    assert congruence(factors, fit.decomposition_.factors) > 0.99
+
+
+def test_a_rank_sweep_converges_on_cores_too(ends):
+    sweep = sweep_ranks(PINES, [2, 3, 4], mask=SCATTERED)
+    assert len(ends) >= 2
+    alone = [MRCPD(rank, mask=SCATTERED).fit(PINES).report_.error for rank in sweep.ranks]
+    assert sweep.errors == pytest.approx(alone, rel=0.01)
 
 
 def test_a_diverging_fit_is_not_called_settled(ends, either_code):
