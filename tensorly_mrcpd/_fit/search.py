@@ -218,7 +218,9 @@ class _Search:
         problem, starts, route = self._problem, self._starts, self._problem.route
         if starts.data.masked:
             return problem.noise_ridge(self._known_error**2) * route.checks_gaps
-        if self.gaps_hold_mean or not route.checks_cancellation:
+        # With one, a large tensor's search would miss components that its start has lost.
+        is_for_least_squares = self.shows_rank and route.passes_are_expensive
+        if self.gaps_hold_mean or is_for_least_squares or not route.checks_cancellation:
             return 0.0
         least = max(least_squared_error(starts.compressed, problem.rank), starts.lost)
         if self.shows_rank and not problem.data.masked:

@@ -15,10 +15,12 @@ from tensorly_mrcpd._base.monitor import Monitor
 from tensorly_mrcpd._data.source import as_source
 from tensorly_mrcpd._fit.minimise import minimise
 from tensorly_mrcpd._fit.minimum import Model, Ridge
-from tensorly_mrcpd._fit.policy import FLATTEN, SETTLE
+from tensorly_mrcpd._fit.policy import FLATTEN, SETTLE, as_asked
 from tensorly_mrcpd._fit.problem import Problem
+from tensorly_mrcpd._fit.schedule import DEFAULTS
 from tensorly_mrcpd._optimize.between_runs import corrected
 from tensorly_mrcpd._optimize.descent import Descent
+from tensorly_mrcpd._optimize.newton_als import Hints
 from tensorly_mrcpd._optimize.state import Stop
 from tensorly_mrcpd._optimize.sweep import Sweeper
 from tensorly_mrcpd._optimize.updates import Rules
@@ -69,6 +71,19 @@ def test_a_model_at_rest_is_within_a_hundredth_of_where_newton_steps_take_it(
     further = {"init": fit.decomposition_, "tol": 1e-13, "l2_reg": fit.report_.penalty}
     end = mrcpd(PINES, rank, 200, **further, **options.get(kind, {}))
     assert largest_change(*([f.T for f in one.factors] for one in (fit.decomposition_, end))) < 0.01
+
+
+def test_a_distance_that_the_first_sweep_belies_is_not_believed(either_code):
+    problem, start = problem_and_start()
+    rested = minimum(problem, Model(start, Ridge(1)))
+    # A component of half its size is mended in one sweep, so the second gains little.
+    shrunk = [rested.factors[0] * np.array([[0.5], [1], [1], [1]]), *rested.factors[1:]]
+    two_sweeps = replace(as_asked(DEFAULTS), n_iter_max=2, settles=False)
+    ends = [
+        minimum(problem, Model(factors, rested.ridge, Hints(distance=1e-3)), two_sweeps)
+        for factors in (rested.factors, shrunk)
+    ]
+    assert [end.converged for end in ends] == [True, False]
 
 
 def test_a_tight_tol_gets_more_digits_than_rest_does(compiled):

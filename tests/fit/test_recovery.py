@@ -12,6 +12,8 @@ from tensorly.cp_tensor import CPTensor
 from tensorly.decomposition import parafac
 
 from tensorly_mrcpd import MRCPD, mrcpd
+from tensorly_mrcpd._fit import search
+from tensorly_mrcpd._fit.starts import Starts
 
 
 @given(
@@ -108,5 +110,28 @@ def test_components_come_strongest_first_and_positive_ones_look_positive():
 
 def test_the_search_mends_a_grouping_that_is_not_unique():
     tensor, factors = planted((20,) * 5, 48, noise=0.1, seed=2)
+    model = mrcpd(tensor, 48, groups=((0,), (1,), (2, 3, 4)))
+    assert congruence(factors, model.factors) > 0.999
+
+
+def test_a_lost_component_gets_another_mode_reduction_before_a_costly_pool(monkeypatch):
+    original, found = Starts.by_mode_reduction, []
+
+    def losing_one_at_first(starts):
+        found.append(original(starts))
+        return [f * (np.arange(5) > 0)[:, None] for f in found[0]] if len(found) == 1 else found[-1]
+
+    monkeypatch.setattr(Starts, "by_mode_reduction", losing_one_at_first)
+    monkeypatch.setattr(search, "REDUCTION", 0)
+    monkeypatch.delattr(search._Search, "_explored")
+    tensor, factors = planted((12, 11, 10, 9), 5, noise=0.05)
+    assert congruence(factors, mrcpd(tensor, 5).factors) > 0.999
+    assert len(found) == 2
+
+
+@pytest.mark.parametrize("seed", [6, 11, 20])
+def test_the_search_finds_the_components_that_a_poor_grouping_loses(seed):
+    """Under a ridge, the search misses some of them."""
+    tensor, factors = planted((20,) * 5, 48, noise=0.1, seed=seed)
     model = mrcpd(tensor, 48, groups=((0,), (1,), (2, 3, 4)))
     assert congruence(factors, model.factors) > 0.999
