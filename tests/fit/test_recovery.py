@@ -132,6 +132,8 @@ def test_a_lost_component_gets_another_mode_reduction_before_a_costly_pool(monke
 @pytest.mark.parametrize("seed", [6, 11, 20])
 def test_the_search_finds_the_components_that_a_poor_grouping_loses(seed):
     """Under a ridge, the search misses some of them."""
-    tensor, factors = planted((20,) * 5, 48, noise=0.1, seed=seed)
+    rng = np.random.default_rng(seed)
+    tensor = compose(factors := [rng.standard_normal((20, 48)) for _ in range(5)])
+    tensor += 0.1 * np.sqrt(np.mean(tensor**2)) * rng.standard_normal(tensor.shape)
     model = mrcpd(tensor, 48, groups=((0,), (1,), (2, 3, 4)))
     assert congruence(factors, model.factors) > 0.999
