@@ -14,7 +14,7 @@ from . import field, problems
 from .larger_than_memory import CountingMap
 from .measure import heading, row
 
-# Under a mask, one call of parafac on a larger tensor takes a quarter of an hour.
+# On a larger tensor, each call of parafac takes many minutes.
 _MOST_IF_MASKED = 10**7
 
 
