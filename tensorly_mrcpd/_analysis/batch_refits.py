@@ -62,13 +62,14 @@ class BatchRefitter:
 
     def descended(self, counts: np.ndarray) -> tuple[Factors, np.ndarray]:
         """The refits, and which of them have come to rest."""
-        model, mode, bases = self._model, self._mode, self._core.bases
+        model, mode, core = self._model, self._mode, self._core.unfolding
         roots = np.sqrt(counts)[:, None]
         batch = [np.repeat(factor[None], len(counts), axis=0) for factor in model]
         batch[mode] = batch[mode] * roots
-        bases = {m: to_host(rows) for m, rows in bases.items()}
+        bases = {m: to_host(rows) for m, rows in self._core.bases.items()}
         small = [f @ bases[m].conj().T if m in bases else f for m, f in enumerate(batch)]
-        small, _ = self._at_rest(self._core.unfolding, small, [f[0] for f in small], counts)
+        with core.context.activated():
+            small, _ = self._at_rest(core, small, [f[0] for f in small], counts)
         batch = [f @ bases[m] if m in bases else f for m, f in enumerate(small)]
         batch, is_done = self._at_rest(self._problem.data, batch, model, counts)
         batch[mode] = np.where(roots > 0, batch[mode] / nonzero(roots), model[mode])

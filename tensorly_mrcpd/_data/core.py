@@ -43,10 +43,7 @@ class Core(NamedTuple):
 
 
 def corrected_core(
-    compressed: Compressed,
-    bases: Bases,
-    model: Factors,
-    residuals: dict[int, Tensor],
+    compressed: Compressed, bases: Bases, model: Factors, residuals: dict[int, Tensor]
 ) -> Core:
     """The ``bases`` must span the model.
 

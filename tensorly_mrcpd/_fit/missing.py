@@ -81,13 +81,8 @@ def _imputed_from(problem: Problem, crude: Start, budget: Budget) -> tuple[Facto
     """Once a component of the mean is in the filling, every later search would confirm it."""
 
     def cleared(model: Factors) -> Factors:
-        return redrawn(
-            problem.data,
-            problem.rng,
-            model,
-            components_in_gaps(problem.data, model),
-            problem.start_rules,
-        )
+        in_gaps = components_in_gaps(problem.data, model)
+        return redrawn(problem.data, problem.rng, model, in_gaps, problem.start_rules)
 
     end = _imputed(problem, cleared(crude.factors), budget)
     return cleared(end.factors), end.error
@@ -101,9 +96,8 @@ def _imputed(problem: Problem, factors: Factors, budget: Budget) -> Minimum:
         # A rough model's error falls quickly on any data, which must not renew the fit's budget.
         end = minimise(problem.to_minimise, model, rules, policy, budget.part(1))
         stage.error = end.error
-    return end._replace(
-        factors=revived(problem.data, problem.rng, end.factors, problem.start_rules)
-    )
+    factors = revived(problem.data, problem.rng, end.factors, rules)
+    return end._replace(factors=factors)
 
 
 def _undiluted(problem: Problem, factors: Factors, budget: Budget) -> Factors:

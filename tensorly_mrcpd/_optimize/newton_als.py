@@ -113,7 +113,9 @@ class NewtonALS:
     def hints(self, is_settled: bool) -> Hints:
         """For a run that goes on from here."""
         distance = self.distance if is_settled and self._is_verified else math.inf
-        return Hints(False, distance, self.is_near, self.tries_newton, None, self._slowness.shown)
+        return Hints(
+            False, distance, self.is_near, self.tries_newton, slowness=self._slowness.shown
+        )
 
     def advance(self, stop: Stop = ONE_SWEEP) -> Iteration:
         """Make one iteration: from the end of a Newton step if there is one, or else by sweeps."""

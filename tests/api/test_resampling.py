@@ -14,6 +14,7 @@ from tensorly import datasets
 
 from tensorly_mrcpd import MRCPD, mrcpd, plot
 from tensorly_mrcpd._analysis import batch_refits
+from tensorly_mrcpd._base import placement
 
 SHAPE = (12, 9, 7)
 TENSOR = planted(SHAPE, 2, noise=0.05, kind="positive")[0]
@@ -220,3 +221,15 @@ def test_a_resamplings_intervals_are_drawn():
     bars = np.array(plot.factors(fit, errors=found)[1].collections[0].get_segments())
     assert_allclose(bars[:, :, 1].T, [end.factors[1][:, 0] for end in found.interval()])
     plot.pyplot.close("all")
+
+
+def test_refits_are_the_same_wherever_their_core_lies(
+    request, monkeypatch, eager_backend, array_code
+):
+    tensor = tl.tensor(planted((40, 14, 12, 9), 3, noise=0.1, kind="positive")[0])
+    expected = MRCPD(3).fit(tensor).resample("jackknife", sample_mode=3).standard_errors
+    request.getfixturevalue("passes_on_device")
+    # Between the sizes of the core's parts and the sketch's.
+    monkeypatch.setattr(placement, "SMALL_INTERMEDIATE", 3000)
+    found = MRCPD(3).fit(tensor).resample("jackknife", sample_mode=3).standard_errors
+    assert_allclose(host(found.factors[0]), host(expected.factors[0]), rtol=0.05)
