@@ -116,12 +116,12 @@ def test_a_callback_and_the_errors_speak_of_the_tensor_itself(ends):
     assert fit.report_.error == pytest.approx(measured[-1], rel=1e-9)
 
 
-def test_the_ridge_is_the_lightest_that_the_tensor_allows(ends, monkeypatch):
-    """Even if the search's core asks for more."""
-    expected = MRCPD(4).fit(PINES).report_
+def test_the_ridge_is_the_lightest_that_the_tensor_allows(ends, either_code, monkeypatch):
+    """Even if the search's core asks for more. Five rungs down take more than the usual budget."""
+    expected = MRCPD(4, 1000).fit(PINES).report_
     monkeypatch.setattr(ridge, "FIRST_RIDGE", ridge.FIRST_RIDGE._replace(multiple=300))
     assert ends[0].ridge.multiple < 300
-    assert MRCPD(4).fit(PINES).report_.penalty == pytest.approx(expected.penalty, rel=0.1)
+    assert MRCPD(4, 1000).fit(PINES).report_.penalty == pytest.approx(expected.penalty, rel=0.1)
 
 
 def test_the_cost_of_the_ridge_is_what_a_lighter_one_gains_on_the_tensor(ends):
