@@ -18,6 +18,7 @@ from ._api.plan import plan_reduction
 from ._api.plugin import use_default_parafac, use_mrcpd
 from ._api.projection import khatri_rao_projection
 from ._api.ranks import estimate_rank, sweep_ranks
+from ._base.warn import FitWarning
 from ._optimize.constraints import soft_threshold
 from ._reduction.plan import Plan
 
@@ -25,6 +26,7 @@ __version__ = "0.3.0"
 
 __all__ = [
     "MRCPD",
+    "FitWarning",
     "Plan",
     "RankSweep",
     "Report",

@@ -13,8 +13,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._base.models import SAME_COMPONENTS
 from .._data.parts import N_FOLDS
-from .rank_sweep import SAME_COMPONENTS, RankSweep
+from .rank_sweep import RankSweep
 
 # A gain in the held-out sum of squares counts from this many variances of the noise.
 _SIGNIFICANT = 25

@@ -24,7 +24,8 @@ from .refits import refitted
 from .report import Report
 from .resampling import Resampling, resampling_of
 from .sandwich import sandwich_errors
-from .uncertainty import curvature_at, white_noise_errors
+from .score_noise import own_noise
+from .uncertainty import StandardErrors, curvature_at, white_noise_errors
 from .whiteness import is_white
 
 
@@ -51,11 +52,15 @@ class Fitted:
                 found = white_noise_errors(curvature, self._error)
             else:
                 found = sandwich_errors(problem, rows, curvature, sample_mode)
+        weights, errors = self._in_own_scale(found)
+        for mode, indices in undetermined.items():
+            errors[mode][list(indices)] = np.inf
+        return weights, errors
+
+    def _in_own_scale(self, found: StandardErrors) -> tuple[np.ndarray, list[np.ndarray]]:
         weights, factors = (abs(to_host(self._model.weights)), map(to_host, self._model.factors))
         lengths = (nonzero(np.linalg.norm(factor, axis=0)) for factor in factors)
         errors = [one.T * n for one, n in zip(found.directions, lengths, strict=True)]
-        for mode, indices in undetermined.items():
-            errors[mode][list(indices)] = np.inf
         return weights * found.weights, errors
 
     def has_white_residual(self) -> bool:
@@ -78,7 +83,8 @@ class Fitted:
         problem = replace(self._problem, rng=rng, monitor=monitor)
         with problem.data.context.activated():
             refits = refitted(problem, self._at_minimum(), design)
-        return resampling_of(refits, self._model, design, self._report.undetermined)
+            own = self._in_own_scale(own_noise(problem, self._at_minimum(), design.mode))
+        return resampling_of(refits, self._model, design, self._report.undetermined, own)
 
     def _at_minimum(self) -> Factors:
         """With the scales that the fit had, before the user's normalisation."""

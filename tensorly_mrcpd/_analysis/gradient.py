@@ -102,7 +102,7 @@ def _solver_at_minimum(
     solver = HessianSolver(hessian, route.costs.uniform.can_factorise)
     if len(free) == len(data.shape) == 2 and problem.rank > 1:
         return solver, "a matrix does not determine its factors; that of their product is exact"
-    if end.ridge.weight > problem.rules.ridge:
+    if problem.is_held(end):
         return solver, "it takes our penalty for a constant; give that yourself, as l2_reg"
     return solver, None
 

@@ -11,10 +11,9 @@ import numpy as np
 from tensorly.cp_tensor import CPTensor
 
 from .._base.display import Displayed, Page, Table, shape_text
+from .._base.models import SAME_COMPONENTS
 from .verdicts import NOT_CONVERGED
 
-# Two halves of the samples, or two starts, have found the same component above this congruence.
-SAME_COMPONENTS = 0.9
 _DEGENERATES = (
     "the model is degenerate without a penalty: its components grow large and cancel each other."
 )

@@ -20,9 +20,10 @@ from .._data.parts import with_samples
 from .._fit.finish import past_saddle
 from .._fit.minimum import Minimum, Model
 from .._fit.pipeline import default_fit
-from .._fit.policy import polish
+from .._fit.policy import FLAT_IF_UNSEARCHED, Policy
 from .._fit.problem import Problem
 from .._fit.ridge import Ladder
+from .._fit.schedule import DEFAULTS
 from .._fit.soundness import UNCHECKED
 from .._optimize.sweep import Sweeper, penalties
 from .batch_refits import BatchRefitter, batch_size, turns
@@ -31,8 +32,9 @@ from .designs import Design
 _N_CHECKS = 3
 # A checked refit may move by this share of the refits' distance from the model.
 _TOLERATED = 0.25
-# The refits of a jackknife differ by less than a settled fit may be off, so go on for digits.
-_FOR_DIGITS = polish(1e-9)
+# The refits of a jackknife differ by less than a settled fit may be off. No change of the error
+# shows the end, since components can rotate far at almost none.
+_CLOSELY = Policy(DEFAULTS.n_iter_max, counts_sweeps=True, distance=1e-4, flat=FLAT_IF_UNSEARCHED)
 _MAX_SCORE_ROUNDS, _SCORES_SETTLED = 100, 1e-5
 
 
@@ -126,7 +128,7 @@ class _Refitter:
 
 def _best_fit(part: Problem, start: Factors, searches: bool) -> Minimum:
     with part.data.context.activated():
-        ladder = Ladder.on_tensor(part, part.rules, _FOR_DIGITS, part.new_budget(), UNCHECKED)
+        ladder = Ladder.on_tensor(part, part.rules, _CLOSELY, part.new_budget(), UNCHECKED)
         ends = [past_saddle(ladder, Model(start)), *([default_fit(part)] if searches else [])]
         paid = [float(penalties([f[None] for f in end.factors], part.rules)[0]) for end in ends]
     return ends[int(np.argmin([end.error**2 + cost for end, cost in zip(ends, paid, strict=True)]))]

@@ -8,26 +8,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .._base.display import Displayed, Page, Table, shape_text
-from .._base.models import component_weights, is_alive, is_degenerate
 from .._base.monitor import Stage
-from .._compiled import instruction_set
-from .._fit.minimum import Minimum
-from .._fit.problem import Problem
-from .._fit.starts import Start
-from .._optimize.sweep import swept_once
-from .._optimize.updates import Rules
 from .._reduction.plan import Plan
-from .identifiability import Uniqueness, undetermined_rows, uniqueness
-from .verdicts import (
-    DEGENERATE,
-    IN_PYTHON,
-    Remedies,
-    on_ambiguity,
-    on_convergence,
-    on_penalty,
-    on_rows,
-    on_uniqueness,
-)
+from . import verdicts
+from .verdicts import IN_PYTHON, Finding, Remedies
+
+_MAX_COMPONENTS = 20
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,6 +26,9 @@ class Report(Displayed):
         The share of the observed sum of squares that the model explains.
     observed : float
         The share of the entries that are observed.
+    shares : tuple of float
+        Each component's sum of squares, as a share of the data's; both are over the observed
+        entries. Components overlap, so these need not add up to ``explained``.
     converged : bool
         Whether more work would leave the components where they are.
     reason : str
@@ -48,7 +37,9 @@ class Report(Displayed):
     degenerate : bool
         Whether components largely cancel each other.
     unique : bool
-        Whether the observed entries determine the components, by a sufficient condition.
+        Whether the observed entries determine the components: they meet a sufficient condition,
+        stand out of the noise, do not rest on a penalty, and no other start found a rival model.
+        The printed report names the components in doubt.
     undetermined : dict
         For each mode that has any, the rows that the observed entries do not determine.
     penalty : float
@@ -105,6 +96,15 @@ class Report(Displayed):
     _history: tuple[tuple[str, float, float], ...] = ()
     # Up to release 0.3.0, there was only the array code.
     _instruction_set: str | None = None
+    # Nor were single components judged. These list them by their index.
+    shares: tuple[float, ...] = ()
+    _repeatability: tuple[float, ...] = ()
+    _vanished: tuple[int, ...] = ()
+    _noisy: tuple[int, ...] = ()
+    _rivalled: tuple[int, ...] = ()
+    _rival_excess: float = field(default=math.nan, compare=False)
+    _rests_on_penalty: bool = False
+    _negative_share: float = 0.0
 
     @property
     def explained(self) -> float:
@@ -116,132 +116,151 @@ class Report(Displayed):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         stages = tuple(Stage(*stage) for stage in state["stages"])
-        vars(self).update({"undetermined": {}, **state, "stages": stages})
+        of_old = {
+            "undetermined": {},
+            "shares": (math.nan,) * state["plan"].rank,
+            "_rests_on_penalty": state.get("_is_held", False),
+        }
+        vars(self).update({**of_old, **state, "stages": stages})
+
+    def _doubts_of_errors(self) -> list[str]:
+        """What keeps error bars from covering the truth, however they are made."""
+        doubted = sorted({*self._noisy, *self._rivalled})
+        findings = [
+            self._rests_on_penalty and verdicts.SIZED_BY_PENALTY,
+            self.degenerate and f"The model is {verdicts.DEGENERATE}",
+            doubted and f"The data do not determine {verdicts.named(doubted)}.",
+        ]
+        found = [one for one in findings if isinstance(one, str)]
+        return [*found, "Intervals may therefore miss the truth; read report_."] if found else []
 
     def _page(self, remedies: Remedies = IN_PYTHON, ticks: Sequence[Any] | None = None) -> Page:
-        """``ticks`` has the labels of each mode's rows."""
-        plan = self.plan
-        names = plan.mode_names or tuple(map(str, range(len(plan.shape))))
-        answers = [
-            ("explained", _percentage(self.explained)),
-            ("observed", _percentage(self.observed)),
-            ("components settled", self.converged),
-            ("components determined", self.unique),
-            *[("penalty", self.penalty)] * bool(self.penalty),
-        ]
-        details = [
-            ("error", self.error),
-            ("reduced error", self.reduced_error),
-            ("projection fit", self.projection_fit),
-            ("error bound", self.error_bound),
-            ("groups", " | ".join(", ".join(names[m] for m in group) for group in plan.groups)),
-            ("passes over the tensor", self.passes),
-            ("sweeps made by", self._sweeper),
-            ("stopped as", self.reason),
-        ]
-        return Page(
-            f"MRCPD of a {shape_text(plan.shape)} tensor at rank {plan.rank}",
-            [
-                Table(("model", ""), answers),
-                *self._verdicts(names, remedies, ticks or list(map(range, plan.shape))),
-                Table(("stage", "runs", "seconds", "error"), self._stage_rows()),
-                Table(("detail", ""), details),
-            ],
+        return _page_of(self, remedies, ticks)
+
+
+def _page_of(report: Report, remedies: Remedies, ticks: Sequence[Any] | None) -> Page:
+    """The verdicts first, and how the fit went last. ``ticks`` labels each mode's rows."""
+    plan = report.plan
+    names = plan.mode_names or tuple(map(str, range(len(plan.shape))))
+    rows = [
+        verdicts.on_rows(names[mode], [ticks[mode][at] if ticks else at for at in indices])
+        for mode, indices in report.undetermined.items()
+    ]
+    findings = [*_findings(report, remedies), *rows]
+    parts = [
+        _headline(report, findings),
+        _answers(report),
+        _components(report),
+        *(finding.text for finding in findings),
+        verdicts.next_steps(findings, remedies),
+    ]
+    title = f"MRCPD of a {shape_text(plan.shape)} tensor at rank {plan.rank}"
+    return Page(title, list(filter(None, parts)), list(_details(report, names)))
+
+
+def _headline(report: Report, findings: Sequence[Finding]) -> str:
+    doubted = sorted({*report._noisy, *report._rivalled, *report._vanished})
+    if not findings:
+        return "The components can be interpreted: the fit has finished, and no test doubts them."
+    if not report.converged:
+        return "Do not interpret the components yet: the fit has not finished."
+    if report.degenerate or report._rests_on_penalty or len(doubted) == report.plan.rank:
+        return "Do not interpret the components: other ones may describe the data as well."
+    if doubted:
+        return f"Do not interpret {verdicts.named(doubted)}: others may describe the data as well."
+    return "Read the notes below before you interpret the components."
+
+
+def _answers(report: Report) -> Table:
+    answers = [
+        ("explained", _percentage(report.explained)),
+        ("observed", _percentage(report.observed)),
+        ("components settled", report.converged),
+        ("components determined", report.unique),
+        *[("penalty", report.penalty)] * bool(report.penalty),
+    ]
+    return Table(("model", ""), answers)
+
+
+def _components(report: Report) -> Table | None:
+    causes = {"vanished": report._vanished, "noise": report._noisy, "rival": report._rivalled}
+    rows: list[Sequence[Any]] = [
+        (
+            at + 1,
+            _percentage(share),
+            None if math.isnan(repeatability) else f"{repeatability:.3f}",
+            ", ".join(cause for cause, which in causes.items() if at in which) or None,
         )
-
-    @property
-    def _sweeper(self) -> str:
-        return f"compiled code ({self._instruction_set})" if self._instruction_set else "array code"
-
-    def _verdicts(
-        self, names: Sequence[str], remedies: Remedies, ticks: Sequence[Any]
-    ) -> Iterator[str]:
-        if not self.converged:
-            yield on_convergence(self.reason, self.degenerate, remedies)
-        if self._is_held:
-            yield on_penalty(self.penalty, self._penalty_cause, self._penalty_cost, remedies)
-        for mode, rows in self.undetermined.items():
-            yield on_rows(names[mode], [ticks[mode][row] for row in rows])
-        if self.degenerate:
-            yield f"The model is {DEGENERATE} {remedies['degenerate']}"
-        elif self.unique:
-            yield on_uniqueness(self.plan.rank, self.observed < 1, self._uniqueness_is_proven)
-        elif self._n_vanished or not self._is_held:
-            yield on_ambiguity(self._n_vanished, self.observed < 1, remedies)
-
-    def _stage_rows(self) -> list[tuple[str, int, str, float]]:
-        """One row for each kind of stage, with the error of its last run."""
-        runs: dict[str, list[Stage]] = {}
-        for stage in self.stages:
-            runs.setdefault(stage.name, []).append(stage)
-        return [
-            (name, len(same), f"{sum(stage.seconds for stage in same):.3f}", same[-1].error)
-            for name, same in runs.items()
-        ]
+        for at, (share, repeatability) in enumerate(
+            zip(report.shares[:_MAX_COMPONENTS], report._repeatability, strict=False)
+        )
+    ]
+    if rows and report.plan.rank > _MAX_COMPONENTS:
+        rows.append((f"{report.plan.rank - _MAX_COMPONENTS} more", "", "", ""))
+    return Table(("component", "share", "repeatability", "doubt"), rows) if rows else None
 
 
-def report_of(problem: Problem, start: Start, refined: Minimum) -> Report:
-    data, reduction, model = problem.data, start.reduction, refined.factors
-    is_held = refined.ridge.weight > problem.rules.ridge
-    with data.context.activated():
-        degenerate, n_vanished = is_degenerate(model), int(sum(~is_alive(component_weights(model))))
-        undetermined = undetermined_rows(problem, model, refined.error)
-        is_doubtful = degenerate or is_held or undetermined
-        unique = Uniqueness(False) if is_doubtful else uniqueness(problem, model)
-        cost = _cost_of_ridge(problem, refined) if is_held else 0.0
-    return Report(
-        plan=start.plan,
-        stages=tuple(problem.monitor.stages),
-        error=refined.error,
-        reduced_error=reduction.reduced_error if reduction else None,
-        projection_fit=reduction.projection_fit if reduction else None,
-        error_bound=_error_bound(problem.rules, start, refined),
-        converged=refined.converged,
-        passes=problem.monitor.passes,
-        sweep_errors=refined.errors,
-        degenerate=degenerate,
-        unique=unique.holds,
-        _uniqueness_is_proven=unique.is_proven,
-        observed=data.observed_share,
-        undetermined=undetermined,
-        reason=refined.reason,
-        penalty=problem.in_users_units(refined.ridge.weight)
-        if is_held
-        else problem.given_rules.ridge,
-        _is_held=is_held,
-        _penalty_cause=refined.ridge.cause or "gaps",
-        _penalty_cost=cost,
-        _n_vanished=n_vanished,
-        _history=tuple(problem.monitor.history),
-        _instruction_set=instruction_set() if problem.monitor.ran_compiled else None,
-    )
+def _findings(report: Report, remedies: Remedies) -> Iterator[Finding]:
+    if report._negative_share:
+        yield Finding(f"{verdicts.on_negative(report._negative_share)}.", "negative")
+    if not report.converged:
+        yield verdicts.on_convergence(report.reason, report.degenerate)
+    doubts = list(_doubts(report, remedies))
+    if not (doubts or report.unique or report.undetermined):
+        doubts = [verdicts.on_ambiguity(report.observed < 1)]
+    # Under negative data, the rank is not the cause.
+    yield from (one._replace(remedy=None) if report._negative_share else one for one in doubts)
 
 
-def _cost_of_ridge(problem: Problem, end: Minimum) -> float:
-    """The share by which it raises the error, at least: plain least squares was not chased."""
-    plain = end.ridge.plain_error
-    if not plain < end.error:
-        plain = problem.data.error_of(swept_once(problem.data, end.factors, problem.rules))
-    return max(end.error / plain - 1, 0.0) if plain else math.nan
+def _doubts(report: Report, remedies: Remedies) -> Iterator[Finding]:
+    if report._is_held:
+        cause, cost = report._penalty_cause, report._penalty_cost
+        yield verdicts.on_our_penalty(report.penalty, cause, cost, remedies)
+    elif report._rests_on_penalty:
+        yield verdicts.on_own_penalty()
+    if report.degenerate:
+        yield Finding(f"The model is {verdicts.DEGENERATE}", "degenerate")
+    if report._vanished or report._n_vanished:
+        yield verdicts.on_vanished(report._vanished or report._n_vanished)
+    if report._noisy:
+        yield verdicts.on_noise(report._noisy)
+    if report._rivalled:
+        yield verdicts.on_rival(report._rival_excess, report._rivalled)
 
 
-def _error_bound(rules: Rules, start: Start, end: Minimum) -> float | None:
-    """A bound on the start bounds the end, unless error was traded for something else."""
-    if start.reduction is None:
-        return None
-    bound = start.reduction.error_bound
-    only_descends = not rules.ridge and all(not one or one.is_bound for one in rules.constraints)
-    # A ridge of our own seldom gives up as much as the search has gained.
-    return (
-        bound
-        if end.reason == "unrefined" or (only_descends and end.error <= bound + 1e-13)
-        else None
-    )
+def _details(report: Report, names: Sequence[str]) -> Iterator[Table | str]:
+    groups, code = report.plan.groups, report._instruction_set
+    details = [
+        ("error", report.error),
+        ("reduced error", report.reduced_error),
+        ("projection fit", report.projection_fit),
+        ("error bound", report.error_bound),
+        ("groups", " | ".join(", ".join(names[m] for m in group) for group in groups)),
+        ("passes over the tensor", report.passes),
+        ("sweeps made by", f"compiled code ({code})" if code else "array code"),
+        ("stopped as", report.reason),
+    ]
+    if report.unique:
+        is_proven = report._uniqueness_is_proven
+        yield verdicts.on_uniqueness(report.plan.rank, report.observed < 1, is_proven)
+    yield Table(("stage", "runs", "seconds", "error"), _stage_rows(report.stages))
+    yield Table(("detail", ""), details)
+
+
+def _stage_rows(stages: Sequence[Stage]) -> list[tuple[str, int, str, float]]:
+    """One row for each kind of stage, with the error of its last run."""
+    runs: dict[str, list[Stage]] = {}
+    for stage in stages:
+        runs.setdefault(stage.name, []).append(stage)
+    return [
+        (name, len(same), f"{sum(stage.seconds for stage in same):.3f}", same[-1].error)
+        for name, same in runs.items()
+    ]
 
 
 def _percentage(share: float) -> str | None:
     """With digits enough that only a whole share shows as 100%."""
     if math.isnan(share):
         return None
-    gap = min(share, 1 - share)
+    gap = min(share, abs(1 - share))
     return f"{share:.{min(1 - math.floor(math.log10(100 * gap)), 6) if 1e-9 < gap < 0.01 else 1}%}"

@@ -16,9 +16,8 @@ from .._base.backends.numpy import HOST
 from .._base.context import Context
 from .._base.display import Displayed, Page, Table
 from .._base.linalg import nonzero, product, unit_rows
-from .._base.models import best_matching
+from .._base.models import SAME_COMPONENTS, agreement, best_matching
 from .designs import Design, Scheme, spread
-from .rank_sweep import SAME_COMPONENTS
 from .refits import Refits
 
 
@@ -33,13 +32,14 @@ class Resampling(Displayed):
         Every refit, with the model's order, signs and lengths of columns; its weights carry its
         sizes. Each has scores for all the samples, even those that it was not fitted to.
     congruence : array of shape (len(models), rank)
-        The cosine of each component with the model's, over all modes but that of the samples.
+        The cosine of each component with the model's, over all modes but that of the samples. A
+        half of a split is compared with the other half instead, which shares no sample with it.
         Below 0.9, the refit has found another component.
     converged : array of bool
         For each refit.
     standard_errors : CPTensor
-        Shaped and scaled like ``decomposition_``. Those of the scores show only how they depend
-        on the loadings, and leave out each sample's own noise.
+        Shaped and scaled like ``decomposition_``. Those of the scores and the weights include
+        each sample's own noise, which no refit shows.
 
     Examples
     --------
@@ -57,6 +57,8 @@ class Resampling(Displayed):
     standard_errors: CPTensor
     _model: CPTensor
     _n_groups: int
+    # Release 0.3.0 left it out.
+    _own_noise: CPTensor | None = None
 
     def interval(self, level: float = 0.95) -> tuple[CPTensor, CPTensor]:
         """The lower and the upper end of a confidence interval for every loading and weight.
@@ -70,15 +72,7 @@ class Resampling(Displayed):
         n_groups, errors = self._n_groups, _parts(self.standard_errors)
         reach = stdtrit(n_groups - 1, (1 + level) / 2)
         if self.method == "bootstrap":
-            tail = ndtr(-reach * np.sqrt(n_groups / (n_groups - 1)))
-            stacks = (
-                real_or_modulus(np.array(s)) for s in zip(*map(_parts, self.models), strict=True)
-            )
-            ends = [
-                np.where(np.isinf(error), np.multiply.outer([-1, 1], error), percentiles)
-                for error, stack in zip(errors, stacks, strict=True)
-                for percentiles in [np.quantile(stack, [tail, 1 - tail], axis=0)]
-            ]
+            ends = self._by_percentiles(reach)
         else:
             centres = map(real_or_modulus, _parts(self._model))
             ends = [
@@ -89,17 +83,32 @@ class Resampling(Displayed):
         lower, upper = (_as_model([end[side] for end in ends], context) for side in (0, 1))
         return lower, upper
 
-    def _doubts(self) -> list[str]:
+    def _by_percentiles(self, reach: float) -> list[np.ndarray]:
+        """The distance of each end from the median adds to the samples' own noise by squares."""
+        tail, ends = ndtr(-reach * np.sqrt(self._n_groups / (self._n_groups - 1))), []
+        errors = _parts(self.standard_errors)
+        noises = _parts(self._own_noise) if self._own_noise else [np.zeros(1)] * len(errors)
+        for error, noise, *values in zip(errors, noises, *map(_parts, self.models), strict=True):
+            stack = real_or_modulus(np.array(values))
+            lower, median, upper = np.quantile(stack, [tail, 0.5, 1 - tail], axis=0)
+            noise = np.where(np.isinf(error), np.inf, reach * noise)
+            below, above = np.hypot(median - lower, noise), np.hypot(upper - median, noise)
+            ends.append(np.array([median - below, median + above]))
+        return ends
+
+    def _doubts(self, least_share: float = 0.0) -> list[str]:
+        """The findings that hold of more than this share of the refits."""
+        other = "the other half" if self.method == "split_half" else "the model"
         n_poor = int((self.congruence.min(axis=1) < SAME_COMPONENTS).sum())
         findings = {
-            f"match the model badly, with a congruence below {SAME_COMPONENTS}": n_poor,
+            f"match {other} badly, with a congruence below {SAME_COMPONENTS}": n_poor,
             "did not converge": int((~self.converged).sum()),
         }
         return [
             f"{count} of {len(self.models)} refits {finding}. They are kept, and count in the "
             "errors and intervals."
             for finding, count in findings.items()
-            if count
+            if count > least_share * len(self.models)
         ]
 
     def _page(self) -> Page:
@@ -114,11 +123,18 @@ class Resampling(Displayed):
 
 
 def resampling_of(
-    refits: Refits, model: CPTensor, design: Design, undetermined: Mapping[int, Sequence[int]]
+    refits: Refits,
+    model: CPTensor,
+    design: Design,
+    undetermined: Mapping[int, Sequence[int]],
+    own_noise: tuple[np.ndarray, list[np.ndarray]],
 ) -> Resampling:
     context = Context.of(model.factors[0])
     stacks, congruence = _matched(refits.factors, _parts(model), design.mode)
-    errors = [spread(design.method, stack) for stack in stacks]
+    if design.method == "split_half":
+        congruence = _between_halves([s for m, s in enumerate(stacks[1:]) if m != design.mode])
+    noises = [own_noise[0], *own_noise[1]]
+    errors = list(map(np.hypot, (spread(design.method, stack) for stack in stacks), noises))
     for mode, rows in undetermined.items():
         errors[1 + mode][list(rows)] = np.inf
     return Resampling(
@@ -129,7 +145,15 @@ def resampling_of(
         _as_model(errors, context.real),
         _as_model([part.copy() for part in _parts(model)], context),
         design.n_groups,
+        _as_model(noises, context.real),
     )
+
+
+def _between_halves(loadings: list[np.ndarray]) -> np.ndarray:
+    """The congruence of each refit's components with those of the other half of its split."""
+    refits = [[factor.T for factor in refit] for refit in zip(*loadings, strict=True)]
+    with switched_to(HOST):
+        return np.minimum([agreement(one, refits[at ^ 1]) for at, one in enumerate(refits)], 1)
 
 
 def _matched(

@@ -2,27 +2,22 @@
 
 The loadings have covariance H⁺ (Σ gᵢgᵢᴴ) H⁺, where gᵢ is sample i's gradient. A sample pulls the
 fit towards itself, so gᵢ is divided by one minus its leverage, as for the estimator known as HC3.
-
-A sample's scores have a further error from its own noise. What of that noise resembles a component
-leaves no residual, so its size is inferred from the rest, as if the correlation were separable.
+The scores have a further error from each sample's own noise; see `score_noise`.
 """
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
-from .._base.arrays import to_host
 from .._base.linalg import Factors, nonzero, squares
 from .._base.modes import Modes
-from .._data.unfolding import merged_sides
 from .._fit.problem import Problem
 from .._optimize.curvature import residual_pairs
 from .._optimize.elimination import Elimination
 from .._optimize.gauss_newton import Array, GaussNewton
 from .identifiability import regular_inverse
 from .influence import leverage
+from .score_noise import own_noise
 from .uncertainty import Curvature, StandardErrors
 
 # A sample that alone determines a component would otherwise get an infinite gradient.
@@ -49,13 +44,12 @@ def sandwich_errors(
         growths, turns = _split(matrix, inverse.solve(target))
         weights, variances = weights + growths**2, variances + abs(turns) ** 2
     # An entry at its bound has the error that it would have if it alone were set free.
-    own, cut = curvature.own_variances(), matrix.cuts[mode]
+    own = curvature.own_variances()
     squared = squares(np.hstack(matrix.factors)[:, None] * matrix.members)[..., 0] @ matrix.members
     alone = (abs(gradients) ** 2).sum(axis=0) * (own**2 * squared)[:, is_loading]
     variances[:, is_loading] += alone * curvature.is_pinned[:, is_loading]
-    noise = own[:, cut] * _noise_of_scores(problem, model, curvature, by_sample, mode)
-    variances[:, cut] += noise
-    weights += (noise * abs(matrix.factors[mode]) ** 2 / nonzero(squared[:, cut])).sum(axis=1)
+    noise = own_noise(problem, model, mode)
+    weights, variances = weights + noise.weights**2, variances + np.hstack(noise.directions) ** 2
     return StandardErrors.of(weights, variances, matrix)
 
 
@@ -91,22 +85,3 @@ def _split(matrix: GaussNewton, step: Array) -> tuple[Array, Array]:
     growths = (point.conj() * step) @ members.T / squared
     turns = (step - growths @ members * point) / np.sqrt(squared @ members)
     return growths.real.sum(axis=1), turns
-
-
-def _noise_of_scores(
-    problem: Problem, model: Factors, curvature: Curvature, by_sample: dict[int, Array], mode: int
-) -> Array:
-    """The variance of each sample's noise along each component, per entry."""
-    data, factors = problem.data, curvature.matrix.factors
-    misfits = data.slice_misfits(*merged_sides(model, data.sides))[mode]
-    weights = data.slice_weights[mode] if data.masked else np.ones(len(misfits))
-    variances = misfits / nonzero(curvature.freedom * weights / weights.sum())
-    means = {other: (abs(to_host(factors[other])) ** 2).mean(axis=1) for other in by_sample}
-    # Each product shows the noise along a component in all modes but one, against white noise.
-    excesses = [
-        (abs(product) ** 2).sum(axis=(1, 2))
-        / nonzero(misfits.sum() * math.prod(means[m] for m in means if m != other))
-        for other, product in by_sample.items()
-    ]
-    excess = np.prod(excesses, axis=0) ** (1 / max(len(excesses) - 1, 1))
-    return np.asarray(np.maximum(excess, 1)[:, None] * variances)

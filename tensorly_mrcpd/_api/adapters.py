@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import inspect
-import logging
 from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any, TypeAlias
@@ -23,9 +22,8 @@ from .._optimize.constraints import Bounded, Constraint, Nonnegative
 from .arguments import number_or_zero
 from .estimator import MRCPD
 from .mrcpd import mrcpd
+from .notices import CALLED, LOG, announce
 from .tangents import refuse_dropped
-
-_LOG = logging.getLogger("tensorly_mrcpd")
 
 _NOT_BELOW_ZERO = ("tol", "n_iter_max", "svd_mask_repeats", "verbose")
 
@@ -72,16 +70,16 @@ def _served(
     theirs: Callable[[], Any] | None,
     arguments: Mapping[str, Any],
 ) -> Any:
+    called = CALLED.set(name)
     try:
         refuse_dropped(arguments if theirs else {})
-        result = ours()
+        return ours()
     except Unsupported as error:
         if theirs is None:
             raise
-        _LOG.info("%s is left to TensorLy. %s", name, error)
-    else:
-        _LOG.info("%s ran on tensorly-mrcpd.", name)
-        return result
+        LOG.info("%s is left to TensorLy. %s", name, error)
+    finally:
+        CALLED.reset(called)
     return theirs()
 
 
@@ -215,7 +213,10 @@ class CP(MRCPD, metaclass=_AdoptsMRCPD):
         return _served("CP", ours, theirs if self.constraint is None else None, self.get_params())
 
     def _run(self, tensor: Tensor) -> Any:
-        return MRCPD(**_as_tensorly_reads(self.get_params()))._run(tensor)
+        run = MRCPD(**_as_tensorly_reads(self.get_params()))._run(tensor)
+        # A program that was written for TensorLy's class does not know of the report.
+        announce(run.problem, run.end)
+        return run
 
 
 class CP_NN(_nn_cp.CP_NN):  # type: ignore[misc]

@@ -5,25 +5,28 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 from tensorly.cp_tensor import CPTensor
 from tensorly.decomposition._cp import CP
 
+from .._analysis.assessment import report_of
 from .._analysis.best_penalty import best_penalty
 from .._analysis.gradient import with_gradient
 from .._analysis.labels import labels_of
-from .._analysis.report import Report, report_of
+from .._analysis.shared_mask import shared_masks
 from .._base import checks
 from .._base.arrays import tracks_gradient
 from .._base.backends.interface import Tensor
 from .._base.monitor import Monitor
 from .._base.warn import warn
 from .._data.source import Source, as_source
+from .._fit.minimum import Minimum
 from .._fit.output import Output
 from .._fit.pipeline import fit
 from .._fit.problem import Problem
 from .._fit.schedule import Schedule
+from .._fit.starts import Start
 from .._optimize.updates import Rules
 from .._reduction.method import Method, Solver, Svd
 from .arguments import (
@@ -42,6 +45,14 @@ from .merging import GroupsSpec
 from .tangents import warn_of_dropped
 
 _SHAPING_THE_MODEL = ("mask", "constraint", "fixed_modes")
+
+
+class _Run(NamedTuple):
+    decomposition: Any
+    errors: list[Tensor]
+    problem: Problem
+    start: Start
+    end: Minimum
 
 
 class MRCPD(FittedModel, CP):  # type: ignore[misc]
@@ -141,11 +152,16 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
 
         If this fails or is interrupted, the estimator stays as it was.
         """
-        decomposition, errors, report = self._run(tensor)
-        fitted_with = {name: getattr(self, name) for name in _SHAPING_THE_MODEL}
-        self.__dict__.update(decomposition_=decomposition, errors_=errors, report_=report())
+        decomposition, errors, problem, start, end = self._run(tensor)
         self.__dict__.update(
-            _tensor=tensor, _fitted_with=fitted_with, _labels=labels_of(tensor), _known={}
+            decomposition_=decomposition,
+            errors_=errors,
+            report_=report_of(problem, start, end),
+            _tensor=tensor,
+            _fitted_with={name: getattr(self, name) for name in _SHAPING_THE_MODEL},
+            _shared_masks=shared_masks(problem.data.source),
+            _labels=labels_of(tensor),
+            _known={},
         )
         return decomposition
 
@@ -163,8 +179,8 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
     def __repr__(self) -> str:
         return f"Rank-{self.rank} CP decomposition by mode reduction."
 
-    def _run(self, tensor: Tensor) -> tuple[Any, list[Tensor], Callable[[], Report]]:
-        """The decomposition, its errors, and a way to the report, which `mrcpd` does not need."""
+    def _run(self, tensor: Tensor) -> _Run:
+        """A fit without its report, which `mrcpd` does not need."""
         source = as_source(tensor, self.mask)
         rank = checks.cp_rank(self.rank, source.shape)
         warn_of_dropped(self.get_params())
@@ -195,7 +211,7 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
                         output.decomposition(refined.factors),
                         output.errors(refined.errors),
                     )
-        return result, errors, lambda: report_of(problem, start, refined)
+        return _Run(result, errors, problem, start, refined)
 
     def _method(self, source: Source, rank: int, rules: Rules) -> Method:
         return checked_method(

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 from tensorly.cp_tensor import CPTensor
 
 from .._analysis.alignment import like_the_fitted
@@ -16,6 +17,7 @@ from .._analysis.fitted import Fitted
 from .._analysis.influence import leverage
 from .._analysis.report import Report
 from .._analysis.resampling import Resampling
+from .._analysis.shared_mask import shared_masks
 from .._base import checks
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
@@ -28,6 +30,8 @@ from .arguments import checked_rules
 from .new_samples import checked_scores
 from .samples import checked_design, checked_groups, checked_sample_mode
 
+# With a smaller share of bad refits, a 95% interval still says what it should.
+_MANY_REFITS = 0.05
 _QUICK_ENTRIES = 10**7
 # The entries of the matrix behind the standard errors.
 _QUICK_CURVATURES = 2**22
@@ -42,6 +46,7 @@ class FittedModel:
     _tensor: Any = None
     _fitted_with: Mapping[str, Any] = {}
     _labels: Labels = {}  # noqa: RUF012
+    _shared_masks: Mapping[int, Any] | None = None
     _known: dict[str, Any] | None = None
 
     def transform(self, tensor: Tensor, mode: int | str = 0, mask: Any = None) -> Tensor:
@@ -54,12 +59,18 @@ class FittedModel:
             An xarray or a DataFrame is matched to the model by its labels, or refused.
         mode : int or str
         mask : array or "finite", optional
-            The new samples' own. By default, "finite" if the fit had that, and otherwise none.
+            The new samples' own. An array stands as it is. Otherwise what the fit hid in all its
+            samples, such as scatter, stays hidden; and "finite" applies if the fit had it.
 
         Returns
         -------
         tensor of shape (tensor.shape[mode], rank)
             In the scale of ``decomposition_``, under that mode's constraint and the fit's penalty.
+
+        Warns
+        -----
+        UserWarning
+            If that constraint ties a sample's scores to the others', as "unimodal" does.
 
         Examples
         --------
@@ -80,7 +91,8 @@ class FittedModel:
         if self.report_.reason == "unknown":
             # A report of release 0.1.0 has no penalty, as the only one then was the user's.
             penalty = self._setting("l2_reg")
-        return checked_scores(tensor, mask, model, mode, constraint, penalty)
+        shared = self._masks_of_all_samples().get(mode)
+        return checked_scores(tensor, mask, shared, model, mode, constraint, penalty)
 
     def standard_errors(self, sample_mode: int | str | None = None) -> CPTensor:
         """A standard error for every loading and weight, from the curvature at the minimum.
@@ -105,7 +117,8 @@ class FittedModel:
         Warns
         -----
         UserWarning
-            Without ``sample_mode``, if the residuals are plainly not white.
+            Without ``sample_mode``, if the residuals are plainly not white. And if the report doubts
+            the components, or a penalty sets their sizes.
 
         Examples
         --------
@@ -126,6 +139,8 @@ class FittedModel:
             )
         if not self.report_.converged:
             warn("The fit has not converged, so its standard errors mean little; read report_.")
+        elif doubts := self.report_._doubts_of_errors():
+            warn(" ".join(doubts))
         context = Context.of(self._model().factors[0]).real
         return CPTensor((context.cast(weights.copy()), [context.cast(f.copy()) for f in factors]))
 
@@ -163,7 +178,8 @@ class FittedModel:
         Warns
         -----
         UserWarning
-            If some refits match the model badly or did not converge. None is dropped.
+            If over 5% of the refits match badly or did not converge; none is dropped. And if the
+            report doubts the components, or a penalty sets their sizes.
 
         Examples
         --------
@@ -189,7 +205,7 @@ class FittedModel:
             progress=bool(self._setting("progress")), n_refits=len(design.counts)
         ) as monitor:
             resampling = fitted.resampled(design, rng, monitor)
-        if doubts := resampling._doubts():
+        if doubts := [*resampling._doubts(_MANY_REFITS), *self.report_._doubts_of_errors()]:
             warn(" ".join(doubts))
         return resampling
 
@@ -247,6 +263,14 @@ class FittedModel:
         n_curvatures = rank**2 * sum(shape) * (sum(shape) - max(shape))
         methods = [Fitted.residual_shares, Fitted.relative_residuals, Fitted.has_white_residual]
         return [*methods, *[Fitted.standard_errors] * (n_curvatures <= _QUICK_CURVATURES)]
+
+    def _masks_of_all_samples(self) -> Mapping[int, Any]:
+        if self._shared_masks is not None:
+            return self._shared_masks
+        # Up to release 0.3.0, a pickle has only the mask that was given.
+        mask, stand_in = self._setting("mask"), np.broadcast_to(0.0, self._model().shape)
+        is_bare = isinstance(mask, np.ndarray)
+        return shared_masks(as_source(stand_in, mask)) if is_bare else {}
 
     def _errors(self, sample_mode: int | str | None) -> Any:
         if sample_mode is None:

@@ -12,6 +12,7 @@ from .._reduction.method import Solver, Svd
 from .constraints import ConstraintSpec
 from .estimator import MRCPD
 from .merging import GroupsSpec
+from .notices import announce
 
 
 def mrcpd(
@@ -87,9 +88,9 @@ def mrcpd(
     sparsity : float or int, optional
         Set this share, or number, of the largest residuals apart as a sparse tensor.
     l2_reg : float or "auto"
-        The weight of a penalty on the squared entries of the factors. It replaces ours against
-        cancellation. "auto" takes the one that best predicts held-out entries, which are shaped
-        like the gaps; the report of `MRCPD` has it.
+        The weight of a penalty on the squared entries of the factors. It is the least penalty:
+        ``stabilize`` may raise it. "auto" takes the one that best predicts held-out entries, which
+        are shaped like the gaps; the report of `MRCPD` has it.
     mask : array or "finite", optional
         1 or True where the tensor is observed, 0 elsewhere; values between weigh the squared
         residuals. "finite" hides NaN, infinities and declared fill values. Hidden values have no
@@ -131,7 +132,7 @@ def mrcpd(
     stabilize : bool
         If components would grow and cancel each other, or run away in the gaps, end under the
         lightest noise-tied ridge that prevents it. The report of `MRCPD` names it and its cost.
-        A warm start is held only in its gaps. False gives plain least squares.
+        A warm start is held only in its gaps. False keeps ``l2_reg`` exactly, even if that is 0.
 
     Returns
     -------
@@ -140,6 +141,12 @@ def mrcpd(
         pair ``(cp_tensor, sparse_component)``.
     errors : list
         Only if ``return_errors``.
+
+    Warns
+    -----
+    FitWarning
+        If the ridge replaced a degenerate model, or the budget ended the fit before ``tol`` did.
+        The logger "tensorly_mrcpd" gets the ridge and the reason for stopping, at level INFO.
 
     References
     ----------
@@ -187,5 +194,6 @@ def mrcpd(
         progress=progress,
         stabilize=stabilize,
     )
-    decomposition, errors, _ = estimator._run(tensor)
-    return (decomposition, errors) if return_errors else decomposition
+    run = estimator._run(tensor)
+    announce(run.problem, run.end)
+    return (run.decomposition, run.errors) if return_errors else run.decomposition

@@ -7,8 +7,10 @@ from typing import Any
 from tensorly.cp_tensor import CPTensor
 
 from .._analysis.scores import scores
+from .._analysis.shared_mask import with_shared_mask
 from .._base.backends.interface import Tensor
 from .._base.modes import Modes
+from .._base.warn import warn
 from .._data.containers import comes_from, is_stored, unwrapped
 from .._data.decoded import decoded, loaded
 from .._data.masks import checked_mask
@@ -19,16 +21,24 @@ from .tangents import warn_of_dropped
 
 
 def checked_scores(
-    tensor: Any, mask: Any, model: CPTensor, mode: int, constraint: Any, penalty: float
+    tensor: Any, mask: Any, shared: Any, model: CPTensor, mode: int, constraint: Any, penalty: float
 ) -> Tensor:
+    """``shared`` is any mask that all the fitted samples had."""
     n_modes = len(model.shape)
     warn_of_dropped({"the new samples; use mrcpd with fixed_modes for that": [tensor, mask]})
     if len(getattr(tensor, "shape", None) or decoded(tensor).shape) == n_modes - 1:
         tensor, mask = _as_one_of_many(tensor, mask, mode)
     source = as_source(tensor, mask)
     _require_shape(source.shape, model.shape, mode)
+    if shared is not None:
+        source = with_shared_mask(source, shared, not (mask is None or isinstance(mask, str)))
     own = own_constraint(constraint, mode, n_modes)
     rules = checked_rules(source, model.rank, {mode: own}, set(range(n_modes)) - {mode}, penalty)
+    if (own := rules.constraints[mode]) and own.ties_entries(max(source.shape[mode], 2)):
+        warn(
+            f"The constraint on mode {mode} ties each sample's scores to those of the others in "
+            "its batch, so they would differ in another batch; fit without it to score new samples."
+        )
     return scores(source, model, mode, rules)
 
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 _TEXT_WIDTH = 88
+_DETAILS = "Technical details"
 
 
 class Table(NamedTuple):
@@ -20,6 +21,8 @@ class Page(NamedTuple):
     title: str
     parts: Sequence[Table | str]
     """Tables and paragraphs, in order."""
+    details: Sequence[Table | str] = ()
+    """More of them, which few readers need. A notebook folds them away."""
 
 
 class Displayed(ABC):
@@ -32,11 +35,9 @@ class Displayed(ABC):
         return as_text(self._page())
 
     def _repr_html_(self) -> str:
-        title, parts = self._page()
-        texts = (
-            _html_table(p) if isinstance(p, Table) else f"<p>{html.escape(p)}</p>" for p in parts
-        )
-        return f"<div><p><strong>{html.escape(title)}</strong></p>{''.join(texts)}</div>"
+        title, parts, details = self._page()
+        folded = f"<details><summary>{_DETAILS}</summary>{_html(details)}</details>" * bool(details)
+        return f"<div><p><strong>{html.escape(title)}</strong></p>{_html(parts)}{folded}</div>"
 
 
 def as_text(page: Page) -> str:
@@ -45,7 +46,8 @@ def as_text(page: Page) -> str:
             return _text_table(part)
         return textwrap.fill(part, _TEXT_WIDTH, break_on_hyphens=False)
 
-    return "\n\n".join([page.title, *map(text, page.parts)])
+    details = [_DETAILS, *page.details] if page.details else []
+    return "\n\n".join([page.title, *map(text, [*page.parts, *details])])
 
 
 def shape_text(shape: Sequence[int]) -> str:
@@ -66,6 +68,13 @@ def _text_table(table: Table) -> str:
     return "\n".join(
         "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
         for line in lines
+    )
+
+
+def _html(parts: Sequence[Table | str]) -> str:
+    return "".join(
+        _html_table(part) if isinstance(part, Table) else f"<p>{html.escape(part)}</p>"
+        for part in parts
     )
 
 

@@ -38,7 +38,9 @@ def bounded_kruskal_rank(columns: np.ndarray, tol: float, max_subsets: int) -> K
         return KruskalRank(0, True)
     columns, count = columns / norms, columns.shape[1]
     size = int(np.linalg.matrix_rank(columns, tol=tol))
-    if size < count and _has_parallel_pair(columns, tol):
+    if size == count:
+        return KruskalRank(size, True)
+    if _has_parallel_pair(columns, tol):
         return KruskalRank(1, True)
     while size > 1:
         is_exhaustive = math.comb(count, size) <= max_subsets

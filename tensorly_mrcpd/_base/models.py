@@ -14,6 +14,9 @@ from .arrays import conj, to_host
 from .backends.interface import Tensor
 from .linalg import Factors, gram, lengths, nonzero, product, taken, transposed, unit_rows
 
+SAME_COMPONENTS = 0.9
+"""Two fits have found the same component from this congruence on."""
+
 _DEAD = 1e-9
 # With more components, it pays to drop the dead ones before comparing all pairs.
 _MANY = 100

@@ -23,7 +23,7 @@ def chosen_rank(tensor: Any, sample_mode: int, options: dict[str, Any]) -> int:
     finding = "the data look like pure noise" if estimate.is_noise else "no clear rank shows"
     print(f"note: {finding}, so ranks 1 to 8 are compared", file=sys.stderr)
     sweep = sweep_ranks(tensor, _SWEPT_RANKS, sample_mode=sample_mode, **options)
-    title, (table, reason, *_) = sweep._page()
+    title, (table, reason, *_), _ = sweep._page()
     print(as_text(Page(title, [table, reason])), end="\n\n")
     if sweep.best_rank is not None:
         return sweep.best_rank

@@ -32,6 +32,7 @@ from .tasks import (
     filled_tile,
     gram_task,
     misfit_task,
+    negative_task,
     on_filled,
     on_mask,
     pairs_task,
@@ -212,15 +213,19 @@ class Streamed(Unfolding):
         model = self._model_operands(*merged_sides(factors, self.sides))
         return self._fold(peak_task, model).peak / self._norm
 
+    def negative_share(self) -> float:
+        """Of a real tensor's energy, that of the entries below zero."""
+        self._counted()
+        return float(self._fold(negative_task, []).sums[0]) / self._norm**2
+
     def squared_distance(self, left: Tensor, right: Tensor) -> float:
         outcome = self._fold(misfit_task, self._model_operands(left, right))
         return float(outcome.sums[0]) / self._norm**2
 
     def slice_misfits(
-        self, left: Tensor, right: Tensor, scales: Sequence[Tensor] | None = None
+        self, left: Tensor, right: Tensor, scales: Sequence[Tensor] = ()
     ) -> list[np.ndarray]:
         """For each mode, the squared distance of each slice. ``scales`` has a row for each side."""
-        scales = scales or [self.context.cast(np.ones((1, self.size(side)))) for side in (0, 1)]
         operands = [*self._model_operands(left, right), *map(self._operand, self.sides, scales)]
         sums = self._fold(slices_task, operands, self.sides).products
         return [misfits / self._norm**2 for misfits in self._by_slice(sums)]

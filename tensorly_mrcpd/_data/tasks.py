@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .._base.arrays import is_complex, squared_norm, to_host
+from .._base.arrays import conj, is_complex, squared_norm, to_host
 from .._base.backends import fused
 from .._base.backends.interface import Tensor
 from .._base.context import Context
@@ -63,9 +63,12 @@ def misfit_task(tile: Tile, left: Tensor, right: Tensor) -> Outcome:
 
 
 def slices_task(tile: Tile, left: Tensor, right: Tensor, *scales: Tensor) -> Outcome:
-    """The squares of the residual, with scaled rows and columns, summed along each."""
-    squares = tl.abs(_residual(tile, left, right) * transposed(scales[0]) * scales[1]) ** 2
-    return _summed_along_each(squares)
+    """The squares of the residual, with any scales for its rows and columns, summed along each."""
+    misfit = _residual(tile, left, right)
+    misfit = misfit * transposed(scales[0]) * scales[1] if scales else misfit
+    # In place, because making an array of this size takes longer than a pass over it.
+    misfit *= conj(misfit)
+    return _summed_along_each(misfit)
 
 
 def residual_product_task(
@@ -117,6 +120,12 @@ def extremes_task(tile: Tile) -> Outcome:
     """Count the entries that are not finite, and find the largest."""
     n_bad = to_host(tl.sum(~(tl.abs(tile.entries) < math.inf)))
     return peak_task(tile)._replace(sums=np.array([float(n_bad)]))
+
+
+def negative_task(tile: Tile) -> Outcome:
+    """The energy of the entries below zero."""
+    values = tile.values if tile.unweighted is None else tile.unweighted * tl.sqrt(tile.observed)
+    return Outcome(sums=np.array([squared_norm(tl.clip(values, None, 0))]))
 
 
 def on_mask(task: Task, tile: Tile, *rows: Tensor) -> Outcome:

@@ -10,6 +10,7 @@ from .._optimize.feasible import projected, within_radii
 from .._optimize.newton_als import Hints
 from .._optimize.sweep import balanced_within
 from .corrections import converged_on_cores
+from .last_word import with_last_word
 from .minimise import Observer
 from .minimum import Minimum, Model
 from .policy import as_asked
@@ -60,6 +61,7 @@ def refined(
             soundness = _soundness_from(problem, start)
             ladder = Ladder.on_tensor(problem, rules, as_asked(schedule), budget, soundness)
             end = past_saddle(replace(ladder, observer=observe), start.model)
+            end = with_last_word(ladder, end)
         stage.error = end.error
     return end._replace(factors=tidied(end.factors))
 

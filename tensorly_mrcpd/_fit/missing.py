@@ -72,9 +72,13 @@ def filling(problem: Problem, method: Method) -> Factors:
 
 def components_in_gaps(data: Streamed, factors: Factors) -> np.ndarray:
     """Which lie almost wholly on hidden entries: they fit a filling, not the data."""
+    return np.asarray(observed_parts(data, factors) < _LEAST_SHARE * data.mean_weight)
+
+
+def observed_parts(data: Streamed, factors: Factors) -> np.ndarray:
+    """The share of each component's sum of squares that is observed."""
     left, right = merged_sides([tl.abs(unit_rows(factor)) ** 2 for factor in factors], data.sides)
-    shares = to_host(tl.sum(data.contract_mask(0, left) * right, axis=1)).real
-    return np.asarray(shares < _LEAST_SHARE * data.mean_weight)
+    return np.asarray(to_host(tl.sum(data.contract_mask(0, left) * right, axis=1)).real)
 
 
 def _imputed_from(problem: Problem, crude: Start, budget: Budget) -> tuple[Factors, float]:

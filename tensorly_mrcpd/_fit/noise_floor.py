@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from .._base.arrays import to_host
-from .._base.linalg import Factors, gram, product
+from .._base.linalg import Factors, gram, nonzero, product
 from .._data.compression import Compressed
 from .pool import WORTHWHILE
 
@@ -30,7 +30,7 @@ def noise_floor(compressed: Compressed, rank: int, gaps_hold_mean: bool) -> floa
     # The sketch misses this share of the signal (Halko, Martinsson and Tropp, 2011), and
     # the true model pays for having it. That must not hide the loss of a component, unless
     # `has_every_direction` is there to check.
-    missed = np.sum(spectrum[rank] / spectrum[:rank]) / max(len(spectrum) - rank - 1, 1)
+    missed = np.sum(spectrum[rank] / nonzero(spectrum[:rank])) / max(len(spectrum) - rank - 1, 1)
     allowance = min(2 * missed * tail, math.inf if gaps_hold_mean else 0.1 * spectrum[rank - 1])
     return float(tail * left_by_cp / left_by_svd * (1 + scatter + WORTHWHILE) + allowance)
 

@@ -14,12 +14,16 @@ import numpy as np
 
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
-from .._base.linalg import Factors, gram, nonzero, product
+from .._base.linalg import Factors, gram, nonzero, product, squares
 from .._base.placement import ROWS_AT_ONCE
 from .._data.streamed import Streamed
 
 # A direction with less than this share of its energy observed is not observed.
 _UNSEEN = 1e-10
+# A mask is to blame for a loading's error if it multiplies the variance by this.
+_INFLATED = 10
+# A loading with this variance, beside a vector of unit length, can make a peak of its own.
+_MAX_VARIANCE = 0.01
 
 
 class NoisyRows(NamedTuple):
@@ -51,6 +55,31 @@ def noisy_rows(
         found.append((first + doubtful[flags], shares[flags, -1] > _UNSEEN))
         first += len(least)
     return NoisyRows(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def noisy_loadings(
+    data: Streamed, model: Factors, mode: int, gram_parts: Iterable[Tensor], error: float
+) -> np.ndarray:
+    """The rows in which the mask hides so much of one component that noise decides its loading.
+
+    What seems to be observed of it may be only the noise in its other vectors.
+    """
+    whitening, first, found = _whitening(model, mode), 0, [np.zeros(0, int)]
+    usual = (abs(whitening) ** 2).sum(axis=0) / data.mean_weight
+    noise = error**2 / (data.observed_share * math.prod(data.shape))
+    least_signal = noise * (1 / _MAX_VARIANCE + sum(data.shape) - data.shape[mode])
+    limits = np.maximum(
+        _INFLATED * usual, to_host(squares(model[mode]))[:, 0] / nonzero(least_signal)
+    )
+    for grams in map(to_host, gram_parts if len(whitening) and noise else ()):
+        least = _least_share_bounds(grams, whitening)
+        doubtful = np.flatnonzero(least * (limits / nonzero(usual)).min() < data.mean_weight)
+        whitened = whitening.conj() @ grams[..., doubtful].transpose(2, 0, 1) @ whitening.T
+        inverses = np.linalg.inv(whitened + _UNSEEN * np.eye(len(whitening)))
+        variances = (whitening * (inverses @ whitening.conj())).sum(axis=1).real
+        found.append(first + doubtful[(variances > limits).any(axis=1)])
+        first += len(least)
+    return np.concatenate(found)
 
 
 def _whitening(model: Factors, mode: int) -> np.ndarray:

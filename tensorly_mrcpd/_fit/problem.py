@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.budget import Budget, Costs
-from .._base.linalg import Factors, balanced
+from .._base.linalg import Factors
 from .._base.models import strongest_first
 from .._base.modes import Groups
 from .._base.monitor import Monitor
@@ -22,9 +22,11 @@ from .._optimize.constraints import Constraints
 from .._optimize.feasible import with_positive_lean
 from .._optimize.local_models import Curvature
 from .._optimize.newton_als import Hints
+from .._optimize.sweep import balanced_within
 from .._optimize.updates import Rules
 from .._reduction.algorithm import ModeReduction
 from .._reduction.method import Method
+from .minimum import Minimum
 from .policy import Policy
 from .route import Mask, Route, Storage, choose_route, needs_evenness
 from .schedule import DEFAULTS, Schedule
@@ -146,11 +148,20 @@ class Problem:
     def in_users_units(self, ridge: float) -> float:
         return ridge * self.data.unit ** (2 * len(self.data.shape) - 2)
 
+    def is_held(self, end: Minimum) -> bool:
+        """Whether it lies under a ridge of ours, and not under the user's or none."""
+        return end.ridge.weight > self.rules.ridge
+
+    def penalty_of(self, end: Minimum) -> float:
+        """As an ``l2_reg``."""
+        is_ours = self.is_held(end)
+        return self.in_users_units(end.ridge.weight) if is_ours else self.given_rules.ridge
+
     def reducer(self, method: Method, lost: float = 0.0) -> ModeReduction:
         return ModeReduction(method, self.rank, self.rng, self.monitor, lost)
 
     def tidied(self, factors: Factors) -> Factors:
-        """Strongest component first; if nothing forbids it, even scales and positive signs."""
-        if not any(self.constraints):
-            factors = with_positive_lean(balanced(factors))
-        return strongest_first(factors)
+        """The one form of a model that the rules allow: in order, scale and sign."""
+        rules = replace(self.rules, fixed=frozenset())
+        factors = balanced_within(factors, rules)
+        return strongest_first(with_positive_lean(factors, rules.constraints))

@@ -28,8 +28,6 @@ from .soundness import UNCHECKED, Soundness
 # Of σ²/τ². The first costs about 0.04% in error on real data, so a lighter one would gain little.
 _MULTIPLES = (0, 1, 3, 10, 30, 100, 300, 1000)
 FIRST_RIDGE = Ridge(_MULTIPLES[1], cause="unreached")
-# A peak that stands under this multiple may be the data's own.
-_FIRM = 10
 # Cancellation is the data's own if removing it raises the error by more than this factor.
 _MAX_COST = 1.1
 # A flaw is mended even beyond the budget, with this share of it for each multiple.
@@ -57,6 +55,11 @@ class Ladder:
     def minimum(self, model: Model, soundness: Soundness) -> Minimum:
         data, rules = self.data, self.rules
         return minimise(data, model, rules, self.policy, self.budget, soundness, self.observer)
+
+    @property
+    def hidden(self) -> Ladder:
+        """For a trial that is not the user's to see."""
+        return replace(self, policy=self.policy.hidden, observer=None)
 
     def is_over(self, end: Minimum) -> bool:
         return end.reason == "callback" or len(end.errors) >= self.policy.n_iter_max
@@ -90,10 +93,9 @@ def stabilized(ladder: Ladder, start: Model, first_policy: Policy | None = None)
         if not end.flaw:
             return end._replace(ridge=Ridge()) if end.status == "exact" else end
         ladder.budget.keep(_SHARE_FOR_MENDING)
-        if _is_firm(end.ridge):
-            plain = _released(ladder, ladder.soundness.allowing(end.factors, end.flaw), end)
-            if not plain.ridge.multiple:
-                return plain
+        is_first_in_gaps = end.flaw == "gaps" and sum(one.flaw == "gaps" for one in penalised) == 1
+        if is_first_in_gaps and (plain := _with_own_peak(ladder, end)):
+            return plain
     return _unmended(ladder, end if end.flaw == "gaps" else penalised[0], end)
 
 
@@ -102,32 +104,42 @@ def lightened(ladder: Ladder, start: Model) -> Minimum:
     end = ladder.minimum(start, UNCHECKED)
     for multiple in reversed(_MULTIPLES[1 : _MULTIPLES.index(start.ridge.multiple)]):
         ridge = end.ridge._replace(multiple=multiple, weight=0.0)
-        lighter = _rung(ladder, Model(end.factors, ridge))
+        lighter = ladder.minimum(Model(end.factors, ridge), ladder.soundness)
         if lighter.flaw or not lighter.converged:
             return end._replace(ridge=end.ridge.beside(lighter.error))
         end = lighter
     return _released(ladder, ladder.soundness, end)
 
 
+def is_costly(end: Minimum) -> bool:
+    return end.error > _MAX_COST * end.ridge.plain_error
+
+
 def _rising(ladder: Ladder, start: Model, first_policy: Policy) -> Iterator[Minimum]:
     """The minimum under each multiple, from the start's own."""
-    end = _rung(replace(ladder, policy=first_policy), start)
+    end = replace(ladder, policy=first_policy).minimum(start, ladder.soundness)
     yield end
     for multiple in _MULTIPLES[_MULTIPLES.index(start.ridge.multiple) + 1 :]:
-        ridge = Ridge(multiple, cause=end.flaw, plain_error=min(end.ridge.plain_error, end.error))
+        ridge = end.ridge.beside(end.error)._replace(multiple=multiple, weight=0.0, cause=end.flaw)
         hints = Hints(tries_newton=end.hints.tries_newton)
         # Plain least squares may have run far away, so its start is the better place to go on.
         factors = end.factors if end.ridge.multiple else start.factors
-        end = _rung(ladder, Model(factors, ridge, hints, end.errors))
+        end = ladder.minimum(Model(factors, ridge, hints, end.errors), ladder.soundness)
         yield end
 
 
-def _rung(ladder: Ladder, model: Model) -> Minimum:
-    return ladder.minimum(model, ladder.soundness._replace(ends_run=not _is_firm(model.ridge)))
+def _with_own_peak(ladder: Ladder, end: Minimum) -> Minimum | None:
+    """The least-squares minimum, if the peak in the gaps hardly grows without this light ridge.
 
-
-def _is_firm(ridge: Ridge) -> bool:
-    return ridge.multiple == _FIRM and ridge.cause == "gaps"
+    Then the observed entries determine it, as the flanks do a peak that saturates the detector.
+    """
+    if end.reason == "unsound":
+        hidden = ladder.hidden.minimum(end.model, ladder.soundness._replace(max_peak=math.inf))
+        end = hidden._replace(errors=end.errors)
+    ladder.budget.keep(_SHARE_FOR_MENDING)
+    plain = _released(ladder, ladder.soundness.allowing(end.factors, "gaps"), end)
+    ladder.budget.keep(_SHARE_FOR_MENDING)
+    return None if plain.ridge.multiple else plain
 
 
 def _unmended(ladder: Ladder, kept: Minimum, last: Minimum) -> Minimum:
@@ -139,14 +151,10 @@ def _unmended(ladder: Ladder, kept: Minimum, last: Minimum) -> Minimum:
 
 
 def _released(ladder: Ladder, soundness: Soundness, end: Minimum) -> Minimum:
-    """The least-squares minimum if a sound one is near, or else ``end`` with the reason why not.
-
-    The trial is not the user's to see.
-    """
+    """The least-squares minimum if a sound one is near, or else ``end`` with the reason why not."""
     if ladder.is_over(end) or ladder.budget.is_spent:
         return end
-    hidden = replace(ladder, policy=ladder.policy.hidden, observer=None)
-    plain = hidden.minimum(_without_ridge(ladder, end), soundness)
+    plain = ladder.hidden.minimum(_without_ridge(ladder, end), soundness)
     if plain.flaw or not plain.converged:
         ridge = end.ridge.beside(plain.error)._replace(cause=plain.flaw or end.ridge.cause)
         return end._replace(ridge=ridge)

@@ -261,9 +261,9 @@ def _curvature(work: Work, mask: Mask) -> Curvature:
 
 
 def _can_cancel(shape: Modes, rules: Rules) -> bool:
-    """The components of a matrix are arbitrary, and a user's own ridge already bounds them."""
+    """The components of a matrix are arbitrary, and a lasso asks for its own objective."""
     constraints = rules.constraints
     is_barred = all(one and one.is_nonnegative for one in constraints) or any(
         one and one.couples_rows for one in constraints
     )
-    return not (is_matrix(shape) or is_barred or rules.is_penalised)
+    return not (is_matrix(shape) or is_barred or any(rules.lassos))

@@ -29,6 +29,7 @@ from .noise_floor import has_every_direction, least_squared_error, noise_floor
 from .policy import FLATTEN
 from .pool import Candidate, Pool, Tally, best_of
 from .problem import Problem
+from .rivals import Rivals
 from .route import MAX_ROUNDS, ROUND, STRIDE, sweeps_in
 from .schedule import DEFAULTS
 from .starts import Start, Starts, compressed_and_planned, without_reduction
@@ -69,6 +70,7 @@ def searched(
     reduction = min(starts.reductions, key=lambda one: one.error_bound, default=None)
     plan = planner.plan(method, reduction and reduction.groups)
     start = Start(starts.lifted(best.factors), plan, reduction, compressed, is_complete=is_complete)
+    start = start._replace(rivals=search.rivals)
     return start.as_easy() if at_noise_floor else start
 
 
@@ -78,6 +80,7 @@ class _Search:
     ) -> None:
         self._problem, self._starts, self._plan = problem, starts, problem.route.search
         self._known = [] if known is None else [starts.lowered(known.factors)]
+        self.rivals: Rivals | None = None
         self._known_error = known.error if known else 1.0
         self._budget = budget.part(self._plan.share)
         self._work = problem.route.work if starts.data.masked else self._plan.work
@@ -180,13 +183,15 @@ class _Search:
             monitor.ran_compiled |= pool.descent.is_compiled
             tally = Tally(len(models), self._problem.rank, starts.lost, self._persistence)
             n_made, n_left = 0, n_sweeps
+            rivals = self._rivals_under(rules)
             while n_left > 0:
                 leaves = pool.advance(target, n_left, self.floor)
                 self._budget.spend(pool.cost)
                 n_made += pool.n_sweeps
                 n_left = min(n_sweeps, self._affordable(pool, n_made) if is_limited else n_sweeps)
                 n_left -= n_made
-                retired = best_of(pool.candidates(leaves), retired)
+                rivals.add(leavers := pool.candidates(leaves))
+                retired = best_of(leavers, retired)
                 best = best_of(pool.candidates(~leaves), retired)
                 assert best is not None
                 target = min(target, retired.objective) if retired else target
@@ -200,9 +205,19 @@ class _Search:
                     pool.descent.restart(leaves, starts.renewed(best.factors, turns))
                 elif leaves.any():
                     pool.descent.keep(np.flatnonzero(~leaves))
+            else:
+                rivals.add(pool.candidates(np.isfinite(pool.descent.objectives)))
             assert best is not None
             stage.error = starts.overall(best.squared_error)
         return best
+
+    def _rivals_under(self, rules: Rules) -> Rivals:
+        """The pools of one search add to one collection."""
+        starts = self._starts
+        if self.rivals is None:
+            compressed = starts.compressed if starts.data is starts.compressed.core else None
+            self.rivals = Rivals(starts.data, rules, self._work, starts.lost, compressed)
+        return self.rivals
 
     @property
     def _persistence(self) -> float:

@@ -41,8 +41,6 @@ class Soundness(NamedTuple):
     max_degeneracy: float = math.inf
     max_peak: float = math.inf
     checks_rows: bool = False
-    ends_run: bool = True
-    """Whether a flaw that is there to stay ends a minimisation early."""
 
     @classmethod
     def of(cls, problem: Problem) -> Soundness:
@@ -127,7 +125,7 @@ class FlawMonitor:
         self._error = math.inf
 
     def rejects(self, model: Factors, error: float) -> bool:
-        if not (self._soundness.checks_anything and self._soundness.ends_run):
+        if not self._soundness.checks_anything:
             return False
         size = self._soundness.worst_flaw(model)[0]
         if size <= 1:

@@ -26,6 +26,7 @@ from .._reduction.method import Method
 from .._reduction.plan import Plan, Planner
 from .minimum import Flaw, Model, Ridge
 from .problem import Problem
+from .rivals import Rivals
 
 POOR_PROJECTION_FIT = 0.9
 """Below this, the groups' merged factors are far from Khatri-Rao products."""
@@ -46,6 +47,7 @@ class Start(NamedTuple):
     """Those that, if it has them, are known to be the data's own."""
     is_complete: bool = False
     """Whether the gaps acted as white noise, and every component stood out of it."""
+    rivals: Rivals | None = None
 
     @property
     def model(self) -> Model:

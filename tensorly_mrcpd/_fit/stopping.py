@@ -61,7 +61,8 @@ def convergence_status(progress: Progress, tolerances: Tolerances) -> Reason | N
 
 
 def is_exact(objective: float, decrease: float, eps: float) -> bool:
-    is_stuck = abs(decrease) <= NEGLIGIBLE * objective
+    # At this level, rounding makes the objective rise as often as it falls.
+    is_stuck = decrease <= NEGLIGIBLE * objective
     return objective <= ((_AMPLIFIED_ROUNDING if is_stuck else _ROUNDING) * eps) ** 2
 
 

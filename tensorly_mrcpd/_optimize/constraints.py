@@ -43,6 +43,10 @@ class Constraint:
     def check(self, size: int, rank: int, mode: int) -> None:
         """Refuse a factor of which it cannot hold."""
 
+    def ties_entries(self, size: int) -> bool:
+        """Whether what it makes of one entry of a vector depends on the others."""
+        return True
+
     def for_search(self) -> Constraint | None:
         """What stands in for it where many rough starts are swept."""
         return self
@@ -70,6 +74,9 @@ class Nonnegative(Constraint):
 
     def project(self, rows: Tensor, weights: Tensor | None = None) -> Tensor:
         return positive_part(rows)
+
+    def ties_entries(self, size: int) -> bool:
+        return False
 
     def for_search(self) -> Constraint:
         return NONNEGATIVE

@@ -49,6 +49,15 @@ class Custom(Constraint):
             with self.home.activated():
                 self._by_columns(scale * self.home.normal(rng, (rank, size)))
 
+    def ties_entries(self, size: int) -> bool:
+        """Tried by changing every other entry of some vectors, at several scales."""
+        scales = np.array([1e-3, 1.0, 1e3])[:, None]
+        first = scales * np.random.default_rng(0).standard_normal((len(scales), size))
+        second = first * np.where(np.arange(size) % 2, -3, 1)
+        with self.home.activated():
+            ends = [to_host(self.project(self.home.cast(one)))[:, ::2] for one in (first, second)]
+        return not np.allclose(ends[0], ends[1], rtol=math.sqrt(self.home.eps), atol=0)
+
     def _by_columns(self, rows: Tensor) -> Tensor:
         """Project, and make sure that each column would have come out the same on its own."""
         together = self.project(rows)

@@ -18,12 +18,14 @@ from .._base.models import batch_of
 from .._data.unfolding import Unfolding
 from .compiled import Kernel, Result
 from .state import ONE_SWEEP, Run, Scaling, State, Stop
-from .sweep import Sweeper, Swept, penalties
+from .sweep import Sweeper, Swept, balanced_within, penalties
 from .updates import Rules
 
 _LARGEST = np.finfo(float).max
 # The squared length below which a vector's changes cease to count.
 _VANISHED = 1e-16
+# The tensor has norm one, so a vector with such an entry only makes up for a tiny partner.
+_LOPSIDED = 1e4
 
 
 class Descent:
@@ -77,7 +79,8 @@ class Descent:
     def run(self, stop: Stop = ONE_SWEEP, balance: bool = True) -> Run:
         """Let each model descend until it meets the test, or has made its sweeps."""
         if self._kernel:
-            self._state, run, is_too_exact = self._by_kernel(self._state, stop, balance)
+            state, run, is_too_exact = self._by_kernel(self._state, stop, balance)
+            self._state = self._in_range(state)
             if not is_too_exact:
                 return run
             stop = stop._replace(n_sweeps=min(stop.n_sweeps, stop.span))
@@ -188,7 +191,18 @@ class Descent:
         self._state = self._state._replace(squared_errors=found, objectives=found)
 
     def _accept(self, new: State, places: np.ndarray) -> None:
-        self._state = new if places.all() else self._chosen(places, new, self._state)
+        new = new if places.all() else self._chosen(places, new, self._state)
+        self._state = self._in_range(new)
+
+    def _in_range(self, state: State) -> State:
+        """A bound can all but zero a vector, and its partners would then grow without end."""
+        rules = self.sweeper.rules
+        if rules.ridge or not any(rules.constraints):
+            return state
+        if max(to_host(tl.max(tl.abs(factor))) for factor in state.factors) < _LOPSIDED:
+            return state
+        factors, previous = (balanced_within(one, rules) for one in state[:2])
+        return state._replace(factors=factors, previous=previous)
 
     def _chosen(self, places: np.ndarray, new: State, old: State) -> State:
         if not places.any():

@@ -61,9 +61,18 @@ def oriented(factors: Factors, constraints: Constraints) -> Factors:
     return [factor * signs[mode] for mode, factor in enumerate(factors)]
 
 
-def with_positive_lean(factors: Factors) -> Factors:
-    """Settle the arbitrary signs of a real model, so that mostly positive columns look so."""
-    return factors if is_complex(factors[0]) else oriented(factors, (NONNEGATIVE,) * len(factors))
+def with_positive_lean(factors: Factors, constraints: Constraints) -> Factors:
+    """Settle the signs that are arbitrary in a real model, so that mostly positive rows look so."""
+    modes = [
+        mode
+        for mode, one in enumerate(constraints)
+        if not one or (one.scale_free and not one.is_nonnegative)
+    ]
+    if is_complex(factors[0]) or not modes:
+        return factors
+    signed = oriented([factors[mode] for mode in modes], (NONNEGATIVE,) * len(modes))
+    by_mode = dict(zip(modes, signed, strict=True))
+    return [by_mode.get(mode, factor) for mode, factor in enumerate(factors)]
 
 
 def _leans(factors: Factors, constraints: Constraints) -> Tensor:

@@ -1,0 +1,101 @@
+"""Reasons to doubt a model's components, beyond what its algebra shows.
+
+There are three witnesses: how far noise turns each component, where the other starts ended, and
+what becomes of the model without its penalty.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import tensorly as tl
+
+from .._base.arrays import to_host
+from .._base.linalg import Factors, nonzero, unit_rows
+from .._base.models import SAME_COMPONENTS, agreement, component_weights, is_alive
+from .._base.monitor import Monitor
+from .._data.streamed import Streamed
+from .._data.unfolding import merged_sides
+from .._fit.minimise import minimise
+from .._fit.minimum import Minimum, Model
+from .._fit.missing import observed_parts
+from .._fit.policy import SETTLE
+from .._fit.problem import Problem
+from .._fit.rivals import Rival
+from .._fit.schedule import DEFAULTS
+from .._fit.soundness import Soundness
+from .._fit.starts import Start
+from .turning import turn_variances
+
+# A component that passes by this factor needs no closer look at where the noise lies.
+_CLEAR = 30
+# Of a fit's budget, for following the other starts on.
+_SHARE_FOR_RIVALS = 1 / 100
+
+
+def shares_of(data: Streamed, model: Factors) -> np.ndarray:
+    """Each component's sum of squares over the observed entries. That of the data is one."""
+    energies = component_weights(model) ** 2
+    return np.asarray(energies * observed_parts(data, model) if data.masked else energies)
+
+
+def repeatability(problem: Problem, end: Minimum, shares: np.ndarray) -> np.ndarray:
+    """The congruence that each component can expect with itself, if the data are measured again."""
+    data, alive = problem.data, is_alive(shares**0.5)
+    model, found = [f[np.flatnonzero(alive)] for f in end.factors], np.zeros(len(shares))
+    free = [size - 1 for mode, size in enumerate(data.shape) if mode not in problem.rules.fixed]
+    freedom = data.observed_share * math.prod(data.shape) - alive.sum() * (sum(free) + 1)
+    if freedom < 1 or not alive.any():
+        return np.where(alive & (end.status == "exact"), math.nan, found)
+    noises = max(end.error, data.eps) ** 2 / freedom / shares[alive]
+    variances = turn_variances(model, noises, problem.rules.fixed)
+    is_open = (1 / (1 + _CLEAR * variances) < SAME_COMPONENTS) & (variances < 1)
+    if is_open.any():
+        variances *= _local_noise(data, end.factors)[alive]
+    found[alive] = 1 / (1 + variances)
+    return found
+
+
+def _local_noise(data: Streamed, model: Factors) -> np.ndarray:
+    """How much more than the mean each component has, as one that fits a noisy slice does."""
+    misfits = data.slice_misfits(*merged_sides(model, data.sides))
+    counts = data.slice_weights if data.masked else [np.ones(size) for size in data.shape]
+    ratios = []
+    for factor, misfit, count in zip(model, misfits, counts, strict=True):
+        where = to_host(tl.abs(unit_rows(factor)) ** 2).real
+        ratios.append(where @ misfit / nonzero(where @ count) * count.sum() / nonzero(misfit.sum()))
+    return np.asarray(np.maximum(np.prod(ratios, axis=0), 1))
+
+
+def rival_of(problem: Problem, start: Start, end: Minimum) -> Rival | None:
+    """With fixed modes, the starts ended before those were fixed."""
+    if (
+        not start.rivals
+        or problem.rules.fixed
+        or problem.rules.constraints != problem.start_rules.constraints
+    ):
+        return None
+    return start.rivals.of(end.factors, _SHARE_FOR_RIVALS * problem.route.budget)
+
+
+def rests_on_penalty(problem: Problem, end: Minimum) -> bool:
+    """Ours is kept only where the fit failed to do without. The user's gets the same trial."""
+    if problem.is_held(end) or not problem.rules.ridge:
+        return problem.is_held(end)
+    rules = replace(problem.given_rules, ridge=0.0)
+    plain = replace(problem, given_rules=rules, monitor=Monitor(), schedule=DEFAULTS)
+    data, budget = plain.to_minimise, plain.new_budget()
+    freed = minimise(data, Model(end.factors), plain.rules, SETTLE, budget, Soundness.of(plain))
+    stays = agreement(end.factors, freed.factors).min() >= SAME_COMPONENTS
+    return bool(freed.flaw) or freed.reason in ("limit", "diverging") or not stays
+
+
+def negative_share(problem: Problem, error: float) -> float:
+    """That of the data's energy which a nonnegative model cannot reach, if it matters."""
+    if not all(one and one.is_nonnegative for one in problem.constraints):
+        return 0.0
+    share = problem.data.negative_share()
+    # Noise around zero is below it half of the time, and no cause for concern.
+    return share if share > min(2 / 3 * error**2, 0.1) else 0.0

@@ -1,0 +1,76 @@
+"""The part of a fit's mask that all samples share, such as cut scatter. New samples need it too."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from .._base.arrays import to_host
+from .._base.backends.interface import Tensor
+from .._base.context import Context
+from .._base.warn import warn
+from .._data.containers import is_device_array, is_stored
+from .._data.decoded import loaded
+from .._data.source import Source
+
+# Scattered gaps hide an entry in all samples too. A shared mask hides so many times more than they.
+_BEYOND_CHANCE = 5
+
+
+def shared_masks(source: Source) -> dict[int, np.ndarray]:
+    """For each mode that has one, weights of size one along that mode."""
+    mask = _whole_mask(source)
+    if mask is None:
+        return {}
+    with Context.of(mask).activated():
+        found = {mode: _shared_along(mask, mode) for mode in range(len(source.shape))}
+    return {mode: one for mode, one in found.items() if one is not None}
+
+
+def with_shared_mask(source: Source, shared: np.ndarray, has_own_mask: bool) -> Source:
+    """A mask that the user gave for these samples stands as it is."""
+    if source.mask is None:
+        return replace(source, mask=shared)
+    own = _on_host(source.mask)
+    if not has_own_mask:
+        return replace(source, mask=own * shared)
+    if ((own > 0) & (shared == 0)).any():
+        warn(
+            "This mask keeps entries that the fit hid in every sample, so the scores may differ "
+            "from the fitted ones; hide them here too, or leave mask out."
+        )
+    return source
+
+
+def _whole_mask(source: Source) -> Tensor | None:
+    """As far as it is known without reading a file again. It stays on its device."""
+    is_at_hand = type(source.mask) is np.ndarray or is_device_array(source.mask)
+    mask = source.mask if is_at_hand else None
+    if not (source.gaps and source.gaps.if_not_finite and source.in_memory):
+        return mask
+    context = Context.of(source.values)
+    with context.activated():
+        seen = abs(source.values) < math.inf
+        return seen if mask is None else seen * context.real.fetch(mask, Context.of(mask))
+
+
+def _shared_along(mask: Tensor, mode: int) -> np.ndarray | None:
+    most, n_samples = tl.max(mask, axis=mode), mask.shape[mode]
+    if to_host(tl.min(most)) == 1:
+        return None
+    weights = np.expand_dims(np.array(to_host(most)), mode)
+    if not to_host(tl.max(mask != most.reshape(weights.shape))):
+        return weights
+    n_seen, n_observed = np.count_nonzero(weights), float(to_host(tl.sum(mask != 0)))
+    by_chance = (1 - n_observed / (n_seen * n_samples)) ** n_samples
+    return weights > 0 if 1 - n_seen / weights.size > _BEYOND_CHANCE * by_chance else None
+
+
+def _on_host(array: Any) -> np.ndarray:
+    if is_device_array(array):
+        return to_host(array)
+    return np.asarray(np.ma.filled(loaded(array) if is_stored(array) else array, 0))
