@@ -1,9 +1,9 @@
 """Weigh the evidence of a rank survey.
 
-A rank is *sound* if it predicts held-out entries better than all lower ones, is not degenerate,
+A rank *holds up* if it predicts held-out entries better than all lower ones, is not degenerate,
 and gives the same components on two halves of the samples. It is an *elbow* if it gains far more
-than any higher rank. The best is the highest sound elbow, or failing that the highest sound rank
-whose starts agree.
+than any higher rank; any other must also have starts that agree. The best is the highest elbow that
+holds up, or failing that the highest rank that does.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ import numpy as np
 from .._base.models import SAME_COMPONENTS
 from .._data.parts import N_FOLDS
 from .rank_sweep import RankSweep
+from .verdicts import on_negative
 
 # A gain in the held-out sum of squares counts from this many variances of the noise.
 _SIGNIFICANT = 25
@@ -24,90 +25,135 @@ _CONSISTENT_CORE = 50
 # A held-out error above this is hardly below that of predicting zero.
 _NO_BETTER = 0.9
 
-NOISE = "no rank predicts held-out entries better than zero does, so the data look like noise"
-
 
 def with_best_rank(
-    sweep: RankSweep, n_held_out: float, n_samples: int, eps: float, n_rows: int = 0
+    sweep: RankSweep,
+    n_held_out: float,
+    n_samples: int,
+    eps: float,
+    n_rows: int = 0,
+    negative_share: float = 0.0,
 ) -> RankSweep:
     """``n_rows`` is the number of loadings in one component."""
     if np.isnan(sweep.held_out_errors).any():
         return _unclear(sweep, "too few entries can be held out")
-    # Fits that end in unlike minima differ by about the noise that one component takes up.
-    gains = _gains(sweep, max(_SIGNIFICANT, n_rows / (N_FOLDS - 1)) / n_held_out, eps)
+    gains = _gains(sweep, n_held_out, eps, n_rows)
+    negative = on_negative(negative_share) if negative_share else None
     if sweep.ranks[0] == 1 and not gains.any() and min(sweep.held_out_errors) > _NO_BETTER:
-        return _unclear(sweep, NOISE)
-    later = np.array([gains[at + 1 :].max(initial=0.0) for at in range(len(gains))])
-    # The first component of uncentred data always gains much, so it is best only if alone.
-    counts = (gains > 0) & ((np.array(sweep.ranks) > 1) | (later == 0))
-    counts[0] &= sweep.ranks[0] == 1
-    is_elbow = counts & (gains > _ELBOW * later)
-    flaws = [_flaw(sweep, at, n_samples, is_elbow[at], later[at]) for at in range(len(gains))]
-    is_sound = counts & [flaw is None for flaw in flaws]
-    is_elbow[-1] = False
-    if (is_sound & is_elbow).any():
-        return _chosen(sweep, int(np.flatnonzero(is_sound & is_elbow)[-1]), gains, later, n_samples)
-    if is_elbow.any() and not is_sound[np.flatnonzero(is_elbow)[-1] :].any():
-        at = np.flatnonzero(is_elbow)[-1]
-        cause = f"the held-out error points to {sweep.ranks[at]}, but {flaws[at]}"
-        if is_sound.any():
-            cause += f". The highest rank that holds up is {np.array(sweep.ranks)[is_sound][-1]}"
-        return _unclear(sweep, cause)
-    if is_sound[-1]:
-        return _unclear(sweep, "the highest one still gains, so try higher ones")
-    if is_sound.any():
-        return _chosen(sweep, int(np.flatnonzero(is_sound)[-1]), gains, later, n_samples)
-    return _unclear(sweep, "none both stands out in the held-out error and reproduces")
+        finding = "no rank predicts held-out entries better than zero does"
+        cause = f": {negative}" if negative else ", so the data look like noise"
+        return _unclear(sweep, finding + cause)
+    judged = _Evidence(sweep, gains, n_samples).judged()
+    return replace(judged, reason=f"{judged.reason} Note that {negative}.") if negative else judged
 
 
-def _gains(sweep: RankSweep, least: float, eps: float) -> np.ndarray:
+def contenders(sweep: RankSweep, n_held_out: float, eps: float, n_rows: int) -> list[int]:
+    """The ranks that will hold up if two halves of the samples agree."""
+    if np.isnan(sweep.held_out_errors).any():
+        return []
+    agreeing = replace(sweep, split_half=(1.0,) * len(sweep.ranks))
+    return _Evidence(agreeing, _gains(sweep, n_held_out, eps, n_rows), 0).holding_up
+
+
+def _gains(sweep: RankSweep, n_held_out: float, eps: float, n_rows: int) -> np.ndarray:
     """The log of each rank's held-out sum of squares, below the best of all lower ranks."""
+    # Fits that end in unlike minima differ by about the noise that one component takes up.
+    least = max(_SIGNIFICANT, n_rows / (N_FOLDS - 1)) / n_held_out
     errors = np.maximum([1.0, *sweep.held_out_errors], 10 * math.sqrt(eps))
     gains = -2 * np.diff(np.log(np.minimum.accumulate(errors)))
     return np.where(gains > least, gains, 0.0)
 
 
-def _can_split(sweep: RankSweep, at: int, n_samples: int) -> bool:
-    """A half with fewer samples than components may fail to show true ones."""
-    return n_samples // 2 >= sweep.ranks[at] and not math.isnan(sweep.split_half[at])
+class _Evidence:
+    """Its arrays, and every ``at``, follow the sweep's ranks."""
 
+    def __init__(self, sweep: RankSweep, gains: np.ndarray, n_samples: int) -> None:
+        self._sweep, self._gains, self._n_samples = sweep, gains, n_samples
+        self._later = later = np.array(
+            [gains[at + 1 :].max(initial=0.0) for at in range(len(gains))]
+        )
+        # The first component of uncentred data always gains much, so it is best only if alone.
+        self._counts = (gains > 0) & ((np.array(sweep.ranks) > 1) | (later == 0))
+        self._counts[0] &= sweep.ranks[0] == 1
+        self._is_elbow = self._counts & (gains > _ELBOW * later)
+        self._flaws = [self._flaw(at) for at in range(len(gains))]
+        self._holds_up = (gains > 0) & [flaw is None for flaw in self._flaws]
 
-def _flaw(sweep: RankSweep, at: int, n_samples: int, is_elbow: bool, later: float) -> str | None:
-    if sweep.degenerate[at]:
-        return "that model is degenerate"
-    if sweep.agreement[at] < SAME_COMPONENTS and not is_elbow:
-        return "the starts disagree"
-    if sweep.split_half[at] >= SAME_COMPONENTS:
-        return None
-    if _can_split(sweep, at, n_samples):
-        return "two halves of the samples give other components"
-    # Once the held-out error has bottomed out, the core has nothing to add.
-    has_bottomed = not later and at < len(sweep.ranks) - 1
-    is_plain = has_bottomed or not sweep.core_consistency[at] < _CONSISTENT_CORE
-    is_confirmed = is_elbow and is_plain and not sweep.agreement[at] < SAME_COMPONENTS
-    return None if is_confirmed else "there are too few samples to confirm it"
+    @property
+    def holding_up(self) -> list[int]:
+        return [
+            rank for rank, holds in zip(self._sweep.ranks, self._holds_up, strict=True) if holds
+        ]
+
+    def judged(self) -> RankSweep:
+        sweep, is_fit = self._sweep, self._holds_up & self._counts
+        elbows = np.flatnonzero(self._is_elbow[:-1])
+        if is_fit[elbows].any():
+            return self._chosen(elbows[is_fit[elbows]][-1])
+        if elbows.size and not is_fit[elbows[-1] :].any():
+            rank, flaw = sweep.ranks[elbows[-1]], self._flaws[elbows[-1]]
+            return self._unclear(f"the held-out error points to {rank}, but {flaw}")
+        if is_fit[-1]:
+            return self._unclear("the highest one still gains, so try higher ones")
+        if is_fit.any():
+            return self._chosen(np.flatnonzero(is_fit)[-1])
+        return self._unclear(self._failures(0) or "there is no lower rank to compare the best with")
+
+    def _flaw(self, at: int) -> str | None:
+        sweep, is_elbow = self._sweep, self._is_elbow[at]
+        do_starts_disagree = sweep.agreement[at] < SAME_COMPONENTS
+        if sweep.degenerate[at]:
+            return "the model is degenerate"
+        # The highest rank has none above it to stand out from.
+        if do_starts_disagree and not (is_elbow and at < len(sweep.ranks) - 1):
+            return "the starts disagree"
+        if sweep.split_half[at] >= SAME_COMPONENTS:
+            return None
+        # A half with fewer samples than components may fail to show true ones.
+        if self._n_samples // 2 >= sweep.ranks[at] and not math.isnan(sweep.split_half[at]):
+            return "two halves of the samples give other components"
+        # Once the held-out error has bottomed out, the core has nothing to add.
+        has_bottomed = not self._later[at] and at < len(sweep.ranks) - 1
+        is_inconsistent = not has_bottomed and sweep.core_consistency[at] < _CONSISTENT_CORE
+        stand_ins = {
+            "its gain does not stand out": not is_elbow,
+            "the starts disagree": do_starts_disagree,
+            "the core consistency is low": is_inconsistent,
+        }
+        failed = next((finding for finding, holds in stand_ins.items() if holds), None)
+        return failed and f"there are too few samples to split, and {failed}"
+
+    def _failures(self, first: int) -> str:
+        """Why each rank that gains, from this one on, does not hold up."""
+        ranks_by_flaw: dict[str, list[str]] = {}
+        for rank, gain, flaw in list(zip(self._sweep.ranks, self._gains, self._flaws, strict=True))[
+            first:
+        ]:
+            if gain and flaw:
+                ranks_by_flaw.setdefault(flaw, []).append(str(rank))
+        return "; ".join(f"at rank {', '.join(at)}, {flaw}" for flaw, at in ranks_by_flaw.items())
+
+    def _unclear(self, cause: str) -> RankSweep:
+        holding = self.holding_up
+        if not holding:
+            return _unclear(self._sweep, cause)
+        sweep = replace(self._sweep, _highest_to_hold_up=holding[-1])
+        return _unclear(sweep, f"{cause}. The highest rank that holds up is {holding[-1]}")
+
+    def _chosen(self, at: int) -> RankSweep:
+        sweep, rank = self._sweep, self._sweep.ranks[at]
+        gain, most = 1 - np.exp(-np.array([self._gains[at], self._later[at]]) / 2)
+        halves = f"two halves of the samples give the same components ({sweep.split_half[at]:.3f})"
+        if not sweep.split_half[at] >= SAME_COMPONENTS:
+            halves = (
+                f"nothing speaks against it, though {self._n_samples} samples are too few to split"
+            )
+        beyond = f"No higher rank gains more than {most:.1%}" if most else "No higher rank gains"
+        if not self._is_elbow[at]:
+            beyond = f"Higher ranks gain too, but do not hold up: {self._failures(at + 1)}"
+        reason = f"it lowers the held-out error by {gain:.1%}, and {halves}. {beyond}"
+        return replace(sweep, best_rank=rank, reason=f"Rank {rank} is best: {reason}.")
 
 
 def _unclear(sweep: RankSweep, cause: str) -> RankSweep:
     return replace(sweep, reason=f"The rank is unclear: {cause}.")
-
-
-def _chosen(
-    sweep: RankSweep, at: int, gains: np.ndarray, later: np.ndarray, n_samples: int
-) -> RankSweep:
-    gain, most = 1 - np.exp(-np.array([gains[at], later[at]]) / 2)
-    beyond = "no higher rank gains"
-    if most:
-        is_elbow = gains[at] > _ELBOW * later[at]
-        beyond = (
-            f"no higher rank gains more than {most:.1%}"
-            if is_elbow
-            else "no higher rank reproduces"
-        )
-    halves = f"two halves of the samples give the same components ({sweep.split_half[at]:.3f})"
-    if not sweep.split_half[at] >= SAME_COMPONENTS:
-        halves = f"nothing speaks against it, though {n_samples} samples are too few to split"
-    reason = f"it lowers the held-out error by {gain:.1%}, {beyond}, and {halves}"
-    return replace(
-        sweep, best_rank=sweep.ranks[at], reason=f"Rank {sweep.ranks[at]} is best: {reason}."
-    )

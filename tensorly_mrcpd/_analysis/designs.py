@@ -9,6 +9,8 @@ import numpy as np
 
 Scheme: TypeAlias = Literal["bootstrap", "jackknife", "split_half"]
 
+MIN_SAMPLES = 4
+
 
 class Design(NamedTuple):
     method: Scheme

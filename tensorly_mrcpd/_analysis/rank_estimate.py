@@ -17,7 +17,7 @@ import numpy as np
 
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
-from .._base.linalg import Factors, squares
+from .._base.linalg import Factors, squares, unit_rows
 from .._base.modes import Sides
 from .._base.monitor import Monitor
 from .._data.layout import even_sides, split_off
@@ -29,7 +29,7 @@ from .._fit.pipeline import default_fit
 from .._fit.problem import Problem
 from .._fit.schedule import Schedule
 from .._optimize.updates import Rules
-from .spectrum import GAP_ABOVE_ANY_NOISE, TAIL, Evidence, is_all_noise, judged
+from .spectrum import GAP_ABOVE_ANY_NOISE, TAIL, Evidence, Extent, free_size, is_all_noise, judged
 
 _FIRST_LIMIT = 24
 _FIRST_FILLING = 6
@@ -209,15 +209,27 @@ def _exchanged(data: Unfolding, order: tuple[int, ...]) -> Sides:
 
 def _widening_estimate(data: Matrix, limit: int, rng: np.random.Generator) -> RankEstimate:
     """Look at few singular values first, and at more only while no rank shows."""
-    sizes = (data.size(0), data.size(1))
     reach = min(_FIRST_LIMIT, limit)
     while True:
         found = principal(data, data.short_side, reach + TAIL, rng)
         spectrum = np.sort(to_host(squares(found.coefficients))[:, 0])[::-1]
-        is_last = reach == limit or len(spectrum) == min(sizes)
-        rank, evidence = judged(spectrum, data, limit if is_last else reach, is_last)
+        extent = _extent(data, found[:: 1 - 2 * data.short_side], spectrum)
+        is_last = reach == limit or len(spectrum) >= min(extent.sizes)
+        rank, evidence = judged(spectrum, extent, limit if is_last else reach, is_last)
         if evidence or is_last:
             break
         reach = min(4 * reach, limit)
     values = np.sqrt(spectrum / (data.energy or 1.0))
-    return RankEstimate(rank, evidence, values, sizes, found[:: 1 - 2 * data.short_side])
+    return RankEstimate(rank, evidence, values, extent.sizes, found[:: 1 - 2 * data.short_side])
+
+
+def _extent(data: Matrix, parts: Sequence[Tensor], spectrum: np.ndarray) -> Extent:
+    whole = Extent((data.size(0), data.size(1)), data.energy, data.eps)
+    n_nonzero = whole.n_nonzero(spectrum)
+    if not 0 < n_nonzero < len(spectrum):
+        return whole
+    first, second = (
+        free_size(to_host(unit_rows(part[:n_nonzero])), tuple(data.shape[mode] for mode in side))
+        for part, side in zip(parts, data.sides, strict=True)
+    )
+    return whole._replace(sizes=(first, second))

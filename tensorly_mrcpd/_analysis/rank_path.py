@@ -133,10 +133,10 @@ class RankPath:
         return replace(problem.start_rules.under(ROUGH_MULTIPLE * noise), stride=STRIDE)
 
 
-def models_by_rank(highest: Problem, ranks: Sequence[int]) -> list[Factors]:
+def fits_by_rank(highest: Problem, ranks: Sequence[int]) -> list[RankFit]:
     with highest.data.context.activated():
         path = RankPath(highest)
-        return [path.advance(rank).end.factors for rank in ranks]
+        return list(map(path.advance, ranks))
 
 
 def _n_sweeps(problem: Problem) -> int:

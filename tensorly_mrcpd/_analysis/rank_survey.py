@@ -12,6 +12,7 @@ import tensorly as tl
 from .._base.arrays import conj, squared_norm, to_host
 from .._base.linalg import Factors, balanced, least_squares, transposed
 from .._base.models import agreement, is_degenerate
+from .._data.parts import Samples
 from .._data.streamed import Streamed
 from .._fit.minimise import minimise
 from .._fit.minimum import Model
@@ -20,10 +21,12 @@ from .._fit.policy import as_asked
 from .._fit.problem import Problem
 from .._fit.revival import vanished
 from .._fit.soundness import Soundness
-from .best_rank import with_best_rank
+from .best_rank import contenders, with_best_rank
+from .doubts import negative_share
 from .rank_path import RankFit, RankPath
 from .rank_sweep import RankSweep
-from .validation import held_out_errors, split_half
+from .split_half import split_half
+from .validation import held_out_errors
 
 # A fit on the path needs no search, and one that only tests a rank need not settle.
 _SHARE_TO_FIT, _SHARE_TO_TEST = 1 / 2, 1 / 8
@@ -34,7 +37,7 @@ _MAX_CORE_ENTRIES = 2**22
 
 
 def survey_ranks(
-    problem: Problem, ranks: tuple[int, ...], n_starts: int, sample_mode: int
+    problem: Problem, ranks: tuple[int, ...], n_starts: int, samples: Samples
 ) -> RankSweep:
     """``problem`` has the highest of the ranks."""
     data, monitor = problem.data, problem.monitor
@@ -44,9 +47,7 @@ def survey_ranks(
     fits = [path.advance(rank) for rank in ranks]
     models, tester = [fit.end.factors for fit in fits], _tester(problem)
     with monitor.stage("hold out"):
-        predicted, n_held_out = held_out_errors(tester, ranks)
-    with monitor.stage("split in halves"):
-        congruences = split_half(tester, models, sample_mode)
+        predicted, n_held_out = held_out_errors(tester, ranks, samples)
     sweep = RankSweep(
         ranks,
         models=dict(zip(ranks, map(Output(data, problem.given_rules).model, models), strict=True)),
@@ -57,9 +58,12 @@ def survey_ranks(
         converged=tuple(fit.end.converged for fit in fits),
         mode_names=data.source.mode_names,
         held_out_errors=predicted,
-        split_half=congruences,
     )
-    return with_best_rank(sweep, n_held_out, data.shape[sample_mode], data.eps, sum(data.shape))
+    with monitor.stage("split in halves"):
+        to_test = contenders(sweep, n_held_out, data.eps, sum(data.shape))
+        sweep = replace(sweep, split_half=split_half(tester, ranks, samples, to_test))
+    negative = negative_share(problem, min(sweep.errors))
+    return with_best_rank(sweep, n_held_out, samples.n_groups, data.eps, sum(data.shape), negative)
 
 
 def _tester(problem: Problem) -> Problem:

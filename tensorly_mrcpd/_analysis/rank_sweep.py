@@ -44,6 +44,7 @@ class RankSweep(Displayed):
     split_half: tuple[float, ...] = ()
     best_rank: int | None = None
     reason: str = "No rank is chosen, as this sweep has no held-out errors."
+    _highest_to_hold_up: int | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Release 0.1.0 measured neither.

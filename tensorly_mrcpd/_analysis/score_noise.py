@@ -85,5 +85,6 @@ def _excess(data: Streamed, model: Factors, mode: int, misfit: float) -> np.ndar
         )
         along = total * phases * product(restored) ** (1 / (len(others) - 1))
         covariance = inverse @ along @ inverse
-    if_white = total / math.prod(data.shape[m] for m in others) * inverse.diagonal().real
+    n_left = max(math.prod(data.shape[m] for m in others) - len(whole), 1)
+    if_white = misfit / n_left * inverse.diagonal().real
     return np.asarray(np.maximum(covariance.diagonal().real / nonzero(if_white), 1))

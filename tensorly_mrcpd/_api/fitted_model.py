@@ -117,8 +117,8 @@ class FittedModel:
         Warns
         -----
         UserWarning
-            Without ``sample_mode``, if the residuals are plainly not white. And if the report doubts
-            the components, or a penalty sets their sizes.
+            Without ``sample_mode``, if the residuals are plainly not white. And if the report
+            doubts the components, or a penalty sets their sizes.
 
         Examples
         --------
@@ -197,7 +197,7 @@ class FittedModel:
             raise ValueError("A fit with sparsity cannot be resampled; hide the outliers instead.")
         rng, numbered = (
             checks.generator(random_state),
-            checked_groups(groups, model, mode, self._labels),
+            checked_groups(groups, "groups", model.shape, mode, self._labels),
         )
         design = checked_design(method, mode, numbered, n_resamples, model, rng)
         fitted = self._fitted()

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.labels import labels_of
 from .._analysis.rank_estimate import RankEstimate, rank_estimate
 from .._analysis.rank_survey import survey_ranks
 from .._analysis.rank_sweep import RankSweep
@@ -15,11 +16,13 @@ from .._base import checks
 from .._base.backends.interface import Tensor
 from .._base.monitor import Monitor
 from .._base.warn import warn
+from .._data.parts import Samples
 from .._data.source import as_source
 from .._fit.problem import Problem
 from .._fit.schedule import Schedule
 from .arguments import checked_n_starts, checked_rules
 from .constraints import ConstraintSpec
+from .samples import checked_groups
 
 _MAX_RANK = 384
 
@@ -108,12 +111,13 @@ def sweep_ranks(
     n_iter_max: int = 100,
     random_state: Any = None,
     progress: bool = False,
+    sample_groups: Any = None,
 ) -> RankSweep:
     """Fit several ranks from several starts each, to help choose a rank.
 
     The ranks form a path: each grows from the one before, beside independent starts, on one
-    compression of the tensor. Further paths run without a tenth of the entries, and on each half of
-    the samples.
+    compression of the tensor. Further paths run without a tenth of the entries, and on random
+    halves of the samples.
 
     Parameters
     ----------
@@ -126,22 +130,27 @@ def sweep_ranks(
         Independent starts for each rank. One more grows from the best model of the rank before.
     mask, constraint, n_iter_max, random_state, progress
         As for `mrcpd`.
+    sample_groups : array, or the name of a coordinate, optional
+        A label for each sample. Those with one label, such as replicates, stay in one half and
+        lose the same entries. Otherwise they would confirm each other's noise.
 
     Returns
     -------
     RankSweep
         Printable, and ``to_pandas()`` gives its table. ``best_rank`` is the rank that the
-        evidence points to, or None if it is unclear, and ``reason`` says why in a sentence.
+        evidence points to, and ``reason`` says why. If it is unclear, ``best_rank`` is None, and
+        ``reason`` names the tests that failed and the highest rank that holds up.
         ``models`` maps each rank to its best CPTensor, and these tuples match ``ranks``:
 
         errors
             The relative error.
         held_out_errors
             The relative error on a tenth of the entries, of a fit to the others. Where the gaps
-            are whole fibres or slabs, so is that tenth.
+            are whole fibres or slabs, so is that tenth, unless all samples share them.
         split_half
             The worst congruence between the components of separate fits to two halves of the
-            samples, over the other modes. NaN for fewer than four samples.
+            samples, over the other modes; the median of random splits, of which there are more
+            where they disagree. NaN for fewer than four samples.
         core_consistency
             Bro and Kiers's measure: near 100 where a CP model suits the data, low or
             negative with too many components. NaN if ``rank ** order`` exceeds four million.
@@ -172,10 +181,11 @@ def sweep_ranks(
     rules = checked_rules(source, chosen[-1], constraint)
     rng = checks.generator(random_state)
     mode = checks.named_mode(sample_mode, source.mode_names, len(source.shape), "sample_mode")
+    groups = checked_groups(sample_groups, "sample_groups", source.shape, mode, labels_of(tensor))
     with Monitor(progress=bool(progress)) as monitor:
         problem = Problem.of(source, chosen[-1], rules, rng, monitor, schedule)
         with problem.data.context.activated():
-            return survey_ranks(problem, chosen, n_starts, mode)
+            return survey_ranks(problem, chosen, n_starts, Samples(mode, groups))
 
 
 def _checked_ranks(ranks: Any) -> tuple[int, ...]:

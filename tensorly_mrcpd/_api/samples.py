@@ -9,8 +9,7 @@ import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
-from .._analysis.designs import Design, Scheme, drawn
-from .._analysis.validation import MIN_SAMPLES
+from .._analysis.designs import MIN_SAMPLES, Design, Scheme, drawn
 from .._base import checks
 from .._base.arrays import to_host
 from .._data.containers import Labels
@@ -38,24 +37,26 @@ def checked_sample_mode(
     return mode
 
 
-def checked_groups(groups: Any, model: CPTensor, mode: int, labels: Labels) -> np.ndarray:
-    """Each sample's group, numbered from zero."""
-    n_samples = model.shape[mode]
+def checked_groups(
+    groups: Any, name: str, shape: Sequence[int], mode: int, labels: Labels
+) -> np.ndarray:
+    """Each sample's group, numbered from zero. ``name`` is the argument's."""
+    n_samples = shape[mode]
     if groups is None:
         return np.arange(n_samples)
     if isinstance(groups, str):
         if groups not in labels or labels[groups][0] != mode:
-            raise ValueError(f"groups names {groups!r}, but the samples have no such coordinate.")
+            raise ValueError(f"{name} names {groups!r}, but the samples have no such coordinate.")
         groups = labels[groups][1]
     values = to_host(groups) if tl.is_tensor(groups) else np.asarray(groups, dtype=object)
     if values.shape != (n_samples,):
         raise ValueError(
-            f"groups must have a label for each of the {n_samples} samples, but it has shape "
+            f"{name} must have a label for each of the {n_samples} samples, but it has shape "
             f"{values.shape}."
         )
     texts = list(map(str, values))
     if unknown := [at for at, text in enumerate(texts) if text in ("nan", "None", "NaT", "<NA>")]:
-        raise ValueError(f"groups has no label for sample {unknown[0]}; give it one of its own.")
+        raise ValueError(f"{name} has no label for sample {unknown[0]}; give it one of its own.")
     numbers: dict[Any, int] = {}
     return np.array([numbers.setdefault(value, len(numbers)) for value in values.tolist()])
 

@@ -5,9 +5,6 @@ from __future__ import annotations
 import sys
 from typing import Any
 
-import numpy as np
-
-from .._analysis.best_rank import NOISE
 from .._analysis.rank_sweep import RankSweep
 from .._api.ranks import checked_estimate, sweep_ranks
 from .._base.display import Page, as_text
@@ -33,10 +30,6 @@ def chosen_rank(tensor: Any, sample_mode: int, options: dict[str, Any]) -> int:
 
 
 def guess(sweep: RankSweep) -> tuple[int, str]:
-    errors = np.array(sweep.held_out_errors)
-    if np.isnan(errors).any() or NOISE in sweep.reason:
-        return sweep.ranks[0], "is the simplest"
-    at = min(range(len(errors)), key=lambda at: (sweep.degenerate[at], errors[at]))
-    if errors[at] == errors.min():
-        return sweep.ranks[at], "predicts best"
-    return sweep.ranks[at], "has the lowest held-out error of those that are not degenerate"
+    if sweep._highest_to_hold_up:
+        return sweep._highest_to_hold_up, "is the highest that holds up"
+    return sweep.ranks[0], "is the simplest"

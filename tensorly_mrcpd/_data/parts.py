@@ -19,6 +19,16 @@ from .source import Source
 N_FOLDS = 10
 
 
+class Samples(NamedTuple):
+    mode: int
+    groups: np.ndarray
+    """For each sample, the number of its group. Replicates share one."""
+
+    @property
+    def n_groups(self) -> int:
+        return int(self.groups.max()) + 1
+
+
 def with_samples(source: Source, mode: int, indices: np.ndarray) -> Source:
     """Only the slices at these indices, which rise or repeat."""
 
@@ -34,11 +44,12 @@ def with_samples(source: Source, mode: int, indices: np.ndarray) -> Source:
 
 
 def folds(
-    source: Source, gaps: GapShape, rng: np.random.Generator
+    source: Source, gaps: GapShape, rng: np.random.Generator, samples: Samples | None = None
 ) -> Iterator[tuple[Source, Source]]:
     """The tensor with a tenth of its entries hidden, and with all but those hidden; in ten ways.
 
-    That tenth is made of blocks and of single entries, in the same proportion as the gaps.
+    That tenth is made of blocks and of single entries, in the same proportion as the gaps. A
+    group's samples lose the same entries, or each would give the others' away.
     """
     shares = ((gaps.modes, gaps.share), ((), 1 - gaps.share))
     patterns = [
@@ -46,6 +57,7 @@ def folds(
         for modes, share in shares
         if share * N_FOLDS > 1 / 2
     ]
+    patterns = [one.by_groups(samples) for one in patterns] if samples else patterns
     for fold in range(N_FOLDS):
         training, held_out = (
             _masked(source, _Diagonals(patterns, fold, is_held)) for is_held in (False, True)
@@ -80,6 +92,11 @@ class _Pattern(NamedTuple):
         """Along the ``whole`` modes, all entries share a class."""
         residues = [rng.permutation(max(size, period))[:size] % period for size in shape]
         return cls([one * (mode not in whole) for mode, one in enumerate(residues)], period)
+
+    def by_groups(self, samples: Samples) -> _Pattern:
+        residues = list(self.residues)
+        residues[samples.mode] = residues[samples.mode][samples.groups]
+        return self._replace(residues=residues)
 
     def classes(self, index: tuple[slice, ...]) -> np.ndarray:
         parts = (one[cut].astype(np.int16) for one, cut in zip(self.residues, index, strict=True))
