@@ -23,7 +23,7 @@ def report_of(problem: Problem, start: Start, end: Minimum) -> Report:
     with data.context.activated():
         degenerate, alive = is_degenerate(model), is_alive(component_weights(model))
         undetermined, shares = undetermined_rows(problem, model, end.error), shares_of(data, model)
-        repeats, rival = repeatability(problem, end, shares), rival_of(problem, start, end)
+        repeats, rival = repeatability(problem, start, end, shares), rival_of(problem, start, end)
         noisy, is_shaped = alive & (repeats < SAME_COMPONENTS), rests_on_penalty(problem, end)
         is_doubtful = degenerate or is_shaped or undetermined or rival or noisy.any()
         unique = Uniqueness(False) if is_doubtful else uniqueness(problem, model)

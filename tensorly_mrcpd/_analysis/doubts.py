@@ -10,14 +10,12 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import tensorly as tl
 
 from .._base.arrays import to_host
-from .._base.linalg import Factors, nonzero, unit_rows
+from .._base.linalg import Factors, nonzero, squares
 from .._base.models import SAME_COMPONENTS, agreement, component_weights, is_alive
 from .._base.monitor import Monitor
 from .._data.streamed import Streamed
-from .._data.unfolding import merged_sides
 from .._fit.minimise import minimise
 from .._fit.minimum import Minimum, Model
 from .._fit.missing import observed_parts
@@ -27,10 +25,10 @@ from .._fit.rivals import Rival
 from .._fit.schedule import DEFAULTS
 from .._fit.soundness import Soundness
 from .._fit.starts import Start
+from .._optimize.curvature import affords_pairs, residual_pairs
+from .._optimize.gauss_newton import Uniform
 from .turning import turn_variances
 
-# A component that passes by this factor needs no closer look at where the noise lies.
-_CLEAR = 30
 # Of a fit's budget, for following the other starts on.
 _SHARE_FOR_RIVALS = 1 / 100
 
@@ -41,7 +39,7 @@ def shares_of(data: Streamed, model: Factors) -> np.ndarray:
     return np.asarray(energies * observed_parts(data, model) if data.masked else energies)
 
 
-def repeatability(problem: Problem, end: Minimum, shares: np.ndarray) -> np.ndarray:
+def repeatability(problem: Problem, start: Start, end: Minimum, shares: np.ndarray) -> np.ndarray:
     """The congruence that each component can expect with itself, if the data are measured again."""
     data, alive = problem.data, is_alive(shares**0.5)
     model, found = [f[np.flatnonzero(alive)] for f in end.factors], np.zeros(len(shares))
@@ -49,24 +47,34 @@ def repeatability(problem: Problem, end: Minimum, shares: np.ndarray) -> np.ndar
     freedom = data.observed_share * math.prod(data.shape) - alive.sum() * (sum(free) + 1)
     if freedom < 1 or not alive.any():
         return np.where(alive & (end.status == "exact"), math.nan, found)
-    noises = max(end.error, data.eps) ** 2 / freedom / shares[alive]
-    variances = turn_variances(model, noises, problem.rules.fixed)
-    is_open = (1 / (1 + _CLEAR * variances) < SAME_COMPONENTS) & (variances < 1)
-    if is_open.any():
-        variances *= _local_noise(data, end.factors)[alive]
-    found[alive] = 1 / (1 + variances)
+    noises = np.tile(max(end.error, data.eps) ** 2 / freedom / shares[alive], (len(model), 1))
+    # An easy start has left only white noise, by the spectrum.
+    if not (start.hints.is_easy or end.status == "exact") and _can_measure_noise(problem):
+        noises *= _excess_noise(data, end)[:, alive]
+    found[alive] = 1 / (1 + turn_variances(model, noises, problem.rules.fixed))
     return found
 
 
-def _local_noise(data: Streamed, model: Factors) -> np.ndarray:
-    """How much more than the mean each component has, as one that fits a noisy slice does."""
-    misfits = data.slice_misfits(*merged_sides(model, data.sides))
-    counts = data.slice_weights if data.masked else [np.ones(size) for size in data.shape]
-    ratios = []
-    for factor, misfit, count in zip(model, misfits, counts, strict=True):
-        where = to_host(tl.abs(unit_rows(factor)) ** 2).real
-        ratios.append(where @ misfit / nonzero(where @ count) * count.sum() / nonzero(misfit.sum()))
-    return np.asarray(np.maximum(np.prod(ratios, axis=0), 1))
+def _can_measure_noise(problem: Problem) -> bool:
+    shape = problem.data.shape
+    return len(shape) > 2 and affords_pairs(shape, problem.rank, math.prod(shape))
+
+
+def _excess_noise(data: Streamed, end: Minimum) -> np.ndarray:
+    """For each mode, how much more than white noise lies along a component's other vectors.
+
+    A component that fits a noisy slice, or smooth noise, has far more. A pair product shows that
+    for all modes but two, and the correlation is taken to be a product of one for each mode.
+    """
+    model, order = end.factors, len(end.factors)
+    factors, logs = list(map(to_host, model)), np.zeros((order, len(model[0])))
+    means = [(abs(factor) ** 2).mean(axis=1) for factor in factors]
+    residuals = residual_pairs(data.filled(model) if data.masked else data, model, Uniform(factors))
+    for pair, residual in residuals.items():
+        if_white = end.error**2 * math.prod(one for m, one in enumerate(means) if m not in pair)
+        along = squares(residual.reshape((len(residual), -1)))[:, 0]
+        logs[list(pair)] += np.log(np.maximum(along / nonzero(if_white), 1))
+    return np.exp(logs / (order - 2))
 
 
 def rival_of(problem: Problem, start: Start, end: Minimum) -> Rival | None:

@@ -83,7 +83,8 @@ class Fitted:
         problem = replace(self._problem, rng=rng, monitor=monitor)
         with problem.data.context.activated():
             refits = refitted(problem, self._at_minimum(), design)
-            own = self._in_own_scale(own_noise(problem, self._at_minimum(), design.mode))
+            noise = own_noise(problem, self._at_minimum(), design.mode)
+        own = self._in_own_scale(noise)
         return resampling_of(refits, self._model, design, self._report.undetermined, own)
 
     def _at_minimum(self) -> Factors:

@@ -20,7 +20,7 @@ from .._data.parts import with_samples
 from .._fit.finish import past_saddle
 from .._fit.minimum import Minimum, Model
 from .._fit.pipeline import default_fit
-from .._fit.policy import FLAT_IF_UNSEARCHED, Policy
+from .._fit.policy import FLAT_IF_UNSEARCHED, Policy, polish
 from .._fit.problem import Problem
 from .._fit.ridge import Ladder
 from .._fit.schedule import DEFAULTS
@@ -35,6 +35,8 @@ _TOLERATED = 0.25
 # The refits of a jackknife differ by less than a settled fit may be off. No change of the error
 # shows the end, since components can rotate far at almost none.
 _CLOSELY = Policy(DEFAULTS.n_iter_max, counts_sweeps=True, distance=1e-4, flat=FLAT_IF_UNSEARCHED)
+# Without Newton steps, the error is all that there is to go by.
+_FOR_DIGITS = polish(1e-9)
 _MAX_SCORE_ROUNDS, _SCORES_SETTLED = 100, 1e-5
 
 
@@ -128,7 +130,8 @@ class _Refitter:
 
 def _best_fit(part: Problem, start: Factors, searches: bool) -> Minimum:
     with part.data.context.activated():
-        ladder = Ladder.on_tensor(part, part.rules, _CLOSELY, part.new_budget(), UNCHECKED)
+        policy = _CLOSELY if part.rules.is_smooth else _FOR_DIGITS
+        ladder = Ladder.on_tensor(part, part.rules, policy, part.new_budget(), UNCHECKED)
         ends = [past_saddle(ladder, Model(start)), *([default_fit(part)] if searches else [])]
         paid = [float(penalties([f[None] for f in end.factors], part.rules)[0]) for end in ends]
     return ends[int(np.argmin([end.error**2 + cost for end, cost in zip(ends, paid, strict=True)]))]

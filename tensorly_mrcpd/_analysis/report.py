@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .._base.display import Displayed, Page, Table, shape_text
+from .._base.modes import is_matrix
 from .._base.monitor import Stage
 from .._reduction.plan import Plan
 from . import verdicts
@@ -183,7 +184,11 @@ def _answers(report: Report) -> Table:
 
 
 def _components(report: Report) -> Table | None:
-    causes = {"vanished": report._vanished, "noise": report._noisy, "rival": report._rivalled}
+    causes = {
+        "vanished": report._vanished,
+        "not repeatable": report._noisy,
+        "another start": report._rivalled,
+    }
     rows: list[Sequence[Any]] = [
         (
             at + 1,
@@ -223,7 +228,7 @@ def _doubts(report: Report, remedies: Remedies) -> Iterator[Finding]:
     if report._vanished or report._n_vanished:
         yield verdicts.on_vanished(report._vanished or report._n_vanished)
     if report._noisy:
-        yield verdicts.on_noise(report._noisy)
+        yield verdicts.on_noise(report._noisy, is_matrix(report.plan.shape))
     if report._rivalled:
         yield verdicts.on_rival(report._rival_excess, report._rivalled)
 

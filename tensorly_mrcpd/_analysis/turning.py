@@ -16,11 +16,12 @@ from collections.abc import Collection
 import numpy as np
 
 from .._base.arrays import to_host
-from .._base.linalg import Factors, gram, unit_rows
-from .._base.modes import Modes
+from .._base.linalg import Factors, gram, nonzero, unit_rows
 
 # Noise in n dimensions is seldom longer than √n plus this, even in its most favourable direction.
 _BEYOND_THE_MEAN = 2.5
+# A component with more variance of its own resembles any other, to within its noise.
+_CLEAR_OF_NOISE = 0.1
 # The size of the matrix for components whose mixing is worked out together.
 _MAX_SIZE = 200
 # Keeps what is singular invertible, and so gives it a huge variance.
@@ -28,29 +29,44 @@ _SHIFT = 1e-12
 
 
 def turn_variances(model: Factors, noises: np.ndarray, fixed: Collection[int]) -> np.ndarray:
-    """``noises`` is, for each component, the variance of an entry's noise over its own energy."""
-    shape = tuple(factor.shape[1] for factor in model)
+    """``noises[mode, component]`` is the variance of a unit vector's entries, were it alone."""
+    sizes = np.array([factor.shape[1] for factor in model])
     grams = np.array([to_host(gram(unit_rows(factor))) for factor in model])
-    free = np.array([m not in fixed and size > 1 for m, size in enumerate(shape)])
-    inverses = _inverse(_without_one(grams))
-    variances = (np.array(shape) - 1) * free @ np.einsum("nrr->nr", inverses).real
-    if free.sum() > 1 and len(noises) > 1:
-        grams = np.where(free[:, None, None], _less_noise(grams, inverses, noises, shape), grams)
-        for group in _groups(grams[free], max(math.isqrt(_MAX_SIZE // free.sum()), 2)):
-            variances[group] += _by_mixing(grams[:, group[:, None], group], free)
-    return np.asarray(noises * variances)
+    free = (sizes > 1) & [mode not in fixed for mode in range(len(model))]
+    roots = np.sqrt(noises)[..., None]
+    covariances = roots * _inverse(_without_one(grams)).conj() * roots.swapaxes(1, 2)
+    variances = (sizes - 1) * free @ np.einsum("nrr->nr", covariances).real
+    if free.sum() < 2 or len(variances) < 2:
+        return np.asarray(variances)
+    edges = (np.sqrt(sizes) + _BEYOND_THE_MEAN)[:, None, None] ** 2 * covariances
+    variances[_can_rotate(grams, edges, free, variances < _CLEAR_OF_NOISE)] = math.inf
+    grams = np.where(free[:, None, None], _less_noise(grams, edges), grams)
+    for group in _groups(grams[free], max(math.isqrt(_MAX_SIZE // free.sum()), 2)):
+        mixing = _by_mixing(grams[:, group[:, None], group], free)
+        variances[group] += mixing * noises[:, group].max(axis=0)
+    return np.asarray(variances)
 
 
-def _less_noise(
-    grams: np.ndarray, inverses: np.ndarray, noises: np.ndarray, shape: Modes
+def _can_rotate(
+    grams: np.ndarray, edges: np.ndarray, free: np.ndarray, is_clear: np.ndarray
 ) -> np.ndarray:
+    """Kruskal's condition for each pair: it must differ in three modes, or in a fixed one."""
+    own, phases = np.einsum("nrr->nr", edges).real, grams / nonzero(abs(grams))
+    by_noise = own[:, None] + own[..., None] - 2 * (phases.conj() * edges).real
+    differs = 2 * (1 - abs(grams)) > by_noise * free[:, None, None] + _SHIFT
+    is_apart = (
+        (differs.sum(axis=0) >= 3) | differs[~free].any(axis=0) | np.eye(len(is_clear), dtype=bool)
+    )
+    return np.asarray(is_clear & (~is_apart & is_clear).any(axis=1))
+
+
+def _less_noise(grams: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Shrink each mode's singular values, in the basis in which its rows' noise is white."""
-    roots = np.sqrt(noises)[:, None] * _roots(inverses.conj())
+    scales = np.sqrt(np.einsum("nrr->nr", edges).real)[..., None]
+    roots = scales * _roots(edges / scales / scales.swapaxes(1, 2))
     whitening = np.linalg.inv(roots)
     values, vectors = np.linalg.eigh(whitening @ grams @ _adjoint(whitening))
-    edges = (np.sqrt(shape) + _BEYOND_THE_MEAN) ** 2
-    kept = np.maximum(values - edges[:, None], _SHIFT * values[:, -1:].clip(_SHIFT, 1))
-    rows = roots @ (vectors * np.sqrt(kept)[:, None])
+    rows = roots @ (vectors * np.sqrt(np.maximum(values - 1, _SHIFT))[:, None])
     rows /= np.linalg.norm(rows, axis=2, keepdims=True)
     return np.asarray(rows @ _adjoint(rows))
 

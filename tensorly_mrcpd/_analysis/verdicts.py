@@ -102,12 +102,15 @@ def on_rows(mode_name: str, rows: Sequence[object]) -> Finding:
     return Finding(text, "rows")
 
 
-def on_noise(components: Sequence[int]) -> Finding:
+def on_noise(components: Sequence[int], is_matrix: bool) -> Finding:
+    if is_matrix and len(components) > 1:
+        text = "The components of a matrix can be rotated freely, so the model may not be unique."
+        return Finding(text, None)
     them = "it" if len(components) == 1 else "them"
     return Finding(
-        f"Noise decides {named(components)}: measuring again would not give {them} back, so the "
-        "model may not be unique. That happens to a component that fits only noise, and to two "
-        "that have nearly the same profile in one mode.",
+        f"The data do not determine {named(components)}: measuring again would not give {them} "
+        "back, so the model may not be unique. That happens to a component that fits only noise, "
+        "and to two that have nearly the same profile in one mode.",
         "not unique",
     )
 

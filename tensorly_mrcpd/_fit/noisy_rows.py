@@ -21,7 +21,7 @@ from .._data.streamed import Streamed
 # A direction with less than this share of its energy observed is not observed.
 _UNSEEN = 1e-10
 # A mask is to blame for a loading's error if it multiplies the variance by this.
-_INFLATED = 10
+_INFLATED = 50
 # A loading with this variance, beside a vector of unit length, can make a peak of its own.
 _MAX_VARIANCE = 0.01
 

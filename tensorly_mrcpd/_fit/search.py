@@ -29,7 +29,7 @@ from .noise_floor import has_every_direction, least_squared_error, noise_floor
 from .policy import FLATTEN
 from .pool import Candidate, Pool, Tally, best_of
 from .problem import Problem
-from .rivals import Rivals
+from .rivals import Ground, Rivals
 from .route import MAX_ROUNDS, ROUND, STRIDE, sweeps_in
 from .schedule import DEFAULTS
 from .starts import Start, Starts, compressed_and_planned, without_reduction
@@ -213,10 +213,16 @@ class _Search:
 
     def _rivals_under(self, rules: Rules) -> Rivals:
         """The pools of one search add to one collection."""
-        starts = self._starts
+        problem, starts = self._problem, self._starts
         if self.rivals is None:
-            compressed = starts.compressed if starts.data is starts.compressed.core else None
-            self.rivals = Rivals(starts.data, rules, self._work, starts.lost, compressed)
+            is_filled = problem.data.masked and not starts.data.masked
+            can_look = is_filled and not problem.route.passes_are_expensive
+            self.rivals = Rivals(
+                Ground(starts.data, self._work, starts.lost),
+                starts.compressed if starts.data is starts.compressed.core else None,
+                rules,
+                Ground(problem.data, problem.route.work) if can_look else None,
+            )
         return self.rivals
 
     @property

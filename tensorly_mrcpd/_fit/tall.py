@@ -39,6 +39,7 @@ def tall_start(problem: Problem, method: Method) -> Start | None:
         factors=lengthened(problem, small, start.factors),
         plan=plan_of_shape(problem, replace(method, groups=start.plan.groups)),
         compressed=None,
+        rivals=None,
         ridge=start.ridge._replace(weight=0.0),
     ).as_easy()
     if not data.masked:
