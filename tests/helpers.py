@@ -36,6 +36,40 @@ def planted(shape=SHAPE, rank=RANK, noise=0.0, seed=0, kind="normal"):
     return add_noise(compose(factors), noise, seed), factors
 
 
+def bells(size, centres, width):
+    """Smooth spectra: a column for each centre, on an axis from 0 to 1."""
+    return np.exp(-0.5 * ((np.linspace(0, 1, size)[:, None] - np.array(centres)) / width) ** 2)
+
+
+def mixtures(seed, noise, apart=0.2):
+    """Three compounds in 30 samples. In the last mode, two of their peaks lie ``apart``."""
+    scores = 0.05 + np.random.default_rng(seed).random((30, 3))
+    factors = [scores, bells(14, [0.25, 0.5, 0.75], 0.15), bells(10, [0.2, 0.7, 0.7 + apart], 0.2)]
+    return add_noise(compose(factors), noise, seed), factors
+
+
+def with_scatter(seed):
+    """Three dyes under two ridges of scatter; the matrix that cuts those out; and the factors."""
+    rng, emission, excitation = (
+        np.random.default_rng(seed),
+        300 + 6.0 * np.arange(42),
+        240 + 8.0 * np.arange(21),
+    )
+    factors = [
+        0.1 + rng.random((20, 3)),
+        bells(42, [0.18, 0.49, 0.73], np.array([0.09, 0.14, 0.16])),
+        bells(21, [0.22, 0.5, 0.75], np.array([0.11, 0.18, 0.19])),
+    ]
+    shifts = [emission[:, None] - order * excitation for order in (1, 2)]
+    scatter = sum(5 * np.exp(-((shift / 5) ** 2)) for shift in shifts)
+    tensor = compose(factors) + scatter + 0.005 * rng.standard_normal((20, 42, 21))
+    return tensor, (shifts[0] > 14) & (abs(shifts[1]) > 14), factors
+
+
+def words(shown):
+    return " ".join(str(shown).split())
+
+
 def hide(shape, share, seed=0):
     """A mask that is false on a share of the entries."""
     return np.random.default_rng([seed, 11]).random(shape) >= share

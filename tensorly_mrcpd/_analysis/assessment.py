@@ -23,9 +23,14 @@ def report_of(problem: Problem, start: Start, end: Minimum) -> Report:
     with data.context.activated():
         degenerate, alive = is_degenerate(model), is_alive(component_weights(model))
         undetermined, shares = undetermined_rows(problem, model, end.error), shares_of(data, model)
-        repeats, rival = repeatability(problem, start, end, shares), rival_of(problem, start, end)
-        noisy, is_shaped = alive & (repeats < SAME_COMPONENTS), rests_on_penalty(problem, end)
-        is_doubtful = degenerate or is_shaped or undetermined or rival or noisy.any()
+        repeats, is_shaped = (
+            repeatability(problem, start, end, shares),
+            rests_on_penalty(problem, end),
+        )
+        noisy = alive & (repeats < SAME_COMPONENTS)
+        suspects = noisy | ~alive | degenerate | is_shaped | (not end.converged)
+        rival = rival_of(problem, start, end, suspects)
+        is_doubtful = degenerate or is_shaped or undetermined or noisy.any() or rival
         unique = Uniqueness(False) if is_doubtful else uniqueness(problem, model)
         cost = _cost_of_ridge(problem, end) if problem.is_held(end) else 0.0
         negative = negative_share(problem, end.error)

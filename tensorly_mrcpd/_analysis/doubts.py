@@ -29,8 +29,8 @@ from .._optimize.curvature import affords_pairs, residual_pairs
 from .._optimize.gauss_newton import Uniform
 from .turning import turn_variances
 
-# Of a fit's budget, for following the other starts on.
-_SHARE_FOR_RIVALS = 1 / 100
+# Of a fit's budget, for following other starts to their ends. Few models have any that need it.
+_SHARE_FOR_RIVALS = 1 / 2
 
 
 def shares_of(data: Streamed, model: Factors) -> np.ndarray:
@@ -77,15 +77,13 @@ def _excess_noise(data: Streamed, end: Minimum) -> np.ndarray:
     return np.exp(logs / (order - 2))
 
 
-def rival_of(problem: Problem, start: Start, end: Minimum) -> Rival | None:
-    """With fixed modes, the starts ended before those were fixed."""
-    if (
-        not start.rivals
-        or problem.rules.fixed
-        or problem.rules.constraints != problem.start_rules.constraints
-    ):
+def rival_of(problem: Problem, start: Start, end: Minimum, suspects: np.ndarray) -> Rival | None:
+    """The starts say nothing under fixed modes or constraints that the search did not have."""
+    if not start.rivals or problem.rules != problem.start_rules:
         return None
-    return start.rivals.of(end.factors, _SHARE_FOR_RIVALS * problem.route.budget)
+    if suspects.any():
+        return start.rivals.as_they_ended(end.factors, suspects)
+    return start.rivals.at_rest(end.factors, _SHARE_FOR_RIVALS * problem.route.budget)
 
 
 def rests_on_penalty(problem: Problem, end: Minimum) -> bool:

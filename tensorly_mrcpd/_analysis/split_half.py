@@ -82,9 +82,9 @@ def _searched_again(fit: RankFit) -> RankFit:
 
 
 def _worst_agreement(first: RankFit, second: RankFit, mode: int) -> float:
-    loadings = (
+    loadings = [
         [to_host(factor) for other, factor in enumerate(fit.end.factors) if other != mode]
         for fit in (first, second)
-    )
+    ]
     with switched_to(HOST):
         return float(agreement(*loadings).min())

@@ -15,7 +15,7 @@ from .minimise import Observer
 from .minimum import Minimum, Model
 from .policy import as_asked
 from .problem import Problem
-from .revival import revived, vanished
+from .revival import revived, turned_round, vanished
 from .ridge import FIRST_RIDGE, Climb, Ladder, from_ridge, stabilized
 from .soundness import Soundness
 from .starts import Start
@@ -78,7 +78,10 @@ def past_saddle(ladder: Ladder, model: Model) -> Minimum:
     end = stabilized(ladder, model)
     if not _is_at_saddle(ladder, end):
         return end
-    factors = revived(ladder.data.unfolding, ladder.rng, end.factors, ladder.rules)
+    data, rules = ladder.data.unfolding, ladder.rules
+    factors = revived(
+        data, ladder.rng, turned_round(data, model.factors, end.factors, rules), rules
+    )
     return stabilized(ladder, Model(factors, end.ridge, errors=end.errors))
 
 

@@ -29,6 +29,14 @@ def revived(data: Unfolding, rng: np.random.Generator, factors: Factors, rules: 
     return redrawn(data, rng, factors, vanished(factors), rules)
 
 
+def turned_round(data: Unfolding, start: Factors, end: Factors, rules: Rules) -> Factors:
+    """Bring back the components of a start that a bound zeroed only for their sign."""
+    which, length = vanished(end) & ~vanished(start), _SEED_WEIGHT ** (1 / len(end))
+    seeded = _replaced(data, end, [length * unit_rows(factor) for factor in start], which, rules)
+    is_opposed = which & _are_opposed(data, seeded, rules)
+    return _flipped(data, _replaced(data, end, seeded, is_opposed, rules), is_opposed, rules)
+
+
 def redrawn(
     data: Unfolding, rng: np.random.Generator, factors: Factors, which: np.ndarray, rules: Rules
 ) -> Factors:
@@ -36,23 +44,38 @@ def redrawn(
     if not which.any():
         return factors
     context, length = data.context, _SEED_WEIGHT ** (1 / len(factors))
-    flags = context.real.cast(which[:, None]) != 0
     fresh = [length * unit_rows(context.normal(rng, factor.shape)) for factor in factors]
-    pairs = enumerate(zip(made_feasible(fresh, rules.constraints), factors, strict=True))
-    mixed = [old if m in rules.fixed else tl.where(flags, new, old) for m, (new, old) in pairs]
+    mixed = _replaced(data, factors, made_feasible(fresh, rules.constraints), which, rules)
     coupled = tuple(one if one and one.couples_rows else None for one in rules.constraints)
-    return _facing_the_residual(data, projected(mixed, coupled), which, rules)
+    mixed = projected(mixed, coupled)
+    return _flipped(data, mixed, which & _are_opposed(data, mixed, rules), rules)
 
 
-def _facing_the_residual(
-    data: Unfolding, factors: Factors, which: np.ndarray, rules: Rules
+def _replaced(
+    data: Unfolding, old: Factors, new: Factors, which: np.ndarray, rules: Rules
 ) -> Factors:
-    """A bound would zero a component of the wrong sign again, before a free mode could turn it."""
+    flags, pairs = (
+        data.context.real.cast(which[:, None]) != 0,
+        enumerate(zip(new, old, strict=True)),
+    )
+    return [pair[1] if mode in rules.fixed else tl.where(flags, *pair) for mode, pair in pairs]
+
+
+def _turning_mode(rules: Rules) -> int | None:
+    """A bound would zero a component of the wrong sign, before this free mode could turn it."""
     free = [m for m, one in enumerate(rules.constraints) if not one and m not in rules.fixed]
-    if not (free and any(rules.constraints)):
-        return factors
-    mode, sweeper = free[0], Sweeper(data, len(which), rules)
-    slope = sweeper.known_slopes(batch_of(factors))[1][mode][0]
-    is_opposed = which & (to_host(real(tl.sum(conj(factors[mode]) * slope, axis=1))) < 0)
-    signs = data.context.real.cast(np.where(is_opposed, -1.0, 1.0)[:, None])
+    return free[0] if free and any(rules.constraints) else None
+
+
+def _are_opposed(data: Unfolding, factors: Factors, rules: Rules) -> np.ndarray:
+    """Which components point away from the residual, where that matters and can be mended."""
+    rank, mode = len(factors[0]), _turning_mode(rules)
+    if mode is None:
+        return np.zeros(rank, bool)
+    slope = Sweeper(data, rank, rules).known_slopes(batch_of(factors))[1][mode][0]
+    return np.asarray(to_host(real(tl.sum(conj(factors[mode]) * slope, axis=1))) < 0)
+
+
+def _flipped(data: Unfolding, factors: Factors, which: np.ndarray, rules: Rules) -> Factors:
+    mode, signs = _turning_mode(rules), data.context.real.cast(np.where(which, -1.0, 1.0)[:, None])
     return [signs * factor if m == mode else factor for m, factor in enumerate(factors)]

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base.arrays import to_host
 from .._base.linalg import Factors, product
-from .._base.models import SAME_COMPONENTS, agreement, batch_of, component_weights, cosines
+from .._base.models import SAME_COMPONENTS, batch_of, component_weights, cosines
 from .._data.compression import Compressed
 from .._data.unfolding import Unfolding
 from .._optimize.descent import Descent
@@ -22,27 +22,16 @@ from .costs import Work
 from .pool import Candidate
 
 # A rival's squared error lies within this share of the model's.
-_NEARLY_THE_SAME = 0.02
+_NEARLY_THE_SAME = 0.01
 # A start leaves its pool once it cannot win, which may be this many times as far above.
-_LEFT_EARLY = 2
-_N_FOLLOWED, _FIRST_SWEEPS = 2, 3
+_LEFT_EARLY = 3
+_N_FOLLOWED = 2
+# A start that only lags behind in a long valley still moves by more than this in a sweep.
+_AT_REST = 3e-6
+# These undo most of what a filling did to a model.
+_SWEEPS_ON_OBSERVED = 4
 # The entries of all the models that are kept.
 _WORKSPACE = 2**19
-_AT_REST = 1e-4
-
-
-class Ground(NamedTuple):
-    """A tensor on which to compare models."""
-
-    data: Unfolding
-    work: Work
-    lost: float = 0.0
-    """The energy that it lacks of the user's tensor."""
-
-    def excesses(self, descent: Descent) -> np.ndarray:
-        """The share by which each model's objective differs from the first one's."""
-        totals = np.maximum(self.lost + descent.objectives, self.data.eps)
-        return np.asarray(abs(totals / totals[0] - 1))
 
 
 class Rival(NamedTuple):
@@ -54,65 +43,85 @@ class Rival(NamedTuple):
 
 @dataclass(frozen=True)
 class Rivals:
-    searched: Ground
+    data: Unfolding
+    """On which the search ran."""
     compressed: Compressed | None
-    """If the search ran on its core."""
+    """If that is its core."""
+    lost: float
+    """The energy that it lacks of the user's tensor."""
+    work: Work
     rules: Rules
-    observed: Ground | None
-    """Where to compare instead, if the search saw a filling. That favours the model in it."""
+    observed: Unfolding | None
+    """Where to compare errors instead, if the search saw a filling. That favours its own model."""
     ends: list[Candidate] = field(default_factory=list)
 
     def add(self, ends: Iterable[Candidate]) -> None:
         self.ends.extend(ends)
         self.ends.sort(key=lambda end: end.objective)
-        work = self.searched.work
-        del self.ends[max(_WORKSPACE // (work.rank * sum(work.shape)), 2) :]
+        del self.ends[max(_WORKSPACE // (self.work.rank * sum(self.data.shape)), 2) :]
 
-    def of(self, model: Factors, cost: float) -> Rival | None:
-        """A start that only lagged behind will catch up, so each is followed on for a while."""
-        own, ground = self.compressed.lowered(model) if self.compressed else model, self.searched
-        others = self._unlike(own)[:_N_FOLLOWED]
+    def as_they_ended(self, model: Factors, suspects: np.ndarray) -> Rival | None:
+        """Such a start may only have lagged behind, so it can confirm doubts but raise none."""
+        unlike = self._unlike(self._lowered(model))
+        totals = self.lost + np.array([end.objective for end in self.ends])
+        return _nearest({at: lacks & suspects for at, lacks in unlike.items()}, totals, model)
+
+    def at_rest(self, model: Factors, cost: float) -> Rival | None:
+        """A start counts only if, within this cost, it comes to rest at another minimum."""
+        own = self._lowered(model)
+        others = [self.ends[at].factors for at in self._unlike(own)][:_N_FOLLOWED]
         if not others:
             return None
-        if self.observed:
-            own, ground = model, self.observed
-            others = list(map(self.compressed.lifted, others)) if self.compressed else others
-        with ground.data.context.activated():
-            descent = Descent(Sweeper(ground.data, len(own[0]), self.rules), batch_of(own, *others))
-            descent.run(Stop(_FIRST_SWEEPS))
-            if ground.excesses(descent)[1:].min() > _LEFT_EARLY * _NEARLY_THE_SAME:
-                return None
-            descent.run(Stop(math.ceil(cost / ground.work.sweep(len(descent))), change=_AT_REST))
-            return _nearest(own, descent, ground)
+        with self.data.context.activated():
+            descent = Descent(Sweeper(self.data, len(own[0]), self.rules), batch_of(own, *others))
+            n_sweeps = math.ceil(cost / self.work.sweep(len(descent)))
+            rests = descent.run(Stop(n_sweeps, change=_AT_REST)).has_stopped
+            # On a compression the model drifts too, and where it goes is no other minimum.
+            lacks = _lacks(own, descent.factors) & _lacks(descent.model(), descent.factors)
+        found = {at: lacks[at] for at in np.flatnonzero(rests & lacks.any(axis=1)).tolist()}
+        return _nearest(found, self._totals(descent), model) if found else None
 
-    def _unlike(self, own: Factors) -> list[Factors]:
-        """The ends that lack one of these components, best first, unless they are far behind."""
-        totals = self.searched.lost + np.array([end.objective for end in self.ends])
-        limit = math.inf if self.observed else 1 + _LEFT_EARLY * _NEARLY_THE_SAME
-        near = [
-            end.factors
-            for end, total in zip(self.ends, totals, strict=True)
-            if total / limit <= totals[0]
-        ]
+    def _lowered(self, model: Factors) -> Factors:
+        return self.compressed.lowered(model) if self.compressed else model
+
+    def _unlike(self, own: Factors) -> dict[int, np.ndarray]:
+        """By their place, the ends that lack some of these components and are not far behind."""
+        totals = self.lost + np.array([end.objective for end in self.ends])
+        is_near = totals <= totals[:1] * (1 + _LEFT_EARLY * _NEARLY_THE_SAME)
+        near = self.ends if self.observed else self.ends[: is_near.sum()]
         if len(near) < 2:
-            return []
-        with self.searched.data.context.activated():
-            similarities = abs(to_host(product(map(cosines, own, batch_of(*near)))))
-        lacks = similarities.max(axis=2).min(axis=1) < SAME_COMPONENTS
-        return [near[at] for at in np.flatnonzero(lacks)]
+            return {}
+        with self.data.context.activated():
+            batch = batch_of(*(end.factors for end in near))
+            lacks = _lacks(own, batch)
+            # The model came from the best end, so one like that is no other start's.
+            differs = lacks.any() and _lacks(near[0].factors, batch).any(axis=1)
+        return {at: lacks[at] for at in np.flatnonzero(lacks.any(axis=1) & differs).tolist()}
+
+    def _totals(self, descent: Descent) -> np.ndarray:
+        """Each model's objective on the user's tensor."""
+        if not self.observed:
+            return np.asarray(np.maximum(self.lost + descent.objectives, self.data.eps))
+        batch = self.compressed.lifted(descent.factors) if self.compressed else descent.factors
+        descent = Descent(Sweeper(self.observed, self.work.rank, self.rules), batch)
+        descent.run(Stop(_SWEEPS_ON_OBSERVED))
+        return np.asarray(np.maximum(descent.objectives, self.data.eps))
 
 
-def _nearest(own: Factors, descent: Descent, ground: Ground) -> Rival | None:
-    """On a compression the model drifts too. A start that ends there is no other minimum.
+def _lacks(model: Factors, batch: Factors) -> np.ndarray:
+    """For each of the batch, which of the model's components it has nothing like."""
+    similarities = abs(to_host(product(map(cosines, model, batch))))
+    return np.asarray(similarities.max(axis=2) < SAME_COMPONENTS)
 
-    Nor is one that has only lost a faint component, and found little in its place.
+
+def _nearest(lacking: dict[int, np.ndarray], totals: np.ndarray, model: Factors) -> Rival | None:
+    """The first total is the model's own.
+
+    A start that has lost a faint component, and found little in its place, is no rival.
     """
-    excesses, energies = ground.excesses(descent), component_weights(own) ** 2
-    for at in 1 + np.argsort(excesses[1:]):
-        other = descent.model(int(at))
-        shared = np.maximum(agreement(own, other), agreement(descent.model(0), other))
-        lacks = tuple(np.flatnonzero(shared < SAME_COMPONENTS).tolist())
-        loss = descent.objectives[at] - descent.objectives[0]
-        if lacks and excesses[at] <= _NEARLY_THE_SAME and loss < energies[list(lacks)].min() / 2:
-            return Rival(float(excesses[at]) / 2, lacks)
+    energies = component_weights(model) ** 2
+    for at in sorted(lacking, key=lambda at: abs(totals[at] - totals[0])):
+        loss, lacks = abs(totals[at] - totals[0]), lacking[at]
+        if lacks.any() and loss < min(_NEARLY_THE_SAME * totals[0], energies[lacks].min() / 2):
+            return Rival(float(loss / totals[0]) / 2, tuple(np.flatnonzero(lacks).tolist()))
     return None

@@ -29,7 +29,7 @@ from .noise_floor import has_every_direction, least_squared_error, noise_floor
 from .policy import FLATTEN
 from .pool import Candidate, Pool, Tally, best_of
 from .problem import Problem
-from .rivals import Ground, Rivals
+from .rivals import Rivals
 from .route import MAX_ROUNDS, ROUND, STRIDE, sweeps_in
 from .schedule import DEFAULTS
 from .starts import Start, Starts, compressed_and_planned, without_reduction
@@ -217,12 +217,10 @@ class _Search:
         if self.rivals is None:
             is_filled = problem.data.masked and not starts.data.masked
             can_look = is_filled and not problem.route.passes_are_expensive
-            self.rivals = Rivals(
-                Ground(starts.data, self._work, starts.lost),
-                starts.compressed if starts.data is starts.compressed.core else None,
-                rules,
-                Ground(problem.data, problem.route.work) if can_look else None,
-            )
+            compressed = starts.compressed if starts.data is starts.compressed.core else None
+            observed = problem.data if can_look else None
+            rules = replace(rules, stride=1.0)
+            self.rivals = Rivals(starts.data, compressed, starts.lost, self._work, rules, observed)
         return self.rivals
 
     @property

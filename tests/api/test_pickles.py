@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import error, planted
+from helpers import error, planted, words
 from numpy.testing import assert_allclose
 
 import tensorly_mrcpd
@@ -124,14 +124,20 @@ def test_the_other_objects_of_0_2_0_work():
 def test_the_objects_of_0_3_0_work_and_its_report_shows_all_that_it_did():
     stored = pickle.loads((FOLDER.with_name("pickles_0_3_0") / "objects.pickle").read_bytes())
     tensor, estimator, sweep = stored["tensor"], stored["estimator"], stored["rank_sweep"]
-    shown = " ".join(str(estimator.report_).split())
-    assert shown.replace("sweeps made by array code ", "") == " ".join(stored["shown"].split())
+    shown, tables = words(estimator.report_), stored["shown"].split("\n\n")[1:]
+    for part in tables[:-1] + tables[-1].splitlines():
+        assert words(part) in shown
+    assert np.isnan(estimator.report_.shares).all()
+    lower, upper = stored["resampling"].interval()
+    assert (lower.factors[1] < upper.factors[1]).all()
     assert_allclose(estimator.transform(tensor), estimator.decomposition_.factors[0], atol=1e-3)
     found = [error(tensor, sweep.models[rank], np.isfinite(tensor)) for rank in sweep.ranks]
     assert_allclose(sweep.errors, found)
-    again = estimator.fit(tensor).resample("jackknife").standard_errors
-    for now, then in zip(again.factors, stored["resampling"].standard_errors.factors, strict=True):
-        assert_allclose(now, then, rtol=0.1)
+    scores, *loadings = estimator.fit(tensor).resample("jackknife").standard_errors.factors
+    old_scores, *old_loadings = stored["resampling"].standard_errors.factors
+    assert_allclose(np.vstack(loadings), np.vstack(old_loadings), rtol=0.1)
+    # That release left each sample's own noise out of its scores' errors.
+    assert (scores > old_scores).all()
 
 
 def test_pickling_takes_little_memory_with_one_long_mode():

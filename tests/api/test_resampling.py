@@ -6,7 +6,17 @@ import numpy as np
 import pytest
 import tensorly as tl
 import xarray as xr
-from helpers import compose, dense, draw_factors, hide, host, planted
+from helpers import (
+    add_noise,
+    compose,
+    congruence,
+    dense,
+    draw_factors,
+    hide,
+    host,
+    mixtures,
+    planted,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import lfilter
@@ -233,3 +243,71 @@ def test_refits_are_the_same_wherever_their_core_lies(
     monkeypatch.setattr(placement, "SMALL_INTERMEDIATE", 3000)
     found = MRCPD(3).fit(tensor).resample("jackknife", sample_mode=3).standard_errors
     assert_allclose(host(found.factors[0]), host(expected.factors[0]), rtol=0.05)
+
+
+def with_intervals(fit, method):
+    if method != "sandwich":
+        return fit.resample(method, n_resamples=200 if method == "bootstrap" else None).interval()
+    pairs = list(zip(fit.decomposition_.factors, fit.standard_errors(0).factors, strict=True))
+    return [tl.cp_tensor.CPTensor((None, [f + by * e for f, e in pairs])) for by in (-1.96, 1.96)]
+
+
+@pytest.mark.parametrize("noise", ["white", "correlated"])
+@pytest.mark.parametrize("method", ["bootstrap", "jackknife", "sandwich"])
+def test_intervals_of_scores_cover_them(method, noise):
+    hits = []
+    for seed in range(12):
+        tensor, factors = mixtures(seed, 0.1) if noise == "white" else unlike_samples(seed)
+        fit = MRCPD(factors[0].shape[1], normalize_factors=True).fit(tensor)
+        true = factors[0] / np.linalg.norm(factors[0], axis=0)
+        true = true[:, (fit.decomposition_.factors[0].T @ true).argmax(axis=1)]
+        lower, upper = (end.factors[0] for end in with_intervals(fit, method))
+        hits.append((lower <= true) & (true <= upper))
+    assert 0.9 <= np.mean(hits) <= 0.98
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_bootstrap_shows_components_that_rotate_freely(seed, either_code):
+    fit = MRCPD(3).fit(mixtures(seed, 0.01, apart=0)[0])
+    with pytest.warns(UserWarning, match="do not determine components"):
+        found = fit.resample("bootstrap", n_resamples=12)
+    assert found.congruence.min() < 0.9
+
+
+def test_a_jackknife_covers_nearly_collinear_components():
+    hits = []
+    for seed in range(8):
+        tensor, factors = mixtures(seed, 0.01, apart=0.005)
+        fit = MRCPD(3, normalize_factors=True).fit(tensor)
+        lower, upper = map(loadings, fit.resample("jackknife").interval())
+        true = true_loadings(fit.decomposition_, factors)
+        hits.append((lower <= true) & (true <= upper))
+    assert np.mean(hits) >= 0.9
+
+
+def test_each_half_is_compared_with_the_other():
+    first, second = (compose(draw_factors((20, 14, 10), 1, seed)) for seed in (0, 1))
+    fit = MRCPD(2).fit(add_noise(first / first.std() + 0.33 * second / second.std(), 0.84))
+    with pytest.warns(UserWarning, match="match the other half badly"):
+        found = fit.resample("split_half", n_resamples=4)
+    pairs = zip(found.models[::2], found.models[1::2], strict=True)
+    by_hand = [congruence(one.factors[1:], other.factors[1:]) for one, other in pairs]
+    assert_allclose(found.congruence.min(axis=1), np.repeat(by_hand, 2))
+
+
+def test_a_few_bad_refits_are_counted_without_a_warning():
+    factors = draw_factors((40, 9, 7), 2)
+    factors[0][1:, 1], factors[0][0, 1] = 0, 2
+    found = MRCPD(2).fit(add_noise(compose(factors), 0.01)).resample("jackknife")
+    assert "1 of 40 refits match the model badly" in str(found)
+
+
+@pytest.mark.parametrize("method", ["bootstrap", "sandwich"])
+def test_errors_warn_if_a_penalty_sets_the_sizes_or_a_component_is_noise(method):
+    tensor = datasets.load_covid19_serology().tensor[::2]
+    held = MRCPD(3).fit(tensor)
+    for fit in (held, MRCPD(3, l2_reg=2 * held.report_.penalty).fit(tensor)):
+        with pytest.warns(UserWarning, match="A penalty sets the sizes"):
+            with_intervals(fit, method)
+    with pytest.warns(UserWarning, match="do not determine component 3"):
+        with_intervals(MRCPD(3).fit(planted(SHAPE, 2, noise=0.05)[0]), method)

@@ -9,13 +9,13 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
-from helpers import compose, hide, planted
+from helpers import compose, draw_factors, hide, planted, words
 from scipy.io import savemat
+from scipy.ndimage import gaussian_filter1d
 from tensorly import datasets
 
-from tensorly_mrcpd import MRCPD, RankSweep, __version__
+from tensorly_mrcpd import MRCPD, __version__
 from tensorly_mrcpd.__main__ import _main, _parser
-from tensorly_mrcpd._command.rank import guess
 from tensorly_mrcpd._files import readers
 from tensorly_mrcpd._files.found import Request
 
@@ -288,13 +288,17 @@ def test_a_bad_flag_is_refused_before_the_fit(flags, cause, path, capsys):
     assert cause in refusal(capsys, path, *flags)
 
 
-def test_only_the_rank_that_predicts_best_is_said_to():
-    def sweep(degenerate):
-        return RankSweep((1, 2, 3), {}, (), (), (), degenerate, (), held_out_errors=(0.5, 0.4, 0.3))
-
-    assert guess(sweep((False, False, False))) == (3, "predicts best")
-    rank, why = guess(sweep((False, False, True)))
-    assert (rank, "predicts best" in why) == (2, False)
+def test_an_unclear_rank_is_the_highest_that_holds_up(path, capsys):
+    """Two components are in every sample, and a third in only one."""
+    factors = draw_factors((12, 20, 15))
+    factors[0][1:, 2], factors[0][0, 2] = 0, 2
+    noise = gaussian_filter1d(np.random.default_rng(0).standard_normal((12, 20, 15)), 1, axis=1)
+    np.save(path, compose(factors, np.array([5, 3, 1])) + 0.3 * noise)
+    assert _main([str(path)]) == 0
+    printed = capsys.readouterr()
+    assert "The highest rank that holds up is 2." in words(printed.out)
+    assert "tensor at rank 2" in printed.out
+    assert "rank 2 is the highest that holds up" in printed.err
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,27 @@
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import tensorly as tl
-from helpers import SHAPE, add_noise, compose, congruence, draw_factors, hide, on_backend, planted
+import xarray as xr
+from helpers import (
+    SHAPE,
+    add_noise,
+    bells,
+    compose,
+    congruence,
+    draw_factors,
+    hide,
+    on_backend,
+    planted,
+)
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 from tensorly import datasets
 from tensorly.decomposition import parafac
 
 from tensorly_mrcpd import RankSweep, estimate_rank, sweep_ranks
-from tensorly_mrcpd._analysis import validation
+from tensorly_mrcpd._analysis import split_half
 from tensorly_mrcpd._analysis.best_rank import with_best_rank
 
 
@@ -123,15 +135,17 @@ def fitted_from_truth(tensor, mask, samples):
 @pytest.mark.parametrize("masked", [False, True])
 def test_the_sweep_chooses_the_rank_under_uneven_noise_and_says_why(masked, monkeypatch):
     tensor, splits = with_uneven_noise(1, 0.2, (14, 15, 12)), []
-    mask, halves = hide(tensor.shape, 0.2 * masked), validation._halves
-    monkeypatch.setattr(validation, "_halves", lambda *a: splits.append(halves(*a)) or splits[-1])
+    mask, fits = hide(tensor.shape, 0.2 * masked), split_half._fits_of_halves
+    monkeypatch.setattr(split_half, "_fits_of_halves", lambda *a: splits.append(a[-1]) or fits(*a))
     sweep = sweep_ranks(tensor, range(2, 5), mask=mask, n_starts=2)
     assert sweep.best_rank == 3
     assert "Rank 3 is best" in str(sweep)
     assert sweep.held_out_errors[2] > sweep.errors[2]
-    first, second = (fitted_from_truth(tensor, mask, half) for half in splits[0])
-    assert sorted(np.concatenate(splits[0])) == list(range(14))
-    assert sweep.split_half[1] == pytest.approx(congruence(first[1:], second[1:]), abs=1e-3)
+    assert all((split.sum(axis=0) == 1).all() for split in splits)
+    pairs = ([fitted_from_truth(tensor, mask, half > 0)[1:] for half in split] for split in splits)
+    by_hand = np.median([congruence(*pair) for pair in pairs])
+    # The halves' own fits end under the lightest ridge, once their error is flat.
+    assert sweep.split_half[1] == pytest.approx(by_hand, abs=0.01)
     assert sweep.split_half[2] < 0.8
     assert sweep.to_pandas().loc[3, "split_half"] == sweep.split_half[1]
 
@@ -176,10 +190,14 @@ SMOOTHERS = {
 @pytest.mark.parametrize("shape", [(61, 50, 10), (30, 30, 30), (40, 12, 9, 8)])
 @pytest.mark.parametrize("smoother", SMOOTHERS)
 def test_smoothed_noise_does_not_pass_for_components(smoother, shape):
-    with warnings.catch_warnings(record=True) as doubts:
-        warnings.simplefilter("always")
-        rank = estimate_rank(SMOOTHERS[smoother](planted(shape, noise=0.5)[0]))
-    assert rank == 3 or "no clear rank" in str(doubts[0].message)
+    tensor = SMOOTHERS[smoother](planted(shape, noise=0.5)[0])
+    if (smoother, shape) == ("two modes", (30, 30, 30)):
+        # Here smoothing leaves no gap after the third value, so there is only a guess.
+        with pytest.warns(UserWarning, match="no clear rank"):
+            estimate_rank(tensor)
+    else:
+        with warnings.catch_warnings(action="ignore"):
+            assert estimate_rank(tensor) == 3
 
 
 @pytest.mark.parametrize("share", [0, 0.3])
@@ -211,3 +229,75 @@ def test_ranks_above_an_exact_one_add_only_zeros(dtype):
     assert sweep.best_rank == 2
     assert sweep.errors[2] == sweep.errors[1] < 100 * np.finfo(dtype).eps
     assert not sweep.models[4].factors[0][:, 2:].any()
+
+
+@pytest.mark.parametrize("shape", [(20, 30, 2), (25, 100, 3), (12, 200, 4), (10, 12, 3, 3)])
+@pytest.mark.parametrize("baseline", ["first", "mean"])
+def test_subtracting_a_baseline_along_a_short_mode_keeps_the_rank(shape, baseline):
+    tensor = planted(shape, 2, noise=0.05)[0]
+    level = tensor[..., :1] if baseline == "first" else tensor.mean(axis=-1, keepdims=True)
+    assert estimate_rank(tensor - level) == 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sharp_line_counts_beside_scatter_that_all_samples_lack(seed):
+    emission = np.c_[bells(16, [0.6], 0.2), 3 * (np.arange(16) == 12)]
+    excitation = bells(10, [0.3, 4 / 9], np.array([0.25, 0.08]))
+    scores = 0.05 + np.random.default_rng(seed).random((16, 2))
+    tensor = add_noise(compose([scores, emission, excitation]), 0.03, seed)
+    seen = np.linspace(0, 1, 16)[:, None] > np.linspace(0, 1, 10) - 0.2
+    sweep = sweep_ranks(tensor, [1, 2, 3], mask=seen, constraint="nonnegative", random_state=seed)
+    assert sweep.best_rank == 2
+
+
+def test_replicates_confirm_their_shared_noise_unless_they_are_grouped():
+    tensor = add_noise(np.repeat(planted((12, 14, 10), 2, noise=0.3)[0], 4, axis=0), 0.01, 1)
+    labels = {"plate": ("sample", np.arange(48) // 4)}
+    data = xr.DataArray(tensor, labels, ("sample", "x", "y"))
+    apart = sweep_ranks(data, range(1, 5))
+    assert apart.held_out_errors[3] < apart.held_out_errors[1]
+    for groups in ("plate", np.arange(48) // 4):
+        together = sweep_ranks(data, range(1, 5), sample_groups=groups)
+        assert together.held_out_errors[3] > together.held_out_errors[1]
+        assert together.best_rank == 2
+    with pytest.raises(ValueError, match="sample_groups must have a label for each of the 48"):
+        sweep_ranks(data, [1], sample_groups=[1, 2])
+
+
+def test_the_split_is_not_chosen_to_put_a_rare_component_in_both_halves():
+    factors = draw_factors((20, 12, 10), 2)
+    factors[0][2:, 1], factors[0][:2, 1] = 0, 2
+    tensor = add_noise(compose(factors), 0.05)
+    found = [sweep_ranks(tensor, [2], n_starts=1, random_state=s).split_half[0] for s in range(12)]
+    assert min(found) < 0.9 < max(found)
+
+
+@pytest.mark.parametrize(
+    ("failing", "cause"),
+    [
+        ({"degenerate": (False, False, True, False)}, "at rank 3, the model is degenerate"),
+        ({"agreement": (1, 1, 0.5, 1)}, "at rank 3, the starts disagree"),
+        ({"split_half": (1, 1, 0.5, 0.5)}, "at rank 3, 4, two halves of the samples give other"),
+    ],
+)
+def test_the_reason_names_the_test_that_a_higher_rank_failed(failing, cause):
+    errors, ones, none = (0.5, 0.4, 0.33, 0.28), (1.0,) * 4, (False,) * 4
+    sweep = RankSweep(
+        (1, 2, 3, 4), {}, errors, ones, ones, none, none, None, errors, (1, 1, 1, 0.5)
+    )
+    judged = with_best_rank(replace(sweep, **failing), 1e4, 20, 1e-16)
+    assert judged.best_rank == 2
+    assert cause in judged.reason
+
+
+def test_an_unclear_sweep_names_the_highest_rank_that_holds_up():
+    sweep = sweep_ranks(planted((20, 10, 11), noise=0.05)[0], [1, 2, 3])
+    assert sweep.best_rank is None
+    assert sweep.reason.endswith("try higher ones. The highest rank that holds up is 3.")
+
+
+def test_negative_data_under_a_nonnegative_fit_are_not_taken_for_noise():
+    tensor = np.log(planted((12, 10, 8), kind="positive")[0] / 10)
+    reason = sweep_ranks(tensor, range(1, 4), constraint="nonnegative").reason
+    assert "100% of the data's sum of squares lies in negative values" in reason
+    assert "noise" not in reason

@@ -7,7 +7,7 @@ import pytest
 import tensorly as tl
 import tlviz
 import xarray as xr
-from helpers import RANK, SHAPE, compose, draw_factors, error, hide, planted
+from helpers import RANK, SHAPE, compose, draw_factors, error, hide, planted, words
 
 from tensorly_mrcpd import MRCPD, plan_reduction, sweep_ranks
 from tensorly_mrcpd._fit import starts
@@ -21,10 +21,6 @@ def without_best_rank_two_fit():
     return compose(
         [np.column_stack([second if m == r else first for r in range(3)]) for m in range(3)]
     )
-
-
-def words(shown):
-    return " ".join(str(shown).split())
 
 
 def test_the_report_records_the_fit(backend):

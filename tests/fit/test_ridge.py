@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tensorly as tl
-from helpers import RANK, add_noise, compose, congruence, error, hide, planted
+from helpers import RANK, add_noise, bells, compose, congruence, error, hide, planted, words
 from tensorly import datasets
 from tensorly.decomposition import parafac
 
@@ -16,10 +16,6 @@ PINES = datasets.load_indian_pines().tensor[::4, ::4, ::5]
 def cancellation(model):
     grams = np.outer(model.weights, model.weights) * np.prod([f.T @ f for f in model.factors], 0)
     return np.trace(grams) / grams.sum()
-
-
-def words(shown):
-    return " ".join(str(shown).split())
 
 
 @pytest.mark.parametrize("share", [0, 0.2])
@@ -89,9 +85,58 @@ def test_exact_data_get_no_penalty(shape, true, rank, seed):
     assert (report.reason, report.penalty) == ("exact", 0)
 
 
-def test_a_warm_start_and_the_users_own_penalty_are_left_alone():
+def test_a_warm_start_is_left_alone():
     assert MRCPD(3, init=mrcpd(COVID, 3)).fit(COVID).report_.penalty == 0
-    assert MRCPD(3, l2_reg=1e-4).fit(COVID).report_.penalty == 1e-4
+
+
+def test_the_users_penalty_is_a_floor_unless_stabilising_is_off():
+    ours = MRCPD(3).fit(COVID).report_.penalty
+    token, heavy = (MRCPD(3, l2_reg=penalty).fit(COVID) for penalty in (1e-5, 5 * ours))
+    assert cancellation(token.decomposition_) < 10
+    assert token.report_.penalty == pytest.approx(ours, rel=0.1)
+    assert heavy.report_.penalty == 5 * ours
+    assert MRCPD(3, l2_reg=1e-5, stabilize=False).fit(COVID).report_.penalty == 1e-5
+    assert MRCPD(3, l2_reg=1e-5).fit(planted(noise=0.1)[0]).report_.penalty == 1e-5
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("ceiling", "noise"), [(0.15, 0.1), (0.2, 0.1), (0.1, 0.05), (0.05, 0.02)])
+def test_peaks_that_saturate_the_detector_keep_their_size(ceiling, noise, seed, either_code):
+    scores = (0.05 + np.random.default_rng(seed).random((20, 3))) * [1, 0.3, 0.05]
+    true = [scores, bells(24, [0.25, 0.5, 0.75], 0.08), bells(16, [0.2, 0.55, 0.8], 0.1)]
+    clean = compose(true)
+    fit = MRCPD(3, mask=clean < ceiling * clean.max()).fit(add_noise(clean, noise, seed))
+    found, planted_sizes = (
+        tl.cp_normalize(one).weights for one in (fit.decomposition_, (None, true))
+    )
+    assert fit.report_.penalty == 0
+    assert found == pytest.approx(planted_sizes, rel=0.15)
+
+
+def limit_of_rank_two(seed, order=3):
+    """Rank two comes as near to it as one likes, but only by diverging."""
+    pairs = np.random.default_rng(seed).standard_normal((order, 8, 2))
+    return compose([pair[:, 1 * (np.arange(order) == mode)] for mode, pair in enumerate(pairs)])
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("order", [3, 4])
+@pytest.mark.parametrize("options", [{}, {"stabilize": False}, {"mask": "scattered"}])
+def test_a_diverging_model_is_held_or_not_called_settled(options, order, seed):
+    tensor = limit_of_rank_two(seed, order)
+    options = {"mask": hide(tensor.shape, 0.2, seed)} if "mask" in options else options
+    report = MRCPD(2, **options).fit(tensor).report_
+    assert report.degenerate
+    assert report.converged <= (report.penalty > 0)
+
+
+@pytest.mark.parametrize("options", [{"constraint": "nonnegative"}, {}, {"tol": 1e-12}])
+def test_an_exact_model_has_converged_however_many_components_it_has(options):
+    rng = np.random.default_rng(0)
+    tensor = compose([rng.gamma(0.4, size=(size, 30)) for size in (60, 35, 20)])
+    report = MRCPD(30, **options).fit(tensor).report_
+    assert report.error < 1e-14
+    assert report.converged
 
 
 def test_without_stabilising_the_gaps_are_not_held_either():
@@ -133,4 +178,4 @@ def test_a_warm_start_does_not_settle_with_a_component_that_vanished(constraint,
     fit = MRCPD(RANK, init=(None, [a, b * signs, c]), constraint=constraint).fit(tensor)
     weights = tl.cp_normalize(fit.decomposition_).weights
     assert weights.min() > 0.1
-    assert error(compose([a, b, c]), fit.decomposition_) < 0.02 or not fit.report_.converged
+    assert error(compose([a, b, c]), fit.decomposition_) < 0.02

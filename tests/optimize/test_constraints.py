@@ -5,6 +5,7 @@ from helpers import (
     RANK,
     SHAPE,
     add_noise,
+    bells,
     compose,
     congruence,
     draw_factors,
@@ -13,6 +14,7 @@ from helpers import (
     host,
     on_backend,
 )
+from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 from tensorly import datasets
 from tensorly.decomposition import non_negative_parafac_hals
@@ -220,3 +222,26 @@ def test_surplus_orthogonal_components_keep_their_scale(seed):
     tensor = compose(draw_factors((6, 6, 5, 9), 2, seed, "positive"))
     model = mrcpd(tensor, 4, constraint={0: "orthogonal"})
     assert max(np.abs(factor).max() for factor in model.factors) < 10
+
+
+@pytest.mark.parametrize("constraint", ["nonnegative", {0: "nonnegative"}, {1: "unimodal"}])
+def test_equal_constrained_models_have_equal_factors(constraint):
+    factors = draw_factors((8, 20, 6, 6), kind="positive")
+    factors[1] = bells(20, [0.2, 0.5, 0.8], 0.1)
+    tensor = add_noise(compose(factors), 0.1)
+    first, *others = (
+        mrcpd(tensor, 3, init="random", constraint=constraint, random_state=s) for s in range(4)
+    )
+    for other in others:
+        assert_allclose(np.vstack(other.factors), np.vstack(first.factors), atol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("shape", [(8, 7, 6, 5), (15, 12, 18)])
+def test_a_few_counts_in_single_precision_do_not_overflow(shape, seed, either_code):
+    rng, tensor = np.random.default_rng(seed), np.zeros(shape, np.float32)
+    tensor.flat[rng.choice(tensor.size, 20, replace=False)] = rng.integers(1, 9, 20)
+    for init in ("svd", (None, [rng.random((size, 20), np.float32) for size in shape])):
+        fit = MRCPD(20, init=init, constraint="nonnegative").fit(tensor)
+        assert max(factor.max() for factor in fit.decomposition_.factors) < 1e6
+        assert error(tensor, fit.decomposition_) == pytest.approx(fit.report_.error, abs=1e-3)

@@ -186,7 +186,13 @@ def test_the_error_bound_is_a_bound(shape, rank, noise, variant, constraint, ref
     is_written_down = not plain.report_.stages
     bound = 0.0 if is_written_down else plain.report_.error_bound
     assert error(tensor, plain.decomposition_) <= bound + 1e-13
-    assert error(tensor, stable.decomposition_) <= (stable.report_.error_bound or np.inf) + 1e-13
+    # Only a penalty of ours may withdraw the bound, and it does so only by passing it.
+    report = stable.report_
+    if report.error_bound is None and not is_written_down:
+        assert report.penalty > 0
+        assert report.error > next(s.error for s in report.stages if s.name == "project") - 1e-13
+    else:
+        assert error(tensor, stable.decomposition_) <= (report.error_bound or 0.0) + 1e-13
 
 
 @pytest.mark.parametrize("refine", [False, True])
