@@ -9,6 +9,8 @@ import warnings
 from importlib.metadata import version
 from pathlib import Path
 
+from tensorly_mrcpd import FitWarning
+
 from . import (
     ablation,
     analysis,
@@ -98,6 +100,7 @@ def main() -> None:
     parser.add_argument("--scratch", type=Path, help="disk: where to write it for the while")
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", "Trying to compute SVD|The Khatri-Rao projection fits")
+    warnings.simplefilter("ignore", FitWarning)
     packages = ", ".join(f"{name} {version(name)}" for name in ("tensorly", "numpy", "scipy"))
     machine = f"{os.cpu_count()} cores, {platform.machine()}"
     print(f"{machine}, Python {platform.python_version()}, {packages}")

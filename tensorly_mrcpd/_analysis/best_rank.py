@@ -47,12 +47,16 @@ def with_best_rank(
     return replace(judged, reason=f"{judged.reason} Note that {negative}.") if negative else judged
 
 
-def contenders(sweep: RankSweep, n_held_out: float, eps: float, n_rows: int) -> list[int]:
-    """The ranks that will hold up if two halves of the samples agree."""
+def contenders(
+    sweep: RankSweep, n_held_out: float, n_samples: int, eps: float, n_rows: int
+) -> list[int]:
+    """The ranks on which the halves have the last word, unless a higher one needs none."""
     if np.isnan(sweep.held_out_errors).any():
         return []
-    agreeing = replace(sweep, split_half=(1.0,) * len(sweep.ranks))
-    return _Evidence(agreeing, _gains(sweep, n_held_out, eps, n_rows), 0).holding_up
+    hoped = tuple(1.0 if rank <= n_samples // 2 else math.nan for rank in sweep.ranks)
+    gains = _gains(sweep, n_held_out, eps, n_rows)
+    ranks = _Evidence(replace(sweep, split_half=hoped), gains, n_samples).holding_up
+    return ranks if ranks and ranks[-1] <= n_samples // 2 else []
 
 
 def _gains(sweep: RankSweep, n_held_out: float, eps: float, n_rows: int) -> np.ndarray:

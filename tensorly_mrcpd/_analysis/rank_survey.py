@@ -60,7 +60,7 @@ def survey_ranks(
         held_out_errors=predicted,
     )
     with monitor.stage("split in halves"):
-        to_test = contenders(sweep, n_held_out, data.eps, sum(data.shape))
+        to_test = contenders(sweep, n_held_out, samples.n_groups, data.eps, sum(data.shape))
         sweep = replace(sweep, split_half=split_half(tester, ranks, samples, to_test))
     negative = negative_share(problem, min(sweep.errors))
     return with_best_rank(sweep, n_held_out, samples.n_groups, data.eps, sum(data.shape), negative)

@@ -132,13 +132,15 @@ def _with_own_peak(ladder: Ladder, end: Minimum) -> Minimum | None:
     """The least-squares minimum, if the peak in the gaps hardly grows without this light ridge.
 
     Then the observed entries determine it, as the flanks do a peak that saturates the detector.
+    The trial has a budget of its own, so that a failure leaves the next rung as much as before.
     """
+    ladder = replace(ladder, budget=Budget(ladder.budget.left))
     if end.reason == "unsound":
-        hidden = ladder.hidden.minimum(end.model, ladder.soundness._replace(max_peak=math.inf))
-        end = hidden._replace(errors=end.errors)
-    ladder.budget.keep(_SHARE_FOR_MENDING)
+        leeway = ladder.soundness.allowing(end.factors, "gaps")
+        end = ladder.hidden.minimum(end.model, leeway)._replace(errors=end.errors)
+        if end.flaw:
+            return None
     plain = _released(ladder, ladder.soundness.allowing(end.factors, "gaps"), end)
-    ladder.budget.keep(_SHARE_FOR_MENDING)
     return None if plain.ridge.multiple else plain
 
 
