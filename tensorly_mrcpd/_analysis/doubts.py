@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base.arrays import to_host
 from .._base.linalg import Factors, nonzero, squares
-from .._base.models import SAME_COMPONENTS, agreement, component_weights, is_alive
+from .._base.models import SAME_COMPONENTS, agreement, component_weights
 from .._base.monitor import Monitor
 from .._data.streamed import Streamed
 from .._fit.minimise import minimise
@@ -41,7 +41,7 @@ def shares_of(data: Streamed, model: Factors) -> np.ndarray:
 
 def repeatability(problem: Problem, start: Start, end: Minimum, shares: np.ndarray) -> np.ndarray:
     """The congruence that each component can expect with itself, if the data are measured again."""
-    data, alive = problem.data, is_alive(shares**0.5)
+    data, alive = problem.data, shares > problem.data.eps**2
     model, found = [f[np.flatnonzero(alive)] for f in end.factors], np.zeros(len(shares))
     free = [size - 1 for mode, size in enumerate(data.shape) if mode not in problem.rules.fixed]
     freedom = data.observed_share * math.prod(data.shape) - alive.sum() * (sum(free) + 1)
@@ -88,14 +88,20 @@ def rival_of(problem: Problem, start: Start, end: Minimum, suspects: np.ndarray)
 
 def rests_on_penalty(problem: Problem, end: Minimum) -> bool:
     """Ours is kept only where the fit failed to do without. The user's gets the same trial."""
-    if problem.is_held(end) or not problem.rules.ridge:
+    is_fixed = len(problem.rules.fixed) == len(end.factors)
+    if problem.is_held(end) or is_fixed or not problem.rules.ridge:
         return problem.is_held(end)
+    if component_weights(end.factors).min() < problem.data.eps:
+        # It has removed a component, which no sweep would bring back.
+        return True
     rules = replace(problem.given_rules, ridge=0.0)
     plain = replace(problem, given_rules=rules, monitor=Monitor(), schedule=DEFAULTS)
     data, budget = plain.to_minimise, plain.new_budget()
     freed = minimise(data, Model(end.factors), plain.rules, SETTLE, budget, Soundness.of(plain))
     stays = agreement(end.factors, freed.factors).min() >= SAME_COMPONENTS
-    return bool(freed.flaw) or freed.reason in ("limit", "diverging") or not stays
+    # Under other constraints than bounds, a flat error is all that most fits can show.
+    is_reached = freed.converged or (freed.reason == "out of reach" and not rules.is_smooth)
+    return bool(freed.flaw) or not (is_reached and stays)
 
 
 def negative_share(problem: Problem, error: float) -> float:

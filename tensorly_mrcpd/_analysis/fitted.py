@@ -85,7 +85,9 @@ class Fitted:
             refits = refitted(problem, self._at_minimum(), design)
             noise = own_noise(problem, self._at_minimum(), design.mode)
         own = self._in_own_scale(noise)
-        return resampling_of(refits, self._model, design, self._report.undetermined, own)
+        # Beside a component that has all but vanished, a refit's is infinitely large.
+        with np.errstate(over="ignore"):
+            return resampling_of(refits, self._model, design, self._report.undetermined, own)
 
     def _at_minimum(self) -> Factors:
         """With the scales that the fit had, before the user's normalisation."""

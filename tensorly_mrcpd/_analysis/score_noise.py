@@ -17,7 +17,7 @@ from .._base.models import batch_of
 from .._data.streamed import Streamed
 from .._data.unfolding import merged_sides
 from .._fit.problem import Problem
-from .._optimize.curvature import residual_pairs
+from .._optimize.curvature import affords_pairs, residual_pairs
 from .._optimize.gauss_newton import Uniform
 from .._optimize.sweep import Sweeper
 from .._optimize.updates import Rules
@@ -35,9 +35,8 @@ def own_noise(problem: Problem, model: Factors, mode: int) -> StandardErrors:
     squared = nonzero((abs(scores) ** 2).sum(axis=1, keepdims=True))
     directions = [np.zeros(factor.shape) for factor in model]
     directions[mode] = np.sqrt(variances / squared)
-    return StandardErrors(
-        np.linalg.norm(directions[mode] * scores / squared**0.5, axis=1), directions
-    )
+    growths = np.linalg.norm(directions[mode] * scores / squared**0.5, axis=1)
+    return StandardErrors(growths, directions)
 
 
 def _under_unit_noise(problem: Problem, model: Factors, mode: int) -> np.ndarray:
@@ -46,7 +45,7 @@ def _under_unit_noise(problem: Problem, model: Factors, mode: int) -> np.ndarray
     _, equations = Sweeper(problem.data, problem.rank, rules).known_equations(batch_of(model))
     parts = (to_host(part).transpose(2, 0, 1) for part in equations[mode].gram_parts(0))
     inverses = (np.linalg.pinv(part, hermitian=True) for part in parts)
-    return np.hstack([np.einsum("irr->ri", inverse).real for inverse in inverses])
+    return np.hstack([abs(np.einsum("irr->ri", inverse)) for inverse in inverses])
 
 
 def _noise_levels(problem: Problem, misfits: np.ndarray, mode: int) -> np.ndarray:
@@ -67,7 +66,9 @@ def _excess(data: Streamed, model: Factors, mode: int, misfit: float) -> np.ndar
     has inferred, as in expectation-maximisation.
     """
     factors, others = list(map(to_host, model)), [m for m in range(len(model)) if m != mode]
-    if len(others) < 2 or not misfit:
+    # Beside a tensor in memory, the pair products may be as large again.
+    room = math.prod(data.shape) * (4 if data.source.in_memory else 1)
+    if len(others) < 2 or not misfit or not affords_pairs(data.shape, len(factors[0]), room):
         return np.ones(len(factors[0]))
     residuals = residual_pairs(data.filled(model) if data.masked else data, model, Uniform(factors))
     # Each shows the noise's products along the components in all modes but one.
@@ -78,7 +79,7 @@ def _excess(data: Streamed, model: Factors, mode: int, misfit: float) -> np.ndar
     inverse, phases = np.linalg.pinv(whole, hermitian=True), whole / nonzero(abs(whole))
     covariance = np.zeros_like(whole)
     for _ in range(_N_ROUNDS):
-        total = misfit + np.vdot(covariance, whole).real
+        total = misfit + abs(np.vdot(covariance, whole))
         restored = (
             abs(one + part @ (covariance * own.conj()) @ part) / total
             for one, part, own in zip(seen, partial, grams, strict=True)

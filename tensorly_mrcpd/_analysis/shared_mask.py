@@ -52,9 +52,10 @@ def _whole_mask(source: Source) -> Tensor | None:
     mask = source.mask if is_at_hand else None
     if not (source.gaps and source.gaps.if_not_finite and source.in_memory):
         return mask
-    context = Context.of(source.values)
+    values = source.values
+    context = Context.of(values)
     with context.activated():
-        seen = abs(source.values) < math.inf
+        seen = abs(values) < math.inf if is_device_array(values) else np.isfinite(values)
         return seen if mask is None else seen * context.real.fetch(mask, Context.of(mask))
 
 

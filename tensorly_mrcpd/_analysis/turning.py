@@ -54,9 +54,8 @@ def _can_rotate(
     own, phases = np.einsum("nrr->nr", edges).real, grams / nonzero(abs(grams))
     by_noise = own[:, None] + own[..., None] - 2 * (phases.conj() * edges).real
     differs = 2 * (1 - abs(grams)) > by_noise * free[:, None, None] + _SHIFT
-    is_apart = (
-        (differs.sum(axis=0) >= 3) | differs[~free].any(axis=0) | np.eye(len(is_clear), dtype=bool)
-    )
+    is_apart = (differs.sum(axis=0) >= 3) | differs[~free].any(axis=0)
+    np.fill_diagonal(is_apart, True)
     return np.asarray(is_clear & (~is_apart & is_clear).any(axis=1))
 
 
@@ -74,15 +73,16 @@ def _less_noise(grams: np.ndarray, edges: np.ndarray) -> np.ndarray:
 def _groups(grams: np.ndarray, most: int) -> list[np.ndarray]:
     """Components in groups of limited size, with the most alike together."""
     rank = grams.shape[-1]
-    labels, likeness = np.arange(rank) * (rank > most), np.sort(abs(grams), axis=0)[2:].prod(axis=0)
-    if rank > most:
-        nearest = np.argsort(np.eye(rank) - likeness, axis=1)[:, : most - 1]
-        strengths = np.take_along_axis(likeness, nearest, axis=1)
-        for first, place in zip(
-            *np.unravel_index(np.argsort(-strengths, None), nearest.shape), strict=True
-        ):
-            joined = (labels == labels[first]) | (labels == labels[nearest[first, place]])
-            labels[joined] = labels[first] if joined.sum() <= most else labels[joined]
+    if rank <= most:
+        return [np.arange(rank)]
+    # Two components mix freely if they are alike in all modes but two.
+    labels, likeness = np.arange(rank), np.sort(abs(grams), axis=0)[2:].prod(axis=0)
+    nearest = np.argsort(np.eye(rank) - likeness, axis=1)[:, : most - 1]
+    pairs = [(first, second) for first, seconds in enumerate(nearest) for second in seconds]
+    for first, second in sorted(pairs, key=lambda pair: -likeness[pair]):
+        joined = (labels == labels[first]) | (labels == labels[second])
+        if joined.sum() <= most:
+            labels[joined] = labels[first]
     groups = (np.flatnonzero(labels == label) for label in np.unique(labels))
     return [group for group in groups if len(group) > 1]
 

@@ -93,7 +93,7 @@ def on_our_penalty(penalty: float, cause: str, cost: float, remedies: Remedies) 
 
 
 def on_own_penalty() -> Finding:
-    text = "Without your penalty, least squares has no sound model with these components."
+    text = "Without your penalty, the fit finds no sound model with these components."
     return Finding(f"{text} {_DEPEND}", "not unique")
 
 

@@ -79,9 +79,8 @@ def past_saddle(ladder: Ladder, model: Model) -> Minimum:
     if not _is_at_saddle(ladder, end):
         return end
     data, rules = ladder.data.unfolding, ladder.rules
-    factors = revived(
-        data, ladder.rng, turned_round(data, model.factors, end.factors, rules), rules
-    )
+    factors = turned_round(data, model.factors, end.factors, rules)
+    factors = revived(data, ladder.rng, factors, rules)
     return stabilized(ladder, Model(factors, end.ridge, errors=end.errors))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from .._base.arrays import to_host
 from .._base.linalg import Factors, balanced, lengths, nonzero
 from .._base.models import congruences, degeneracy
+from .._base.modes import is_matrix
 from .minimum import Minimum, Model
 from .ridge import Ladder, is_costly
 from .soundness import UNCHECKED
@@ -41,6 +42,9 @@ def _diverges(ladder: Ladder, end: Minimum) -> bool:
     rules = ladder.rules
     if rules.is_penalised or end.ridge.multiple or rules.fixed or not rules.is_smooth:
         return bool(end.ridge.weight > rules.ridge and is_costly(end))
+    if is_matrix(ladder.data.unfolding.shape):
+        # Its components can be pushed anywhere at no cost.
+        return False
     ladder.budget.keep(_SHARE_FOR_TRIAL)
     pushed = list(map(ladder.data.unfolding.context.cast, _pushed(end.factors)))
     further = ladder.hidden.minimum(Model(pushed), UNCHECKED)

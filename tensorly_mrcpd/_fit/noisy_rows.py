@@ -14,7 +14,8 @@ import numpy as np
 
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
-from .._base.linalg import Factors, gram, nonzero, product, squares
+from .._base.linalg import Factors, gram, nonzero, product
+from .._base.models import component_weights, is_alive
 from .._base.placement import ROWS_AT_ONCE
 from .._data.streamed import Streamed
 
@@ -64,19 +65,20 @@ def noisy_loadings(
 
     What seems to be observed of it may be only the noise in its other vectors.
     """
-    whitening, first, found = _whitening(model, mode), 0, [np.zeros(0, int)]
-    usual = (abs(whitening) ** 2).sum(axis=0) / data.mean_weight
-    noise = error**2 / (data.observed_share * math.prod(data.shape))
+    whitening, weights = _whitening(model, mode), component_weights(model)
+    alive, first, found = is_alive(weights), 0, [np.zeros(0, int)]
+    # For these loadings, each component's other vectors have a length of one.
+    scaled = (whitening * component_weights([*model[:mode], *model[mode + 1 :]]))[:, alive]
+    usual = (abs(scaled) ** 2).sum(axis=0) / data.mean_weight
+    noise = max(error, data.eps) ** 2 / (data.observed_share * math.prod(data.shape))
     least_signal = noise * (1 / _MAX_VARIANCE + sum(data.shape) - data.shape[mode])
-    limits = np.maximum(
-        _INFLATED * usual, to_host(squares(model[mode]))[:, 0] / nonzero(least_signal)
-    )
-    for grams in map(to_host, gram_parts if len(whitening) and noise else ()):
+    limits = np.maximum(_INFLATED * usual, weights[alive] ** 2 / least_signal)
+    for grams in map(to_host, gram_parts if scaled.size else ()):
         least = _least_share_bounds(grams, whitening)
         doubtful = np.flatnonzero(least * (limits / nonzero(usual)).min() < data.mean_weight)
         whitened = whitening.conj() @ grams[..., doubtful].transpose(2, 0, 1) @ whitening.T
         inverses = np.linalg.inv(whitened + _UNSEEN * np.eye(len(whitening)))
-        variances = (whitening * (inverses @ whitening.conj())).sum(axis=1).real
+        variances = (scaled * (inverses @ scaled.conj())).sum(axis=1).real
         found.append(first + doubtful[(variances > limits).any(axis=1)])
         first += len(least)
     return np.concatenate(found)

@@ -54,10 +54,8 @@ def redrawn(
 def _replaced(
     data: Unfolding, old: Factors, new: Factors, which: np.ndarray, rules: Rules
 ) -> Factors:
-    flags, pairs = (
-        data.context.real.cast(which[:, None]) != 0,
-        enumerate(zip(new, old, strict=True)),
-    )
+    flags = data.context.real.cast(which[:, None]) != 0
+    pairs = enumerate(zip(new, old, strict=True))
     return [pair[1] if mode in rules.fixed else tl.where(flags, *pair) for mode, pair in pairs]
 
 

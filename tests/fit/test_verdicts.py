@@ -176,3 +176,12 @@ def test_the_report_opens_with_its_verdict_and_folds_the_details_away():
             front, back = shown.split(fold)
             assert all(word in front for word in ("determined", "share", "What to do next"))
             assert all(word in back and word not in front for word in ("stage", "groups", "bound"))
+
+
+def test_a_matrix_is_told_that_it_can_rotate_and_not_that_it_diverges():
+    tensor, (first, second) = planted((20, 15), 2, noise=0.05)
+    mixing = np.array([[1, 1], [0, 0.05]])
+    init = (None, [first @ mixing, second @ np.linalg.inv(mixing).T])
+    report = MRCPD(2, init=init).fit(tensor).report_
+    assert (report.converged, report.degenerate, report.unique) == (True, True, False)
+    assert "components of a matrix can be rotated" in words(report)
