@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tensorly_mrcpd import MRCPD, mrcpd
+from tensorly_mrcpd import MRCPD
 
 from . import field, problems
 from .larger_than_memory import CountingMap
@@ -48,7 +48,7 @@ def from_files(arguments: Namespace) -> None:
         for problem in problems.large_set(arguments.data):
             np.save(path, tensor := np.ascontiguousarray(problem.tensor))
             report, reader = MRCPD(problem.rank).fit(tensor).report_, CountingMap(path)
-            mrcpd(reader, problem.rank)
+            MRCPD(problem.rank).fit(reader)
             lazy = dask.array.from_array(tensor, chunks=[-(-size // 2) for size in tensor.shape])
             passes = report.passes, reader.passes, MRCPD(problem.rank).fit(lazy).report_.passes
             row(problem.name, problem.rank, report.penalty > 0, *passes)
