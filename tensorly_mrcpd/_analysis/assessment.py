@@ -23,10 +23,8 @@ def report_of(problem: Problem, start: Start, end: Minimum) -> Report:
     with data.context.activated():
         degenerate, alive = is_degenerate(model), is_alive(component_weights(model))
         undetermined, shares = undetermined_rows(problem, model, end.error), shares_of(data, model)
-        repeats, is_shaped = (
-            repeatability(problem, start, end, shares),
-            rests_on_penalty(problem, end),
-        )
+        repeats = repeatability(problem, start, end, shares)
+        is_shaped = rests_on_penalty(problem, end)
         noisy = alive & (repeats < SAME_COMPONENTS)
         suspects = noisy | ~alive | degenerate | is_shaped | (not end.converged)
         rival = rival_of(problem, start, end, suspects)
