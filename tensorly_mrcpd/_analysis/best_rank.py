@@ -130,12 +130,12 @@ class _Evidence:
     def _failures(self, first: int) -> str:
         """Why each rank that gains, from this one on, does not hold up."""
         ranks_by_flaw: dict[str, list[str]] = {}
-        for rank, gain, flaw in list(zip(self._sweep.ranks, self._gains, self._flaws, strict=True))[
-            first:
-        ]:
-            if gain and flaw:
-                ranks_by_flaw.setdefault(flaw, []).append(str(rank))
-        return "; ".join(f"at rank {', '.join(at)}, {flaw}" for flaw, at in ranks_by_flaw.items())
+        for at in range(first, len(self._gains)):
+            if self._gains[at] and (flaw := self._flaws[at]):
+                ranks_by_flaw.setdefault(flaw, []).append(str(self._sweep.ranks[at]))
+        return "; ".join(
+            f"at rank {', '.join(some)}, {flaw}" for flaw, some in ranks_by_flaw.items()
+        )
 
     def _unclear(self, cause: str) -> RankSweep:
         holding = self.holding_up

@@ -25,8 +25,7 @@ from .._fit.rivals import Rival
 from .._fit.schedule import DEFAULTS
 from .._fit.soundness import Soundness
 from .._fit.starts import Start
-from .._optimize.curvature import affords_pairs, residual_pairs
-from .._optimize.gauss_newton import Uniform
+from .._optimize.curvature import affords_pairs, observed_residual_pairs
 from .turning import turn_variances
 
 # Of a fit's budget, for following other starts to their ends. Few models have any that need it.
@@ -43,8 +42,7 @@ def repeatability(problem: Problem, start: Start, end: Minimum, shares: np.ndarr
     """The congruence that each component can expect with itself, if the data are measured again."""
     data, alive = problem.data, shares > problem.data.eps**2
     model, found = [f[np.flatnonzero(alive)] for f in end.factors], np.zeros(len(shares))
-    free = [size - 1 for mode, size in enumerate(data.shape) if mode not in problem.rules.fixed]
-    freedom = data.observed_share * math.prod(data.shape) - alive.sum() * (sum(free) + 1)
+    freedom = problem.freedom(int(alive.sum()))
     if freedom < 1 or not alive.any():
         return np.where(alive & (end.status == "exact"), math.nan, found)
     noises = np.tile(max(end.error, data.eps) ** 2 / freedom / shares[alive], (len(model), 1))
@@ -69,8 +67,7 @@ def _excess_noise(data: Streamed, end: Minimum) -> np.ndarray:
     model, order = end.factors, len(end.factors)
     factors, logs = list(map(to_host, model)), np.zeros((order, len(model[0])))
     means = [(abs(factor) ** 2).mean(axis=1) for factor in factors]
-    residuals = residual_pairs(data.filled(model) if data.masked else data, model, Uniform(factors))
-    for pair, residual in residuals.items():
+    for pair, residual in observed_residual_pairs(data, model).items():
         if_white = end.error**2 * math.prod(one for m, one in enumerate(means) if m not in pair)
         along = squares(residual.reshape((len(residual), -1)))[:, 0]
         logs[list(pair)] += np.log(np.maximum(along / nonzero(if_white), 1))

@@ -82,8 +82,8 @@ class Fitted:
     def resampled(self, design: Design, rng: np.random.Generator, monitor: Monitor) -> Resampling:
         problem = replace(self._problem, rng=rng, monitor=monitor)
         with problem.data.context.activated():
-            refits = refitted(problem, self._at_minimum(), design)
-            noise = own_noise(problem, self._at_minimum(), design.mode)
+            rows = self._at_minimum()
+            refits, noise = refitted(problem, rows, design), own_noise(problem, rows, design.mode)
         own = self._in_own_scale(noise)
         # Beside a component that has all but vanished, a refit's is infinitely large.
         with np.errstate(over="ignore"):

@@ -20,7 +20,7 @@ from .._base.linalg import Factors, transposed
 from .._base.models import batch_of, component_weights
 from .._base.modes import Modes
 from .._data.streamed import Streamed
-from .._fit.noisy_rows import noisy_loadings, noisy_rows
+from .._fit.noisy_rows import noisy_rows
 from .._fit.problem import Problem
 from .._optimize.curvature import affords_pairs, masked_gauss_newton
 from .._optimize.elimination import Elimination
@@ -49,10 +49,9 @@ def undetermined_rows(problem: Problem, model: Factors, error: float) -> dict[in
     if problem.route.work.solves_rows:
         _, equations = Sweeper(data, rank, Rules.free(len(model))).known_equations(batch_of(model))
         found = [
-            np.union1d(
-                noisy_rows(data, model, mode, equations[mode].gram_parts(0), error).indices,
-                noisy_loadings(data, model, mode, equations[mode].gram_parts(0), error),
-            )
+            noisy_rows(
+                data, model, mode, equations[mode].gram_parts(0), error, by_loading=True
+            ).indices
             for mode in range(len(model))
         ]
     else:

@@ -213,14 +213,15 @@ def _widening_estimate(data: Matrix, limit: int, rng: np.random.Generator) -> Ra
     while True:
         found = principal(data, data.short_side, reach + TAIL, rng)
         spectrum = np.sort(to_host(squares(found.coefficients))[:, 0])[::-1]
-        extent = _extent(data, found[:: 1 - 2 * data.short_side], spectrum)
+        parts = found[:: 1 - 2 * data.short_side]
+        extent = _extent(data, parts, spectrum)
         is_last = reach == limit or len(spectrum) >= min(extent.sizes)
         rank, evidence = judged(spectrum, extent, limit if is_last else reach, is_last)
         if evidence or is_last:
             break
         reach = min(4 * reach, limit)
     values = np.sqrt(spectrum / (data.energy or 1.0))
-    return RankEstimate(rank, evidence, values, extent.sizes, found[:: 1 - 2 * data.short_side])
+    return RankEstimate(rank, evidence, values, extent.sizes, parts)
 
 
 def _extent(data: Matrix, parts: Sequence[Tensor], spectrum: np.ndarray) -> Extent:

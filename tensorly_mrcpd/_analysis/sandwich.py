@@ -48,7 +48,7 @@ def sandwich_errors(
     squared = squares(np.hstack(matrix.factors)[:, None] * matrix.members)[..., 0] @ matrix.members
     alone = (abs(gradients) ** 2).sum(axis=0) * (own**2 * squared)[:, is_loading]
     variances[:, is_loading] += alone * curvature.is_pinned[:, is_loading]
-    noise = own_noise(problem, model, mode)
+    noise = own_noise(problem, model, mode, residuals)
     weights, variances = weights + noise.weights**2, variances + np.hstack(noise.directions) ** 2
     return StandardErrors.of(weights, variances, matrix)
 

@@ -14,11 +14,11 @@ import numpy as np
 from .._base.arrays import to_host
 from .._base.linalg import Factors, gram, nonzero, product
 from .._base.models import batch_of
+from .._base.modes import Modes
 from .._data.streamed import Streamed
 from .._data.unfolding import merged_sides
 from .._fit.problem import Problem
-from .._optimize.curvature import affords_pairs, residual_pairs
-from .._optimize.gauss_newton import Uniform
+from .._optimize.curvature import affords_pairs, observed_residual_pairs
 from .._optimize.sweep import Sweeper
 from .._optimize.updates import Rules
 from .uncertainty import StandardErrors
@@ -26,12 +26,14 @@ from .uncertainty import StandardErrors
 _N_ROUNDS = 10
 
 
-def own_noise(problem: Problem, model: Factors, mode: int) -> StandardErrors:
-    """The errors of the other modes are zero."""
+def own_noise(
+    problem: Problem, model: Factors, mode: int, residuals: dict[Modes, np.ndarray] | None = None
+) -> StandardErrors:
+    """The errors of the other modes are zero. ``residuals`` are the pair products, if known."""
     data, scores = problem.data, to_host(model[mode])
     misfits = data.slice_misfits(*merged_sides(model, data.sides))[mode]
     variances = _under_unit_noise(problem, model, mode) * _noise_levels(problem, misfits, mode)
-    variances *= _excess(data, model, mode, misfits.sum())[:, None]
+    variances *= _excess(data, model, mode, misfits.sum(), residuals)[:, None]
     squared = nonzero((abs(scores) ** 2).sum(axis=1, keepdims=True))
     directions = [np.zeros(factor.shape) for factor in model]
     directions[mode] = np.sqrt(variances / squared)
@@ -50,16 +52,18 @@ def _under_unit_noise(problem: Problem, model: Factors, mode: int) -> np.ndarray
 
 def _noise_levels(problem: Problem, misfits: np.ndarray, mode: int) -> np.ndarray:
     """The variance of an entry, in each sample."""
-    data = problem.data
-    n_fitted = problem.rank * sum(
-        size - 1 for m, size in enumerate(data.shape) if m not in problem.rules.fixed
-    )
-    freedom = max(data.observed_share * math.prod(data.shape) - n_fitted - problem.rank, 1)
+    data, freedom = problem.data, max(problem.freedom(problem.rank), 1)
     weights = data.slice_weights[mode] if data.masked else np.ones(len(misfits))
     return np.asarray(misfits / nonzero(freedom * weights / weights.sum()))
 
 
-def _excess(data: Streamed, model: Factors, mode: int, misfit: float) -> np.ndarray:
+def _excess(
+    data: Streamed,
+    model: Factors,
+    mode: int,
+    misfit: float,
+    residuals: dict[Modes, np.ndarray] | None,
+) -> np.ndarray:
     """How many times the variance of each component's scores exceeds that under white noise.
 
     The residual lacks the noise that the scores took up. So each round puts back what the last
@@ -70,7 +74,7 @@ def _excess(data: Streamed, model: Factors, mode: int, misfit: float) -> np.ndar
     room = math.prod(data.shape) * (4 if data.source.in_memory else 1)
     if len(others) < 2 or not misfit or not affords_pairs(data.shape, len(factors[0]), room):
         return np.ones(len(factors[0]))
-    residuals = residual_pairs(data.filled(model) if data.masked else data, model, Uniform(factors))
+    residuals = residuals or observed_residual_pairs(data, model)
     # Each shows the noise's products along the components in all modes but one.
     seen = [gram(part.reshape((len(part), -1))) for pair, part in residuals.items() if mode in pair]
     grams = [gram(factors[m]).conj() for m in others]

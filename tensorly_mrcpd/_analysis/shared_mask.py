@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import tensorly as tl
@@ -13,8 +12,8 @@ from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
 from .._base.context import Context
 from .._base.warn import warn
-from .._data.containers import is_device_array, is_stored
-from .._data.decoded import loaded
+from .._data.containers import is_device_array
+from .._data.masks import mask_on_host
 from .._data.source import Source
 
 # Scattered gaps hide an entry in all samples too. A shared mask hides so many times more than they.
@@ -35,7 +34,7 @@ def with_shared_mask(source: Source, shared: np.ndarray, has_own_mask: bool) -> 
     """A mask that the user gave for these samples stands as it is."""
     if source.mask is None:
         return replace(source, mask=shared)
-    own = _on_host(source.mask)
+    own = mask_on_host(source.mask)
     if not has_own_mask:
         return replace(source, mask=own * shared)
     if ((own > 0) & (shared == 0)).any():
@@ -69,9 +68,3 @@ def _shared_along(mask: Tensor, mode: int) -> np.ndarray | None:
     n_seen, n_observed = np.count_nonzero(weights), float(to_host(tl.sum(mask != 0)))
     by_chance = (1 - n_observed / (n_seen * n_samples)) ** n_samples
     return weights > 0 if 1 - n_seen / weights.size > _BEYOND_CHANCE * by_chance else None
-
-
-def _on_host(array: Any) -> np.ndarray:
-    if is_device_array(array):
-        return to_host(array)
-    return np.asarray(np.ma.filled(loaded(array) if is_stored(array) else array, 0))

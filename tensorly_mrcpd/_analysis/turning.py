@@ -17,6 +17,7 @@ import numpy as np
 
 from .._base.arrays import to_host
 from .._base.linalg import Factors, gram, nonzero, unit_rows
+from .._optimize.gauss_newton import Uniform
 
 # Noise in n dimensions is seldom longer than √n plus this, even in its most favourable direction.
 _BEYOND_THE_MEAN = 2.5
@@ -93,9 +94,12 @@ def _by_mixing(grams: np.ndarray, free: np.ndarray) -> np.ndarray:
     It is that of the smallest model with these Gram matrices.
     """
     rank, identity = grams.shape[-1], np.eye(grams.shape[-1])
-    is_own = np.eye(len(grams), dtype=bool)[..., None, None]
-    ties = np.where(is_own, 0, np.where(is_own | is_own[:, None], 1, grams).prod(axis=2))
-    rows, own = _roots(grams).conj()[free], _without_one(grams)[free]
+    smallest = Uniform(list(_roots(grams).conj()))
+    ties, rows, own = (
+        smallest.ties,
+        np.array(smallest.factors)[free],
+        np.array(smallest.diagonal)[free],
+    )
     matrix = np.einsum("nmrs,nsi,mrj->nrimsj", ties[free][:, free], rows, rows.conj())
     alongs = np.einsum("nri,nrj->nrij", rows, rows.conj())
     for mode, (gram_, along) in enumerate(zip(own, alongs, strict=True)):

@@ -67,6 +67,5 @@ def held_out_errors(
         [one.error_of(fit.end.factors) for fit in fits_by_rank(one.training, ranks)]
         for one in tested
     ]
-    return tuple(np.sqrt(np.mean(np.square(errors), axis=0)).tolist()), tested[
-        0
-    ].count * samples.n_groups / len(samples.groups)
+    n_independent = tested[0].count * samples.n_groups / len(samples.groups)
+    return tuple(np.sqrt(np.mean(np.square(errors), axis=0)).tolist()), n_independent

@@ -72,7 +72,11 @@ def with_own_mask(mask: Any, hidden: Any) -> Any:
         return mask
     if mask is None:
         return ~hidden
-    return (to_host(mask) if is_device_array(mask) else np.ma.filled(loaded(mask), 0)) * ~hidden
+    return mask_on_host(mask) * ~hidden
+
+
+def mask_on_host(mask: Any) -> np.ndarray:
+    return to_host(mask) if is_device_array(mask) else np.ma.filled(loaded(mask), 0)
 
 
 def _aligned(mask: Any, tensor: Any) -> Any:

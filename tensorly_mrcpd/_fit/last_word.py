@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.arrays import to_host
 from .._base.linalg import Factors, balanced, lengths, nonzero
-from .._base.models import congruences, degeneracy
+from .._base.models import congruences, degeneracy, is_degenerate
 from .._base.modes import is_matrix
 from .minimum import Minimum, Model
 from .ridge import Ladder, is_costly
@@ -27,7 +27,7 @@ _SHARE_FOR_TRIAL = 1 / 8
 def with_last_word(ladder: Ladder, end: Minimum) -> Minimum:
     if end.error <= _SUMMED_ROUNDING * ladder.data.unfolding.eps:
         return _with_status(end, "exact")
-    if end.status == "settled" and degeneracy(end.factors) > 1 and _diverges(ladder, end):
+    if end.status == "settled" and is_degenerate(end.factors) and _diverges(ladder, end):
         return _with_status(end, "diverging")
     return end
 

@@ -34,9 +34,17 @@ class NoisyRows(NamedTuple):
 
 
 def noisy_rows(
-    data: Streamed, model: Factors, mode: int, gram_parts: Iterable[Tensor], error: float
+    data: Streamed,
+    model: Factors,
+    mode: int,
+    gram_parts: Iterable[Tensor],
+    error: float,
+    by_loading: bool = False,
 ) -> NoisyRows:
-    """Those that predict their slice with a variance above the data's mean square."""
+    """Those that predict their slice with a variance above the data's mean square.
+
+    With ``by_loading``, also those in which the mask leaves one component's loading to the noise.
+    """
 
     def are_noisy(least: np.ndarray, inverse_sums: np.ndarray) -> np.ndarray:
         scale = data.observed_share / data.mean_weight
@@ -46,42 +54,45 @@ def noisy_rows(
     whitening, first, found = _whitening(model, mode), 0, []
     if not len(whitening):
         return NoisyRows(np.zeros(0, int), np.zeros(0, bool))
+    loadings = _Loadings(data, model, mode, whitening, error) if by_loading else None
     for grams in map(to_host, gram_parts):
         # A bound clears most rows; a million eigendecompositions would take longer than the fit.
         least = np.maximum(_least_share_bounds(grams, whitening), _UNSEEN / 2)
-        doubtful = np.flatnonzero(are_noisy(least, len(whitening) / least))
+        may_be_noisy = are_noisy(least, len(whitening) / least)
+        doubtful = np.flatnonzero(
+            may_be_noisy | (least < loadings.safe_share if loadings else False)
+        )
         whitened = whitening.conj() @ grams[..., doubtful].transpose(2, 0, 1) @ whitening.T
         shares = np.linalg.eigvalsh(whitened)
         flags = are_noisy(shares[:, 0], (1 / np.maximum(shares, _UNSEEN)).sum(axis=1))
+        if loadings:
+            flags |= loadings.are_noisy(whitened)
         found.append((first + doubtful[flags], shares[flags, -1] > _UNSEEN))
         first += len(least)
     return NoisyRows(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def noisy_loadings(
-    data: Streamed, model: Factors, mode: int, gram_parts: Iterable[Tensor], error: float
-) -> np.ndarray:
-    """The rows in which the mask hides so much of one component that noise decides its loading.
+class _Loadings:
+    """The test of single loadings. What seems observed of a component may be only its noise."""
 
-    What seems to be observed of it may be only the noise in its other vectors.
-    """
-    whitening, weights = _whitening(model, mode), component_weights(model)
-    alive, first, found = is_alive(weights), 0, [np.zeros(0, int)]
-    # For these loadings, each component's other vectors have a length of one.
-    scaled = (whitening * component_weights([*model[:mode], *model[mode + 1 :]]))[:, alive]
-    usual = (abs(scaled) ** 2).sum(axis=0) / data.mean_weight
-    noise = max(error, data.eps) ** 2 / (data.observed_share * math.prod(data.shape))
-    least_signal = noise * (1 / _MAX_VARIANCE + sum(data.shape) - data.shape[mode])
-    limits = np.maximum(_INFLATED * usual, weights[alive] ** 2 / least_signal)
-    for grams in map(to_host, gram_parts if scaled.size else ()):
-        least = _least_share_bounds(grams, whitening)
-        doubtful = np.flatnonzero(least * (limits / nonzero(usual)).min() < data.mean_weight)
-        whitened = whitening.conj() @ grams[..., doubtful].transpose(2, 0, 1) @ whitening.T
-        inverses = np.linalg.inv(whitened + _UNSEEN * np.eye(len(whitening)))
-        variances = (scaled * (inverses @ scaled.conj())).sum(axis=1).real
-        found.append(first + doubtful[(variances > limits).any(axis=1)])
-        first += len(least)
-    return np.concatenate(found)
+    def __init__(
+        self, data: Streamed, model: Factors, mode: int, whitening: np.ndarray, error: float
+    ) -> None:
+        weights = component_weights(model)
+        alive = is_alive(weights)
+        # For these loadings, each component's other vectors have a length of one.
+        self._basis = (whitening * component_weights([*model[:mode], *model[mode + 1 :]]))[:, alive]
+        usual = (abs(self._basis) ** 2).sum(axis=0) / data.mean_weight
+        noise = max(error, data.eps) ** 2 / (data.observed_share * math.prod(data.shape))
+        least_signal = noise * (1 / _MAX_VARIANCE + sum(data.shape) - data.shape[mode])
+        self._limits = np.maximum(_INFLATED * usual, weights[alive] ** 2 / least_signal)
+        self.safe_share = data.mean_weight * (usual / self._limits).max(initial=0.0)
+        """A row passes if this much of every direction is observed."""
+
+    def are_noisy(self, whitened: np.ndarray) -> np.ndarray:
+        inverses = np.linalg.inv(whitened + _UNSEEN * np.eye(len(self._basis)))
+        variances = (self._basis * (inverses @ self._basis.conj())).sum(axis=1).real
+        return np.asarray((variances > self._limits).any(axis=1))
 
 
 def _whitening(model: Factors, mode: int) -> np.ndarray:

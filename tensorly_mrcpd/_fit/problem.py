@@ -145,6 +145,12 @@ class Problem:
         mean_square = 1 / (data.mean_weight * math.prod(data.shape))
         return float(variance / (mean_square / self.rank) ** (1 / len(data.shape)))
 
+    def freedom(self, n_components: int) -> float:
+        """The residual's degrees of freedom, if so many components were fitted."""
+        data, fixed = self.data, self.given_rules.fixed
+        each = 1 + sum(size - 1 for mode, size in enumerate(data.shape) if mode not in fixed)
+        return data.observed_share * math.prod(data.shape) - n_components * each
+
     def in_users_units(self, ridge: float) -> float:
         return ridge * self.data.unit ** (2 * len(self.data.shape) - 2)
 

@@ -76,8 +76,7 @@ def exact_quadratic(data: Unfolding, model: Factors) -> Quadratic:
 def filled_quadratic(data: Streamed, model: Factors) -> Quadratic:
     """Exact but for the Gauss-Newton matrix, which spreads the gaps evenly. It takes one pass."""
     factors = list(map(to_host, model))
-    residuals = residual_pairs(data.filled(model), model, Uniform(factors))
-    return _with_slope(Uniform(factors, data.mean_weight), residuals)
+    return _with_slope(Uniform(factors, data.mean_weight), observed_residual_pairs(data, model))
 
 
 def _with_slope(gauss_newton: GaussNewton, residuals: dict[Modes, Array]) -> Quadratic:
@@ -100,3 +99,9 @@ def residual_pairs(data: Unfolding, model: Factors, matrix: GaussNewton) -> dict
         pair: to_host(product) - matrix.pair_product(*pair)
         for pair, product in zip(pairs_of(len(model)), products, strict=True)
     }
+
+
+def observed_residual_pairs(data: Streamed, model: Factors) -> dict[Modes, Array]:
+    """`residual_pairs` without the mask's own products: the model fills the gaps instead."""
+    complete = data.filled(model) if data.masked else data
+    return residual_pairs(complete, model, Uniform(list(map(to_host, model))))
