@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .._analysis.alignment import like_the_fitted
+from .._analysis.alignment import fitted_axes, like_the_fitted
 from .._analysis.dataset import as_dataset
 from .._analysis.designs import Scheme
 from .._analysis.fitted import Fitted
@@ -84,7 +84,8 @@ class FittedModel:
         """
         model, names = self._model(), self.report_.plan.mode_names
         mode = checks.named_mode(mode, names, len(model.shape), "mode")
-        tensor, mask = like_the_fitted(tensor, mask, names, self._labels, mode)
+        axes = fitted_axes(names, self._labels, model.shape)
+        tensor, mask = like_the_fitted(tensor, mask, axes, mode)
         fitted_mask = self._setting("mask")
         mask = fitted_mask if mask is None and isinstance(fitted_mask, str) else mask
         constraint, penalty = self._setting("constraint"), self.report_.penalty

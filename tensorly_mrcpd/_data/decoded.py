@@ -9,11 +9,18 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import floating_dtype, to_host
-from .._base.warn import warn
-from .containers import Labelled, comes_from, is_device_array, is_stored, stored_chunk, unwrapped
+from .containers import (
+    Labelled,
+    comes_from,
+    is_device_array,
+    is_stored,
+    is_xarray,
+    stored_chunk,
+    unwrapped,
+)
 from .encoding import Encoding, encoding_of
-
-_MAX_CODES = 10
+from .matching import like_the_first
+from .valid_range import without_stale_range
 
 
 class Decoded:
@@ -32,22 +39,15 @@ class Decoded:
 def decoded(tensor: Any) -> Any:
     """Unwrapped too. An array that declares nothing comes back as it is."""
     tensor = tensor.values if isinstance(tensor, Labelled) else tensor
+    if isinstance(tensor, list | tuple) and tensor:
+        tensor = like_the_first(tensor)
     if _holds_arrays_with_gaps(tensor):
         return _stacked(tensor)
     values = unwrapped(tensor, "tensor")
-    found = under(encoding_of(tensor), values)
-    if np.ma.isMA(found) and not np.ma.isMA(values):
-        _warn_if_range_is_stale(found)
-    return found
-
-
-def _warn_if_range_is_stale(found: np.ma.MaskedArray) -> None:
-    """An array in memory may have been changed in place. A file marks its gaps by a few codes."""
-    if len(np.unique(found.data[found.mask])) > _MAX_CODES:
-        warn(
-            f"{found.mask.sum()} entries lie outside the tensor's valid range, and count as gaps. "
-            "If you have changed its values, pass tensor.values, or drop those attributes."
-        )
+    encoding = encoding_of(tensor)
+    if is_xarray(tensor):
+        encoding = without_stale_range(encoding, tensor, values)
+    return under(encoding, values)
 
 
 def under(encoding: Encoding, values: Any) -> Any:

@@ -45,8 +45,12 @@ class Encoding(NamedTuple):
         return (self.scale, self.offset) != (1, 0)
 
     @property
+    def has_range(self) -> bool:
+        return (self.least, self.most) != (-math.inf, math.inf)
+
+    @property
     def is_plain(self) -> bool:
-        has_gaps = self.fills or (self.least, self.most) != (-math.inf, math.inf)
+        has_gaps = self.fills or self.has_range
         return not (has_gaps or self.is_unsigned or (self.is_packed and not self.is_unpacked))
 
     def decoded(self, block: np.ndarray) -> np.ma.MaskedArray:
@@ -60,7 +64,7 @@ class Encoding(NamedTuple):
             values = stored
         for fill in self.fills:
             hidden = hidden | (stored == fill)
-        if (self.least, self.most) != (-math.inf, math.inf):
+        if self.has_range:
             hidden = hidden | (stored < self.least) | (stored > self.most)
         return np.ma.MaskedArray(values, hidden)
 

@@ -12,8 +12,15 @@ from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
 from .._base.context import Context
 from .._base.modes import Modes
-from .containers import comes_from, is_device_array, is_xarray, unwrapped
-from .decoded import Decoded, loaded
+from .containers import is_device_array, unwrapped
+from .decoded import Decoded, decoded, loaded
+from .matching import Axis, Wording, axes_of, positions, rearranged
+
+_WORDING = Wording(
+    "the mask",
+    "The mask lacks the coordinate {label!r} along {name!r}; give it all of the tensor's, or pass "
+    "mask.values to match by position.",
+)
 
 
 class Gaps(NamedTuple):
@@ -80,69 +87,25 @@ def mask_on_host(mask: Any) -> np.ndarray:
 
 
 def _aligned(mask: Any, tensor: Any) -> Any:
-    """Match a labelled mask to a labelled tensor: its modes by name, its entries by coordinate."""
-    if (
-        comes_from(mask, "pandas")
-        and comes_from(tensor, "pandas")
-        and mask.ndim == tensor.ndim == 2
-    ):
-        return mask.iloc[tuple(map(_positions, mask.axes, tensor.axes, ("index", "columns")))]
-    if not (is_xarray(mask) and is_xarray(tensor)) or len(set(tensor.dims)) < tensor.ndim:
+    """Match a labelled mask to a labelled tensor: its modes by name, its entries by label."""
+    own, wanted = axes_of(mask), axes_of(tensor)
+    mask = decoded(mask) if own and isinstance(mask, list | tuple) else mask
+    names = [axis.name for axis in wanted or () if axis.name is not None]
+    if not (own and wanted) or len(set(names)) < len(names):
         return mask
-    mask = _with_known_dims(mask, tensor)
-    pairs = {name: _shared_labels(mask, tensor, name) for name in mask.dims}
-    mask = mask.isel({name: _positions(*pair, name) for name, pair in pairs.items() if pair})
-    mask = getattr(mask, "variable", mask)
-    return mask.transpose(*tensor.dims) if mask.ndim == tensor.ndim else mask.set_dims(tensor.dims)
+    modes = _modes_of(own, wanted)
+    cuts = [positions(axis, wanted[mode], _WORDING) for axis, mode in zip(own, modes, strict=True)]
+    return rearranged(mask, modes, cuts, len(wanted))
 
 
-def _shared_labels(mask: Any, tensor: Any, name: str) -> tuple[Any, Any] | None:
-    """The two indexes of a dimension, or failing those, the other coordinates that both have."""
-    if all(name in getattr(x, "indexes", {}) for x in (mask, tensor)):
-        return mask.indexes[name], tensor.indexes[name]
-    own, wanted = (
-        {
-            key: one.to_numpy()
-            for key, one in getattr(x, "coords", {}).items()
-            if one.dims == (name,)
-        }
-        for x in (mask, tensor)
-    )
-    if not (shared := [key for key in wanted if key in own]):
-        return None
-    import pandas
-
-    first, second = (
-        pandas.MultiIndex.from_arrays([one[k] for k in shared]) for one in (own, wanted)
-    )
-    return first, second
-
-
-def _with_known_dims(mask: Any, tensor: Any) -> Any:
+def _modes_of(own: list[Axis], wanted: list[Axis]) -> list[int]:
     """Dimensions that the tensor lacks are taken by position, counted from the last."""
-    places = dict(zip(mask.dims[::-1], tensor.dims[::-1], strict=False))
-    renamed = {own: name for own, name in places.items() if own not in tensor.dims}
-    if mask.ndim > tensor.ndim or set(renamed.values()) & set(mask.dims):
+    known = {axis.name: mode for mode, axis in enumerate(wanted) if axis.name is not None}
+    modes = [known.get(one.name or "", at) for at, one in enumerate(own, len(wanted) - len(own))]
+    if len(own) > len(wanted) or len(set(modes)) < len(modes):
+        found, expected = (tuple(axis.name for axis in axes) for axes in (own, wanted))
         raise ValueError(
-            f"The mask has the dimensions {mask.dims}, which cannot be matched to the tensor's "
-            f"{tensor.dims}; rename them, or pass mask.values to match by position."
+            f"The mask has the dimensions {found}, which cannot be matched to the tensor's "
+            f"{expected}; rename them, or pass mask.values to match by position."
         )
-    return mask.rename(renamed) if renamed else mask
-
-
-def _positions(own: Any, wanted: Any, name: str) -> slice | np.ndarray:
-    """Where each of the tensor's labels lies among the mask's."""
-    if own.equals(wanted):
-        return slice(None)
-    if not own.is_unique:
-        raise ValueError(
-            f"The mask's coordinates along {name!r} repeat and differ from the tensor's, so they "
-            "cannot be matched; give both the same coordinates."
-        )
-    positions: np.ndarray = own.get_indexer(wanted)
-    if (positions < 0).any():
-        raise ValueError(
-            f"The mask lacks the coordinate {wanted[positions < 0].tolist()[0]!r} along {name!r}; "
-            "give it all of the tensor's, or pass mask.values to match by position."
-        )
-    return positions
+    return modes

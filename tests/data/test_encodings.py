@@ -106,6 +106,38 @@ def test_a_range_does_not_outlive_arithmetic(tmp_path):
         mrcpd(in_place, 1)
 
 
+def write_parts(folder, is_packed, code=None):
+    """Two files, of which the second has values far beyond the first's range."""
+    for part, size in enumerate([1, 5]):
+        values = size * WHOLE if code is None else np.where(SEEN, size * WHOLE, code)
+        data = DATA.copy(data=values).assign_coords(a=8 * part + np.arange(8))
+        packing = {"dtype": "i2", "scale_factor": size / 2000, "_FillValue": -32767}
+        ends = np.int16([0, 32000]) if is_packed else [0.0, size * WHOLE.max() if not code else 1e3]
+        data.attrs["valid_range"] = ends
+        data.to_netcdf(folder / f"{part}.nc", encoding={"v": packing} if is_packed else {})
+    return sorted(folder.iterdir())
+
+
+@pytest.mark.parametrize("is_packed", [False, True])
+def test_the_range_of_one_file_hides_nothing_in_another(is_packed, tmp_path):
+    paths = write_parts(tmp_path, is_packed)
+    in_memory = xr.concat(map(xr.load_dataarray, paths), "a")
+    with xr.open_mfdataset(paths) as joined:
+        for data in (joined["v"], joined["v"][8:], in_memory):
+            assert MRCPD(1).fit(data).report_.observed == 1
+
+
+def test_the_codes_of_joined_files_stay_gaps(tmp_path):
+    with xr.open_mfdataset(write_parts(tmp_path, False, -999)) as joined:
+        assert MRCPD(1).fit(joined["v"]).report_.observed == SEEN.mean()
+
+
+def test_a_chunked_array_that_was_centred_in_place_keeps_its_entries(tmp_path):
+    with xr.open_dataarray(write_parts(tmp_path, False)[0], chunks={}) as data:
+        data -= data.mean("a")
+        assert MRCPD(1).fit(data).report_.observed == 1
+
+
 FORMATS = [{"zarr_format": n} for n in (2, 3)] if hasattr(zarr, "create_array") else [{}]
 
 

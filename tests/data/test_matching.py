@@ -1,0 +1,77 @@
+"""Labels are matched across xarrays, DataFrames, Series and lists of them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import dense, planted
+from numpy.testing import assert_allclose
+
+from tensorly_mrcpd import MRCPD, mrcpd
+
+VALUES = planted((6, 5, 4), 2, kind="positive")[0]
+AXES = {"sample": list("abcdef"), "em": [300, 310, 320, 330, 340], "ex": [250, 260, 270, 280]}
+DATA = xr.DataArray(VALUES, AXES)
+FIT = MRCPD(2).fit(DATA)
+SCORES = FIT.decomposition_.factors[0]
+BACK = slice(None, None, -1)
+FRAME = DATA[1].to_pandas()
+
+ONE_SAMPLE = {
+    "a frame": FRAME.iloc[BACK],
+    "a transposed frame": FRAME.iloc[BACK].T,
+    "a frame without names": FRAME.iloc[BACK].rename_axis(index=None, columns=None),
+    "a header of text": FRAME.iloc[:, BACK].rename(columns=str),
+    "a frame without labels": pd.DataFrame(VALUES[1]),
+    "a list of arrays": [DATA[1, BACK].T],
+    "a list of frames": [FRAME.iloc[BACK]],
+}
+
+
+@pytest.mark.parametrize("form", ONE_SAMPLE)
+def test_a_new_sample_is_matched_in_any_container(form):
+    assert_allclose(FIT.transform(ONE_SAMPLE[form]), SCORES[1:2], atol=1e-8)
+
+
+def test_the_items_of_a_list_are_brought_into_one_order():
+    items = [one if at % 2 else one[BACK].T for at, one in enumerate(DATA)]
+    assert_allclose(FIT.transform(items), SCORES, atol=1e-8)
+    frames = [one.to_pandas().iloc[:, :: (-1) ** at] for at, one in enumerate(DATA)]
+    assert_allclose(dense(mrcpd(frames, 2)), VALUES, atol=1e-6)
+
+
+def test_items_with_labels_of_their_own_are_stacked_as_they_lie():
+    trials = [pd.DataFrame(one, np.arange(5) + 2 * at) for at, one in enumerate(VALUES)]
+    assert_allclose(dense(mrcpd(trials, 2)), VALUES, atol=1e-6)
+
+
+def test_a_model_of_a_frame_takes_a_series_an_xarray_and_a_plain_frame():
+    frame = DATA.isel(ex=0).to_pandas()
+    fit = MRCPD(2).fit(frame)
+    backwards = frame.iloc[1:2, BACK]
+    for new in (backwards.iloc[0], xr.DataArray(backwards), pd.DataFrame(VALUES[1:2, :, 0])):
+        assert_allclose(fit.transform(new), fit.decomposition_.factors[0][1:2], atol=1e-8)
+
+
+def test_a_frame_with_other_labels_is_warned_of_and_one_that_lacks_some_is_refused():
+    with pytest.warns(UserWarning, match="taken in their order"):
+        found = FIT.transform(FRAME.set_axis(list("wxyz"), axis=1))
+    assert_allclose(found, SCORES[1:2], atol=1e-8)
+    with pytest.raises(ValueError, match="along 'ex' that the model has, such as 250"):
+        FIT.transform(FRAME.set_axis([260, 270, 280, 290], axis=1))
+
+
+@pytest.mark.parametrize(
+    "form", [lambda m: m.iloc[BACK], lambda m: m.T.iloc[BACK], lambda m: [m.iloc[BACK]] * 6]
+)
+def test_a_frame_masks_an_xarray_by_its_labels(form):
+    seen = DATA.em - DATA.ex > 35
+    fit = MRCPD(2, mask=form(seen.to_pandas())).fit(DATA.where(seen, 100))
+    assert fit.report_.error < 1e-6
+
+
+def test_an_xarray_and_a_series_mask_a_frame_by_their_labels():
+    frame = DATA.isel(ex=0).to_pandas()
+    spoilt, seen = frame.mask(np.tile(frame.columns == 300, (6, 1)), 100), DATA.em[BACK] > 300
+    for mask in (seen, seen.to_pandas()):
+        assert_allclose(dense(mrcpd(spoilt, 2, mask=mask))[:, 1:], frame.iloc[:, 1:], atol=1e-6)
