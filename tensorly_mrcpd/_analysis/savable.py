@@ -1,7 +1,7 @@
 """A dataset that can be saved, whatever its labels are.
 
-netCDF has no time zones, periods or mixed types, and no slash in a name. Such labels stay as they
-are in memory, and are converted only on their way to a file.
+netCDF has no time zones, periods, mixed types or complex numbers, and no slash in a name. These
+stay as they are in memory, and are converted only on their way to a file.
 """
 
 from __future__ import annotations
@@ -24,7 +24,9 @@ class _ConvertedOnSaving(xarray.Dataset):  # type: ignore[misc]
     __slots__ = ()
 
     def to_netcdf(self, *args: Any, **kwargs: Any) -> Any:
-        return _converted(self).to_netcdf(*args, **kwargs)
+        takes_complex = kwargs.get("auto_complex") or kwargs.get("engine") == "h5netcdf"
+        dataset = _converted(self)
+        return (dataset if takes_complex else _in_parts(dataset)).to_netcdf(*args, **kwargs)
 
     def to_zarr(self, *args: Any, **kwargs: Any) -> Any:
         return _converted(self).to_zarr(*args, **kwargs)
@@ -38,7 +40,20 @@ def savable_dataset(*parts: Any) -> Any:
     is_same = _converted(dataset).identical(dataset) and not any(
         _is_odd(one.values) for one in dataset.coords.values()
     )
-    return dataset if is_same else _ConvertedOnSaving(*parts)
+    return dataset if is_same and not _complex_names(dataset) else _ConvertedOnSaving(*parts)
+
+
+def _complex_names(dataset: Any) -> list[Any]:
+    return [name for name, one in dataset.data_vars.items() if one.dtype.kind == "c"]
+
+
+def _in_parts(dataset: Any) -> Any:
+    """A last dimension for the real and imaginary parts, as netCDF4's ``auto_complex`` reads it."""
+    part = unused("complex", [*dataset.dims, *dataset.variables])
+    whole = {name: dataset[name] for name in _complex_names(dataset)}
+    return dataset.assign(
+        {k: ((*one.dims, part), np.stack([one.real, one.imag], -1)) for k, one in whole.items()}
+    )
 
 
 def _converted(dataset: Any) -> Any:

@@ -120,3 +120,10 @@ def test_any_labels_can_be_saved_and_stay_as_they_are_in_memory(
     assert list(found.indexes[stored_name]) == list(stored)
     assert_array_equal(found[f"{stored_name}_loading"], model[f"{name}_loading"])
     assert b"tensorly_mrcpd" not in pickle.dumps(model)
+
+
+def test_a_complex_model_is_saved_in_two_parts(tmp_path):
+    model = MRCPD(2).fit(DATA * (1 + 2j)).to_xarray()
+    model.to_netcdf(tmp_path / "model.nc")
+    parts = xr.load_dataset(tmp_path / "model.nc")["time_loading"].to_numpy()
+    assert_array_equal(parts[..., 0] + 1j * parts[..., 1], model["time_loading"])
