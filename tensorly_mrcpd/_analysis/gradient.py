@@ -50,6 +50,8 @@ def with_gradient(
     """The decomposition and its errors. ``tensor`` is the user's, still in its graph."""
     fitted, given, rules = output.data, output.given, problem.rules.under(end.ridge.weight)
     solver, doubt = _solver_at_minimum(problem, end, rules)
+    if rules.fixed and given is None:
+        doubt = "the fixed factors came from the tensor, and count as constants; give them as init"
     if doubt:
         warn(f"The gradient of this fit is only approximate, since {doubt}.")
     source = _in_graph(fitted.source, tensor)
@@ -68,6 +70,9 @@ def with_gradient(
         errors = output.errors(end.errors)
         if errors and isinstance(result, CPTensor):
             errors[-1] = errors[-1] + _tangent(_error(source, result))
+    model = result if isinstance(result, CPTensor) else result[0]
+    for part in (model.weights, *model.factors):
+        source.home.backend.mark_as_fitted(part)
     return result, errors
 
 
@@ -88,6 +93,8 @@ def _solver_at_minimum(
     is_solved = len(free) == 1 and not (rules.constraints[free[0]] or rules.imputes)
     if not free or (is_solved and end.errors):
         return None, None
+    if end.reason == "unrefined":
+        return None, "refine=False stops short of a minimum"
     if not rules.is_smooth:
         return None, "a constraint other than 'nonnegative' is in force"
     if route.curvature != "newton" or (data.masked and not route.costs.masked):

@@ -210,7 +210,8 @@ class CP(MRCPD, metaclass=_AdoptsMRCPD):
             return self.decomposition_
 
         ours = functools.partial(super().fit_transform, tensor)
-        return _served("CP", ours, theirs if self.constraint is None else None, self.get_params())
+        arguments = {"tensor": tensor, **_arguments_of(self, _cp.CP)}
+        return _served("CP", ours, theirs if self.constraint is None else None, arguments)
 
     def _run(self, tensor: Tensor) -> Any:
         run = MRCPD(**_as_tensorly_reads(self.get_params()))._run(tensor)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
+from .._base.arrays import detached
 from .._base.backends import active_backend
 from .._base.errors import Unsupported
 from .._base.warn import warn
@@ -18,19 +21,42 @@ def warn_of_dropped(arguments: Mapping[str, Any]) -> None:
 
 
 def refuse_dropped(arguments: Mapping[str, Any]) -> None:
-    """For a call that TensorLy can serve instead."""
-    for name in _differentiated(arguments):
-        raise Unsupported(f"No gradient flows to {name}.")
+    """So that TensorLy serves the call, if it can."""
+    names = _differentiated(arguments)
+    if "init" in names and _only_goes_on(arguments):
+        names.remove("init")
+    if names and _suit_tensorly(arguments):
+        raise Unsupported(f"No gradient flows to {names[0]}.")
+
+
+def _only_goes_on(arguments: Mapping[str, Any]) -> bool:
+    """An earlier fit is only a place to start, unless some of its factors are to stay."""
+    fixed = arguments.get("fixed_modes")
+    is_earlier_fit = _holds(active_backend().stems_from_a_fit, arguments["init"])
+    return is_earlier_fit and (fixed is None or not np.size(fixed))
+
+
+def _suit_tensorly(arguments: Mapping[str, Any]) -> bool:
+    """It knows no "finite" or "auto", subtracts a mask from one, and lets NaN through a mask."""
+    tensor, mask = arguments.get("tensor"), arguments.get("mask")
+    if any(isinstance(arguments.get(name), str) for name in ("mask", "tol", "l2_reg")):
+        return False
+    if not tl.is_tensor(tensor):
+        return False
+    if mask is None or active_backend().is_traced(tensor):
+        return True
+    is_numeric = tl.is_tensor(mask) and "bool" not in str(mask.dtype)
+    return bool(is_numeric and tl.all(tl.abs(detached(tensor)) < np.inf))
 
 
 def _differentiated(arguments: Mapping[str, Any]) -> list[str]:
-    backend = active_backend()
+    has_tangent = active_backend().has_tangent
+    return [k for k, value in arguments.items() if k != "tensor" and _holds(has_tangent, value)]
 
-    def has_tangent(value: Any, depth: int = 0) -> bool:
-        value = list(value.values()) if isinstance(value, dict) else value
-        if isinstance(value, tuple | list | CPTensor):
-            # Deeper lie only the numbers of a nested list.
-            return depth < 2 and any(has_tangent(item, depth + 1) for item in value)
-        return backend.has_tangent(value)
 
-    return [name for name, value in arguments.items() if name != "tensor" and has_tangent(value)]
+def _holds(is_wanted: Callable[[Any], bool], value: Any, depth: int = 0) -> bool:
+    value = list(value.values()) if isinstance(value, dict) else value
+    if isinstance(value, tuple | list | CPTensor):
+        # Deeper lie only the numbers of a nested list.
+        return depth < 2 and any(_holds(is_wanted, item, depth + 1) for item in value)
+    return is_wanted(value)

@@ -90,6 +90,8 @@ def test_single_precision_under_autocast_has_the_same_gradient():
         ({"constraint": "unimodal"}, "a constraint other than"),
         ({"init": (None, draw_factors(SHAPE, 2)), "n_iter_max": 1}, "not reached a minimum"),
         ({"l2_reg": "auto"}, "as fixed"),
+        ({"refine": False}, "refine=False"),
+        ({"fixed_modes": [0]}, "came from the tensor"),
     ],
 )
 def test_an_approximate_gradient_says_so(options, cause):
@@ -118,6 +120,50 @@ def test_other_tangents_go_to_tensorly_or_get_a_warning(name):
     assert_allclose(host(ours), host(theirs))
     with pytest.warns(UserWarning, match=f"No gradient flows to {name}"):
         mrcpd(torch.tensor(VALUES), 2, **options)
+
+
+@pytest.mark.parametrize("case", ["plain", "NaN", "boolean", "finite", "auto", "normalised"])
+def test_a_fit_that_starts_from_the_last_one_stays_with_us(case, caplog):
+    tensor, seen = torch.nn.Parameter(torch.tensor(VALUES)), torch.tensor(hide(SHAPE, 0.2))
+    last = decomposition.parafac(tensor, 2)
+    LOSSES["tensor"](last, None).backward()
+    values, options = {
+        "NaN": (tensor.masked_fill(~seen, torch.nan), {"mask": seen.double()}),
+        "boolean": (tensor, {"mask": seen}),
+        "finite": (tensor, {"mask": "finite"}),
+        "auto": (tensor, {"tol": "auto"}),
+    }.get(case, (tensor, {}))
+    start = tl.cp_normalize(last) if case == "normalised" else last
+    with caplog.at_level("INFO"), pytest.warns(UserWarning, match="No gradient flows to init"):
+        model = decomposition.parafac(values, 2, init=start, **options)
+    assert "left to TensorLy" not in caplog.text
+    expected = mrcpd(values.detach(), 2, **options).to_tensor()
+    assert_allclose(host(model.to_tensor().detach()), host(expected), atol=0.02)
+    LOSSES["tensor"](model, None).backward()
+    assert tensor.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("form", ["NaN", "boolean", "finite"])
+def test_tensorly_gets_no_call_that_it_cannot_serve(form):
+    seen = torch.tensor(hide(SHAPE, 0.2))
+    tensor = torch.tensor(VALUES).masked_fill(~seen, torch.nan)
+    mask = {"NaN": seen.double(), "boolean": seen}.get(form, form)
+    penalty = torch.tensor(0.1, requires_grad=True)
+    with pytest.warns(UserWarning, match="No gradient flows to l2_reg"):
+        model = decomposition.parafac(tensor, 2, mask=mask, l2_reg=penalty)
+    assert model.to_tensor().isfinite().all()
+
+
+@pytest.mark.parametrize("kind", ["positive", "complex"])
+def test_a_vectorised_jacobian_is_the_plain_one(kind):
+    values = torch.tensor(planted((4, 5, 3), 2, noise=0.05, kind=kind)[0])
+    plain, vectorised = (
+        torch.autograd.functional.jacobian(
+            lambda x: abs(mrcpd(x, 2).factors[0]), values, vectorize=vectorize
+        )
+        for vectorize in (False, True)
+    )
+    assert_allclose(host(vectorised), host(plain), atol=1e-8)
 
 
 def test_scores_and_function_transforms_drop_no_tangent_in_silence():

@@ -90,6 +90,13 @@ class Backend:
         """Whether anything is being differentiated through it."""
         return False
 
+    def mark_as_fitted(self, tensor: Tensor) -> None:
+        """Note in its graph that it is the result of a fit."""
+
+    def stems_from_a_fit(self, value: Any) -> bool:
+        """Whether its graph holds the result of a fit."""
+        return False
+
     def is_traced(self, value: Any) -> bool:
         """Whether a transformation of the library's hides its values."""
         return False

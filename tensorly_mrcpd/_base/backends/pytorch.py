@@ -13,6 +13,8 @@ from torch.autograd import forward_ad
 from ..warn import warn
 from .interface import Backend, Tensor
 
+_FITTED = "tensorly_mrcpd"
+
 
 class PyTorch(Backend):
     def device_of(self, tensor: Tensor) -> Any:
@@ -70,6 +72,21 @@ class PyTorch(Backend):
             or forward_ad.unpack_dual(value).tangent is not None
         )
 
+    def mark_as_fitted(self, tensor: Tensor) -> None:
+        if tensor.grad_fn is not None:
+            tensor.grad_fn.metadata[_FITTED] = True
+
+    def stems_from_a_fit(self, value: Any) -> bool:
+        nodes: list[Any] = [getattr(value, "grad_fn", None)]
+        seen = {None}
+        while nodes:
+            if (node := nodes.pop()) not in seen:
+                if _FITTED in node.metadata:
+                    return True
+                seen.add(node)
+                nodes += [earlier for earlier, _ in node.next_functions]
+        return False
+
     def is_traced(self, value: Any) -> bool:
         return isinstance(value, torch.Tensor) and torch._C._functorch.is_functorch_wrapped_tensor(
             value
@@ -90,6 +107,9 @@ class _Symmetric(torch.autograd.Function):  # type: ignore[misc]
 
     @staticmethod
     def jvp(context: Any, tangent: Tensor, _: None = None) -> Tensor:
+        functorch = torch._C._functorch
+        if functorch.is_legacy_batchedtensor(tangent) or functorch.is_batchedtensor(tangent):
+            return _by_matrix(context.linear_map, tangent)
         return torch.from_numpy(context.linear_map(tangent.numpy(force=True))).to(tangent)
 
     @staticmethod
@@ -97,3 +117,17 @@ class _Symmetric(torch.autograd.Function):  # type: ignore[misc]
         if torch.is_grad_enabled():
             warn("The gradient of a fit is exact, but it cannot be differentiated again.")
         return _Symmetric.jvp(context, gradient), None
+
+
+def _by_matrix(apply: Callable[[np.ndarray], np.ndarray], batched: Tensor) -> Tensor:
+    """A vectorised derivative cannot leave PyTorch, so the map comes to it, a column at a time."""
+
+    def applied(part: Tensor, unit: complex) -> Tensor:
+        units = unit * np.eye(part.numel())
+        matrix = np.array([apply(one.reshape(part.shape)).ravel() for one in units])
+        return part.reshape(-1).to(batched.dtype) @ torch.from_numpy(matrix).to(batched)
+
+    # The map is linear over the reals only.
+    if batched.is_complex():
+        return (applied(batched.real, 1 + 0j) + applied(batched.imag, 1j)).reshape(batched.shape)
+    return applied(batched, 1).reshape(batched.shape)
