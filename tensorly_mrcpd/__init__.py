@@ -19,6 +19,7 @@ from ._api.plugin import use_default_parafac, use_mrcpd
 from ._api.projection import khatri_rao_projection
 from ._api.ranks import estimate_rank, sweep_ranks
 from ._base.warn import FitWarning
+from ._files.labelled import read_tensor
 from ._optimize.constraints import soft_threshold
 from ._reduction.plan import Plan
 
@@ -41,6 +42,7 @@ __all__ = [
     "mode_restore",
     "mrcpd",
     "plan_reduction",
+    "read_tensor",
     "soft_threshold",
     "sweep_ranks",
     "use_default_parafac",

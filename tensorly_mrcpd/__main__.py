@@ -12,6 +12,7 @@ from pathlib import Path
 
 from . import __version__
 from ._base.errors import NothingObserved
+from ._command.console import note, say
 from ._command.run import run
 
 _INTERRUPTED = 130
@@ -21,14 +22,14 @@ def _main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
         with contextlib.ExitStack() as closing, warnings.catch_warnings():
-            warnings.showwarning = _note
+            warnings.showwarning = note
             run(arguments, closing)
     except NothingObserved:
         return _failed(f"{arguments.tensor} holds only NaN or other gaps, so nothing is observed")
     except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
         return _failed(" ".join(str(error).split()) or type(error).__name__)
     except KeyboardInterrupt:
-        print("interrupted", file=sys.stderr)
+        say("interrupted", sys.stderr)
         return _INTERRUPTED
     return 0
 
@@ -37,14 +38,15 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="tensorly-mrcpd", description=__doc__)
     add = parser.add_argument
     add(
-        "tensor", nargs="?", type=Path, metavar="FILE",
-        help="a long table (CSV, TSV, .xlsx), or .npy, .npz, .mat, HDF5, netCDF or Zarr; without "
-        "it, TensorLy's Kinetic data are fitted beside parafac",
+        "tensor", nargs="?", type=Path, metavar="FILE_OR_FOLDER",
+        help="a long or wide table (CSV, TSV, .xlsx); a folder or workbook with a matrix for each "
+        "sample; or .npy, .npz, .mat, HDF5, netCDF or Zarr. Without it, TensorLy's Kinetic data "
+        "are fitted beside parafac",
     )  # fmt: skip
     # This prefix meant --variable before there was --value.
     add("--va", dest="variable", help=argparse.SUPPRESS)
     add("--variable", metavar="NAME", help="which array or sheet, if the file has several")
-    add("--modes", type=_names, metavar="A,B,C", help="a table's columns of labels")
+    add("--modes", type=_names, metavar="A,B,C", help="a table's columns of labels, or names")
     add("--value", metavar="NAME", help="a table's column of measurements")
     add("--missing", action="append", metavar="CODE", help="a further mark of a gap; repeatable")
     add("--rank", type=int, metavar="R", help="by default, chosen from the data")
@@ -53,6 +55,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=Path, metavar="FACTORS.npz", help="save weights, factor_0, factor_1, ...")
     add("--loadings", type=Path, metavar="FILE.csv", help="save the loadings with their labels")
     add("--plot", type=Path, metavar="FILE.png", help="save a picture: .png, .pdf or .svg")
+    add("--color-by", metavar="NAME", help="colour the picture's samples by this column")
     add("--version", action="version", version=f"tensorly-mrcpd {__version__}")
     return parser
 
@@ -62,12 +65,8 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
 
 
-def _note(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"note: {message}", file=sys.stderr)
-
-
 def _failed(message: str) -> int:
-    print(f"error: {message}", file=sys.stderr)
+    say(f"error: {message}", sys.stderr)
     return 1
 
 

@@ -14,7 +14,6 @@ from ._analysis.labels import distinct, labels_of, ticks_of
 from ._analysis.rank_sweep import RankSweep
 from ._analysis.report import Report
 from ._analysis.resampling import Resampling
-from ._api.axes import draw_columns
 from ._api.estimator import MRCPD
 from ._api.ranks import checked_estimate
 from ._base import checks
@@ -26,6 +25,10 @@ from ._data.containers import Labels
 try:
     from matplotlib import pyplot
     from matplotlib.ticker import MaxNLocator
+
+    from ._drawing.colours import checked_colouring
+    from ._drawing.loadings import Panel, Picture, draw
+    from ._drawing.scales import scale_of
 except ImportError as error:
     raise ImportError(
         "tensorly_mrcpd.plot needs matplotlib; run `pip install matplotlib`."
@@ -37,7 +40,6 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "factors", "influence", "rank_sweep", "spectrum"]
 
 _WITHOUT_MODEL = ("validate", "compress", "plan", "reduce", "solve")
-_MAX_LEGEND_ENTRIES = 10
 _MAX_NAMED = 12
 # A 95% interval spans this many standard errors each way.
 _SPREAD = 1.96
@@ -201,8 +203,14 @@ def factors(
     axes: Sequence[Axes] | None = None,
     *,
     errors: CPTensor | Resampling | bool = False,
-) -> Sequence[Axes]:
-    """Plot the columns of each factor, scaled to unit length; of complex ones, the modulus.
+    layout: str = "auto",
+    color_by: str | None = None,
+) -> Any:
+    """Plot the loadings of each component, scaled to unit length; of complex ones, the modulus.
+
+    Spectra, times and doses are drawn as lines. Names and sample numbers are drawn as points or
+    bars, and up to 64 of them are all labelled. Each component is shown with its share of the
+    data's sum of squares, or for a CPTensor of the model's.
 
     Parameters
     ----------
@@ -211,14 +219,21 @@ def factors(
         The decomposed tensor, whose dimensions and coordinates label the axes. An estimator
         knows its own.
     axes : sequence of Axes, optional
-        One for each mode.
+        One for each mode; or for a grid, a row of those for each component.
     errors : bool, CPTensor or Resampling
         Draw 95% intervals: from the estimator's `standard_errors`, from the given ones, or from
         the result of its `resample`.
+    layout : {"auto", "overlay", "grid"}
+        An overlay has all components in one panel for each mode. A grid has a row for each
+        component, and is chosen where they would hide each other, or with ``color_by``.
+    color_by : str, optional
+        A coordinate by which to colour the slices of its mode, such as the samples' diagnosis.
 
     Returns
     -------
     sequence of Axes
+        One for each mode, which in a grid are the bottom row; their ``figure`` has the others.
+        With ``layout="grid"``, all rows.
 
     Examples
     --------
@@ -229,23 +244,40 @@ def factors(
     >>> data = xr.DataArray(values, dims=("sample", "time", "dose"))
     >>> [ax.get_xlabel() for ax in plot.factors(mrcpd(data, 2), data)]
     ['sample', 'time', 'dose']
+    >>> data["status"] = "sample", ["ill", "well", "ill", "well"]
+    >>> plot.factors(mrcpd(data, 2), data, layout="grid", color_by="status").shape
+    (2, 3)
     """
+    checks.one_of(layout, "layout", ("auto", "overlay", "grid"))
+    rows = draw(_picture(model, data, errors, color_by), layout, axes, pyplot.figure)
+    return rows if layout == "grid" else list(rows[-1])
+
+
+def _picture(model: Any, data: Any, errors: Any, color_by: str | None) -> Picture:
     cp, names, labels = _labelled_model(model, data)
-    ends = _intervals(errors, model, cp)
-    axes = _checked_axes(axes, len(names))
-    for mode, (ax, name) in enumerate(zip(axes, map(str, names), strict=True)):
+    colouring = None if color_by is None else checked_colouring(color_by, labels)
+    ends, panels = _intervals(errors, model, cp), []
+    for mode, name in enumerate(names):
         columns = to_host(cp.factors[mode])
         lengths = nonzero(np.linalg.norm(columns, axis=0))
         columns = real_or_modulus(columns) / lengths
-        ticks = ticks_of(labels, name, mode, len(columns))
-        draw_columns(ax, name, ticks, columns, None if ends is None else ends[mode] / lengths)
-    axes[0].set_ylabel("loading")
-    if cp.rank <= _MAX_LEGEND_ENTRIES:
-        _legend_beside(axes[-1], title="component")
-    return axes
+        unit = labels[name][2].get("units", "") if name in labels else ""
+        scale = scale_of(name, ticks_of(labels, name, mode, len(columns)), str(unit), columns)
+        if colouring and colouring.mode == mode:
+            scale = scale._replace(is_continuous=False)
+        panels.append(Panel(scale, columns, None if ends is None else ends[mode] / lengths))
+    if isinstance(model, MRCPD):
+        return Picture(panels, model.report_.shares or [np.nan] * cp.rank, "data", colouring)
+    return Picture(panels, _shares_of_model(cp), "model", colouring)
 
 
-def _labelled_model(model: Any, data: Any) -> tuple[CPTensor, Sequence[Any], Labels]:
+def _shares_of_model(cp: CPTensor) -> list[float]:
+    weights, *columns = (to_host(part).astype(complex) for part in (cp.weights, *cp.factors))
+    products = np.prod([one.conj().T @ one for one in (weights[None], *columns)], axis=0).real
+    return list(np.diag(products) / (products.sum() or 1))
+
+
+def _labelled_model(model: Any, data: Any) -> tuple[CPTensor, list[str], Labels]:
     names, labels = getattr(data, "dims", None), labels_of(data)
     if isinstance(model, MRCPD):
         cp = model._model()

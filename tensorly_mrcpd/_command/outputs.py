@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import importlib
-import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from tensorly.cp_tensor import CPTensor
 
 from .._analysis.fitted import Fitted
 from .._analysis.influence import leverage
-from .._analysis.labels import names_of_modes, ticks_of
+from .._analysis.labels import names_of_modes
 from .._api.estimator import MRCPD
 from .._files import archive, loadings
+from .._files.found import Found
 from .._files.targets import Target
+from .console import note
 
 # It marks a picture as ours, in the entry of the metadata that each format has for that.
 _MAKER = "tensorly-mrcpd"
@@ -34,7 +36,7 @@ class Outputs:
             "plot": ("picture of ours", lambda path: _MAKER.encode() in path.read_bytes()),
         }
         paths = {name: path for name in kinds if (path := getattr(arguments, name)) is not None}
-        self._source = arguments.tensor
+        self._source, self._color_by = arguments.tensor, arguments.color_by
         self._targets = {name: Target(f"--{name}", paths[name], *kinds[name]) for name in paths}
         for target in self._targets.values():
             target.check(self._source)
@@ -42,12 +44,21 @@ class Outputs:
             raise ValueError("--out, --loadings and --plot each need a file of their own")
         if "loadings" in paths and paths["loadings"].suffix.lower() in (".xlsx", ".xls"):
             raise ValueError("--loadings writes CSV, which spreadsheets open; name a .csv file")
+        if self._color_by is not None and "plot" not in paths:
+            raise ValueError("--color-by colours the picture, so it needs --plot")
         if "plot" in paths:
             if paths["plot"].suffix.lower() not in _MAKER_ENTRIES:
                 raise ValueError(f"--plot must end in one of {', '.join(_MAKER_ENTRIES)}")
             importlib.import_module("..plot", __package__)
 
-    def save(self, estimator: MRCPD, sample_mode: int | None) -> None:
+    def check_colours(self, tensor: Found) -> None:
+        if self._color_by is not None:
+            from .._drawing.colours import checked_colouring
+
+            checked_colouring(self._color_by, tensor.coordinates)
+
+    def saved(self, estimator: MRCPD, tensor: Found, sample_mode: int | None) -> Iterator[str]:
+        """Save each, and tell of it."""
         has_errors = sample_mode is not None and self._targets.keys() - {"out"}
         errors = _errors(estimator, sample_mode) if has_errors else None
         for name, target in self._targets.items():
@@ -55,15 +66,10 @@ class Outputs:
                 if name == "out":
                     saved = ", ".join(archive.save(estimator.decomposition_, draft))
                 elif name == "loadings":
-                    saved = _save_loadings(estimator, errors, draft)
+                    saved = _save_loadings(estimator, tensor, errors, draft)
                 else:
-                    saved = _save_picture(estimator, errors, draft)
-            print(f"\nSaved {saved} to {target.path}.")
-
-
-def ticks_by_mode(estimator: MRCPD) -> list[np.ndarray]:
-    sizes = zip(names_of_modes(estimator.report_.plan), estimator.decomposition_.shape, strict=True)
-    return [ticks_of(estimator._labels, name, mode, n) for mode, (name, n) in enumerate(sizes)]
+                    saved = _save_picture(estimator, tensor, errors, self._color_by, draft)
+            yield f"Saved {saved} to {target.path}."
 
 
 def _errors(estimator: MRCPD, sample_mode: int | None) -> CPTensor | None:
@@ -72,11 +78,11 @@ def _errors(estimator: MRCPD, sample_mode: int | None) -> CPTensor | None:
         with warnings.catch_warnings(action="ignore"):
             return estimator.standard_errors(sample_mode)
     except ValueError as error:
-        print(f"note: there are no error bars. {str(error).partition(';')[0]}.", file=sys.stderr)
+        note(f"there are no error bars. {str(error).partition(';')[0]}.")
         return None
 
 
-def _save_loadings(estimator: MRCPD, errors: CPTensor | None, out: Path) -> str:
+def _save_loadings(estimator: MRCPD, tensor: Found, errors: CPTensor | None, out: Path) -> str:
     model, columns = estimator.decomposition_, dict[str, Any]()
     for kind, parts in {"component": model, "error": errors}.items():
         if parts is not None:
@@ -85,18 +91,20 @@ def _save_loadings(estimator: MRCPD, errors: CPTensor | None, out: Path) -> str:
             }
     columns["leverage"] = list(map(leverage, model.factors))
     columns["relative_residual"] = estimator._recalled(Fitted.relative_residuals)
-    loadings.save(names_of_modes(estimator.report_.plan), ticks_by_mode(estimator), columns, out)
+    loadings.save(names_of_modes(estimator.report_.plan), tensor.ticks_by_mode, columns, out)
     return "the loadings"
 
 
-def _save_picture(estimator: MRCPD, errors: CPTensor | None, out: Path) -> str:
+def _save_picture(
+    estimator: MRCPD, tensor: Found, errors: CPTensor | None, color_by: str | None, out: Path
+) -> str:
     from matplotlib.figure import Figure
 
     from .. import plot
+    from .._drawing.loadings import draw
 
-    n_modes = len(estimator.decomposition_.shape)
+    labelled = replace(tensor, labels=tensor.coordinates)
     # A figure of its own needs no display, and leaves pyplot as it was.
-    figure = Figure((3.6 * n_modes + 0.8, 4.2), dpi=150, layout="constrained")
-    plot.factors(estimator, axes=list(figure.subplots(1, n_modes)), errors=errors or False)
-    figure.savefig(out, metadata={_MAKER_ENTRIES[out.suffix.lower()]: _MAKER})
+    axes = draw(plot._picture(estimator, labelled, errors, color_by), "auto", None, Figure)
+    axes[0, 0].figure.savefig(out, dpi=200, metadata={_MAKER_ENTRIES[out.suffix.lower()]: _MAKER})
     return "the picture"

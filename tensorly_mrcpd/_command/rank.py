@@ -2,31 +2,32 @@
 
 from __future__ import annotations
 
-import sys
 from typing import Any
 
 from .._analysis.rank_sweep import RankSweep
 from .._api.ranks import checked_estimate, sweep_ranks
 from .._base.display import Page, as_text
+from .console import note
 
 _MAX_ESTIMATED_RANK = 96
 _SWEPT_RANKS = range(1, 9)
 
 
-def chosen_rank(tensor: Any, sample_mode: int, options: dict[str, Any]) -> int:
+def chosen_rank(tensor: Any, sample_mode: int, options: dict[str, Any]) -> tuple[int, list[str]]:
+    """With any evidence to print."""
     estimate = checked_estimate(tensor, _MAX_ESTIMATED_RANK, options["mask"], None)
     if estimate.is_clear:
-        return max(estimate.rank, 1)
+        return max(estimate.rank, 1), []
     finding = "the data look like pure noise" if estimate.is_noise else "no clear rank shows"
-    print(f"note: {finding}, so ranks 1 to 8 are compared", file=sys.stderr)
+    note(f"{finding}, so ranks 1 to 8 are compared")
     sweep = sweep_ranks(tensor, _SWEPT_RANKS, sample_mode=sample_mode, **options)
     title, (table, reason, *_), _ = sweep._page()
-    print(as_text(Page(title, [table, reason])), end="\n\n")
+    evidence = [as_text(Page(title, [table, reason]))]
     if sweep.best_rank is not None:
-        return sweep.best_rank
+        return sweep.best_rank, evidence
     rank, why = guess(sweep)
-    print(f"note: rank {rank} {why}, but is a guess; set --rank", file=sys.stderr)
-    return rank
+    note(f"rank {rank} {why}, but is a guess; set --rank")
+    return rank, evidence
 
 
 def guess(sweep: RankSweep) -> tuple[int, str]:

@@ -18,11 +18,12 @@ from .._analysis.verdicts import ON_COMMAND_LINE
 from .._api.estimator import MRCPD
 from .._api.samples import checked_sample_mode
 from .._base.display import as_text
-from .._data.containers import Labelled
-from .._files.found import Request, bare
+from .._files.found import Found, Request, bare, described
 from .._files.readers import tensor_in
-from .outputs import Outputs, ticks_by_mode
+from .console import note, say
+from .outputs import Outputs
 from .rank import chosen_rank
+from .swamping import swamping_notes
 
 _KINETIC_RANK = 4
 
@@ -31,35 +32,44 @@ def run(arguments: Namespace, closing: contextlib.ExitStack) -> None:
     path, rank, outputs = arguments.tensor, arguments.rank, Outputs(arguments)
     tensor = _tensor(arguments, closing)
     sample_mode = _sample_mode(arguments.sample_mode, tensor)
+    outputs.check_colours(tensor)
+    for text in swamping_notes(tensor):
+        note(text)
     options: dict[str, Any] = {
         "mask": "finite",
         "constraint": "nonnegative" if arguments.nonnegative else None,
         "progress": sys.stderr.isatty() and importlib.util.find_spec("tqdm") is not None,
     }
-    if rank is None:
-        rank = _KINETIC_RANK if path is None else chosen_rank(tensor, sample_mode or 0, options)
+    pages = [f"Read {described(tensor, path)}."] if path else []
+    if rank is None and path is not None:
+        rank, evidence = chosen_rank(tensor, sample_mode or 0, options)
+        pages += evidence
     started = time.perf_counter()
-    estimator = MRCPD(rank, **options).fit(tensor)
+    estimator = MRCPD(_KINETIC_RANK if rank is None else rank, **options).fit(tensor)
     seconds = time.perf_counter() - started
-    print(as_text(estimator.report_._page(ON_COMMAND_LINE, ticks_by_mode(estimator))))
-    outputs.save(estimator, sample_mode)
+    pages.append(as_text(estimator.report_._page(ON_COMMAND_LINE, tensor.ticks_by_mode)))
+    # The files come first, so that no console can lose a fit.
+    try:
+        pages += outputs.saved(estimator, tensor, sample_mode)
+    finally:
+        say("\n\n".join(pages))
     if path is None:
-        print(f"\nmrcpd    {seconds:6.3f} s, error {estimator.report_.error:.5f}", flush=True)
-        _time_parafac(tensor.values, rank)
+        say(f"\nmrcpd    {seconds:6.3f} s, error {estimator.report_.error:.5f}")
+        _time_parafac(tensor.values, estimator.decomposition_.rank)
 
 
-def _tensor(arguments: Namespace, closing: contextlib.ExitStack) -> Labelled:
+def _tensor(arguments: Namespace, closing: contextlib.ExitStack) -> Found:
     given = {name: getattr(arguments, name) for name in ("variable", "modes", "value", "missing")}
     given = {name: value for name, value in given.items() if value is not None}
     if arguments.tensor is not None:
-        return tensor_in(Request(arguments.tensor, **given), closing)
+        return tensor_in(Request(arguments.tensor, **given, tell=note), closing)
     if given:
         raise ValueError(f"--{next(iter(given))} describes a file, but no file is given")
     data = datasets.load_kinetic()
     return bare(np.where(data.missing_values_position, np.nan, tl.to_numpy(data.tensor)))
 
 
-def _sample_mode(text: str | None, tensor: Labelled) -> int | None:
+def _sample_mode(text: str | None, tensor: Found) -> int | None:
     if text is None:
         return None
     names = tensor.dims or ()
@@ -75,4 +85,4 @@ def _time_parafac(tensor: np.ndarray, rank: int) -> None:
     model = parafac(tl.tensor(values), rank, mask=tl.tensor(1.0 * seen))
     seconds = time.perf_counter() - started
     misfit = np.linalg.norm((values - tl.to_numpy(model.to_tensor()))[seen])
-    print(f"parafac  {seconds:6.3f} s, error {misfit / np.linalg.norm(values):.5f}")
+    say(f"parafac  {seconds:6.3f} s, error {misfit / np.linalg.norm(values):.5f}")

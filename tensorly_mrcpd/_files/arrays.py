@@ -1,20 +1,16 @@
-"""List the arrays in NumPy, HDF5, netCDF and Zarr files: undecoded, with their labels."""
+"""List the arrays in NumPy, netCDF and Zarr files: undecoded, with their labels."""
 
 from __future__ import annotations
 
 import contextlib
-import importlib.util
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from .._data.decoded import decoded, loaded
-from .found import Contents, Refusal, Request, Spare, bare, named
-
-# netCDF gives a dimension that has no coordinates a dataset with this name.
-_NO_COORDINATES = b"This is a netCDF dimension but not a netCDF variable"
+from .coordinates import Variable, contents_of
+from .found import Contents, Refusal, Request, bare
 
 
 def npy(request: Request, _: contextlib.ExitStack) -> Contents:
@@ -30,62 +26,36 @@ def npz(request: Request, closing: contextlib.ExitStack) -> Contents:
     return arrays
 
 
-def hdf5(request: Request, closing: contextlib.ExitStack) -> Contents:
-    """netCDF-4 is HDF5 too, and either library can read it."""
-    if not _is_installed("h5py") and _is_installed("netCDF4"):
-        return netcdf(request, closing)
-    import h5py
-
-    file, nodes = closing.enter_context(h5py.File(request.path, "r")), dict[str, Any]()
-    file.visititems(nodes.__setitem__)
-    arrays: Contents = {
-        name: _with_scales(one)
-        for name, one in nodes.items()
-        if isinstance(one, h5py.Dataset) and one.shape
-    }
-    # A visit names each dataset once, and follows no link.
-    if request.variable and isinstance(linked := file.get(request.variable), h5py.Dataset):
-        arrays.setdefault(request.variable.lstrip("/"), Spare(_with_scales(linked)))
-    return arrays
-
-
-def _with_scales(dataset: Any) -> Any:
-    dims, axes = list[Any](), dict[Any, Any]()
-    for dimension in dataset.dims:
-        scale = dimension[0] if len(dimension) else None
-        dims.append(dimension.label or (scale and scale.name.rpartition("/")[2]))
-        if scale and not np.bytes_(scale.attrs.get("NAME", b"")).startswith(_NO_COORDINATES):
-            texts = {k: v.decode() if isinstance(v, bytes) else v for k, v in scale.attrs.items()}
-            axes[dims[-1]] = _axis(scale), texts
-    return named(dataset, dims, axes)
-
-
-def _axis(array: Any) -> Any:
-    is_numeric = getattr(array.dtype, "kind", "") in tuple("iuf")
-    if is_numeric:
-        return loaded(decoded(array))
-    values = np.asarray(array[...])
-    is_letters = values.dtype == "S1" and values.ndim == 2
-    return np.array([b"".join(row) for row in values]) if is_letters else values
-
-
 def netcdf(request: Request, closing: contextlib.ExitStack) -> Contents:
     import netCDF4
 
-    def within(group: Any, axes: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-        own = (one for name, one in group.variables.items() if one.dimensions[:1] == (name,))
-        axes = axes | {one.name: (_axis(one), one.__dict__) for one in own}
-        for name, one in group.variables.items():
-            yield f"{group.path}/{name}".lstrip("/"), named(one, one.dimensions, axes)
-        for child in group.groups.values():
-            yield from within(child, axes)
+    def own(group: Any) -> dict[str, Variable]:
+        return {k: Variable(v, v.dimensions, v.__dict__) for k, v in group.variables.items()}
 
     root = closing.enter_context(netCDF4.Dataset(request.path))
     if root.data_model.startswith("NETCDF3"):
         size, least = request.path.stat().st_size, _least_classic_size(root)
         if size < least:
             raise Refusal(f"is truncated: it has {size} bytes, but its header declares {least}")
-    return dict(within(root, {}))
+    return contents_of(dict(_walked(root, own, lambda group: group.groups.items())))
+
+
+def _walked(
+    group: Any,
+    own: Callable[[Any], dict[str, Variable]],
+    children: Callable[[Any], Iterable[tuple[str, Any]]],
+    prefix: str = "",
+    inherited: Mapping[str | None, Variable] = {},
+) -> Iterator[tuple[str, Variable]]:
+    """A variable that is named after its dimension labels that, in its group and those within."""
+    variables = own(group)
+    axes = dict(inherited)
+    axes.update((k, one) for k, one in variables.items() if list(one.dims[:1]) == [k])
+    for name, one in variables.items():
+        scales = {mode: axes[dim] for mode, dim in enumerate(one.dims) if dim in axes}
+        yield prefix + name, one._replace(scales=scales)
+    for name, child in children(group):
+        yield from _walked(child, own, children, f"{prefix}{name}/", axes)
 
 
 def _least_classic_size(root: Any) -> int:
@@ -112,23 +82,14 @@ def _least_classic_size(root: Any) -> int:
 def zarr_store(request: Request, _: contextlib.ExitStack) -> Contents:
     import zarr
 
-    def dims_of(array: Any) -> Any:
+    def variable(array: Any) -> Variable:
         in_format_3 = getattr(getattr(array, "metadata", None), "dimension_names", None)
-        return in_format_3 or array.attrs.get("_ARRAY_DIMENSIONS")
+        return Variable(array, in_format_3 or array.attrs.get("_ARRAY_DIMENSIONS", ()), array.attrs)
 
-    def within(prefix: str, group: Any) -> Iterator[tuple[str, Any]]:
-        arrays = dict(group.arrays())
-        own = {name: one for name, one in arrays.items() if list(dims_of(one) or ()) == [name]}
-        axes = {name: (_axis(one), one.attrs) for name, one in own.items()}
-        yield from ((prefix + name, named(one, dims_of(one), axes)) for name, one in arrays.items())
-        for name, child in group.groups():
-            yield from within(f"{prefix}{name}/", child)
+    def own(group: Any) -> dict[str, Variable]:
+        return {name: variable(one) for name, one in sorted(group.arrays())}
 
     root = zarr.open(str(request.path), mode="r")
     if not hasattr(root, "groups"):
-        return {"": named(root, dims_of(root), {})}
-    return dict(sorted(within("", root)))
-
-
-def _is_installed(package: str) -> bool:
-    return importlib.util.find_spec(package) is not None
+        return contents_of({"": variable(root)})
+    return contents_of(dict(_walked(root, own, lambda group: sorted(group.groups()))))

@@ -1,14 +1,16 @@
-"""What a reader finds in a file."""
+"""What is asked of a file, and what a reader finds in it."""
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._base.warn import warn
 from .._data.containers import Labelled, Labels
 
 
@@ -18,6 +20,36 @@ class Request(NamedTuple):
     modes: Sequence[str] | None = None
     value: str | None = None
     missing: Sequence[str] = ()
+    tell: Callable[[str], None] = warn
+    """It gets a note on whatever may have been misread."""
+
+
+@dataclass(frozen=True)
+class Found(Labelled):
+    """A tensor, whose ``labels`` are those of its modes."""
+
+    descriptions: Labels = field(default_factory=dict)
+    """Further coordinates, such as each donor's diagnosis."""
+    spellings: Mapping[int, np.ndarray] = field(default_factory=dict)
+    """By mode, the file's own text for labels that have become dates."""
+    name: str | None = None
+    """Of the values."""
+    origin: str = ""
+    """Where in the file it lay, and in what form."""
+    depth: int = 0
+    """How much had to be done to make it a tensor. The plainest in a file is the one meant."""
+    doubts: Sequence[str] = ()
+    """Notes that the user gets if this is the tensor chosen."""
+
+    @cached_property
+    def ticks_by_mode(self) -> list[np.ndarray]:
+        """The labels as the file has them, or else the indices."""
+        own = {mode: values for mode, values, _ in self.labels.values()} | dict(self.spellings)
+        return [own[at] if at in own else np.arange(size) for at, size in enumerate(self.shape)]
+
+    @property
+    def coordinates(self) -> Labels:
+        return self.labels | self.descriptions
 
 
 class Unusable(NamedTuple):
@@ -29,42 +61,32 @@ class Unusable(NamedTuple):
 class Spare(NamedTuple):
     """A part of something else. It can be asked for by name, but is never offered."""
 
-    array: Labelled
+    array: Found
 
 
-Contents: TypeAlias = dict[str, Labelled | Unusable | Spare]
+Contents: TypeAlias = dict[str, Found | Unusable | Spare]
 
 
 class Refusal(ValueError):
-    """A fault of the file's contents, which needs no further explanation."""
+    """A fault of the file's contents. Its text goes on from the file's name."""
 
 
-def bare(array: Any) -> Labelled:
-    return Labelled(array, None, {})
+def bare(array: Any, depth: int = 0) -> Found:
+    return Found(array, None, {}, depth=depth)
 
 
-def named(array: Any, dims: Sequence[Any] | None, axes: Mapping[str, Any]) -> Labelled:
-    """``axes`` has the coordinates, by dimension: their values, and their attributes."""
-    if not dims or not all(dims):
-        return bare(array)
-    labels: Labels = {
-        str(dim): (mode, _as_labels(*axes[dim]), {})
-        for mode, dim in enumerate(dims)
-        if dim in axes and np.shape(axes[dim][0]) == (array.shape[mode],)
-    }
-    return Labelled(array, tuple(map(str, dims)), labels)
+def is_numeric(array: Any) -> bool:
+    return getattr(getattr(array, "dtype", None), "kind", "") in tuple("biufc")
 
 
-def _as_labels(values: Any, attributes: Mapping[str, Any]) -> np.ndarray:
-    """Times that netCDF4 can decode become dates; any others stay numbers."""
-    values, units = np.ma.getdata(values), str(attributes.get("units", ""))
-    if values.dtype.kind in "SO":
-        return np.array([v.decode(errors="replace") if isinstance(v, bytes) else v for v in values])
-    if " since " in units:
-        with contextlib.suppress(ImportError, ValueError, OverflowError):
-            import netCDF4
+def listed(names: Sequence[Any], most: int = 8) -> str:
+    """A long list shows only its ends."""
+    shown = [*names[: most - 2], "...", names[-1]] if len(names) > most else names
+    return ", ".join(map(str, shown))
 
-            calendar = attributes.get("calendar", "standard")
-            dates = netCDF4.num2date(values, units, calendar, only_use_cftime_datetimes=False)
-            return np.asarray(dates)
-    return np.asarray(values)
+
+def described(found: Found, path: Path) -> str:
+    """What was read, on one line."""
+    sizes = enumerate(found.shape)
+    modes = (f"{found.dims[at] if found.dims else f'mode_{at}'} ({size})" for at, size in sizes)
+    return f"{path}{f' ({found.origin})' * bool(found.origin)}: {' x '.join(modes)}"

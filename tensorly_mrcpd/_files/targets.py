@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from .formats import is_zarr
+
 
 class Target(NamedTuple):
     flag: str
@@ -21,11 +23,9 @@ class Target(NamedTuple):
         flag, out = self.flag, self.path
         if out.is_dir() or not out.parent.is_dir():
             raise OSError(f"cannot write {out}: {flag} must name a file in a folder that exists")
-        if (
-            source
-            and source.exists()
-            and source.resolve() in (out.resolve(), *out.resolve().parents)
-        ):
+        # A folder of matrices may take results, as its reader passes over them.
+        within = out.resolve().parents if source and is_zarr(source) else ()
+        if source and source.exists() and source.resolve() in (out.resolve(), *within):
             raise ValueError(f"{flag} {out} would overwrite the tensor; name another file")
         if out.exists() and not (out.is_file() and (not out.stat().st_size or self.is_ours(out))):
             raise ValueError(

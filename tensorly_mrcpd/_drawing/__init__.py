@@ -1,0 +1,1 @@
+"""The picture of a model's loadings. It needs matplotlib."""

@@ -1,0 +1,203 @@
+"""Draw a model's loadings: all components over each other, or each in a row of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .colours import Colouring
+from .scales import Scale
+from .ticks import FONT_SIZE, LETTER, LINE, MAX_NAMED, label_axis, texts_of
+
+# More curves than these, or more points in one mode, hide each other.
+_MAX_OVERLAID_CURVES, _MAX_OVERLAID_POINTS = 6, 60
+_MAX_LEGEND_ENTRIES = 10
+# A curve with up to this many points shows them.
+_MAX_MARKED = 24
+_MARKERS = "os^Dv<>PX*"
+_NEUTRAL = "0.35"
+
+
+class Panel(NamedTuple):
+    """The loadings of one mode."""
+
+    scale: Scale
+    columns: np.ndarray
+    ends: np.ndarray | None
+    """The lower and the upper ones of intervals, stacked."""
+
+
+class Picture(NamedTuple):
+    panels: Sequence[Panel]
+    shares: Sequence[float]
+    whole: str
+    """What those are shares of."""
+    colouring: Colouring | None
+
+    @property
+    def rank(self) -> int:
+        return len(self.shares)
+
+    @property
+    def needs_grid(self) -> bool:
+        """Colour cannot show both the components and a coordinate."""
+        n_points = (one.columns.size for one in self.panels if not one.scale.is_continuous)
+        is_crowded = max(n_points, default=0) > _MAX_OVERLAID_POINTS and self.rank > 1
+        return bool(self.colouring) or is_crowded or self.rank > _MAX_OVERLAID_CURVES
+
+    def colours(self, mode: int) -> np.ndarray | None:
+        return self.colouring.colours if self.colouring and self.colouring.mode == mode else None
+
+
+def draw(
+    picture: Picture, layout: str, given: Any, new_figure: Callable[..., Figure]
+) -> np.ndarray:
+    """Return the axes, in rows and columns. The number of any given ones decides for "auto"."""
+    n_modes, is_grid = len(picture.panels), layout == "grid"
+    if given is None:
+        is_grid = picture.needs_grid if layout == "auto" else is_grid
+        axes = _new_axes(picture, is_grid, new_figure)
+    else:
+        axes = np.ravel(np.array(given, object))
+        is_grid |= layout == "auto" and len(axes) == picture.rank * n_modes > n_modes
+        if len(axes) != (count := n_modes * (picture.rank if is_grid else 1)):
+            raise ValueError(f"This picture needs {count} axes, but got {len(axes)}.")
+        axes = axes.reshape(-1, n_modes)
+    if is_grid:
+        _draw_grid(picture, axes)
+    else:
+        _draw_overlay(picture, axes[0])
+    return axes
+
+
+def _new_axes(picture: Picture, is_grid: bool, new_figure: Callable[..., Figure]) -> np.ndarray:
+    """In rows and columns, with room for every label."""
+    widths = [_width(panel, 1 if is_grid else picture.rank) for panel in picture.panels]
+    n_rows = picture.rank if is_grid else 1
+    named = [texts_of(one.scale) for one in picture.panels if not one.scale.is_continuous]
+    n_letters = max((len(text) for texts in named for text in texts), default=0)
+    below = 0.5 + n_letters * LETTER * FONT_SIZE / 72 + 0.6 * bool(picture.colouring)
+    height = max(2.4, min(1.15, 40 / n_rows) * n_rows) + below
+    size = sum(widths) + 0.55 * len(widths) + (0.5 if is_grid else 1.5), height
+    figure = new_figure(figsize=size, layout="constrained")
+    axes: np.ndarray = figure.subplots(
+        n_rows, len(widths), sharex="col", sharey="col", squeeze=False, width_ratios=widths
+    )
+    return axes
+
+
+def _width(panel: Panel, n_side_by_side: int) -> float:
+    """In inches."""
+    size = len(panel.columns)
+    if panel.scale.is_continuous or size > MAX_NAMED:
+        return 2.4 if panel.scale.is_continuous else 4.0
+    return max(1.2, size * max(1.1 * LINE * FONT_SIZE / 72, min(0.07 * n_side_by_side, 8 / size)))
+
+
+def _draw_overlay(picture: Picture, axes: Sequence[Axes]) -> None:
+    for mode, (panel, ax) in enumerate(zip(picture.panels, axes, strict=True)):
+        for at, share in enumerate(picture.shares):
+            style = {"color": f"C{at}", "label": f"{at + 1}{_in_words(share, ' ({})')}"}
+            if panel.scale.is_continuous:
+                _draw_curve(ax, panel, at, style)
+            else:
+                _draw_points(ax, panel, at, style, picture.colours(mode))
+        _finish(ax, panel, is_labelled=True)
+    axes[0].set_ylabel("loading")
+    if picture.rank <= _MAX_LEGEND_ENTRIES:
+        title = "component" + f"\n(share of {picture.whole})" * bool(np.isfinite(picture.shares[0]))
+        axes[-1].legend(title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    if picture.colouring:
+        picture.colouring.explain([axes[picture.colouring.mode]])
+
+
+def _draw_grid(picture: Picture, axes: np.ndarray) -> None:
+    for (at, mode), ax in np.ndenumerate(axes):
+        panel, colours = picture.panels[mode], picture.colours(mode)
+        colour = _NEUTRAL if picture.colouring else f"C{at}"
+        if panel.scale.is_continuous:
+            _draw_curve(ax, panel, at, {"color": colour})
+        else:
+            _draw_bars(ax, panel, at, colour if colours is None else colours)
+        ax.locator_params("y", nbins=3)
+        _finish(ax, panel, is_labelled=at == picture.rank - 1)
+    for at, share in enumerate(picture.shares):
+        text = f"component {at + 1}" + _in_words(share, f"\n{{}} of {picture.whole}")
+        axes[at, 0].set_ylabel(text, fontsize=FONT_SIZE + 1)
+    axes[0, 0].figure.align_ylabels(axes[:, 0])
+    if picture.colouring:
+        picture.colouring.explain(list(axes[:, picture.colouring.mode]))
+
+
+def _in_words(share: float, template: str) -> str:
+    """A model that an old release stored has no shares."""
+    percent = f"{100 * share:.0f}%" if share >= 0.0995 else f"{100 * share:.2g}%"
+    return template.format("<0.01%" if share < 1e-4 else percent) if np.isfinite(share) else ""
+
+
+def _draw_curve(ax: Axes, panel: Panel, at: int, style: dict[str, Any]) -> None:
+    order = np.argsort(panel.scale.positions)
+    positions, is_short = panel.scale.positions[order], len(order) <= _MAX_MARKED
+    ax.plot(positions, panel.columns[order, at], "o-" if is_short else "-", markersize=3, **style)
+    if panel.ends is not None:
+        lower, upper = _ends(panel.ends, at)[:, order]
+        if is_short:
+            ax.vlines(positions, lower, upper, color=style["color"], linewidth=1)
+        else:
+            ax.fill_between(positions, lower, upper, color=style["color"], alpha=0.25, linewidth=0)
+
+
+def _draw_points(
+    ax: Axes, panel: Panel, at: int, style: dict[str, Any], colours: np.ndarray | None
+) -> None:
+    """The components of one slice stand side by side."""
+    size, rank = panel.columns.shape
+    positions = np.arange(size) + 0.7 * (at - (rank - 1) / 2) / rank
+    marker, points = _MARKERS[at % len(_MARKERS)], 4 if size <= MAX_NAMED else 2
+    if colours is None:
+        ax.plot(positions, panel.columns[:, at], marker, markersize=points, **style)
+    else:
+        ax.scatter(
+            positions, panel.columns[:, at], points**2, colours, marker=marker, label=style["label"]
+        )
+    if panel.ends is not None:
+        colour = style["color"] if colours is None else colours
+        ax.vlines(positions, *_ends(panel.ends, at), color=colour, linewidth=1)
+
+
+def _draw_bars(ax: Axes, panel: Panel, at: int, colour: Any) -> None:
+    positions, heights = panel.scale.positions, panel.columns[:, at]
+    if len(positions) <= MAX_NAMED:
+        ax.bar(positions, heights, color=colour)
+    else:
+        ax.scatter(positions, heights, 6, color=colour, linewidths=0)
+    if panel.ends is not None:
+        ink = "black" if len(positions) <= MAX_NAMED else colour
+        ax.vlines(positions, *_ends(panel.ends, at), color=ink, linewidth=0.7)
+
+
+def _ends(ends: np.ndarray, at: int) -> np.ndarray:
+    return np.where(np.isfinite(ends[..., at]), ends[..., at], np.nan)
+
+
+def _finish(ax: Axes, panel: Panel, is_labelled: bool) -> None:
+    # As a patch, the line of zero stays out of `ax.lines`, which holds the components.
+    ax.axhspan(0, 0, color="0.8", linewidth=0.6, zorder=0).sticky_edges.y.clear()
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(labelsize=FONT_SIZE)
+    cell = ax.get_subplotspec()
+    share = ax.get_position().width if cell is None else _share_of_width(cell)
+    label_axis(ax, panel.scale, share * ax.figure.bbox.width / ax.figure.dpi)
+    if not is_labelled:
+        ax.set_xlabel("")
+        ax.tick_params(labelbottom=False)
+
+
+def _share_of_width(cell: Any) -> float:
+    """The layout is yet to be made. It leaves about a quarter to the margins."""
+    ratios = np.array(cell.get_gridspec().get_width_ratios())
+    return float(0.75 * ratios[list(cell.colspan)].sum() / ratios.sum())

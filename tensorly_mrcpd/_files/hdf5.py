@@ -1,0 +1,64 @@
+"""List the datasets of an HDF5 file, with their dimension scales.
+
+h5py's own access to the scales is not used: the library behind it crashes on labels of a fixed
+length, and fails on a scale that was lost when its dataset was copied.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import importlib.util
+import posixpath
+from typing import Any
+
+from . import arrays
+from .coordinates import Variable, contents_of, text_of
+from .found import Contents, Found, Request, Spare
+
+# netCDF gives a dimension that has no coordinates a dataset with this name.
+_NO_COORDINATES = "This is a netCDF dimension but not a netCDF variable"
+_OF_DAMAGE = (IndexError, KeyError, OSError, RuntimeError, TypeError, ValueError)
+
+
+def contents(request: Request, closing: contextlib.ExitStack) -> Contents:
+    """netCDF-4 is HDF5 too, and either library can read it."""
+    if not importlib.util.find_spec("h5py") and importlib.util.find_spec("netCDF4"):
+        return arrays.netcdf(request, closing)
+    import h5py
+
+    file, nodes = closing.enter_context(h5py.File(request.path, "r")), dict[str, Any]()
+    file.visititems(nodes.__setitem__)
+    datasets = {k: one for k, one in nodes.items() if isinstance(one, h5py.Dataset) and one.shape}
+    found = contents_of({name: _variable(one) for name, one in datasets.items()})
+    # A visit names each dataset once, and follows no link.
+    if request.variable and isinstance(linked := file.get(request.variable), h5py.Dataset):
+        (one,) = contents_of({"": _variable(linked)}).values()
+        found.setdefault(
+            request.variable.lstrip("/"), Spare(one) if isinstance(one, Found) else one
+        )
+    return found
+
+
+def _variable(dataset: Any) -> Variable:
+    dims, scales = list[str | None](), dict[int, Variable]()
+    for mode in range(dataset.ndim):
+        scale = _scale(dataset, mode)
+        dims.append(_label(dataset, mode) or (scale and posixpath.basename(scale.name)))
+        if scale and not text_of(scale.attrs.get("NAME")).startswith(_NO_COORDINATES):
+            scales[mode] = Variable(scale, [dims[-1]], scale.attrs)
+    return Variable(dataset, dims, dataset.attrs, scales)
+
+
+def _label(dataset: Any, mode: int) -> str | None:
+    with contextlib.suppress(*_OF_DAMAGE):
+        labels = dataset.attrs["DIMENSION_LABELS"]
+        return None if isinstance(labels, str | bytes) else text_of(labels[mode] or "")
+    return None
+
+
+def _scale(dataset: Any, mode: int) -> Any:
+    with contextlib.suppress(*_OF_DAMAGE):
+        scale = dataset.file[dataset.attrs["DIMENSION_LIST"][mode][0]]
+        if scale.name and text_of(scale.attrs["CLASS"]) == "DIMENSION_SCALE":
+            return scale
+    return None

@@ -1,0 +1,45 @@
+"""What is too large or too empty to read. Each is refused before it takes memory or time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from .._base.display import shape_text
+from .found import Refusal
+
+MAX_CELLS = 2 * 10**7
+"""Of a workbook."""
+MAX_ENTRIES = 10**8
+_MAX_STORED_ENTRIES = 10**12
+# A tensor of up to this many entries is cheap, however little of it is there.
+_CHEAP = 10**6
+_MAX_ENTRIES_PER_VALUE = 200
+# Ten times what gzip makes of zeros.
+_MAX_ENTRIES_PER_BYTE = 10**4
+
+
+def check_table(names: Sequence[str], shape: Sequence[int], n_values: int) -> None:
+    size = math.prod(shape)
+    if size > MAX_ENTRIES:
+        problem = f"above the limit of {MAX_ENTRIES:,} entries"
+    elif size > max(_CHEAP, _MAX_ENTRIES_PER_VALUE * n_values):
+        problem = f"almost all gaps; the limit is {_MAX_ENTRIES_PER_VALUE} entries for each value"
+    else:
+        return
+    raise Refusal(
+        f"would make a tensor of {shape_text(shape)} ({', '.join(names)}) from {n_values} values, "
+        f"{problem}. Is one of these no mode, or do its labels need rounding to a common grid?"
+    )
+
+
+def check_array(shape: Sequence[int], n_bytes: float) -> None:
+    """HDF5, netCDF and Zarr store nothing for the parts of an array that were never written."""
+    size = math.prod(shape)
+    if size > max(_CHEAP, _MAX_ENTRIES_PER_BYTE * n_bytes):
+        problem = f"but holds only {n_bytes:,} bytes, so next to none of it was ever written"
+    elif size > _MAX_STORED_ENTRIES:
+        problem = f"above the limit of {_MAX_STORED_ENTRIES:,} entries"
+    else:
+        return
+    raise Refusal(f"declares an array of {shape_text(shape)}, {problem}")

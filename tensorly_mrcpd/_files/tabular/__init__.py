@@ -1,0 +1,1 @@
+"""From cells to a tensor: long and wide tables, and stacks of matrices."""

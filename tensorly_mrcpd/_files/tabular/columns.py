@@ -1,0 +1,158 @@
+"""A table's columns, and how they depend on each other."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..found import Refusal, listed
+from .numbers import NUMBER, Cells, are_numbers, gap_marks
+
+# With two levels each, more modes would pass the limit on a tensor's size.
+_MAX_MODES = 26
+_RARER = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    name: str
+    levels: list[str]
+    """Its distinct cells."""
+    codes: np.ndarray
+    """For each row, an index into them."""
+    lines: np.ndarray
+    is_typed: bool
+
+    @cached_property
+    def firsts(self) -> np.ndarray:
+        """The first row of each level."""
+        return np.unique(self.codes, return_index=True)[1]
+
+    @property
+    def cells(self) -> Cells:
+        """Of its levels."""
+        return Cells(
+            self.levels, lambda at: f"line {self.line_of(at)} of {self.name!r}", self.is_typed
+        )
+
+    @property
+    def repeats(self) -> bool:
+        """A column with few repeats labels no mode."""
+        return 2 * len(self.levels) <= len(self.codes)
+
+    @property
+    def is_partly_numeric(self) -> bool:
+        return any(map(NUMBER.fullmatch, self.levels))
+
+    def line_of(self, level: int) -> int:
+        return int(self.lines[self.firsts[level]])
+
+    def is_numeric(self, missing: Sequence[str]) -> bool:
+        gaps = gap_marks(missing)
+        given = (self.levels[code] for code in self.codes)
+        # A few thousand cells tell as much as all.
+        return are_numbers(itertools.islice((x for x in given if x.casefold() not in gaps), 4000))
+
+    def describes(self, other: Column) -> bool:
+        """Whether it has one cell for each level of the other, as a diagnosis has for a donor."""
+        return len(self.levels) <= len(other.levels) and np.array_equal(
+            self.codes, self.codes[other.firsts][other.codes]
+        )
+
+    def counts_rows(self) -> bool:
+        """As pandas and R do, in a column with no name; or by whole numbers in a run."""
+        is_whole = all(re.fullmatch(r"\d{1,15}", level) for level in self.levels)
+        is_unique = len(self.levels) == len(self.codes)
+        if self.name in ("column 1", "Unnamed: 0"):
+            return is_unique or (is_whole and not self.repeats)
+        return (
+            is_whole and is_unique and np.ptp(list(map(int, self.levels))) < 1.5 * len(self.codes)
+        )
+
+    def stray_label(self) -> str | None:
+        """One that is far rarer than the others, as a misspelt one is."""
+        counts = np.bincount(self.codes)
+        rarest, usual = int(counts.argmin()), int(np.median(counts[self.codes]))
+        if _RARER * counts[rarest] > usual or len(counts) * _RARER > len(self.codes):
+            return None
+        return (
+            f"{self.name!r} has {self.levels[rarest]!r} in line {self.line_of(rarest)}"
+            + f" and {counts[rarest] - 1} more" * int(counts[rarest] > 1)
+            + f", but its other labels in about {usual} lines each"
+        )
+
+
+class Table(NamedTuple):
+    columns: list[Column]
+    is_short: np.ndarray
+    """For each row, whether it has a cell fewer than the header."""
+
+    @property
+    def names(self) -> str:
+        return listed([column.name for column in self.columns], 30)
+
+    def find(self, name: str) -> Column | None:
+        exact = [one for one in self.columns if one.name == name]
+        key = name.casefold().removeprefix("# ")
+        alike = exact or [one for one in self.columns if one.name.casefold() == key]
+        return alike[0] if len(alike) == 1 else None
+
+    def column(self, name: str) -> Column:
+        if (found := self.find(name)) is None:
+            raise Refusal(f"has no column {name!r}, but: {self.names}")
+        return found
+
+
+def as_column(name: str, texts: Sequence[str], lines: np.ndarray, is_typed: bool) -> Column:
+    import pandas
+
+    codes, levels = pandas.factorize(np.array(texts, object))
+    # So that 12.0 and 12 are one label. With three zeros, the point could mark thousands.
+    if all(re.fullmatch(r"-?\d+(\.00?)?|", level) for level in levels):
+        merged, levels = pandas.factorize(np.array([x.partition(".")[0] for x in levels], object))
+        codes = merged[codes]
+    return Column(name, list(levels), codes, lines, is_typed)
+
+
+def combined(columns: Sequence[Column]) -> np.ndarray:
+    """For each row, a number for its combination of levels, in a run from 0."""
+    import pandas
+
+    codes = np.zeros(len(columns[0].codes), int)
+    for column in columns:
+        codes = pandas.factorize(codes * len(column.levels) + column.codes)[0]
+    return codes
+
+
+def identify_rows(columns: Sequence[Column]) -> bool:
+    return bool(columns) and combined(columns).max() + 1 == len(columns[0].codes)
+
+
+def undescribing(labels: Sequence[Column]) -> list[Column]:
+    """Those that describe no other, unless there are more of them than a tensor has modes."""
+    modes: list[Column] = []
+    for column in sorted(labels, key=lambda one: -len(one.levels)):
+        if not any(map(column.describes, modes)):
+            modes.append(column)
+        if len(modes) > _MAX_MODES:
+            return []
+    return [column for column in labels if column in modes]
+
+
+def independent(labels: Sequence[Column]) -> list[Column]:
+    """The same, unless some together stand for another: then either could be the modes."""
+    modes = undescribing(labels)
+    for mode in modes:
+        size = len(mode.levels)
+        parts = [one for one in labels if len(one.levels) < size and one.describes(mode)]
+        n_combinations = math.prod(len(one.levels) for one in parts)
+        if len(parts) > 1 and combined(parts).max() + 1 == size >= n_combinations / 2:
+            return []
+    return modes

@@ -1,0 +1,135 @@
+"""Find one matrix among a file's cells, with any labels that show as such."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..found import Refusal, Request
+from .cells import Grid, Rows, extent, is_comment, n_filled, sampled, uneven, usual, without_hash
+from .levels import numbers_of
+from .numbers import NUMBER, Cells, are_numbers, as_numbers, gap_marks
+
+
+class Matrix(NamedTuple):
+    """Labels that are numbers may still lie among the values, as only other matrices show them."""
+
+    values: np.ndarray
+    rows: Sequence[str] | None = None
+    columns: Sequence[str] | None = None
+    corner: str = ""
+
+    def transposed(self) -> Matrix:
+        return Matrix(self.values.T, self.columns, self.rows, self.corner)
+
+
+def holds_numbers(grid: Grid) -> bool:
+    """Whether it is meant for a matrix, however many faults it has."""
+    rows = sampled(grid.rows)
+    cells = (cell for row in rows for cell in row[1:])
+    return len(rows) > 1 and usual(map(extent, rows)) > 2 and are_numbers(cells)
+
+
+def matrix_in(grid: Grid, request: Request) -> Matrix:
+    gaps = gap_marks(request.missing)
+    header, body = _header_and_body(_block(grid.rows, gaps), gaps)
+    width = max(extent(header or []), *(extent(row) for _, row in body))
+    for line, row in body:
+        if len(row) < width or (header and extent(row) > extent(header)):
+            raise uneven(
+                line, extent(row) if len(row) >= width else len(row), extent(header or row)
+            )
+    firsts = [row[0] for _, row in body]
+    has_words = not are_numbers(firsts) and any(cell.casefold() not in gaps for cell in firsts)
+    start = int(
+        has_words
+        or bool(header and (not header[0] or are_numbers(header[1:]) > are_numbers(header[:1])))
+    )
+    n_columns = width - start
+
+    def place(at: int) -> str:
+        return f"line {body[at // n_columns][0]}"
+
+    texts = [cell for _, row in body for cell in row[start:width]]
+    values = as_numbers(Cells(texts, place, grid.is_typed), request.missing, request.tell)
+    if start and "" in firsts:
+        raise Refusal(
+            f"has no label for line {body[firsts.index('')][0]}; drop any totals or notes"
+        )
+    columns, corner = header and header[start:width], header[0] if header and start else ""
+    return Matrix(values.reshape(-1, n_columns), firsts if start else None, columns, corner)
+
+
+def _has_words(row: list[str], gaps: frozenset[str]) -> bool:
+    """Whether most of it is text, past its first cell."""
+    return not are_numbers(row[1:], gaps) and any(cell.casefold() not in gaps for cell in row[1:])
+
+
+def _block(rows: Rows, gaps: frozenset[str]) -> Rows:
+    """Without the titles and settings above the matrix, and the remarks below it."""
+    rows = [(line, row) for line, row in rows if not is_comment(row)]
+    width = usual(extent(row) for row in sampled(rows) if not _has_words(row, gaps))
+
+    def is_outside(numbered: tuple[int, list[str]]) -> bool:
+        row = numbered[1]
+        has_label = bool(row[0]) and not (NUMBER.fullmatch(row[0]) or row[0].casefold() in gaps)
+        is_sparse = extent(row) < width - 1 or 2 * n_filled(row) <= width
+        return is_sparse and (has_label or _has_words(row, gaps) or n_filled(row) == 1)
+
+    rows = list(itertools.dropwhile(is_outside, rows))
+    # A last row of gaps has a label and no words, and is as long as the others.
+    while rows and is_outside(rows[-1]) and (_has_words(rows[-1][1], gaps) or _is_alone(rows)):
+        rows.pop()
+    return rows
+
+
+def _is_alone(rows: Rows) -> bool:
+    """Whether the last row is a remark in a single cell, and no label of a row of gaps."""
+    (line, row), above = rows[-1], rows[-2:][0]
+    is_label = line == above[0] + 1 and len(row) == len(above[1])
+    return n_filled(row) == 1 and not (is_label or NUMBER.fullmatch(row[0]))
+
+
+def _header_and_body(rows: Rows, gaps: frozenset[str]) -> tuple[list[str] | None, Rows]:
+    words = [row for _, row in itertools.takewhile(lambda one: _has_words(one[1], gaps), rows)]
+    body = rows[len(words) :]
+    if len(body) < 2:
+        raise Refusal("has fewer than two rows of numbers")
+    width = usual(map(len, sampled(body)))
+    top = _whole(body[0][1], width)
+    if _is_header(top, body[1:], bool(words)):
+        return top, body[1:]
+    # Beneath the names there may be a row of units, which repeat.
+    named = sorted(words, key=lambda row: (len(_whole(row, width)) == width, len(set(row))))
+    return _whole(named[-1], width) if named else None, body
+
+
+def _whole(header: list[str], width: int) -> list[str]:
+    """R leaves out the corner."""
+    header = without_hash(header, width)
+    return ["", *header] if len(header) == width - 1 and header[0] else header
+
+
+def _is_header(top: list[str], below: Rows, has_other: bool) -> bool:
+    """A row of numbers is, if its first cell is unlike the labels below it."""
+    firsts = [row[0] for _, row in below]
+    if NUMBER.fullmatch(top[0]) or top[0].casefold() == "nan" or not all(firsts):
+        return False
+    numbers = numbers_of(top[1 : extent(top)])
+    if not top[0] or are_numbers(firsts):
+        return numbers is not None or not (has_other or "" in top[1 : extent(top)])
+    return not has_other and numbers is not None and is_even(numbers)
+
+
+def is_monotone(numbers: np.ndarray) -> bool:
+    steps = np.diff(numbers)
+    return len(steps) > 0 and bool((steps > 0).all() or (steps < 0).all())
+
+
+def is_even(numbers: np.ndarray) -> bool:
+    """Whether they rise or fall by one step, as wavelengths and times do."""
+    steps = np.diff(numbers)
+    return len(steps) > 1 and is_monotone(numbers) and bool(np.ptp(steps) <= 1e-3 * abs(steps[0]))

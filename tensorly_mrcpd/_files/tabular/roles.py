@@ -1,0 +1,179 @@
+"""Which columns of a table label its modes, and which hold the values.
+
+The modes are the columns that identify a row, with none to spare. A long table has one column of
+values, and a wide one has several, whose names are the labels of a further mode. Other columns may
+count the rows, or describe the levels of one mode. Any doubt is left to the user.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..found import Refusal, Request
+from .columns import Column, Table, combined, identify_rows, independent, undescribing
+from .numbers import NUMBER, gap_marks
+
+
+class Roles(NamedTuple):
+    modes: Sequence[Column]
+    values: Sequence[Column]
+
+
+def roles_in(table: Table, request: Request) -> Roles:
+    if request.modes:
+        return _with_given_modes(table, request.modes, request)
+    value = table.column(request.value) if request.value else None
+    has_numbers_for_names = sum(map(_is_named_by_number, table.columns)) > 1 and not value
+    readings = [] if has_numbers_for_names else _long_readings(table, value, request)
+    sound = [one for one in readings if identify_rows(one.modes)]
+    if len(sound) == 1:
+        return sound[0]
+    if not (sound or value) and (wide := _wide_reading(table, request)):
+        return wide
+    if readings and not sound:
+        # Duplicates spoil them all. The likeliest goes on, so that those can be named.
+        return min(readings, key=_unevenness)
+    raise _doubt(table, value is not None, request)
+
+
+def _with_given_modes(table: Table, names: Sequence[str], request: Request) -> Roles:
+    """One name that no column has is for the mode that a wide table's header labels."""
+    known = [column for column in map(table.find, names) if column]
+    if len(known) == len(names) - 1 and not request.value and identify_rows(known):
+        values = _measured(table, known, request)
+        if len(values) > 1:
+            return Roles(known, values)
+    modes = list(map(table.column, names))
+    value = table.column(request.value) if request.value else None
+    if len(modes) < 2 or len({*modes, value}) <= len(modes):
+        raise Refusal("needs two or more different columns as --modes, and another as --value")
+    candidates = [value] if value else _varying(table, modes, request)
+    if len(candidates) == 1:
+        return Roles(modes, candidates)
+    if _is_wide(roles := Roles(modes, _measured(table, modes, request))):
+        return roles
+    raise Refusal(
+        f"does not show which column holds the values; give --value, from: {table.names}. If it "
+        "is a wide table, add a name for the mode in its header to --modes"
+    )
+
+
+def _telling(table: Table) -> list[Column]:
+    return [one for one in table.columns if len(one.levels) > 1 and not one.counts_rows()]
+
+
+def _varying(table: Table, modes: Sequence[Column], request: Request) -> list[Column]:
+    """The columns of numbers that describe no mode."""
+    return [
+        one
+        for one in _telling(table)
+        if one.is_numeric(request.missing) and not any(map(one.describes, modes))
+    ]
+
+
+def _long_readings(table: Table, given: Column | None, request: Request) -> list[Roles]:
+    telling = _telling(table)
+    values = [given] if given else [one for one in telling if one.is_numeric(request.missing)]
+    # A column of numbers with few repeats can only be the values.
+    values = [one for one in values if not one.repeats] or values
+    repeating = [one for one in telling if one.repeats]
+    if (len(values) > 1 and not values[0].repeats) or not undescribing(repeating):
+        return []
+    readings = []
+    for value in values:
+        modes = independent([one for one in repeating if one is not value])
+        if len(modes) < 3 or any(map(value.describes, modes)):
+            continue
+        if any(map(identify_rows, itertools.combinations(modes, len(modes) - 1))):
+            return []
+        readings.append(Roles(modes, [value]))
+    return readings
+
+
+def _unevenness(roles: Roles) -> float:
+    """A design repeats each combination about equally often, and chance does not."""
+    counts = np.bincount(combined(roles.modes))
+    return float(counts.var() / counts.mean())
+
+
+def _wide_reading(table: Table, request: Request) -> Roles | None:
+    """The labels are the columns of text, and as many of numbers from the left as are needed."""
+    candidates = [one for one in _telling(table) if one.repeats and not _is_named_by_number(one)]
+    numeric = [one for one in candidates if one.is_numeric(request.missing)]
+    labels = [one for one in candidates if one not in numeric and _is_complete(one)]
+    for column in filter(_is_complete, numeric):
+        if identify_rows(labels):
+            break
+        labels.append(column)
+    modes = independent([one for one in candidates if one in labels])
+    if len(modes) < 2 or not _are_crossed(modes, has_numbers=any(m in numeric for m in modes)):
+        return None
+    roles = Roles(modes, _measured(table, modes, request))
+    return roles if _is_wide(roles) else None
+
+
+def _is_complete(column: Column) -> bool:
+    return "" not in column.levels or np.mean(column.codes == column.levels.index("")) < 1 / 2
+
+
+def _are_crossed(modes: list[Column], has_numbers: bool) -> bool:
+    """Scores or counts can identify the rows by chance, but then leave most combinations out."""
+    if any(map(identify_rows, itertools.combinations(modes, len(modes) - 1))):
+        return False
+    n_combinations = math.prod(len(mode.levels) for mode in modes)
+    return not has_numbers or 2 * (combined(modes).max() + 1) > n_combinations
+
+
+def _measured(table: Table, modes: Sequence[Column], request: Request) -> list[Column]:
+    """Those that vary, and among or after them any that happen to be constant or empty."""
+    varying, gaps = _varying(table, modes, request), gap_marks(request.missing)
+    others = [one for one in table.columns if one not in modes]
+    places = [at for at, one in enumerate(others) if one in varying or _is_named_by_number(one)]
+    if not places:
+        return []
+    between = others[places[0] : places[-1] + 1]
+    last_label = max(map(table.columns.index, modes))
+    beyond = [one for one in table.columns[last_label + 1 :] if len(one.levels) == 1]
+    return [
+        one
+        for one in others
+        if _is_named_by_number(one)
+        or (
+            (one in between or one in beyond)
+            and (one.is_numeric(request.missing) or {x.casefold() for x in one.levels} <= gaps)
+        )
+    ]
+
+
+def _is_wide(roles: Roles) -> bool:
+    """Two named columns beside the labels of a whole tensor are often a value and its error."""
+    is_pair = len(roles.values) == 2 and not all(map(_is_named_by_number, roles.values))
+    return len(roles.values) > 1 and not (is_pair and len(roles.modes) > 2)
+
+
+def _is_named_by_number(column: Column) -> bool:
+    return bool(NUMBER.fullmatch(column.name))
+
+
+def _doubt(table: Table, has_value: bool, request: Request) -> Refusal:
+    first, *rest = table.columns
+    is_matrix = len(first.levels) == len(first.codes) and all(
+        one.is_numeric(request.missing) and (_is_named_by_number(one) or not one.repeats)
+        for one in rest
+    )
+    if is_matrix and not has_value:
+        return Refusal(
+            f"holds one matrix, of {len(first.codes)} rows, and no tensor; give the folder that "
+            "holds a matrix for each sample, or add a second column of labels"
+        )
+    stray = next(filter(None, (one.stray_label() for one in _telling(table))), None)
+    advice = " and --value, or for a wide table only --modes" * (not has_value)
+    return Refusal(
+        f"does not show which columns are what; give --modes{advice}, from: {table.names}"
+        + f". Or mend a label: {stray}" * bool(stray)
+    )

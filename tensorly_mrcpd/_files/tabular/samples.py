@@ -1,0 +1,82 @@
+"""Tell the samples' matrices from what lies beside them, in a folder or a workbook."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import TypeAlias
+
+from ..found import Found, Refusal, Request, listed
+from .cells import Grid
+from .matrix import Matrix, holds_numbers, matrix_in
+from .stack import stacked
+
+Part: TypeAlias = Grid | Matrix | None
+
+
+def stack_of(
+    parts: Iterable[tuple[str, Part]], samples: Mapping[str, str], kind: str, request: Request
+) -> tuple[Found, list[str]]:
+    """With the parts that were left out. ``samples`` gives the sample that each part stands for."""
+    matrices, lists, others = dict[str, Matrix](), dict[str, Grid](), list[str]()
+    notes, names = list[str](), {*samples, *samples.values()}
+    for name, part in parts:
+        if isinstance(part, Grid) and _lists_samples(part, names):
+            lists[name] = part
+        elif part is None or (isinstance(part, Grid) and not holds_numbers(part)):
+            others.append(name)
+        elif samples[name] in matrices:
+            raise Refusal(f"has two {kind}s for the sample {samples[name]!r}; remove one")
+        else:
+            matrices[samples[name]] = _matrix(part, f"{kind} {name!r}", request, notes)
+    if len(matrices) < 2:
+        raise Refusal(f"has fewer than two {kind}s with a matrix of numbers, so nothing to stack")
+    for note in notes[:1]:
+        request.tell(note + f", and likewise in {len(notes) - 1} more" * (len(notes) > 1))
+    descriptions: dict[str, list[str]] = {}
+    for name, grid in lists.items():
+        descriptions |= _descriptions(name, grid, samples, list(matrices), request)
+    origin = f"a matrix in each of {len(matrices)} {kind}s" + f", without {listed(others)}" * bool(
+        others
+    )
+    return replace(stacked(matrices, descriptions, request), origin=origin), others
+
+
+def _matrix(part: Grid | Matrix, place: str, request: Request, notes: list[str]) -> Matrix:
+    if isinstance(part, Matrix):
+        return part
+    try:
+        return matrix_in(
+            part, request._replace(tell=lambda note: notes.append(f"{note} ({place})"))
+        )
+    except Refusal as refusal:
+        raise Refusal(f"{refusal} ({place})") from refusal
+
+
+def _lists_samples(grid: Grid, names: set[str]) -> bool:
+    """Whether its first column names the samples, as a table of their diagnoses does.
+
+    The rows of a matrix may be numbered as the samples are, but it then holds only numbers.
+    """
+    firsts = [row[0] for _, row in grid.rows]
+    named = [first for first in firsts if first in names]
+    is_numbered = all(map(str.isdigit, named))
+    return 2 * len(named) > len(firsts) and not (is_numbered and holds_numbers(grid))
+
+
+def _descriptions(
+    name: str, grid: Grid, samples: Mapping[str, str], wanted: list[str], request: Request
+) -> dict[str, list[str]]:
+    rows, known = [row for _, row in grid.rows], {*samples, *wanted}
+    first = next((at for at, row in enumerate(rows) if row[0] in known), 0)
+    by_sample = {samples.get(row[0], row[0]): row for row in rows[first:]}
+    if not first or len(by_sample) < len(rows) - first:
+        request.tell(
+            f"{name!r} lists the samples, but is left out: it needs a header, and each of them once"
+        )
+        return {}
+    return {
+        column: ["".join(by_sample.get(sample, [])[at : at + 1]) for sample in wanted]
+        for at, column in enumerate(rows[first - 1])
+        if at and column
+    }
