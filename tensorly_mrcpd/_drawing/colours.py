@@ -61,11 +61,7 @@ def checked_colouring(name: Any, labels: Labels) -> Colouring:
         [one is not None and str(one) not in ("", "nan", "NaT", "<NA>") for one in values]
     )
     is_number = values.dtype.kind in "iuf"
-    classes = (
-        np.unique(values[is_known])
-        if is_number
-        else list(dict.fromkeys(map(str, values[is_known])))
-    )
+    classes = np.unique(values[is_known]) if is_number else sorted(set(map(str, values[is_known])))
     colours = np.tile(_UNKNOWN, (len(values), 1))
     if is_number and len(classes) > len(_DISTINCT):
         scale = ScalarMappable(Normalize(float(classes[0]), float(classes[-1])), "viridis")

@@ -15,6 +15,8 @@ from .ticks import FONT_SIZE, LETTER, LINE, MAX_NAMED, label_axis, texts_of
 
 # More curves than these, or more points in one mode, hide each other.
 _MAX_OVERLAID_CURVES, _MAX_OVERLAID_POINTS = 6, 60
+# A taller grid fits on no page.
+_MAX_ROWS = 20
 _MAX_LEGEND_ENTRIES = 10
 # A curve with up to this many points shows them.
 _MAX_MARKED = 24
@@ -47,7 +49,8 @@ class Picture(NamedTuple):
         """Colour cannot show both the components and a coordinate."""
         n_points = (one.columns.size for one in self.panels if not one.scale.is_continuous)
         is_crowded = max(n_points, default=0) > _MAX_OVERLAID_POINTS and self.rank > 1
-        return bool(self.colouring) or is_crowded or self.rank > _MAX_OVERLAID_CURVES
+        is_crowded |= self.rank > _MAX_OVERLAID_CURVES
+        return bool(self.colouring) or (is_crowded and self.rank <= _MAX_ROWS)
 
     def colours(self, mode: int) -> np.ndarray | None:
         return self.colouring.colours if self.colouring and self.colouring.mode == mode else None
@@ -71,6 +74,8 @@ def draw(
         _draw_grid(picture, axes)
     else:
         _draw_overlay(picture, axes[0])
+    if given is None:
+        axes[0, 0].figure.align_labels()
     return axes
 
 
@@ -85,7 +90,7 @@ def _new_axes(picture: Picture, is_grid: bool, new_figure: Callable[..., Figure]
     size = sum(widths) + 0.55 * len(widths) + (0.5 if is_grid else 1.5), height
     figure = new_figure(figsize=size, layout="constrained")
     axes: np.ndarray = figure.subplots(
-        n_rows, len(widths), sharex="col", sharey="col", squeeze=False, width_ratios=widths
+        n_rows, len(widths), sharex="col", squeeze=False, width_ratios=widths
     )
     return axes
 
@@ -128,7 +133,6 @@ def _draw_grid(picture: Picture, axes: np.ndarray) -> None:
     for at, share in enumerate(picture.shares):
         text = f"component {at + 1}" + _in_words(share, f"\n{{}} of {picture.whole}")
         axes[at, 0].set_ylabel(text, fontsize=FONT_SIZE + 1)
-    axes[0, 0].figure.align_ylabels(axes[:, 0])
     if picture.colouring:
         picture.colouring.explain(list(axes[:, picture.colouring.mode]))
 

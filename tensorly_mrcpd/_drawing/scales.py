@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,8 @@ _OF_NAMES = re.compile(
     r"sample|subject|donor|patient|participant|animal|mouse|judge|assessor|batch|replicate|site"
     r"|station|well|neuron|id|number"
 )
+_MEASURE = re.compile(r"(?P<before>[^\d-]*)(?P<number>-?\d+(\.\d+)?) ?(?P<unit>[^\d.]*|cm-1)")
+_UNIT = re.compile(r"nm|cm-1|ppm|[kM]?Hz|m?s|sec|min|h|hrs?|d|days?|weeks?|[mnuµ]M|°C")
 
 
 class Scale(NamedTuple):
@@ -39,9 +41,34 @@ class Scale(NamedTuple):
 
 def scale_of(name: str, labels: np.ndarray, unit: str, columns: np.ndarray) -> Scale:
     ticks, time_unit = _as_numbers(_as_numpy_times(labels))
+    if (measured := _as_measured(name, ticks)) is not None:
+        return Scale(_titled(name, measured[1]), measured[0], True)
     is_continuous = bool(time_unit) or _is_continuous(name, ticks, unit, columns)
-    unit = time_unit or unit
-    return Scale(f"{name} ({unit})" if unit else name, ticks, is_continuous)
+    return Scale(_titled(name, time_unit or unit), ticks, is_continuous)
+
+
+def _titled(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit and f"({unit})" not in name else name
+
+
+def _as_measured(name: str, ticks: np.ndarray) -> tuple[np.ndarray, str] | None:
+    """The numbers and the unit of labels such as "240 nm", "day 7", or R's "X240"."""
+    parts = [_MEASURE.fullmatch(str(tick)) for tick in ticks] if ticks.dtype.kind in "UO" else []
+    frames = {part and (part["before"], part["unit"]) for part in parts}
+    if len(frames) != 1 or not (frame := frames.pop()):
+        return None
+    before, unit = frame
+    numbers = np.array([float(part["number"]) for part in parts if part])
+    is_from_r = before == "X" and numbers.min() > 1
+    is_scale = is_from_r or _UNIT.fullmatch(unit) or _by_name(f"{name} {before}")
+    return (numbers, unit) if is_scale and len(set(numbers)) == len(numbers) else None
+
+
+def _by_name(name: str) -> bool | None:
+    """Whether a word in it is that of a scale, or else of names."""
+    words = [word.lower().removesuffix("s") for word in re.findall("[A-Z]*[a-z]+|[A-Z]+", name)]
+    patterns = {True: _OF_SCALES, False: _OF_NAMES}
+    return next((key for key, one in patterns.items() if any(map(one.fullmatch, words))), None)
 
 
 def _is_continuous(name: str, ticks: np.ndarray, unit: str, columns: np.ndarray) -> bool:
@@ -50,10 +77,8 @@ def _is_continuous(name: str, ticks: np.ndarray, unit: str, columns: np.ndarray)
         return ticks.dtype.kind == "M"
     if unit or (ticks != np.round(ticks)).any():
         return True
-    words = [word.lower().removesuffix("s") for word in re.findall("[A-Z]*[a-z]+|[A-Z]+", name)]
-    for pattern, answer in ((_OF_SCALES, True), (_OF_NAMES, False)):
-        if any(map(pattern.fullmatch, words)):
-            return answer
+    if (answer := _by_name(name)) is not None:
+        return answer
     order = np.argsort(ticks)
     steps = np.diff(ticks[order].astype(float))
     only_counts = ticks.min() in (0, 1) and (steps == 1).all()

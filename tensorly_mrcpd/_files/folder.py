@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -70,12 +70,12 @@ def _part(request: Request, closing: contextlib.ExitStack) -> Part:
     if read is tables.contents:
         return text.grid_in(request.path)
     if read is sheets.contents:
-        return _sheet(workbook.grids_in(request.path, request.variable))
+        return _sheet(workbook.grids_in(request.path, request.variable), request.missing)
     return _as_matrix(chosen(read(request, closing), request.variable, least_order=2), request)
 
 
-def _sheet(grids: dict[str, Grid]) -> Grid | None:
-    numeric = [name for name, grid in grids.items() if holds_numbers(grid)]
+def _sheet(grids: dict[str, Grid], missing: Sequence[str]) -> Grid | None:
+    numeric = [name for name, grid in grids.items() if holds_numbers(grid, missing)]
     if len(numeric) > 1:
         raise Refusal(
             f"has several sheets of numbers; give one of these as --variable: {listed(numeric)}"

@@ -12,7 +12,7 @@ from .._analysis.labels import distinct
 from .._data.containers import Labels
 from .._data.decoded import loaded
 from .found import Found, is_numeric
-from .tabular.matrix import is_even, is_monotone
+from .tabular.levels import is_even, is_monotone
 
 
 def is_cell(value: Any) -> bool:

@@ -21,6 +21,7 @@ from .cells import (
     without_hash,
 )
 from .columns import Table, as_column
+from .levels import is_summary
 from .numbers import NUMBER, are_numbers, gap_marks
 
 # As many words of a row tell whether it is the header.
@@ -102,6 +103,8 @@ def _body(header: list[str], rows: Rows, request: Request) -> Rows:
     body = [(line, row) for line, row in rows if row != header and not is_comment(row)]
     while body and _is_remark(body[-1][1]):
         body.pop()
+    if len(body) > 1 and _is_total(body):
+        body.pop()
     if len(body) > 1 and _holds_units(body, request.missing):
         del body[0]
     if not body:
@@ -111,6 +114,12 @@ def _body(header: list[str], rows: Rows, request: Request) -> Rows:
 
 def _is_remark(row: list[str]) -> bool:
     return not any(row[1:]) or (n_filled(row) == 1 and not any(map(NUMBER.fullmatch, row)))
+
+
+def _is_total(body: Rows) -> bool:
+    """A label such as "total" that is a level of its mode occurs in other rows too."""
+    at, label = next((at, cell) for at, cell in enumerate(body[-1][1]) if cell)
+    return is_summary(label) and not any(row[at : at + 1] == [label] for _, row in body[:-1])
 
 
 def _holds_units(body: Rows, missing: Sequence[str]) -> bool:

@@ -25,6 +25,7 @@ _DAYS = (
 _TIMES = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 # Codes such as 1001-02 and 1.2.10 are no dates.
 _DATE = re.compile(r".*\b(18|19|20|21)\d\d\b.*|\d\d\.\d\d\.\d\d\b.*|\d+[-/]\w+[-/]\d\d\b.*")
+_SUMMARY = re.compile(r"(grand |row |col(umn)? )?(totals?|sum|mean|average|all):?", re.IGNORECASE)
 
 
 class Levels(NamedTuple):
@@ -116,3 +117,22 @@ def _dated(texts: Sequence[str], readings: list[np.ndarray], tell: Callable[[str
             "a guess; write them as 2024-12-31"
         )
     return Levels(np.array(texts, str), order)
+
+
+def as_texts(numbers: np.ndarray) -> list[str]:
+    return [np.format_float_positional(number, trim="-") for number in numbers]
+
+
+def is_summary(label: str) -> bool:
+    return bool(_SUMMARY.fullmatch(label))
+
+
+def is_monotone(numbers: np.ndarray) -> bool:
+    steps = np.diff(numbers)
+    return len(steps) > 0 and bool((steps > 0).all() or (steps < 0).all())
+
+
+def is_even(numbers: np.ndarray) -> bool:
+    """Whether they rise or fall by one step, as wavelengths and times do."""
+    steps = np.diff(numbers)
+    return len(steps) > 1 and is_monotone(numbers) and bool(np.ptp(steps) <= 1e-3 * abs(steps[0]))

@@ -5,7 +5,6 @@ A long table lists them. A wide table and a stack of matrices are brought into t
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -14,10 +13,8 @@ import numpy as np
 from ..._data.containers import Labels
 from ..found import Found
 from ..limits import check_table
-from .levels import levels_of, typed
+from .levels import is_summary, levels_of, typed
 from .numbers import NUMBER
-
-_SUMMARY = re.compile(r"(grand |row |col(umn)? )?(totals?|sum|mean|average|all)", re.IGNORECASE)
 
 
 class Mode(NamedTuple):
@@ -52,5 +49,5 @@ def doubt_intruders(mode: Mode, tell: Callable[[str], None]) -> None:
     """People add totals and remarks to a sheet's edges, where they look like one more level."""
     words = [level for level in mode.levels if not NUMBER.fullmatch(level)]
     is_outnumbered = 0 < 4 * len(words) <= len(mode.levels)
-    if odd := words if is_outnumbered else list(filter(_SUMMARY.fullmatch, words)):
+    if odd := words if is_outnumbered else list(filter(is_summary, words)):
         tell(f"{odd[0]!r} is read as a label of {mode.name!r}; delete it if it is only a summary")

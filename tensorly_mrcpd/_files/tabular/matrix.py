@@ -10,7 +10,7 @@ import numpy as np
 
 from ..found import Refusal, Request
 from .cells import Grid, Rows, extent, is_comment, n_filled, sampled, uneven, usual, without_hash
-from .levels import numbers_of
+from .levels import is_even, is_summary, numbers_of
 from .numbers import NUMBER, Cells, are_numbers, as_numbers, gap_marks
 
 
@@ -26,41 +26,49 @@ class Matrix(NamedTuple):
         return Matrix(self.values.T, self.columns, self.rows, self.corner)
 
 
-def holds_numbers(grid: Grid) -> bool:
+def holds_numbers(grid: Grid, missing: Sequence[str]) -> bool:
     """Whether it is meant for a matrix, however many faults it has."""
     rows = sampled(grid.rows)
     cells = (cell for row in rows for cell in row[1:])
-    return len(rows) > 1 and usual(map(extent, rows)) > 2 and are_numbers(cells)
+    return len(rows) > 1 and usual(map(extent, rows)) > 2 and are_numbers(cells, missing)
 
 
 def matrix_in(grid: Grid, request: Request) -> Matrix:
     gaps = gap_marks(request.missing)
     header, body = _header_and_body(_block(grid.rows, gaps), gaps)
-    width = max(extent(header or []), *(extent(row) for _, row in body))
-    for line, row in body:
-        if len(row) < width or (header and extent(row) > extent(header)):
-            raise uneven(
-                line, extent(row) if len(row) >= width else len(row), extent(header or row)
-            )
+    width = _checked_width(header, body)
+    if header and _ends_in_summary(header[:width]):
+        width -= 1
+    if _ends_in_summary([row[0] for _, row in body]):
+        body = body[:-1]
     firsts = [row[0] for _, row in body]
-    has_words = not are_numbers(firsts) and any(cell.casefold() not in gaps for cell in firsts)
-    start = int(
-        has_words
-        or bool(header and (not header[0] or are_numbers(header[1:]) > are_numbers(header[:1])))
-    )
-    n_columns = width - start
-
-    def place(at: int) -> str:
-        return f"line {body[at // n_columns][0]}"
-
-    texts = [cell for _, row in body for cell in row[start:width]]
-    values = as_numbers(Cells(texts, place, grid.is_typed), request.missing, request.tell)
+    start = int(_has_words(["", *firsts], gaps) or bool(header and _has_corner(header)))
     if start and "" in firsts:
         raise Refusal(
             f"has no label for line {body[firsts.index('')][0]}; drop any totals or notes"
         )
-    columns, corner = header and header[start:width], header[0] if header and start else ""
-    return Matrix(values.reshape(-1, n_columns), firsts if start else None, columns, corner)
+    texts, n_columns = [cell for _, row in body for cell in row[start:width]], width - start
+    cells = Cells(texts, lambda at: f"line {body[at // n_columns][0]}", grid.is_typed)
+    values = as_numbers(cells, request.missing, request.tell).reshape(-1, n_columns)
+    corner = header[0] if header and start else ""
+    return Matrix(values, firsts if start else None, header and header[start:width], corner)
+
+
+def _checked_width(header: list[str] | None, body: Rows) -> int:
+    width = extent(header) if header else max(extent(row) for _, row in body)
+    for line, row in body:
+        if len(row) < width or extent(row) > width:
+            raise uneven(line, min(len(row), max(extent(row), width)), width)
+    return width
+
+
+def _ends_in_summary(labels: list[str]) -> bool:
+    """After names, "mean" may be one more variable. After numbers it is none."""
+    return is_summary(labels[-1]) and are_numbers(labels[:-1])
+
+
+def _has_corner(header: list[str]) -> bool:
+    return not header[0] or (are_numbers(header[1:]) and not are_numbers(header[:1]))
 
 
 def _has_words(row: list[str], gaps: frozenset[str]) -> bool:
@@ -77,7 +85,7 @@ def _block(rows: Rows, gaps: frozenset[str]) -> Rows:
         row = numbered[1]
         has_label = bool(row[0]) and not (NUMBER.fullmatch(row[0]) or row[0].casefold() in gaps)
         is_sparse = extent(row) < width - 1 or 2 * n_filled(row) <= width
-        return is_sparse and (has_label or _has_words(row, gaps) or n_filled(row) == 1)
+        return is_sparse and (has_label or _has_words(row, gaps) or len(row) < width)
 
     rows = list(itertools.dropwhile(is_outside, rows))
     # A last row of gaps has a label and no words, and is as long as the others.
@@ -120,16 +128,5 @@ def _is_header(top: list[str], below: Rows, has_other: bool) -> bool:
         return False
     numbers = numbers_of(top[1 : extent(top)])
     if not top[0] or are_numbers(firsts):
-        return numbers is not None or not (has_other or "" in top[1 : extent(top)])
+        return numbers is not None or not has_other
     return not has_other and numbers is not None and is_even(numbers)
-
-
-def is_monotone(numbers: np.ndarray) -> bool:
-    steps = np.diff(numbers)
-    return len(steps) > 0 and bool((steps > 0).all() or (steps < 0).all())
-
-
-def is_even(numbers: np.ndarray) -> bool:
-    """Whether they rise or fall by one step, as wavelengths and times do."""
-    steps = np.diff(numbers)
-    return len(steps) > 1 and is_monotone(numbers) and bool(np.ptp(steps) <= 1e-3 * abs(steps[0]))

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..found import Refusal
 
-NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,'\s]*|[.,]\d+)([eE][-+\u2212]?\d+)?")
-"""Anything that may be one."""
+NUMBER = re.compile(r"(?!\d+\.\d\d?\.\d)[-+\u2212]?(\d[\d.,'\s]*|[.,]\d+)([eE][-+\u2212]?\d+)?")
+"""Anything that may be one, which a date with points may not."""
 
 _GAPS = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", ".", "inf", "-inf")
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")

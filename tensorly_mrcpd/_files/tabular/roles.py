@@ -16,6 +16,7 @@ import numpy as np
 
 from ..found import Refusal, Request
 from .columns import Column, Table, combined, identify_rows, independent, undescribing
+from .levels import is_summary
 from .numbers import NUMBER, gap_marks
 
 
@@ -133,6 +134,8 @@ def _measured(table: Table, modes: Sequence[Column], request: Request) -> list[C
     """Those that vary, and among or after them any that happen to be constant or empty."""
     varying, gaps = _varying(table, modes, request), gap_marks(request.missing)
     others = [one for one in table.columns if one not in modes]
+    if sum(map(_is_named_by_number, others)) > 1:
+        others = [one for one in others if not is_summary(one.name)]
     places = [at for at, one in enumerate(others) if one in varying or _is_named_by_number(one)]
     if not places:
         return []
@@ -175,5 +178,6 @@ def _doubt(table: Table, has_value: bool, request: Request) -> Refusal:
     advice = " and --value, or for a wide table only --modes" * (not has_value)
     return Refusal(
         f"does not show which columns are what; give --modes{advice}, from: {table.names}"
+        + "".join(f"; {one.name!r} is empty" for one in table.columns if one.levels == [""])
         + f". Or mend a label: {stray}" * bool(stray)
     )

@@ -23,7 +23,7 @@ def stack_of(
     for name, part in parts:
         if isinstance(part, Grid) and _lists_samples(part, names):
             lists[name] = part
-        elif part is None or (isinstance(part, Grid) and not holds_numbers(part)):
+        elif part is None or (isinstance(part, Grid) and not holds_numbers(part, request.missing)):
             others.append(name)
         elif samples[name] in matrices:
             raise Refusal(f"has two {kind}s for the sample {samples[name]!r}; remove one")
@@ -61,7 +61,7 @@ def _lists_samples(grid: Grid, names: set[str]) -> bool:
     firsts = [row[0] for _, row in grid.rows]
     named = [first for first in firsts if first in names]
     is_numbered = all(map(str.isdigit, named))
-    return 2 * len(named) > len(firsts) and not (is_numbered and holds_numbers(grid))
+    return 2 * len(named) > len(firsts) and not (is_numbered and holds_numbers(grid, ()))
 
 
 def _descriptions(

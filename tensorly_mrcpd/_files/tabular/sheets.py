@@ -24,7 +24,9 @@ def contents(request: Request, _: contextlib.ExitStack) -> Contents:
     grids = grids_in(request.path, request.variable)
     attempts = {name: _attempt(name, grid, request) for name, grid in grids.items()}
     tables = {k: one.result for k, one in attempts.items() if isinstance(one.result, Found)}
-    n_matrices = sum(holds_numbers(grids[name]) for name in grids if name not in tables)
+    n_matrices = sum(
+        holds_numbers(grids[name], request.missing) for name in grids if name not in tables
+    )
     if n_matrices > max(len(tables), 1):
         try:
             return {"": _stack(grids, request)}
@@ -58,7 +60,7 @@ def _passed_over(chosen: str, attempts: dict[str, _Attempt], grids: dict[str, Gr
 
     def is_rival(name: str) -> bool:
         rows, chosen_rows = grids[name].rows, grids[chosen].rows
-        is_large = 2 * len(rows) > len(chosen_rows) or holds_numbers(grids[name])
+        is_large = 2 * len(rows) > len(chosen_rows) or holds_numbers(grids[name], ())
         return is_table(grids[name]) and (is_large or len(rows[-1][1]) == len(chosen_rows[-1][1]))
 
     return [

@@ -10,21 +10,20 @@ import numpy as np
 
 from ..._analysis.labels import unused
 from ..found import Found, Refusal, Request
-from .levels import typed
+from .edges import Matrices, transposed, with_labels_from_edges
+from .levels import as_texts, typed
 from .long_table import Mode, doubt_intruders, pivoted
-from .matrix import Matrix, is_even, is_monotone
-
-_Matrices = Mapping[str, Matrix]
 
 
 def stacked(
-    matrices: _Matrices, descriptions: Mapping[str, Sequence[str]], request: Request
+    matrices: Matrices, descriptions: Mapping[str, Sequence[str]], request: Request
 ) -> Found:
     """``descriptions`` has a text for each matrix, in their order."""
-    matrices = _with_hidden_labels(matrices)
-    names, order = _names(next(iter(matrices.values())).corner, request.modes)
+    matrices = with_labels_from_edges(matrices, request.tell)
+    corner = collections.Counter(one.corner for one in matrices.values()).most_common(1)[0][0]
+    names, order = _names(corner, request.modes)
     rows, row_codes = _matched(matrices, "row", request.tell)
-    columns, column_codes = _matched(_transposed(matrices), "column", request.tell)
+    columns, column_codes = _matched(transposed(matrices), "column", request.tell)
     codes = [
         np.repeat(np.arange(len(matrices)), [one.values.size for one in matrices.values()]),
         np.concatenate([a.repeat(len(b)) for a, b in zip(row_codes, column_codes, strict=True)]),
@@ -59,81 +58,16 @@ def _names(corner: str, given: Sequence[str] | None) -> tuple[list[str], list[in
     return names, list(map(names.index, given))
 
 
-def _transposed(matrices: _Matrices) -> _Matrices:
-    return {name: one.transposed() for name, one in matrices.items()}
-
-
-def _with_hidden_labels(matrices: _Matrices) -> _Matrices:
-    """A first row or column of numbers holds labels if the matrices share it, or it is a scale."""
-    has_no_labels = all(one.rows is None and one.columns is None for one in matrices.values())
-    sides = (_transposed(matrices), matrices)
-    if has_no_labels and all(_are_labels(side, skipped=1) for side in sides):
-        return {
-            name: Matrix(one.values[1:, 1:], _texts(one.values[1:, 0]), _texts(one.values[0, 1:]))
-            for name, one in matrices.items()
-        }
-    return _transposed(_with_row_labels(_transposed(_with_row_labels(matrices, "column")), "row"))
-
-
-def _with_row_labels(matrices: _Matrices, side: str) -> _Matrices:
-    """A column that only counts the rows gives way to a second one with labels."""
-    is_free = all(one.rows is None or _only_counts(one.rows) for one in matrices.values())
-    if is_free and _are_labels(matrices, skipped=0):
-        matrices = {name: _with_first_column_as_labels(one) for name, one in matrices.items()}
-    if (
-        _is_shared(firsts := [one.values[:, 0] for one in matrices.values()])
-        and np.ptp(firsts[0]) > 0
-    ):
-        raise Refusal(
-            f"has the same first {side} of numbers in every matrix, so those must be labels, but "
-            f"they repeat or stand beside others; leave one {side} of labels in each"
-        )
-    return matrices
-
-
-def _with_first_column_as_labels(matrix: Matrix) -> Matrix:
-    corner, *columns = matrix.columns or [matrix.corner]
-    return Matrix(matrix.values[:, 1:], _texts(matrix.values[:, 0]), columns or None, corner)
-
-
-def _are_labels(matrices: _Matrices, skipped: int) -> bool:
-    """Of their first columns. Under a name, it is enough that each rises or falls."""
-    if min(one.values.shape[1] for one in matrices.values()) < 2:
-        return False
-    firsts = [one.values[skipped:, 0] for one in matrices.values()]
-    if _is_shared(firsts):
-        return bool(np.isfinite(firsts[0]).all() and len(set(firsts[0])) == len(firsts[0]))
-    is_named = all(
-        one.columns and one.rows is None and one.columns[0][:1].isalpha()
-        for one in matrices.values()
-    )
-    counts = collections.Counter(one.tobytes() for one in firsts)
-    is_common = 2 * max(counts.values()) > len(firsts)
-    return all(map(is_monotone if is_named or is_common else is_even, firsts))
-
-
-def _is_shared(lines: list[np.ndarray]) -> bool:
-    return all(np.array_equal(one, lines[0]) for one in lines[1:])
-
-
-def _only_counts(labels: Sequence[str]) -> bool:
-    return any(list(labels) == list(map(str, range(n, len(labels) + n))) for n in (0, 1))
-
-
-def _texts(numbers: np.ndarray) -> list[str]:
-    return [np.format_float_positional(number, trim="-") for number in numbers]
-
-
 def _matched(
-    matrices: _Matrices, side: str, tell: Callable[[str], None]
+    matrices: Matrices, side: str, tell: Callable[[str], None]
 ) -> tuple[list[str], list[np.ndarray]]:
     """The labels of all rows, and where the rows of each matrix lie among them."""
     given = {name: tuple(one.rows or ()) for name, one in matrices.items()}
     if not all(given.values()):
         return _by_position(matrices, side)
     counts = collections.Counter(given.values())
-    spelt = {labels: _canonical(labels) for labels in counts}
     commonest = counts.most_common(1)[0][0]
+    spelt = {labels: _canonical(labels, commonest) for labels in counts}
     model = next(name for name, labels in given.items() if labels == commonest)
     owners = {labels: name for name, labels in reversed(given.items())}
     for labels, name in owners.items():
@@ -146,10 +80,12 @@ def _matched(
     return list(levels), [codes[labels] for labels in given.values()]
 
 
-def _canonical(labels: Sequence[str]) -> Sequence[str]:
-    """So that 240, 240.0 and 240,0 are one label."""
-    numbers = typed(labels)
-    return _texts(numbers) if numbers.dtype.kind != "U" and np.isfinite(numbers).all() else labels
+def _canonical(labels: Sequence[str], usual: Sequence[str]) -> Sequence[str]:
+    """So that 240, 240.0 and 240,0 are one label, and so are Sweet and sweet."""
+    numbers, by_key = typed(labels), {label.casefold(): label for label in usual}
+    if len(by_key) == len(usual):
+        labels = [by_key.get(label.casefold(), label) for label in labels]
+    return as_texts(numbers) if numbers.dtype.kind != "U" and np.isfinite(numbers).all() else labels
 
 
 def _check_labels(
@@ -173,7 +109,7 @@ def _check_labels(
         )
 
 
-def _by_position(matrices: _Matrices, side: str) -> tuple[list[str], list[np.ndarray]]:
+def _by_position(matrices: Matrices, side: str) -> tuple[list[str], list[np.ndarray]]:
     (model, first), *others = matrices.items()
     for name, one in others:
         if (one.rows is None) != (first.rows is None):

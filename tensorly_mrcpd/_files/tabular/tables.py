@@ -36,7 +36,9 @@ def tensor_of(grid: Grid, request: Request) -> Found:
     is_wide = len(roles.values) > 1
     found = (_wide if is_wide else _long)(modes, roles.values, table, request)
     left = [one for one in rest if one.name not in found.descriptions and not one.counts_rows()]
-    if is_wide and (lost := [one for one in left if one.is_partly_numeric]):
+    if is_wide and (
+        lost := [x for x in left if x.is_partly_numeric and not x.is_numeric(request.missing)]
+    ):
         request.tell(f"column {lost[0].name!r} is left out, as it holds more words than numbers")
     without = f", without {listed([one.name for one in left])}" * bool(left)
     return replace(found, origin=found.origin + without)
