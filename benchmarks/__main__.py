@@ -21,6 +21,7 @@ from . import (
     millions,
     minimum,
     paper,
+    reading,
     release,
     robustness,
     scaling,
@@ -79,6 +80,7 @@ _BENCHMARKS = {
     "disk": larger_than_memory.on_disk,
     "files": larger_than_memory.file_formats,
     "scheduling": larger_than_memory.scheduling,
+    "reading": reading.forms,
 }
 
 

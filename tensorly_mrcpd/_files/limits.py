@@ -12,19 +12,21 @@ MAX_CELLS = 2 * 10**7
 """Of a workbook."""
 MAX_ENTRIES = 10**8
 _MAX_STORED_ENTRIES = 10**12
-# A tensor of up to this many entries is cheap, however little of it is there.
+# Above each size, a table's tensor may have at most so many entries for each of its values.
+_SPARSEST = {10**5: 1000, 10**7: 100}
+# An array of up to this many entries is cheap, however little of it was written.
 _CHEAP = 10**6
-_MAX_ENTRIES_PER_VALUE = 200
 # Ten times what gzip makes of zeros.
 _MAX_ENTRIES_PER_BYTE = 10**4
 
 
 def check_table(names: Sequence[str], shape: Sequence[int], n_values: int) -> None:
     size = math.prod(shape)
+    passed = [ratio for free, ratio in _SPARSEST.items() if size > max(free, ratio * n_values)]
     if size > MAX_ENTRIES:
         problem = f"above the limit of {MAX_ENTRIES:,} entries"
-    elif size > max(_CHEAP, _MAX_ENTRIES_PER_VALUE * n_values):
-        problem = f"almost all gaps; the limit is {_MAX_ENTRIES_PER_VALUE} entries for each value"
+    elif passed:
+        problem = f"almost all gaps; the limit at this size is {min(passed)} entries for each value"
     else:
         return
     raise Refusal(

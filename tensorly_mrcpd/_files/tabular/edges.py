@@ -80,6 +80,8 @@ def _are_labels(matrices: Matrices, skipped: int = 0) -> bool:
     firsts = [line[skipped:] for line in _firsts(matrices)]
     if _are_alike(matrices):
         return is_even(firsts[0])
+    if skipped and _is_shared(firsts):
+        return len(set(firsts[0])) == len(firsts[0])
     if not all(map(is_monotone, firsts)):
         return False
     return all(2 * np.isin(one, firsts[0]).sum() > min(len(one), len(firsts[0])) for one in firsts)

@@ -101,7 +101,7 @@ def _is_unlike(row: list[str], below: Rows) -> bool:
 
 def _body(header: list[str], rows: Rows, request: Request) -> Rows:
     body = [(line, row) for line, row in rows if row != header and not is_comment(row)]
-    while body and _is_remark(body[-1][1]):
+    while body and n_filled(body[-1][1]) == 1:
         body.pop()
     if len(body) > 1 and _is_total(body):
         body.pop()
@@ -110,10 +110,6 @@ def _body(header: list[str], rows: Rows, request: Request) -> Rows:
     if not body:
         raise Refusal("has a header, but no rows below it")
     return body
-
-
-def _is_remark(row: list[str]) -> bool:
-    return not any(row[1:]) or (n_filled(row) == 1 and not any(map(NUMBER.fullmatch, row)))
 
 
 def _is_total(body: Rows) -> bool:

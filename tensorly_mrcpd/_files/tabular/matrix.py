@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..found import Refusal, Request
 from .cells import Grid, Rows, extent, is_comment, n_filled, sampled, uneven, usual, without_hash
-from .levels import is_even, is_summary, numbers_of
+from .levels import is_even, is_monotone, is_summary, numbers_of
 from .numbers import NUMBER, Cells, are_numbers, as_numbers, gap_marks
 
 
@@ -29,8 +29,8 @@ class Matrix(NamedTuple):
 def holds_numbers(grid: Grid, missing: Sequence[str]) -> bool:
     """Whether it is meant for a matrix, however many faults it has."""
     rows = sampled(grid.rows)
-    cells = (cell for row in rows for cell in row[1:])
-    return len(rows) > 1 and usual(map(extent, rows)) > 2 and are_numbers(cells, missing)
+    cells = (cell for row in rows[1:] for cell in row[1:])
+    return len(rows) > 1 and usual(map(len, rows)) > 2 and are_numbers(cells, missing)
 
 
 def matrix_in(grid: Grid, request: Request) -> Matrix:
@@ -108,7 +108,7 @@ def _header_and_body(rows: Rows, gaps: frozenset[str]) -> tuple[list[str] | None
         raise Refusal("has fewer than two rows of numbers")
     width = usual(map(len, sampled(body)))
     top = _whole(body[0][1], width)
-    if _is_header(top, body[1:], bool(words)):
+    if (top != body[0][1] and not words) or _is_header(top, body[1:], bool(words)):
         return top, body[1:]
     # Beneath the names there may be a row of units, which repeat.
     named = sorted(words, key=lambda row: (len(_whole(row, width)) == width, len(set(row))))
@@ -123,10 +123,17 @@ def _whole(header: list[str], width: int) -> list[str]:
 
 def _is_header(top: list[str], below: Rows, has_other: bool) -> bool:
     """A row of numbers is, if its first cell is unlike the labels below it."""
-    firsts = [row[0] for _, row in below]
-    if NUMBER.fullmatch(top[0]) or top[0].casefold() == "nan" or not all(firsts):
+    corner, firsts = top[0], [row[0] for _, row in below]
+    if NUMBER.fullmatch(corner) or corner.casefold() in gap_marks(()) - {""} or not all(firsts):
         return False
-    numbers = numbers_of(top[1 : extent(top)])
-    if not top[0] or are_numbers(firsts):
-        return numbers is not None or not has_other
-    return not has_other and numbers is not None and is_even(numbers)
+    if not are_numbers(firsts):
+        return not corner or (not has_other and _is_scale(top[1 : extent(top)], is_even))
+    if corner:
+        return not has_other or numbers_of(top[1 : extent(top)]) is not None
+    # An empty corner may also be a gap among values.
+    return _is_scale(top[1 : extent(top)], is_monotone) and _is_scale(firsts, is_monotone)
+
+
+def _is_scale(labels: list[str], is_regular: Callable[[np.ndarray], bool]) -> bool:
+    numbers = numbers_of(labels[:-1] if labels and is_summary(labels[-1]) else labels)
+    return numbers is not None and is_regular(numbers)

@@ -32,6 +32,9 @@ def roles_in(table: Table, request: Request) -> Roles:
     has_numbers_for_names = sum(map(_is_named_by_number, table.columns)) > 1 and not value
     readings = [] if has_numbers_for_names else _long_readings(table, value, request)
     sound = [one for one in readings if identify_rows(one.modes)]
+    plain = table._replace(columns=[one for one in table.columns if not _is_remark(one)])
+    if not (sound or has_numbers_for_names) and len(plain.columns) < len(table.columns):
+        sound = [one for one in _long_readings(plain, value, request) if identify_rows(one.modes)]
     if len(sound) == 1:
         return sound[0]
     if not (sound or value) and (wide := _wide_reading(table, request)):
@@ -135,7 +138,7 @@ def _measured(table: Table, modes: Sequence[Column], request: Request) -> list[C
     varying, gaps = _varying(table, modes, request), gap_marks(request.missing)
     others = [one for one in table.columns if one not in modes]
     if sum(map(_is_named_by_number, others)) > 1:
-        others = [one for one in others if not is_summary(one.name)]
+        others = [one for one in others if not (is_summary(one.name) or _is_remark(one))]
     places = [at for at, one in enumerate(others) if one in varying or _is_named_by_number(one)]
     if not places:
         return []
@@ -151,6 +154,13 @@ def _measured(table: Table, modes: Sequence[Column], request: Request) -> list[C
             and (one.is_numeric(request.missing) or {x.casefold() for x in one.levels} <= gaps)
         )
     ]
+
+
+def _is_remark(column: Column) -> bool:
+    """Whether it is mostly empty, and has words or no name."""
+    is_named = not column.name.startswith("column ")
+    has_values = _is_named_by_number(column) or (is_named and column.is_numeric(()))
+    return not (_is_complete(column) or has_values)
 
 
 def _is_wide(roles: Roles) -> bool:

@@ -20,15 +20,21 @@ def stack_of(
     """With the parts that were left out. ``samples`` gives the sample that each part stands for."""
     matrices, lists, others = dict[str, Matrix](), dict[str, Grid](), list[str]()
     notes, names = list[str](), {*samples, *samples.values()}
+
+    def add(name: str, part: Grid | Matrix) -> None:
+        if samples[name] in matrices:
+            raise Refusal(f"has two {kind}s for the sample {samples[name]!r}; remove one")
+        matrices[samples[name]] = _matrix(part, f"{kind} {name!r}", request, notes)
+
     for name, part in parts:
-        if isinstance(part, Grid) and _lists_samples(part, names):
+        if isinstance(part, Grid) and _lists_samples(part, samples[name], names):
             lists[name] = part
         elif part is None or (isinstance(part, Grid) and not holds_numbers(part, request.missing)):
             others.append(name)
-        elif samples[name] in matrices:
-            raise Refusal(f"has two {kind}s for the sample {samples[name]!r}; remove one")
         else:
-            matrices[samples[name]] = _matrix(part, f"{kind} {name!r}", request, notes)
+            add(name, part)
+    for name in [name for name, grid in lists.items() if _has_rows_of(grid, matrices)]:
+        add(name, lists.pop(name))
     if len(matrices) < 2:
         raise Refusal(f"has fewer than two {kind}s with a matrix of numbers, so nothing to stack")
     for note in notes[:1]:
@@ -36,8 +42,9 @@ def stack_of(
     descriptions: dict[str, list[str]] = {}
     for name, grid in lists.items():
         descriptions |= _descriptions(name, grid, samples, list(matrices), request)
-    origin = f"a matrix in each of {len(matrices)} {kind}s" + f", without {listed(others)}" * bool(
-        others
+    remarks = {"described by": list(lists), "without": others}
+    origin = f"a matrix in each of {len(matrices)} {kind}s" + "".join(
+        f", {remark} {listed(which)}" for remark, which in remarks.items() if which
     )
     return replace(stacked(matrices, descriptions, request), origin=origin), others
 
@@ -53,15 +60,19 @@ def _matrix(part: Grid | Matrix, place: str, request: Request, notes: list[str])
         raise Refusal(f"{refusal} ({place})") from refusal
 
 
-def _lists_samples(grid: Grid, names: set[str]) -> bool:
+def _lists_samples(grid: Grid, sample: str, names: set[str]) -> bool:
     """Whether its first column names the samples, as a table of their diagnoses does.
 
-    The rows of a matrix may be numbered as the samples are, but it then holds only numbers.
+    The rows of a matrix may be named or numbered as the samples are, but so is the matrix itself.
     """
     firsts = [row[0] for _, row in grid.rows]
-    named = [first for first in firsts if first in names]
-    is_numbered = all(map(str.isdigit, named))
-    return 2 * len(named) > len(firsts) and not (is_numbered and holds_numbers(grid, ()))
+    is_sample = (sample in firsts or sample.isdigit()) and holds_numbers(grid, ())
+    return 2 * sum(first in names for first in firsts) > len(firsts) and not is_sample
+
+
+def _has_rows_of(grid: Grid, matrices: Mapping[str, Matrix]) -> bool:
+    rows = next((one.rows for one in matrices.values()), None)
+    return bool(rows and holds_numbers(grid, ()) and {row[0] for _, row in grid.rows} >= set(rows))
 
 
 def _descriptions(
