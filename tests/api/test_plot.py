@@ -1,5 +1,6 @@
 import datetime
 import io
+import itertools
 
 import numpy as np
 import pandas as pd
@@ -117,3 +118,110 @@ def test_a_second_search_does_not_show_as_a_setback():
     errors = ax.lines[0].get_ydata()
     assert len(errors) > 5
     assert (np.diff(errors) <= 1e-9).all()
+
+
+def fitted(coords, rank=2, smooth=False):
+    rng = np.random.default_rng(0)
+    sizes = [len(labels) for labels in coords.values()]
+    factors = [rng.random((size, rank)) for size in sizes]
+    factors = [np.cumsum(factor, axis=0) for factor in factors] if smooth else factors
+    return (None, factors), xr.DataArray(tl.cp_to_tensor((None, factors)), coords)
+
+
+@pytest.mark.parametrize(
+    ("name", "labels", "smooth", "is_line"),
+    [
+        ("cytokine", list("abcdefgh"), True, False),
+        ("Donor", [1869, 1931, 2159, 2586, 2645, 2708], True, False),
+        ("sample_id", range(1, 21), True, False),
+        ("x", [1869, 1931, 2159, 2586, 2645, 2708, 2759, 3001], False, False),
+        ("x", range(20), False, False),
+        ("x", range(20), True, True),
+        ("x", range(300, 400, 5), False, True),
+        ("x", [0.1, 0.7, 0.8, 2], False, True),
+        ("day", [0, 7, 8, 21], False, True),
+        ("x", ["240 nm", "250 nm", "260 nm"], False, True),
+        ("x", ["X240", "X250", "X260"], False, True),
+        ("x", ["IL-2", "IL-4", "IL-6"], True, False),
+    ],
+)
+def test_only_a_scale_is_joined_by_a_line(name, labels, smooth, is_line):
+    ax = plot.factors(*fitted({name: labels, "b": range(3), "c": range(3)}, smooth=smooth))[0]
+    assert (ax.lines[0].get_linestyle() != "None") == is_line
+
+
+MANY = {"donor": range(101, 108), "time": range(12), "marker": [f"MCP-{n} (a)" for n in range(60)]}
+
+
+@pytest.mark.parametrize(("layout", "rank"), [("auto", 3), ("auto", 10), ("overlay", 3)])
+def test_sixty_names_are_all_legible(layout, rank):
+    ax = plot.factors(*fitted(MANY, rank), layout=layout)[-1]
+    ax.figure.canvas.draw()
+    labels = ax.get_xticklabels()
+    assert [label.get_text() for label in labels] == MANY["marker"]
+    assert labels[0].get_fontsize() >= 7
+    boxes = [label.get_window_extent() for label in labels]
+    assert all(left.x1 <= right.x0 for left, right in itertools.pairwise(boxes))
+    assert min(box.y0 for box in boxes) >= 0
+    assert len(ax.figure.axes) == (3 if layout == "overlay" else 3 * rank)
+
+
+def test_a_grid_has_a_row_of_bars_and_lines_for_each_component_with_its_share():
+    estimator = MRCPD(2, normalize_factors=True).fit(fitted(MANY)[1])
+    given = pyplot.subplots(2, 3)[1]
+    for rows in (
+        plot.factors(estimator, layout="grid"),
+        plot.factors(estimator, None, given, layout="grid"),
+    ):
+        for at, (donors, times, _) in enumerate(rows):
+            scores, curves, _ = estimator.decomposition_.factors
+            assert_allclose([bar.get_height() for bar in donors.containers[0]], scores[:, at])
+            assert_allclose(times.lines[0].get_ydata(), curves[:, at])
+            assert f"{estimator.report_.shares[at]:.0%} of data" in donors.get_ylabel()
+
+
+def test_a_bare_model_shows_shares_of_itself():
+    model = (np.array([3.0, 1.0]), [np.eye(4, 2)] * 3)
+    texts = plot.factors(model)[-1].get_legend().get_texts()
+    assert [text.get_text() for text in texts] == ["1 (90%)", "2 (10%)"]
+
+
+@pytest.mark.parametrize("layout", ["auto", "overlay"])
+def test_samples_take_the_colour_of_their_class(layout):
+    model, data = fitted(MANY)
+    data["status"] = "donor", ["ill", "well", "ill", "ill", "well", "ill", "well"]
+    ax = plot.factors(model, data, layout=layout, color_by="status")[0]
+    ax.figure.canvas.draw()
+    (legend,) = ax.figure.legends
+    key = {
+        t.get_text(): h.get_facecolor()
+        for t, h in zip(legend.texts, legend.legend_handles, strict=True)
+    }
+    colours = (
+        [bar.get_facecolor() for bar in ax.containers[0]]
+        if ax.containers
+        else ax.collections[0].get_facecolor()
+    )
+    assert key["ill"] != key["well"]
+    assert_allclose(colours, [key[status] for status in data["status"].values])
+
+
+def test_a_measured_coordinate_gets_a_scale_of_colours():
+    model, data = fitted(MANY)
+    data["mass"] = "marker", np.r_[np.nan, np.linspace(5, 90, 59)]
+    figure = plot.factors(model, data, color_by="mass")[0].figure
+    assert (figure.axes[-1].get_xlabel(), figure.axes[-1].get_xlim()) == ("mass", (5, 90))
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"color_by": "status"}, "those are: donor, time, marker"),
+        ({"color_by": "marker"}, "60 classes"),
+        ({"layout": "rows"}, "layout"),
+    ],
+)
+def test_a_bad_option_is_refused_before_a_figure_is_made(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        plot.factors(*fitted(MANY), **options)
+    assert not pyplot.get_fignums()

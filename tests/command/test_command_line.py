@@ -1,4 +1,6 @@
 import contextlib
+import io
+import os
 import re
 import subprocess
 import sys
@@ -282,6 +284,8 @@ def test_no_file_of_the_users_is_replaced(flag, name, path, capsys):
         (["--modes", "a,b,c"], "holds arrays"),
         (["--missing", "n.d."], "must be a number"),
         (["--out", "x", "--loadings", "x"], "a file of their own"),
+        (["--color-by", "status"], "needs --plot"),
+        (["--color-by", "status", "--plot", "x.png"], "no coordinate"),
     ],
 )
 def test_a_bad_flag_is_refused_before_the_fit(flags, cause, path, capsys):
@@ -348,3 +352,49 @@ def test_the_version_is_shown_and_a_terminal_gets_a_progress_bar(path, capsys, m
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert _main([str(path), "--rank", "2"]) == 0
     assert "passes" in capsys.readouterr().err
+
+
+def write_table(path, values=TENSOR[..., 0], last="marker"):
+    axes = {"donor": list("uvwxyz"), "day": range(7), last: ["NO", "NO2", "O3", "PM10", "count"]}
+    table = xr.DataArray(values, axes).to_series().reset_index(name="level")
+    table.assign(status=np.where(table.donor < "x", "ill", "well")).to_csv(path, index=False)
+    return str(path)
+
+
+def test_what_was_read_is_said_and_a_column_colours_the_picture(tmp_path, capsys):
+    path, picture = write_table(tmp_path / "x.csv"), tmp_path / "x.svg"
+    assert _main([path, "--rank", "2", "--plot", str(picture), "--color-by", "status"]) == 0
+    said = f"Read {path} (a long table of 'level'): donor (6) x day (7) x marker (5)."
+    assert capsys.readouterr().out.splitlines()[0] == said
+    assert "well" in picture.read_text()
+
+
+@pytest.mark.parametrize("scales", [[1, 1, 1, 1, 1], [1, 1, 1, 1, 1e3], [1, 1, 1, 1e3, 1e3]])
+def test_only_variables_that_swamp_the_others_get_a_note(scales, tmp_path, capsys):
+    values = np.random.default_rng(0).uniform(1, 3, (6, 7, 5)) * scales
+    assert _main([write_table(tmp_path / "x.csv", values), "--rank", "1"]) == 0
+    note = capsys.readouterr().err
+    assert ("count of 'marker'" in note, "PM10" in note) == (scales[-1] > 1, scales[-2] > 1)
+
+
+def test_a_console_that_lacks_a_letter_or_has_closed_loses_no_fit(tmp_path):
+    path, out = write_table(tmp_path / "x.csv", last="\u03bb"), tmp_path / "model.npz"
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "w") as closed:
+        for console in (io.TextIOWrapper(io.BytesIO(), "cp1252"), closed):
+            with contextlib.redirect_stdout(console):
+                assert _main([path, "--rank", "2", "--out", str(out)]) == 0
+            assert np.load(out).files[0] == "weights"
+            out.unlink()
+
+
+def test_results_may_lie_in_a_folder_of_matrices_but_not_in_a_zarr_store(tmp_path, capsys):
+    for at, matrix in enumerate(TENSOR[..., 0]):
+        pd.DataFrame(matrix).to_csv(tmp_path / f"{at}.csv")
+    outputs = ["--loadings", str(tmp_path / "l.csv"), "--out", str(tmp_path / "m.npz")]
+    for _ in range(2):
+        assert _main([str(tmp_path), "--rank", "2", *outputs]) == 0
+        assert "sample (6) x row (7) x column (5)" in capsys.readouterr().out
+    zarr.array(TENSOR, store=str(store := tmp_path / "x.zarr"))
+    assert "overwrite the tensor" in refusal(capsys, store, "--out", store / "m.npz")

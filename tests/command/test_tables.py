@@ -48,6 +48,15 @@ def with_levels(form, **options):
     return TABLE.assign(level=TABLE.level.map(form)).to_csv(index=False, **options)
 
 
+def thousands(number):
+    """As a German spreadsheet writes 987 and 1295."""
+    return f"{abs(number):,.0f}".replace(",", ".")
+
+
+def one_comma(number):
+    return "12,3" if number == TENSOR[1, 1, 1] else f"{1 + abs(number) / 100:.3f}"
+
+
 SAVED = {
     "plain": TEXT,
     "with its index": TABLE.to_csv(),
@@ -71,6 +80,12 @@ SAVED = {
     "shuffled": TABLE.sample(frac=1, random_state=0).to_csv(),
     "described donors": TABLE.assign(age=TABLE.donor.map(len) * 20, unit="pg").to_csv(index=False),
     "xlsx": workbook,
+    "a title with commas": "Cytokines, plate A, second run\n" + TEXT,
+    "a comment with commas": "# pg/ml, log2, centred, twice\n" + TEXT,
+    "a header as a comment": "# " + TEXT,
+    "units": HEADER + ",mg,,pg/ml\n" + "".join(LINES),
+    "a total": TEXT + "Total,,,12.5\n",
+    "remarks": TABLE.assign(remark=["again"] + [""] * 23).to_csv(index=False),
 }
 
 
@@ -107,6 +122,9 @@ def test_counts_with_few_values_are_still_the_values(read):
         (with_levels(lambda x: f"{1000 + abs(x):,.0f}"), {}, "decimals or thousands"),
         (with_levels(lambda x: str(x).replace(".", ",", x > 0)), {}, "not used alike"),
         (HEADER + "".join(line[::-1].replace(".", ",", 1)[::-1] for line in LINES), {}, "5 cells"),
+        (TEXT.replace("012,2.0,", "012,", 1), {}, "3 cells in line 10"),
+        (with_levels(thousands, sep=";"), {}, "point could mark decimals or thousands"),
+        (with_levels(one_comma, sep="\t"), {}, "not used alike"),
         (TEXT + "NA,10", {}, "2 cells in line 26"),
         (TEXT.replace("012,2.0", ",2.0"), {}, "no 'donor' in line 10"),
         ("".join(LINES), {}, "no header"),
@@ -132,3 +150,84 @@ def test_a_misspelt_label_is_pointed_out(read):
     table.loc[7, ["x", "z"]] = "0.0", "D"
     with pytest.warns(UserWarning, match="'z' has 'D' in line 9"):
         assert read(table.to_csv(index=False)).shape == (5, 6, 5)
+
+
+def numbered():
+    index = pd.MultiIndex.from_product(map(range, TENSOR.shape), names=list(LEVELS))
+    return pd.Series(TENSOR.ravel(), index)
+
+
+def test_the_headers_of_savetxt_and_of_an_unnamed_series_name_the_modes(read):
+    rows, header = numbered().reset_index(), "donor dose marker level"
+    for content in (lambda file: np.savetxt(file, rows, header=header), numbered().to_csv()):
+        found = read(content)
+        assert found.dims == tuple(LEVELS)
+        assert_allclose(found.values, TENSOR)
+
+
+def test_a_header_that_may_be_shifted_gets_a_note(read):
+    rows = numbered().reset_index()
+    with pytest.warns(UserWarning, match="one name more than the rows have cells"):
+        read(
+            lambda file: np.savetxt(file, rows, header="donor dose (mg) marker level", comments="")
+        )
+
+
+@pytest.mark.parametrize(
+    ("usual", "odd", "note"),
+    [
+        ("0.5{}", "12,345", "comma of '12,345' in line 2 of 'level' is taken to mark thousands"),
+        ("12,{}", "12.345", "point of '12.345' in line 2 of 'level' is taken to mark thousands"),
+        ("12.3{:02}", "5", "point of '12.300' in line 3 of 'level' is taken to mark decimals"),
+    ],
+)
+def test_a_mark_that_nothing_confirms_gets_a_note(usual, odd, note, read):
+    with pytest.warns(UserWarning, match=note):
+        read(
+            TABLE.assign(level=[odd] + list(map(usual.format, range(23)))).to_csv(
+                sep="\t", index=False
+            ),
+            value="level",
+        )
+
+
+def test_numbered_judges_are_not_blamed_for_repeated_scores(read):
+    index = pd.MultiIndex.from_product([range(12), [*"abc"], [*"wxyz"], [1, 2]], names=[*"jwtr"])
+    scores = pd.Series(np.random.default_rng(0).integers(0, 6, len(index)), index, name="score")
+    with pytest.raises(ValueError, match=r"144 duplicate rows.*'score' as the values"):
+        read(scores.droplevel("r").to_csv())
+
+
+def labelled(labels):
+    return TABLE.assign(dose=TABLE.dose.map(dict(zip(LEVELS["dose"], labels, strict=True))))[::-1]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["s2", "s9", "s10"],
+        ["0.25 mM", "0.5 mM", "10 mM"],
+        ["-5 min", "0 min", "5 min"],
+        ["Jan", "Feb", "April"],
+        ["9:30", "10:00", "10:15"],
+        ["01/02/2024", "01/03/2024", "01/04/2024"],
+    ],
+)
+def test_labels_come_in_their_natural_order(labels, read):
+    found = read(labelled(labels).to_csv(index=False))
+    assert list(found.labels["dose"][1]) == labels
+    assert_allclose(found.values, TENSOR)
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d.%m.%Y", "%d/%m/%y", "%m/%d/%Y %H:%M", "%d %b %Y"])
+def test_dates_become_dates_and_keep_their_spelling_for_the_loadings(form, read):
+    days = pd.to_datetime(["2023-12-30", "2024-01-31", "2024-02-01"])
+    found = read(labelled(days.strftime(form)).to_csv(index=False))
+    assert list(found.labels["dose"][1]) == list(days)
+    assert list(found.ticks_by_mode[1]) == list(days.strftime(form))
+    assert_allclose(found.values, TENSOR)
+
+
+def test_dates_whose_order_is_a_guess_get_a_note(read):
+    with pytest.warns(UserWarning, match="the day or the month first"):
+        read(labelled(["11/01/2024", "12/01/2024", "01/02/2024"]).to_csv(index=False))

@@ -35,7 +35,9 @@ def test_a_program_gives_the_same_results(run):
 def test_the_commands_archive_has_the_same_layout_and_model(run):
     then, now = (dict(np.load(folder / "model.npz")) for folder in run[:2])
     assert {k: v.shape for k, v in now.items()} == {k: v.shape for k, v in then.items()}
-    models = (compose([one[f"factor_{m}"] for m in range(3)], one["weights"]) for one in (now, then))
+    models = (
+        compose([one[f"factor_{m}"] for m in range(3)], one["weights"]) for one in (now, then)
+    )
     assert_allclose(*models, atol=1e-3)
 
 

@@ -35,7 +35,7 @@ def table_in(grid: Grid, request: Request) -> Table:
     header = _completed(without_hash(grid.rows[at][1], usual(map(extent, sampled(body)))), body)
     _check_lengths(header, body, request)
     width, lines = len(header), np.array([line for line, _ in body])
-    cells = zip(*((row + [""] * (width - len(row)))[:width] for _, row in body), strict=True)
+    cells = ([row[at] if at < len(row) else "" for _, row in body] for at in range(width))
     columns = [
         as_column(name or f"column {at + 1}", texts, lines, grid.is_typed)
         for at, (name, texts) in enumerate(zip(header, cells, strict=True))
@@ -94,13 +94,17 @@ def _is_unlike(row: list[str], below: Rows) -> bool:
         if not (NUMBER.fullmatch(cell) or cell.casefold() in gaps) or not (at or cell)
     ][:_MAX_WORDS]
     found = (
-        any(other[at : at + 1] == [row[at]] and other != row for _, other in below) for at in words
+        any(
+            row[at] in other and other[at : at + 1] == [row[at]] and other != row
+            for _, other in below
+        )
+        for at in words
     )
     return 2 * sum(found) < len(words)
 
 
 def _body(header: list[str], rows: Rows, request: Request) -> Rows:
-    body = [(line, row) for line, row in rows if row != header and not is_comment(row)]
+    body = [one for one in rows if one[1] != header and not is_comment(one[1])]
     while body and n_filled(body[-1][1]) == 1:
         body.pop()
     if len(body) > 1 and _is_total(body):
@@ -138,10 +142,11 @@ def _completed(header: list[str], body: Rows) -> list[str]:
 
 
 def _check_lengths(header: list[str], body: Rows, request: Request) -> None:
+    n_names = extent(header)
     for line, row in body:
-        if any(row[len(header) :]) or len(row) < extent(header) - 1:
+        if any(row[len(header) :]) or len(row) < n_names - 1:
             raise uneven(line, len(row), len(header))
-    if all(len(row) < extent(header) for _, row in body):
+    if all(len(row) < n_names for _, row in body):
         request.tell(
             "the header has one name more than the rows have cells, so the last column is taken "
             "to be empty; if a name holds the separator, the names are shifted"
