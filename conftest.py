@@ -1,8 +1,11 @@
 """Settings that the tests and the examples in the docs share."""
 
 import os
+import sys
 from collections.abc import Iterator
 from importlib.metadata import distributions
+
+import pytest
 
 
 def _xla_flags() -> Iterator[str]:
@@ -25,3 +28,14 @@ os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_xla_flags
 
 # These have no examples. They need packages that the tests do not, or run when imported.
 collect_ignore_glob = ["docs/*.py", "tensorly_mrcpd/_base/backends/*"]
+
+
+@pytest.fixture(autouse=True)
+def _scratch_folder_for_pages(request: pytest.FixtureRequest) -> Iterator[None]:
+    """The manual's examples write files and open figures, as a reader's would."""
+    is_page = request.path.suffix == ".md"
+    if is_page:
+        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
+    yield
+    if is_page and "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

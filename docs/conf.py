@@ -34,9 +34,9 @@ _CONTENTS = """
 ```{toctree}
 :hidden:
 
+Tutorial <docs/tutorial>
 How to <docs/how-to/index>
 Manual <docs/index>
-Notebooks <docs/notebooks>
 Reference <docs/reference>
 CHANGELOG
 ```

@@ -23,7 +23,7 @@ from ._files.labelled import read_tensor
 from ._optimize.constraints import soft_threshold
 from ._reduction.plan import Plan
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "MRCPD",

@@ -209,7 +209,7 @@ def factors(
     """Plot the loadings of each component, scaled to unit length; of complex ones, the modulus.
 
     Spectra, times and doses are drawn as lines. Names and sample numbers are drawn as points or
-    bars, and up to 64 of them are all labelled. Each component is shown with its share of the
+    bars, and up to 60 of them are all labelled. Each component is shown with its share of the
     data's sum of squares, or for a CPTensor of the model's.
 
     Parameters

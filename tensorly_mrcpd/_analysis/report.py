@@ -45,7 +45,7 @@ class Report(Displayed):
         For each mode that has any, the rows that the observed entries do not determine.
     penalty : float
         The ``l2_reg`` under which the fit ended: yours, or the lightest of ours that keeps the
-        model sound. The printed report says why that was needed, and what it cost in error.
+        model stable. The printed report says why that was needed, and what it cost in error.
     plan : Plan
     stages : tuple of (name, seconds, error)
         In the order that they ran. Errors before "refine" are judged on the compressed tensor.

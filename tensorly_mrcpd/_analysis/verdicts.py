@@ -34,7 +34,7 @@ _WHY_PENALISED = {
         "noise holds it there. Trust little of what it predicts."
     ),
     "unreached": (
-        "No sound minimum of plain least squares was within reach, so the model keeps the penalty, "
+        "No stable minimum of plain least squares was within reach, so the model keeps the penalty, "
         "tied to the noise, under which it was found."
     ),
 }
@@ -56,7 +56,7 @@ IN_PYTHON = {
     "not unique": "Try a lower rank, and compare ranks with sweep_ranks.",
     "rows": "Ignore the loadings of those rows, or fit without them.",
     "negative": "Fit without the constraint, or undo what made the data negative.",
-    "sound": "Put error bars on the loadings with resample, and check the rank with sweep_ranks.",
+    "no doubt": "Put error bars on the loadings with resample, and check the rank with sweep_ranks.",
 }
 ON_COMMAND_LINE = {
     "limit": "Try a lower --rank.",
@@ -69,7 +69,7 @@ ON_COMMAND_LINE = {
     "not unique": "Try a lower --rank.",
     "rows": IN_PYTHON["rows"],
     "negative": "Leave out --nonnegative, or undo what made the data negative.",
-    "sound": "Look at the loadings with --plot, and check that they make sense.",
+    "no doubt": "Look at the loadings with --plot, and check that they make sense.",
 }
 
 
@@ -93,7 +93,7 @@ def on_our_penalty(penalty: float, cause: str, cost: float, remedies: Remedies) 
 
 
 def on_own_penalty() -> Finding:
-    text = "Without your penalty, the fit finds no sound model with these components."
+    text = "Without your penalty, the fit finds no stable model with these components."
     return Finding(f"{text} {_DEPEND}", "not unique")
 
 
@@ -154,7 +154,7 @@ def on_uniqueness(rank: int, has_gaps: bool, is_proven: bool) -> str:
 
 
 def next_steps(findings: Sequence[Finding], remedies: Remedies) -> str | None:
-    keys = [finding.remedy for finding in findings] or ["sound"]
+    keys = [finding.remedy for finding in findings] or ["no doubt"]
     steps = dict.fromkeys(remedies[key] for key in keys if key and key in remedies)
     return f"What to do next: {' '.join(steps)}" if steps else None
 

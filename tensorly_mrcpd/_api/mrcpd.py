@@ -53,7 +53,7 @@ def mrcpd(
     solves that small problem, and Khatri-Rao projection splits the merged factors [1]_.
     Alternating least squares and Newton steps then take the components to their minimum;
     for a large tensor, nearly all of that work is done on its compression.
-    Where least squares has no sound one, a light ridge provides it; see ``stabilize``.
+    Where least squares has no stable one, a light penalty provides it; see ``stabilize``.
 
     Parameters
     ----------
@@ -131,7 +131,7 @@ def mrcpd(
         Show a progress bar; needs tqdm.
     stabilize : bool
         If components would grow and cancel each other, or run away in the gaps, end under the
-        lightest noise-tied ridge that prevents it. The report of `MRCPD` names it and its cost.
+        lightest penalty that prevents it. The report of `MRCPD` names it and its cost.
         A warm start is held only in its gaps. False keeps ``l2_reg`` exactly, even if that is 0.
 
     Returns
@@ -145,8 +145,8 @@ def mrcpd(
     Warns
     -----
     FitWarning
-        If the ridge replaced a degenerate model, or the budget ended the fit before ``tol`` did.
-        The logger "tensorly_mrcpd" gets the ridge and the reason for stopping, at level INFO.
+        If a penalty replaced a degenerate model, or the budget ended the fit before ``tol`` did.
+        The logger "tensorly_mrcpd" gets the penalty and the reason for stopping, at level INFO.
 
     References
     ----------

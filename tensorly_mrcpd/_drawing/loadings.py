@@ -20,6 +20,8 @@ _MAX_ROWS = 20
 _MAX_LEGEND_ENTRIES = 10
 # A curve with up to this many points shows them.
 _MAX_MARKED = 24
+# More bars would be too thin to see.
+_MAX_BARS = 120
 _MARKERS = "os^Dv<>PX*"
 _NEUTRAL = "0.35"
 
@@ -175,12 +177,12 @@ def _draw_points(
 
 def _draw_bars(ax: Axes, panel: Panel, at: int, colour: Any) -> None:
     positions, heights = panel.scale.positions, panel.columns[:, at]
-    if len(positions) <= MAX_NAMED:
+    if len(positions) <= _MAX_BARS:
         ax.bar(positions, heights, color=colour)
     else:
         ax.scatter(positions, heights, 6, color=colour, linewidths=0)
     if panel.ends is not None:
-        ink = "black" if len(positions) <= MAX_NAMED else colour
+        ink = "black" if len(positions) <= _MAX_BARS else colour
         ax.vlines(positions, *_ends(panel.ends, at), color=ink, linewidth=0.7)
 
 

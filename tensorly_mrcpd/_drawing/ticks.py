@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .scales import Scale
 
-MAX_NAMED = 64
+MAX_NAMED = 60
 """A mode of up to this many slices has each of them named."""
 FONT_SIZE, _LEAST_FONT_SIZE = 8, 5
 # A letter's width and a line's height, in font sizes.

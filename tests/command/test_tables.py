@@ -184,9 +184,7 @@ def test_a_header_that_may_be_shifted_gets_a_note(read):
 def test_a_mark_that_nothing_confirms_gets_a_note(usual, odd, note, read):
     with pytest.warns(UserWarning, match=note):
         read(
-            TABLE.assign(level=[odd] + list(map(usual.format, range(23)))).to_csv(
-                sep="\t", index=False
-            ),
+            TABLE.assign(level=[odd, *map(usual.format, range(23))]).to_csv(sep="\t", index=False),
             value="level",
         )
 

@@ -31,15 +31,15 @@ def roles_in(table: Table, request: Request) -> Roles:
     value = table.column(request.value) if request.value else None
     has_numbers_for_names = sum(map(_is_named_by_number, table.columns)) > 1 and not value
     readings = [] if has_numbers_for_names else _long_readings(table, value, request)
-    sound = [one for one in readings if identify_rows(one.modes)]
+    valid = [one for one in readings if identify_rows(one.modes)]
     plain = table._replace(columns=[one for one in table.columns if not _is_remark(one)])
-    if not (sound or has_numbers_for_names) and len(plain.columns) < len(table.columns):
-        sound = [one for one in _long_readings(plain, value, request) if identify_rows(one.modes)]
-    if len(sound) == 1:
-        return sound[0]
-    if not (sound or value) and (wide := _wide_reading(table, request)):
+    if not (valid or has_numbers_for_names) and len(plain.columns) < len(table.columns):
+        valid = [one for one in _long_readings(plain, value, request) if identify_rows(one.modes)]
+    if len(valid) == 1:
+        return valid[0]
+    if not (valid or value) and (wide := _wide_reading(table, request)):
         return wide
-    if readings and not sound:
+    if readings and not valid:
         # Duplicates spoil them all. The likeliest goes on, so that those can be named.
         return min(readings, key=_unevenness)
     raise _doubt(table, value is not None, request)
