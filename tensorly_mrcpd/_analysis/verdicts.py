@@ -34,8 +34,8 @@ _WHY_PENALISED = {
         "noise holds it there. Trust little of what it predicts."
     ),
     "unreached": (
-        "No stable minimum of plain least squares was within reach, so the model keeps the penalty, "
-        "tied to the noise, under which it was found."
+        "No stable minimum of plain least squares was within reach, so the model keeps the "
+        "penalty, tied to the noise, under which it was found."
     ),
 }
 _DEPEND = "The components depend on it, so they may not be unique."
@@ -56,7 +56,9 @@ IN_PYTHON = {
     "not unique": "Try a lower rank, and compare ranks with sweep_ranks.",
     "rows": "Ignore the loadings of those rows, or fit without them.",
     "negative": "Fit without the constraint, or undo what made the data negative.",
-    "no doubt": "Put error bars on the loadings with resample, and check the rank with sweep_ranks.",
+    "no doubt": (
+        "Put error bars on the loadings with resample, and check the rank with sweep_ranks."
+    ),
 }
 ON_COMMAND_LINE = {
     "limit": "Try a lower --rank.",

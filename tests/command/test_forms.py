@@ -96,6 +96,7 @@ MATRICES = {
     "decimal commas": lambda m: m.set_axis(1.0 * m.columns, axis=1).to_csv(sep=";", decimal=","),
     "settings and a remark": lambda m: SETTINGS + m.to_csv() + "\nExported by, the instrument\n",
     "a title as long as the rows": lambda m: "a,b,c,d,e,f\n" + m.to_csv(),
+    "units beneath the header": lambda m: m.to_csv().replace("\n", "\nnm" + ",CPS" * 5 + "\n", 1),
     "a corner of zero": lambda m: saved(lambda file: np.savetxt(file, with_edges(m, 0))),
     "a corner of NaN": lambda m: saved(lambda file: np.savetxt(file, with_edges(m, np.nan))),
     "totals": lambda m: pd.concat([m, m.sum().to_frame("Total").T]).assign(Sum=1).to_csv(),
@@ -180,6 +181,27 @@ def test_a_wide_table_may_have_many_labels_but_two_columns_of_values_are_ambiguo
         read_tensor(path)
     assert_is(read_tensor(path, modes=data.dims), data[..., :2])
     assert_is(read_tensor(path, modes=data.dims[:3], value="firm"), data[..., 1])
+
+
+def test_a_mean_with_its_statistics_is_no_wide_table(tmp_path):
+    table = long().rename(columns={"level": "mean"})
+    table.assign(sd=abs(table["mean"]) / 9, n=3).to_csv(path := tmp_path / "x.csv", index=False)
+    with pytest.raises(ValueError, match="give `modes` and `value`"):
+        read_tensor(path)
+
+
+def test_the_numbers_of_rows_are_no_values(tmp_path):
+    table = wide(TASTES).reset_index()
+    table.set_axis(pd.Index(np.arange(18) ** 2, name="id")).to_csv(path := tmp_path / "x.csv")
+    assert_is(found := read_tensor(path), TASTES)
+    assert "without id" in found.attrs["source"]
+
+
+def test_unordered_numbers_that_all_matrices_share_are_labels(tmp_path):
+    form = lambda m: m.T.iloc[:, [3, 0, 5, 1, 4, 2]].to_csv()  # noqa: E731
+    assert_is(
+        read_tensor(write_folder(tmp_path, TASTES, form)), TASTES.transpose("sample", "ex", "em")
+    )
 
 
 def test_what_one_matrix_lacks_is_a_gap_with_a_note(tmp_path):

@@ -74,13 +74,13 @@ def _labelled_by_first_column(matrix: Matrix) -> Matrix:
 
 
 def _are_labels(matrices: Matrices, skipped: int = 0) -> bool:
-    """Whether the first columns are. They must rise or fall, and mostly hold the same numbers."""
+    """Whether the first columns are. All must share them, or they must rise or fall and overlap."""
     if min(one.values.shape[1] for one in matrices.values()) < 2:
         return False
     firsts = [line[skipped:] for line in _firsts(matrices)]
     if _are_alike(matrices):
         return is_even(firsts[0])
-    if skipped and _is_shared(firsts):
+    if _is_shared(firsts) and (skipped or all(map(_has_first_name, matrices.values()))):
         return len(set(firsts[0])) == len(firsts[0])
     if not all(map(is_monotone, firsts)):
         return False
@@ -96,17 +96,24 @@ def _doubt_leftovers(matrices: Matrices, side: str, tell: Callable[[str], None])
         if is_unlabelled and side == "column" and _has_first_name(every[0]):
             raise Refusal(
                 "has the same first column in every matrix, so that must hold labels, but they "
-                "repeat or are out of order. If these are long tables, join them into one, with a "
+                "repeat. If these are long tables, join them into one, with a "
                 "column for the sample"
             )
         tell(
             f"the first {side} of values is the same in every matrix; if it holds labels, delete it"
         )
-    elif is_unlabelled and all(map(is_monotone if _has_first_name(every[0]) else is_even, firsts)):
+    elif is_unlabelled and _only_firsts_are_regular(matrices):
         tell(
             f"the first {side} of every matrix rises or falls as labels do, but is read as values, "
             "since it differs between them"
         )
+
+
+def _only_firsts_are_regular(matrices: Matrices) -> bool:
+    every = list(matrices.values())
+    is_regular = is_monotone if _has_first_name(every[0]) else is_even
+    firsts, lasts = (all(is_regular(one.values[:, at]) for one in every) for at in (0, -1))
+    return firsts and not lasts
 
 
 def _firsts(matrices: Matrices) -> list[np.ndarray]:

@@ -109,10 +109,20 @@ def _header_and_body(rows: Rows, gaps: frozenset[str]) -> tuple[list[str] | None
     width = usual(map(len, sampled(body)))
     top = _whole(body[0][1], width)
     if (top != body[0][1] and not words) or _is_header(top, body[1:], bool(words)):
-        return top, body[1:]
+        return top, _without_units(body[1:], gaps)
     # Beneath the names there may be a row of units, which repeat.
     named = sorted(words, key=lambda row: (len(_whole(row, width)) == width, len(set(row))))
     return _whole(named[-1], width) if named else None, body
+
+
+def _without_units(body: Rows, gaps: frozenset[str]) -> Rows:
+    """Beneath a header of numbers, some instruments write rows of words."""
+    start = 0
+    while start < len(body) - 1 and _has_words(row := body[start][1], gaps):
+        if NUMBER.fullmatch(row[0]) or not NUMBER.fullmatch(body[-1][1][0]):
+            break
+        start += 1
+    return body[start:]
 
 
 def _whole(header: list[str], width: int) -> list[str]:
@@ -123,7 +133,7 @@ def _whole(header: list[str], width: int) -> list[str]:
 
 def _is_header(top: list[str], below: Rows, has_other: bool) -> bool:
     """A row of numbers is, if its first cell is unlike the labels below it."""
-    corner, firsts = top[0], [row[0] for _, row in below]
+    corner, firsts = top[0], [row[0] for _, row in _without_units(below, gap_marks(()))]
     if NUMBER.fullmatch(corner) or corner.casefold() in gap_marks(()) - {""} or not all(firsts):
         return False
     if not are_numbers(firsts):

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,6 +19,8 @@ from ..found import Refusal, Request
 from .columns import Column, Table, combined, identify_rows, independent, undescribing
 from .levels import is_summary
 from .numbers import NUMBER, gap_marks
+
+_STATISTIC = re.compile(r"value|mean|median|sd|std|stdev|sem|error|variance", re.IGNORECASE)
 
 
 class Roles(NamedTuple):
@@ -137,6 +140,8 @@ def _measured(table: Table, modes: Sequence[Column], request: Request) -> list[C
     """Those that vary, and among or after them any that happen to be constant or empty."""
     varying, gaps = _varying(table, modes, request), gap_marks(request.missing)
     others = [one for one in table.columns if one not in modes]
+    if table.columns[0] in varying and _is_identifier(table.columns[0], varying):
+        del others[0]
     if sum(map(_is_named_by_number, others)) > 1:
         others = [one for one in others if not (is_summary(one.name) or _is_remark(one))]
     places = [at for at, one in enumerate(others) if one in varying or _is_named_by_number(one)]
@@ -164,13 +169,25 @@ def _is_remark(column: Column) -> bool:
 
 
 def _is_wide(roles: Roles) -> bool:
-    """Two named columns beside the labels of a whole tensor are often a value and its error."""
+    """Beside the labels of a whole tensor, further columns may only hold a value's error."""
     is_pair = len(roles.values) == 2 and not all(map(_is_named_by_number, roles.values))
-    return len(roles.values) > 1 and not (is_pair and len(roles.modes) > 2)
+    has_statistics = any(_STATISTIC.fullmatch(one.name) for one in roles.values)
+    return len(roles.values) > 1 and not ((is_pair or has_statistics) and len(roles.modes) > 2)
+
+
+def _is_identifier(column: Column, others: Sequence[Column]) -> bool:
+    """A whole number for each row, where the measurements have decimals."""
+    is_unique = len(column.levels) == len(column.codes) and not _is_named_by_number(column)
+    is_whole = [all(level.isdigit() for level in one.levels if level) for one in (column, *others)]
+    return is_unique and is_whole[0] and not all(is_whole)
 
 
 def _is_named_by_number(column: Column) -> bool:
     return bool(NUMBER.fullmatch(column.name))
+
+
+def _blanks(column: Column) -> str:
+    return "empty" if column.levels == [""] else "mostly empty, but a label is needed in every row"
 
 
 def _doubt(table: Table, has_value: bool, request: Request) -> Refusal:
@@ -188,6 +205,8 @@ def _doubt(table: Table, has_value: bool, request: Request) -> Refusal:
     advice = " and --value, or for a wide table only --modes" * (not has_value)
     return Refusal(
         f"does not show which columns are what; give --modes{advice}, from: {table.names}"
-        + "".join(f"; {one.name!r} is empty" for one in table.columns if one.levels == [""])
+        + "".join(
+            f"; {one.name!r} is {_blanks(one)}" for one in table.columns if not _is_complete(one)
+        )
         + f". Or mend a label: {stray}" * bool(stray)
     )

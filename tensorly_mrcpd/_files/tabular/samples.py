@@ -36,7 +36,9 @@ def stack_of(
     for name in [name for name, grid in lists.items() if _has_rows_of(grid, matrices)]:
         add(name, lists.pop(name))
     if len(matrices) < 2:
-        raise Refusal(f"has fewer than two {kind}s with a matrix of numbers, so nothing to stack")
+        raise Refusal(
+            f"has fewer than two {kind}s with a matrix of numbers in three or more columns"
+        )
     for note in notes[:1]:
         request.tell(note + f", and likewise in {len(notes) - 1} more" * (len(notes) > 1))
     descriptions: dict[str, list[str]] = {}
