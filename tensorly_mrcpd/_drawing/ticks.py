@@ -21,7 +21,9 @@ _NAMED_OF_MANY = 20
 
 
 def texts_of(scale: Scale) -> list[str]:
-    texts = (f"{one:.15g}" if isinstance(one, float) else str(one) for one in scale.ticks)
+    ticks = scale.ticks
+    ticks = np.datetime_as_string(ticks, "auto") if ticks.dtype.kind == "M" else ticks
+    texts = (f"{one:.15g}" if isinstance(one, float) else str(one) for one in ticks)
     half = _MAX_LETTERS // 2
     return [x if len(x) <= _MAX_LETTERS else f"{x[: half - 1]}…{x[-half:]}" for x in texts]
 

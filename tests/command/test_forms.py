@@ -190,6 +190,13 @@ def test_a_mean_with_its_statistics_is_no_wide_table(tmp_path):
         read_tensor(path)
 
 
+def test_a_variable_that_was_never_detected_gets_a_note(tmp_path):
+    wide(TASTES).assign(salty="<LOD").to_csv(path := tmp_path / "x.csv")
+    with pytest.warns(UserWarning, match="'salty' is left out"):
+        assert_is(read_tensor(path), TASTES.drop_sel(ex="salty"))
+    assert_is(read_tensor(path, missing="<LOD"), TASTES.where(TASTES.ex != "salty"))
+
+
 def test_the_numbers_of_rows_are_no_values(tmp_path):
     table = wide(TASTES).reset_index()
     table.set_axis(pd.Index(np.arange(18) ** 2, name="id")).to_csv(path := tmp_path / "x.csv")

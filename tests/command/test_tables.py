@@ -85,6 +85,7 @@ SAVED = {
     "a header as a comment": "# " + TEXT,
     "units": HEADER + ",mg,,pg/ml\n" + "".join(LINES),
     "a total": TEXT + "Total,,,12.5\n",
+    "a counted total": TABLE.to_csv() + "24,Total,,,12.5\n",
     "remarks": TABLE.assign(remark=["again"] + [""] * 23).to_csv(index=False),
 }
 

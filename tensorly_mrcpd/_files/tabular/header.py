@@ -118,8 +118,11 @@ def _body(header: list[str], rows: Rows, request: Request) -> Rows:
 
 def _is_total(body: Rows) -> bool:
     """A label such as "total" that is a level of its mode occurs in other rows too."""
-    at, label = next((at, cell) for at, cell in enumerate(body[-1][1]) if cell)
-    return is_summary(label) and not any(row[at : at + 1] == [label] for _, row in body[:-1])
+    return any(
+        is_summary(label) and not any(row[at : at + 1] == [label] for _, row in body[:-1])
+        # The first column may only count the rows.
+        for at, label in enumerate(body[-1][1][:2])
+    )
 
 
 def _holds_units(body: Rows, missing: Sequence[str]) -> bool:

@@ -36,12 +36,18 @@ def tensor_of(grid: Grid, request: Request) -> Found:
     is_wide = len(roles.values) > 1
     found = (_wide if is_wide else _long)(modes, roles.values, table, request)
     left = [one for one in rest if one.name not in found.descriptions and not one.counts_rows()]
-    if is_wide and (
-        lost := [x for x in left if x.is_partly_numeric and not x.is_numeric(request.missing)]
-    ):
-        request.tell(f"column {lost[0].name!r} is left out, as it holds more words than numbers")
+    for column in left if is_wide else ():
+        if _may_hold_values(column, table, roles):
+            request.tell(f"column {column.name!r} is left out, as it holds more words than numbers")
     without = f", without {listed([one.name for one in left])}" * bool(left)
     return replace(found, origin=found.origin + without)
+
+
+def _may_hold_values(column: Column, table: Table, roles: Roles) -> bool:
+    """As one does that lies among the others, with "<LOD" in most of its rows."""
+    first, last, own = map(table.columns.index, (roles.values[0], roles.values[-1], column))
+    is_mixed = column.is_partly_numeric and not column.is_numeric(())
+    return is_mixed or (first < own < last and column.levels != [""] and not column.is_numeric(()))
 
 
 def _mode(column: Column, others: list[Column]) -> Mode:
