@@ -50,6 +50,8 @@ def with_gradient(
     """The decomposition and its errors. ``tensor`` is the user's, still in its graph."""
     fitted, given, rules = output.data, output.given, problem.rules.under(end.ridge.weight)
     solver, doubt = _solver_at_minimum(problem, end, rules)
+    if end.reason == "unrefined":
+        doubt = "refine=False stops short of a minimum"
     if rules.fixed and given is None:
         doubt = "the fixed factors came from the tensor, and count as constants; give them as init"
     if doubt:
@@ -93,8 +95,6 @@ def _solver_at_minimum(
     is_solved = len(free) == 1 and not (rules.constraints[free[0]] or rules.imputes)
     if not free or (is_solved and end.errors):
         return None, None
-    if end.reason == "unrefined":
-        return None, "refine=False stops short of a minimum"
     if not rules.is_smooth:
         return None, "a constraint other than 'nonnegative' is in force"
     if route.curvature != "newton" or (data.masked and not route.costs.masked):

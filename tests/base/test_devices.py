@@ -185,7 +185,9 @@ def test_a_tensor_that_requires_grad_fits_the_same_and_gets_a_gradient(
 ):
     values = planted(noise=0.05, kind="positive")[0]
     tensor = tl.tensor(values, requires_grad=True)
-    model = mrcpd(tensor, RANK, **options)
+    is_exact = options.get("refine", True)
+    with contextlib.nullcontext() if is_exact else pytest.warns(UserWarning, match="approximate"):
+        model = mrcpd(tensor, RANK, **options)
     assert_allclose(dense(model), dense(mrcpd(tl.tensor(values), RANK, **options)), atol=1e-12)
     tl.sum(tl.cp_to_tensor(model)).backward()
     assert 0 < np.abs(host(tensor.grad)).sum() < np.inf
