@@ -47,7 +47,7 @@ def _arranged(
 ) -> tuple[Any, Any]:
     modes = _modes_of(axes, fitted, sample_mode)
     cuts = [
-        WHOLE if mode == sample_mode else positions(axis, fitted[mode], _WORDING)
+        WHOLE if mode == sample_mode else positions(axis, fitted[mode], _WORDING, one_to_one=True)
         for axis, mode in zip(axes, modes, strict=True)
     ]
     if mask is not None and not isinstance(mask, str):

@@ -14,7 +14,7 @@ from .._base.context import Context
 from .._base.modes import Modes
 from .containers import is_device_array, unwrapped
 from .decoded import Decoded, decoded, loaded
-from .matching import Axis, Wording, axes_of, positions, rearranged
+from .matching import WHOLE, Axis, Cut, Wording, axes_of, positions, rearranged
 
 _WORDING = Wording(
     "the mask",
@@ -94,8 +94,16 @@ def _aligned(mask: Any, tensor: Any) -> Any:
     if not (own and wanted) or len(set(names)) < len(names):
         return mask
     modes = _modes_of(own, wanted)
-    cuts = [positions(axis, wanted[mode], _WORDING) for axis, mode in zip(own, modes, strict=True)]
+    cuts = [_cut(axis, wanted[mode]) for axis, mode in zip(own, modes, strict=True)]
     return rearranged(mask, modes, cuts, len(wanted))
+
+
+def _cut(own: Axis, wanted: Axis) -> Cut:
+    """Coordinates that only one of two xarrays has say nothing of their order."""
+    are_indexed = own.name in own.labels and wanted.name in wanted.labels
+    if are_indexed or own.is_casual or wanted.is_casual or own.labels.keys() & wanted.labels:
+        return positions(own, wanted, _WORDING, one_to_one=False)
+    return WHOLE
 
 
 def _modes_of(own: list[Axis], wanted: list[Axis]) -> list[int]:

@@ -61,15 +61,19 @@ def _axis_of_index(index: Any) -> Axis:
     return Axis(name, len(index), {name: index.to_flat_index().to_numpy()}, is_casual=True)
 
 
-def positions(own: Axis, wanted: Axis, wording: Wording) -> Cut:
-    """Where each label of ``wanted`` lies along ``own``. An axis without labels lies as it is."""
+def positions(own: Axis, wanted: Axis, wording: Wording, one_to_one: bool) -> Cut:
+    """Where each label of ``wanted`` lies along ``own``. An axis without labels lies as it is.
+
+    One entry of a mask can serve a label that repeats, but one measurement cannot serve two.
+    """
     if not (own.labels and wanted.labels):
         return WHOLE
     found, sought = _comparable(own, wanted)
     if found.equals(sought):
         return WHOLE
     places: np.ndarray = found.drop_duplicates().get_indexer(sought)
-    if found.is_unique and places.min() >= 0:
+    repeats = not found.is_unique or (one_to_one and not sought.is_unique)
+    if not repeats and places.min() >= 0:
         return places
     if (own.is_casual or wanted.is_casual) and own.size in (1, wanted.size):
         if _only_counts(found) or _only_counts(sought):
@@ -80,7 +84,7 @@ def positions(own: Axis, wanted: Axis, wording: Wording) -> Cut:
                 f"not those expected, such as {sought[0]!r}. They are taken in their order."
             )
             return WHOLE
-    if not found.is_unique:
+    if repeats:
         raise ValueError(
             f"The coordinates of {wording.owner} along {wanted.name!r} repeat and differ from "
             "those expected, so they cannot be matched; give both the same coordinates."
@@ -156,8 +160,10 @@ def _like(item: Any, first: list[Axis]) -> Any:
 
 
 def _permutation(own: Axis, wanted: Axis) -> Cut:
-    if own.size == wanted.size:
-        with contextlib.suppress(ValueError):
-            strict = (axis._replace(is_casual=False) for axis in (own, wanted))
-            return positions(next(strict), next(strict), Wording("", ""))
-    return WHOLE
+    if own.size != wanted.size or not (own.labels and wanted.labels):
+        return WHOLE
+    found, sought = _comparable(own, wanted)
+    if found.equals(sought) or not (found.is_unique and sought.is_unique):
+        return WHOLE
+    places: np.ndarray = found.get_indexer(sought)
+    return places if places.min() >= 0 else WHOLE

@@ -75,3 +75,22 @@ def test_an_xarray_and_a_series_mask_a_frame_by_their_labels():
     spoilt, seen = frame.mask(np.tile(frame.columns == 300, (6, 1)), 100), DATA.em[BACK] > 300
     for mask in (seen, seen.to_pandas()):
         assert_allclose(dense(mrcpd(spoilt, 2, mask=mask))[:, 1:], frame.iloc[:, 1:], atol=1e-6)
+
+
+REPEATING = DATA.assign_coords(em=[300, 300, 310, 320, 330])
+
+
+def test_a_label_that_repeats_can_share_a_mask_but_not_a_measurement():
+    fit = MRCPD(2, mask=DATA.em > 300).fit(REPEATING)
+    assert fit.report_.observed == pytest.approx(3 / 5)
+    with pytest.raises(ValueError, match="repeat"):
+        fit.transform(DATA)
+
+
+def test_a_list_whose_first_item_repeats_a_label_is_stacked_as_it_lies():
+    assert_allclose(dense(mrcpd([REPEATING[0], *DATA[1:]], 2)), VALUES, atol=1e-6)
+
+
+def test_a_mask_that_shares_no_coordinate_is_taken_as_it_lies():
+    mask = xr.DataArray(np.arange(5) > 0, {"channel": ("em", list("vwxyz"))}, "em")
+    assert MRCPD(2, mask=mask).fit(DATA.where(DATA.em > 300, 100)).report_.error < 1e-6
