@@ -26,6 +26,7 @@ try:
     from matplotlib import pyplot
     from matplotlib.ticker import MaxNLocator
 
+    from ._drawing.axes import flattened, legend_beside, require_count
     from ._drawing.colours import checked_colouring
     from ._drawing.loadings import Panel, Picture, draw
     from ._drawing.scales import scale_of
@@ -83,7 +84,7 @@ def convergence(fit: MRCPD | Report, ax: Axes | None = None) -> Axes:
     if 0 < 10 * min(errors) < max(errors):
         ax.set_yscale("log")
     ax.set(xlabel="time (ms)", ylabel="relative error", xlim=(0, None))
-    _legend_beside(ax, title="stage")
+    legend_beside(ax, title="stage")
     return ax
 
 
@@ -363,11 +364,6 @@ def _new_axes(count: int = 1) -> list[Axes]:
 
 
 def _checked_axes(axes: Sequence[Axes] | None, count: int) -> Sequence[Axes]:
-    chosen = _new_axes(count) if axes is None else list(np.ravel(np.array(axes, dtype=object)))
-    if len(chosen) != count:
-        raise ValueError(f"This picture needs {count} axes, but got {len(chosen)}.")
-    return chosen
-
-
-def _legend_beside(ax: Axes, title: str) -> None:
-    ax.legend(title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    chosen = flattened(_new_axes(count) if axes is None else axes)
+    require_count(chosen, count)
+    return list(chosen)

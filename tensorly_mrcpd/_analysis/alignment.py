@@ -75,7 +75,8 @@ def _modes_of(axes: list[Axis], fitted: list[Axis], sample_mode: int) -> list[in
     modes = [
         names.index(dim) if dim in names else renamed.get(at, -1) for at, dim in enumerate(dims)
     ]
-    sizes = [axes[at].size for at in unknown if _has_telling_name(axes[at]) and _is_named(fitted)]
+    is_named = not fitted[0].is_casual
+    sizes = [axes[at].size for at in unknown if is_named and _has_telling_name(axes[at])]
     is_in_place = modes == sorted(modes) and len(set(sizes)) == len(sizes)
     if unknown and not (len(unknown) == len(vacant) and (len(unknown) == 1 or is_in_place)):
         raise ValueError(
@@ -88,7 +89,3 @@ def _modes_of(axes: list[Axis], fitted: list[Axis], sample_mode: int) -> list[in
 def _has_telling_name(axis: Axis) -> bool:
     """xarray's own names for dimensions say nothing, so those are taken in order."""
     return not (axis.is_casual or axis.name is None or axis.name.startswith("dim_"))
-
-
-def _is_named(fitted: list[Axis]) -> bool:
-    return not fitted[0].is_casual

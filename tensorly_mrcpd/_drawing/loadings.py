@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .axes import flattened, legend_beside, require_count
 from .colours import Colouring
 from .scales import Scale
 from .ticks import FONT_SIZE, LETTER, LINE, MAX_NAMED, label_axis, texts_of
@@ -67,10 +68,9 @@ def draw(
         is_grid = picture.needs_grid if layout == "auto" else is_grid
         axes = _new_axes(picture, is_grid, new_figure)
     else:
-        axes = np.ravel(np.array(given, object))
+        axes = flattened(given)
         is_grid |= layout == "auto" and len(axes) == picture.rank * n_modes > n_modes
-        if len(axes) != (count := n_modes * (picture.rank if is_grid else 1)):
-            raise ValueError(f"This picture needs {count} axes, but got {len(axes)}.")
+        require_count(axes, n_modes * (picture.rank if is_grid else 1))
         axes = axes.reshape(-1, n_modes)
     if is_grid:
         _draw_grid(picture, axes)
@@ -117,7 +117,7 @@ def _draw_overlay(picture: Picture, axes: Sequence[Axes]) -> None:
     axes[0].set_ylabel("loading")
     if picture.rank <= _MAX_LEGEND_ENTRIES:
         title = "component" + f"\n(share of {picture.whole})" * bool(np.isfinite(picture.shares[0]))
-        axes[-1].legend(title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        legend_beside(axes[-1], title)
     if picture.colouring:
         picture.colouring.explain([axes[picture.colouring.mode]])
 

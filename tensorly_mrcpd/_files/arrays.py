@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,7 @@ def _walked(
     axes.update((k, one) for k, one in variables.items() if list(one.dims[:1]) == [k])
     for name, one in variables.items():
         scales = {mode: axes[dim] for mode, dim in enumerate(one.dims) if dim in axes}
-        yield prefix + name, one._replace(scales=scales)
+        yield prefix + name, replace(one, scales=scales)
     for name, child in children(group):
         yield from _walked(child, own, children, f"{prefix}{name}/", axes)
 

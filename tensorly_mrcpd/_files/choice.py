@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from .._base.display import shape_text
-from .found import Contents, Found, Refusal, Spare, Unusable, is_numeric
+from .found import Contents, Found, Refusal, Spare, Unusable, is_numeric, plainest
 
 
 def chosen(contents: Contents, variable: str | None, least_order: int = 3) -> Found:
@@ -14,13 +14,9 @@ def chosen(contents: Contents, variable: str | None, least_order: int = 3) -> Fo
         if variable is not None:
             raise Refusal("holds one array with no name; drop --variable")
         return only
-    name = variable and variable.lstrip("/")
     numeric = {k: v for k, v in contents.items() if isinstance(v, Found) and is_numeric(v.values)}
     candidates = {k: one for k, one in numeric.items() if _order(one, least_order) >= least_order}
-    if name is None and candidates:
-        depth = min(one.depth for one in candidates.values())
-        plainest = [key for key, one in candidates.items() if one.depth == depth]
-        name = plainest[0] if len(plainest) == 1 else None
+    name = plainest(candidates) if variable is None else variable.lstrip("/")
     wanted = contents.get(name or "")
     wanted = wanted.array if isinstance(wanted, Spare) else wanted
     if isinstance(wanted, Unusable):

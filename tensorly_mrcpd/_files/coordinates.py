@@ -5,7 +5,9 @@ from __future__ import annotations
 import contextlib
 import posixpath
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,12 +21,18 @@ _KEPT = ("units", "long_name")
 _MAX_LENGTH = 10**7
 
 
-class Variable(NamedTuple):
+@dataclass(frozen=True)
+class Variable:
     array: Any
     dims: Sequence[str | None]
     attributes: Mapping[str, Any]
-    scales: Mapping[int, Variable] = {}
+    scales: Mapping[int, Variable] = field(default_factory=dict)
     """By mode, the variable that labels it."""
+
+    @cached_property
+    def as_labels(self) -> np.ndarray:
+        """One coordinate often labels all the arrays of a file."""
+        return _values(self)
 
 
 def contents_of(variables: Mapping[str, Variable]) -> Contents:
@@ -35,7 +43,7 @@ def contents_of(variables: Mapping[str, Variable]) -> Contents:
         for key in ("coordinates", "bounds")
         for path in _referred(name, one, key)
     }
-    found = {name: _labelled(name, one, variables) for name, one in variables.items()}
+    found = {name: labelled(name, one, variables) for name, one in variables.items()}
     return {name: Spare(one) if name and name in spares else one for name, one in found.items()}
 
 
@@ -60,7 +68,7 @@ def _attribute(variable: Variable, key: str) -> str:
     return ""
 
 
-def _labelled(name: str, variable: Variable, variables: Mapping[str, Variable]) -> Found:
+def labelled(name: str, variable: Variable, variables: Mapping[str, Variable]) -> Found:
     array = variable.array
     if len(array.shape) < 2 or len(variable.dims) != len(array.shape) or not any(variable.dims):
         return bare(array)
@@ -81,7 +89,7 @@ def _labels(coordinates: Mapping[str, tuple[int, Variable]], shape: Sequence[int
     for name, (mode, variable) in coordinates.items():
         if variable.array.shape[:1] == (shape[mode],) and shape[mode] <= _MAX_LENGTH:
             with contextlib.suppress(OSError, RuntimeError, TypeError, ValueError):
-                values = _values(variable)
+                values = variable.as_labels
                 kept = {} if values.dtype == object else {k: _attribute(variable, k) for k in _KEPT}
                 if values.ndim == 1:
                     labels[name] = (mode, values, {k: text for k, text in kept.items() if text})

@@ -48,6 +48,10 @@ class Found(Labelled):
         return [own[at] if at in own else np.arange(size) for at, size in enumerate(self.shape)]
 
     @property
+    def mode_names(self) -> tuple[str, ...]:
+        return self.dims or tuple(f"mode_{mode}" for mode in range(len(self.shape)))
+
+    @property
     def coordinates(self) -> Labels:
         return self.labels | self.descriptions
 
@@ -75,6 +79,13 @@ def bare(array: Any, depth: int = 0) -> Found:
     return Found(array, None, {}, depth=depth)
 
 
+def plainest(candidates: Mapping[str, Found]) -> str | None:
+    """The name of the one that took least to make, if there is just one."""
+    depth = min((one.depth for one in candidates.values()), default=0)
+    names = [name for name, one in candidates.items() if one.depth == depth]
+    return names[0] if len(names) == 1 else None
+
+
 def is_numeric(array: Any) -> bool:
     return getattr(getattr(array, "dtype", None), "kind", "") in tuple("biufc")
 
@@ -87,6 +98,5 @@ def listed(names: Sequence[Any], most: int = 8) -> str:
 
 def described(found: Found, path: Path) -> str:
     """What was read, on one line."""
-    sizes = enumerate(found.shape)
-    modes = (f"{found.dims[at] if found.dims else f'mode_{at}'} ({size})" for at, size in sizes)
+    modes = map("{} ({})".format, found.mode_names, found.shape)
     return f"{path}{f' ({found.origin})' * bool(found.origin)}: {' x '.join(modes)}"

@@ -12,8 +12,8 @@ import posixpath
 from typing import Any
 
 from . import arrays
-from .coordinates import Variable, contents_of, text_of
-from .found import Contents, Found, Request, Spare
+from .coordinates import Variable, contents_of, labelled, text_of
+from .found import Contents, Request, Spare
 
 # netCDF gives a dimension that has no coordinates a dataset with this name.
 _NO_COORDINATES = "This is a netCDF dimension but not a netCDF variable"
@@ -29,23 +29,22 @@ def contents(request: Request, closing: contextlib.ExitStack) -> Contents:
     file, nodes = closing.enter_context(h5py.File(request.path, "r")), dict[str, Any]()
     file.visititems(nodes.__setitem__)
     datasets = {k: one for k, one in nodes.items() if isinstance(one, h5py.Dataset) and one.shape}
-    found = contents_of({name: _variable(one) for name, one in datasets.items()})
+    known_scales: dict[str, Variable] = {}
+    found = contents_of({name: _variable(one, known_scales) for name, one in datasets.items()})
     # A visit names each dataset once, and follows no link.
     if request.variable and isinstance(linked := file.get(request.variable), h5py.Dataset):
-        (one,) = contents_of({"": _variable(linked)}).values()
-        found.setdefault(
-            request.variable.lstrip("/"), Spare(one) if isinstance(one, Found) else one
-        )
+        spare = Spare(labelled("", _variable(linked, known_scales), {}))
+        found.setdefault(request.variable.lstrip("/"), spare)
     return found
 
 
-def _variable(dataset: Any) -> Variable:
+def _variable(dataset: Any, known_scales: dict[str, Variable]) -> Variable:
     dims, scales = list[str | None](), dict[int, Variable]()
     for mode in range(dataset.ndim):
         scale = _scale(dataset, mode)
         dims.append(_label(dataset, mode) or (scale and posixpath.basename(scale.name)))
         if scale and not text_of(scale.attrs.get("NAME")).startswith(_NO_COORDINATES):
-            scales[mode] = Variable(scale, [dims[-1]], scale.attrs)
+            scales[mode] = known_scales.setdefault(scale.name, Variable(scale, (), scale.attrs))
     return Variable(dataset, dims, dataset.attrs, scales)
 
 

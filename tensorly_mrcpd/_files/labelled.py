@@ -14,7 +14,6 @@ import numpy as np
 from .._base.warn import warn
 from .._data.decoded import loaded
 from .found import Found, Request, described
-from .readers import tensor_in
 
 
 def read_tensor(
@@ -68,6 +67,9 @@ def read_tensor(
         import xarray
     except ImportError as error:
         raise ImportError("read_tensor needs xarray; run `pip install xarray`.") from error
+    # Most programs only fit, and should not wait for the readers to load.
+    from .readers import tensor_in
+
     names = [name.strip() for name in modes.split(",")] if isinstance(modes, str) else modes
     codes = missing if isinstance(missing, Iterable) and not isinstance(missing, str) else [missing]
     request = Request(
@@ -84,7 +86,7 @@ def read_tensor(
             values = _in_memory(found)
     except ValueError as error:
         raise ValueError(f"{_with_keywords(str(error))}.") from error.__cause__
-    dims = found.dims or [f"mode_{mode}" for mode in range(values.ndim)]
+    dims = found.mode_names
     coordinates = {
         name: (dims[mode], ticks, attributes)
         for name, (mode, ticks, attributes) in found.coordinates.items()

@@ -9,7 +9,7 @@ from .._base.display import shape_text
 from .found import Refusal
 
 MAX_CELLS = 2 * 10**7
-"""Of a workbook."""
+"""Of a sheet."""
 MAX_ENTRIES = 10**8
 _MAX_STORED_ENTRIES = 10**12
 # Above each size, a table's tensor may have at most so many entries for each of its values.

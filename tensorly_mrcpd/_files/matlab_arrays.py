@@ -23,6 +23,7 @@ _SPARSE = Unusable(
     "is a sparse tensor, whose absent entries may be zeros or gaps; save it in full, with NaN for "
     "any gaps"
 )
+# The depth of a folded matrix, which so comes after any stack.
 _UNFOLDED = 9
 
 

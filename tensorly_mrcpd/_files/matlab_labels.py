@@ -12,7 +12,7 @@ from .._analysis.labels import distinct
 from .._data.containers import Labels
 from .._data.decoded import loaded
 from .found import Found, is_numeric
-from .tabular.levels import is_even, is_monotone
+from .tabular.levels import is_even, is_monotone, whole_if_all_are
 
 
 def is_cell(value: Any) -> bool:
@@ -64,15 +64,7 @@ def _vector(value: Any, lengths: tuple[int, ...]) -> np.ndarray | None:
     vector = loaded(value).ravel()
     if vector.dtype.kind == "U":
         return np.char.strip(vector)
-    return _whole(vector) if vector.dtype.kind in "biuf" else None
-
-
-def _whole(numbers: np.ndarray) -> np.ndarray:
-    """MATLAB keeps even the numbers of samples as doubles."""
-    is_whole = (abs(numbers.astype(float)) < 2**53).all() and (
-        numbers == np.round(numbers.astype(float))
-    ).all()
-    return numbers.astype(int) if is_whole else numbers
+    return whole_if_all_are(vector) if vector.dtype.kind in "biuf" else None
 
 
 def _likeness_to_axis(vector: np.ndarray) -> int:
@@ -102,7 +94,7 @@ def as_dataset(fields: Mapping[str, Any]) -> Found | None:
         ticks = np.char.strip(ticks) if ticks.dtype.kind == "U" else ticks
         labels[dims[mode]] = (mode, ticks[kept[mode]], {})
     classes: Labels = {
-        f"{dims[mode]}_class": (mode, _whole(one)[kept[mode]], {})
+        f"{dims[mode]}_class": (mode, whole_if_all_are(one)[kept[mode]], {})
         for mode, size in enumerate(shape)
         if len(one := _entry(fields.get("class"), mode)) == size and is_numeric(one)
     }

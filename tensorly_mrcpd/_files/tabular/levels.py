@@ -57,10 +57,15 @@ def typed(texts: Sequence[str]) -> np.ndarray:
     # Leading zeros or many digits make an identifier, which must keep its spelling.
     if not any(re.fullmatch(r"0\d+|\d{16,}|\d+[eE]\d+", text) for text in texts):
         with contextlib.suppress(Refusal):
-            numbers = as_numbers(Cells(texts))
-            is_whole = (numbers == np.round(numbers)).all() and abs(numbers).max() < 2**53
-            return numbers.astype(int) if is_whole else numbers
+            return whole_if_all_are(as_numbers(Cells(texts)))
     return np.array(texts, str)
+
+
+def whole_if_all_are(numbers: np.ndarray) -> np.ndarray:
+    """Tables and MATLAB give even the numbers of samples as doubles."""
+    doubles = numbers.astype(float)
+    is_whole = (abs(doubles) < 2**53).all() and (doubles == np.round(doubles)).all()
+    return numbers.astype(int) if is_whole else numbers
 
 
 def natural_key(text: str) -> list[Any]:

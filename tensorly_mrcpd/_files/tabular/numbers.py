@@ -89,9 +89,11 @@ def _mark_for_thousands(cells: Cells, texts: list[str], tell: Callable[[str], No
     marked[","] = commas = [at for at in marked[","] if NUMBER.fullmatch(texts[at])]
     may_group = {m: all(_GROUPED[m].fullmatch(texts[at]) for at in marked[m]) for m in marked}
     if not commas:
-        if marked["."] and may_group["."] and not _has_groups(texts, "."):
+        if marked["."] and may_group["."]:
+            if _has_groups(texts, "."):
+                return "."
             _doubt_points(cells, texts, marked["."][0], tell)
-        return "." if may_group["."] and _has_groups(texts, ".") else None
+        return None
     may_be_decimal = may_group["."] and all(texts[at].count(",") == 1 for at in commas)
     mark = "," if may_group[","] else "."
     is_proven = not marked[mark] or _has_groups(texts, mark)

@@ -96,10 +96,14 @@ def _long_readings(table: Table, given: Column | None, request: Request) -> list
         modes = independent([one for one in repeating if one is not value])
         if len(modes) < 3 or any(map(value.describes, modes)):
             continue
-        if any(map(identify_rows, itertools.combinations(modes, len(modes) - 1))):
+        if _has_one_to_spare(modes):
             return []
         readings.append(Roles(modes, [value]))
     return readings
+
+
+def _has_one_to_spare(modes: list[Column]) -> bool:
+    return any(map(identify_rows, itertools.combinations(modes, len(modes) - 1)))
 
 
 def _unevenness(roles: Roles) -> float:
@@ -130,7 +134,7 @@ def _is_complete(column: Column) -> bool:
 
 def _are_crossed(modes: list[Column], has_numbers: bool) -> bool:
     """Scores or counts can identify the rows by chance, but then leave most combinations out."""
-    if any(map(identify_rows, itertools.combinations(modes, len(modes) - 1))):
+    if _has_one_to_spare(modes):
         return False
     n_combinations = math.prod(len(mode.levels) for mode in modes)
     return not has_numbers or 2 * (combined(modes).max() + 1) > n_combinations
@@ -163,9 +167,9 @@ def _measured(table: Table, modes: Sequence[Column], request: Request) -> list[C
 
 def _is_remark(column: Column) -> bool:
     """Whether it is mostly empty, and has words or no name."""
-    is_named = not column.name.startswith("column ")
-    has_values = _is_named_by_number(column) or (is_named and column.is_numeric(()))
-    return not (_is_complete(column) or has_values)
+    if _is_complete(column) or _is_named_by_number(column):
+        return False
+    return column.name.startswith("column ") or not column.is_numeric(())
 
 
 def _is_wide(roles: Roles) -> bool:

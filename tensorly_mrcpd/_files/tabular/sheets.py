@@ -6,7 +6,7 @@ import contextlib
 from dataclasses import replace
 from typing import NamedTuple
 
-from ..found import Contents, Found, Refusal, Request, listed
+from ..found import Contents, Found, Refusal, Request, listed, plainest
 from .cells import Grid, is_table
 from .matrix import holds_numbers
 from .samples import stack_of
@@ -36,13 +36,11 @@ def contents(request: Request, _: contextlib.ExitStack) -> Contents:
     if not tables:
         largest = max(grids, key=lambda name: len(grids[name].rows))
         raise Refusal(f"{attempts[largest].result} (sheet {largest!r})")
-    depth = min(one.depth for one in tables.values())
-    plainest = [name for name, one in tables.items() if one.depth == depth]
-    if len(plainest) > 1:
+    if (chosen := plainest(tables)) is None:
         return dict(tables)
-    for note in (*attempts[plainest[0]].notes, *_passed_over(plainest[0], attempts, grids)):
+    for note in (*attempts[chosen].notes, *_passed_over(chosen, attempts, grids)):
         request.tell(note)
-    return {request.variable or "": tables[plainest[0]]}
+    return {request.variable or "": tables[chosen]}
 
 
 def _attempt(name: str, grid: Grid, request: Request) -> _Attempt:

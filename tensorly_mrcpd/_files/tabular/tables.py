@@ -34,7 +34,10 @@ def tensor_of(grid: Grid, request: Request) -> Found:
     rest = [one for one in table.columns if one not in (*roles.modes, *roles.values)]
     modes = [_mode(column, rest) for column in roles.modes]
     is_wide = len(roles.values) > 1
-    found = (_wide if is_wide else _long)(modes, roles.values, table, request)
+    if is_wide:
+        found = _wide(modes, roles.values, table, request)
+    else:
+        found = _long(modes, roles.values[0], request)
     left = [one for one in rest if one.name not in found.descriptions and not one.counts_rows()]
     for column in left if is_wide else ():
         if _may_hold_values(column, table, roles):
@@ -46,8 +49,8 @@ def tensor_of(grid: Grid, request: Request) -> Found:
 def _may_hold_values(column: Column, table: Table, roles: Roles) -> bool:
     """As one does that lies among the others, with "<LOD" in most of its rows."""
     first, last, own = map(table.columns.index, (roles.values[0], roles.values[-1], column))
-    is_mixed = column.is_partly_numeric and not column.is_numeric(())
-    return is_mixed or (first < own < last and column.levels != [""] and not column.is_numeric(()))
+    is_among_values = first < own < last and column.levels != [""]
+    return (column.is_partly_numeric or is_among_values) and not column.is_numeric(())
 
 
 def _mode(column: Column, others: list[Column]) -> Mode:
@@ -59,9 +62,9 @@ def _mode(column: Column, others: list[Column]) -> Mode:
     return Mode(column.name, column.levels, column.codes[:, None], descriptions)
 
 
-def _long(modes: list[Mode], columns: Sequence[Column], _: Table, request: Request) -> Found:
-    found, name = pivoted(modes, _values(columns, request), request.tell), columns[0].name
-    return replace(found, name=name, origin=f"a long table of {name!r}")
+def _long(modes: list[Mode], column: Column, request: Request) -> Found:
+    found = pivoted(modes, _values([column], request), request.tell)
+    return replace(found, name=column.name, origin=f"a long table of {column.name!r}")
 
 
 def _wide(modes: list[Mode], columns: Sequence[Column], table: Table, request: Request) -> Found:
