@@ -14,8 +14,8 @@ from unittest import mock
 from tensorly_mrcpd import mrcpd
 from tensorly_mrcpd._fit import budgeting, route
 from tensorly_mrcpd._fit.starts import Start, Starts
-from tensorly_mrcpd._optimize import spans
-from tensorly_mrcpd._optimize.local_models import LocalModels
+from tensorly_mrcpd._solvers import spans
+from tensorly_mrcpd._solvers.local_models import LocalModels
 
 from . import peers, problems
 from .measure import alternated, heading, relative_error, row

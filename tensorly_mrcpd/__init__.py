@@ -20,8 +20,8 @@ from ._api.projection import khatri_rao_projection
 from ._api.ranks import estimate_rank, sweep_ranks
 from ._base.warn import FitWarning
 from ._files.labelled import read_tensor
-from ._optimize.constraints import soft_threshold
 from ._reduction.plan import Plan
+from ._solvers.constraints import soft_threshold
 
 __version__ = "0.4.0"
 

@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import Any
 
 from ._base.monitor import Stage
-from ._optimize.constraints import SoftThreshold
+from ._solvers.constraints import SoftThreshold
 
 _PACKAGE = "tensorly_mrcpd"
 _MODULES_OF_0_1_0 = (

@@ -20,11 +20,11 @@ from ._base.linalg import Factors, nonzero, product, squares, transposed, unit_r
 from ._base.models import best_matching, cosines
 from ._base.placement import on_device_of_input
 from ._base.warn import warn
-from ._data.given_models import cp_parts, is_cp, to_rows
-from ._data.layout import even_sides
-from ._data.source import as_source, as_tensor
-from ._data.streamed import streamed_for
-from ._data.unfolding import LowRank, merged_sides
+from ._data.inputs.given_models import cp_parts, is_cp, to_rows
+from ._data.inputs.source import as_source, as_tensor
+from ._data.operators.layout import even_sides
+from ._data.operators.streamed import streamed_for
+from ._data.operators.unfolding import LowRank, merged_sides
 
 __all__ = [
     "collinearity",

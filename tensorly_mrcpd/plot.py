@@ -20,7 +20,7 @@ from ._base import checks
 from ._base.arrays import real_or_modulus, to_host
 from ._base.backends.interface import Tensor
 from ._base.linalg import nonzero
-from ._data.containers import Labels
+from ._data.inputs.containers import Labels
 
 try:
     from matplotlib import pyplot

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import to_host
-from .._data.containers import Labels, comes_from, is_device_array
-from .._data.decoded import decoded
-from .._data.masks import checked_mask
-from .._data.matching import WHOLE, Axis, Wording, axes_of, positions, rearranged
+from .._data.inputs.containers import Labels, comes_from, is_device_array
+from .._data.inputs.decoded import decoded
+from .._data.inputs.masks import checked_mask
+from .._data.inputs.matching import WHOLE, Axis, Wording, axes_of, positions, rearranged
 from .labels import distinct
 
 _WORDING = Wording(

@@ -11,8 +11,8 @@ from .._compiled import instruction_set
 from .._fit.minimum import Minimum
 from .._fit.problem import Problem
 from .._fit.starts import Start
-from .._optimize.sweep import swept_once
-from .._optimize.updates import Rules
+from .._solvers.als import swept_once
+from .._solvers.updates import Rules
 from .doubts import negative_share, repeatability, rests_on_penalty, rival_of, shares_of
 from .identifiability import Uniqueness, undetermined_rows, uniqueness
 from .report import Report

@@ -17,15 +17,15 @@ from .._base.arrays import to_host
 from .._base.linalg import Factors, nonzero, orthonormal
 from .._base.models import batch_of
 from .._base.modes import group_sizes
-from .._data.compression import compress
-from .._data.core import Core, corrected_core
-from .._data.unfolding import Unfolding
+from .._data.operators.compression import compress
+from .._data.operators.core import Core, corrected_core
+from .._data.operators.unfolding import Unfolding
 from .._fit.problem import Problem
 from .._fit.route import STRIDE
-from .._optimize.reweighted import ReweightedDescent
-from .._optimize.state import Stop
-from .._optimize.sweep import Sweeper
-from .._optimize.updates import Rules
+from .._solvers.als import Sweeper
+from .._solvers.reweighted import ReweightedDescent
+from .._solvers.state import Stop
+from .._solvers.updates import Rules
 
 # Entries in a batch's largest product. More would leave the cache.
 _WORKSPACE = 2**21

@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.models import SAME_COMPONENTS
-from .._data.parts import N_FOLDS
+from .._data.operators.parts import N_FOLDS
 from .rank_sweep import RankSweep
 from .verdicts import on_negative
 

@@ -9,7 +9,7 @@ import numpy as np
 from tensorly.cp_tensor import CPTensor
 
 from .._base.arrays import to_host
-from .._data.containers import Labels
+from .._data.inputs.containers import Labels
 from .labels import names_of_modes
 from .report import Report
 

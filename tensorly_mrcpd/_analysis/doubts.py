@@ -15,7 +15,7 @@ from .._base.arrays import to_host
 from .._base.linalg import Factors, nonzero, squares
 from .._base.models import SAME_COMPONENTS, agreement, component_weights
 from .._base.monitor import Monitor
-from .._data.streamed import Streamed
+from .._data.operators.streamed import Streamed
 from .._fit.minimise import minimise
 from .._fit.minimum import Minimum, Model
 from .._fit.missing import observed_parts
@@ -25,7 +25,7 @@ from .._fit.rivals import Rival
 from .._fit.schedule import DEFAULTS
 from .._fit.soundness import Soundness
 from .._fit.starts import Start
-from .._optimize.curvature import affords_pairs, observed_residual_pairs
+from .._solvers.curvature import affords_pairs, observed_residual_pairs
 from .turning import turn_variances
 
 # Of a fit's budget, for following other starts to their ends. Few models have any that need it.

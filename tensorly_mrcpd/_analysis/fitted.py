@@ -13,12 +13,12 @@ from .._base import checks
 from .._base.arrays import to_host
 from .._base.linalg import Factors, nonzero
 from .._base.monitor import Monitor
-from .._data.given_models import to_rows
-from .._data.source import Source
-from .._data.unfolding import merged_sides
+from .._data.inputs.given_models import to_rows
+from .._data.inputs.source import Source
+from .._data.operators.unfolding import merged_sides
 from .._fit.problem import Problem
-from .._optimize.sweep import balanced_within
-from .._optimize.updates import Rules
+from .._solvers.als import balanced_within
+from .._solvers.updates import Rules
 from .designs import Design
 from .refits import refitted
 from .report import Report

@@ -22,23 +22,23 @@ from .._base.models import batch_of, largest_change
 from .._base.modes import against_rest
 from .._base.monitor import Monitor
 from .._base.warn import warn
-from .._data.given_models import WarmStart
-from .._data.source import Source
-from .._data.streamed import Streamed
-from .._data.tiles import Reader
+from .._data.inputs.given_models import WarmStart
+from .._data.inputs.source import Source
+from .._data.operators.streamed import Streamed
+from .._data.operators.tiles import Reader
 from .._fit.minimise import minimise
 from .._fit.minimum import Minimum, Model
 from .._fit.output import Output
 from .._fit.policy import polish
 from .._fit.problem import Problem
 from .._fit.schedule import DEFAULTS
-from .._optimize.curvature import exact_quadratic
-from .._optimize.hessian import Hessian
-from .._optimize.implicit import HessianSolver
-from .._optimize.newton_als import Hints
-from .._optimize.sweep import swept_once
-from .._optimize.tree import by_mode
-from .._optimize.updates import Rules, as_rows, merged_rows
+from .._solvers.als import swept_once
+from .._solvers.curvature import exact_quadratic
+from .._solvers.hessian import Hessian
+from .._solvers.implicit import HessianSolver
+from .._solvers.newton_als import Hints
+from .._solvers.tree import by_mode
+from .._solvers.updates import Rules, as_rows, merged_rows
 
 # The derivative is taken at the minimum itself, which a settled fit may be this far from.
 _TO_THE_END, _MAX_DISTANCE = polish(1e-13), 0.03

@@ -19,14 +19,14 @@ from .._base.kruskal import bounded_kruskal_rank, meets_ksb, small_equivalent
 from .._base.linalg import Factors, transposed
 from .._base.models import batch_of, component_weights
 from .._base.modes import Modes
-from .._data.streamed import Streamed
+from .._data.operators.streamed import Streamed
 from .._fit.noisy_rows import noisy_rows
 from .._fit.problem import Problem
-from .._optimize.curvature import affords_pairs, masked_gauss_newton
-from .._optimize.elimination import Elimination
-from .._optimize.gauss_newton import GaussNewton
-from .._optimize.sweep import Sweeper
-from .._optimize.updates import Rules
+from .._solvers.als import Sweeper
+from .._solvers.curvature import affords_pairs, masked_gauss_newton
+from .._solvers.elimination import Elimination
+from .._solvers.gauss_newton import GaussNewton
+from .._solvers.updates import Rules
 
 # A fit leaves columns that should be dependent only this nearly so.
 _DEPENDENT = 1e-6

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.containers import Labelled, Labels, comes_from
+from .._data.inputs.containers import Labelled, Labels, comes_from
 from .._reduction.plan import Plan
 
 

@@ -20,15 +20,15 @@ from .._base.backends.interface import Tensor
 from .._base.linalg import Factors, squares, unit_rows
 from .._base.modes import Sides
 from .._base.monitor import Monitor
-from .._data.layout import even_sides, split_off
-from .._data.source import Source
-from .._data.streamed import Streamed, product_context
-from .._data.subspace import principal
-from .._data.unfolding import Matrix, Unfolding, merged_sides
+from .._data.inputs.source import Source
+from .._data.operators.layout import even_sides, split_off
+from .._data.operators.streamed import Streamed, product_context
+from .._data.operators.subspace import principal
+from .._data.operators.unfolding import Matrix, Unfolding, merged_sides
 from .._fit.pipeline import default_fit
 from .._fit.problem import Problem
 from .._fit.schedule import Schedule
-from .._optimize.updates import Rules
+from .._solvers.updates import Rules
 from .spectrum import GAP_ABOVE_ANY_NOISE, TAIL, Evidence, Extent, free_size, is_all_noise, judged
 
 _FIRST_LIMIT = 24

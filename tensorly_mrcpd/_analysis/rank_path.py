@@ -15,8 +15,8 @@ import tensorly as tl
 
 from .._base.budget import Budget
 from .._base.linalg import Factors
-from .._data.streamed import Streamed
-from .._data.unfolding import Unfolding
+from .._data.operators.streamed import Streamed
+from .._data.operators.unfolding import Unfolding
 from .._fit.costs import Work
 from .._fit.finish import converged, refined
 from .._fit.minimum import Minimum
@@ -27,8 +27,8 @@ from .._fit.problem import Problem
 from .._fit.revival import revived
 from .._fit.route import STRIDE
 from .._fit.starts import Start, Starts, compressed_and_planned
-from .._optimize.updates import Rules
 from .._reduction.method import Method
+from .._solvers.updates import Rules
 
 _BATCH = 8
 # With less observed, a start on the filled tensor would only find the filling again.

@@ -12,8 +12,8 @@ import tensorly as tl
 from .._base.arrays import conj, squared_norm, to_host
 from .._base.linalg import Factors, balanced, least_squares, transposed
 from .._base.models import agreement, is_degenerate
-from .._data.parts import Samples
-from .._data.streamed import Streamed
+from .._data.operators.parts import Samples
+from .._data.operators.streamed import Streamed
 from .._fit.minimise import minimise
 from .._fit.minimum import Model
 from .._fit.output import Output

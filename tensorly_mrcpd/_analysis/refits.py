@@ -16,7 +16,7 @@ from .._base.arrays import to_host
 from .._base.errors import NothingObserved
 from .._base.linalg import Factors, taken
 from .._base.monitor import Monitor
-from .._data.parts import with_samples
+from .._data.operators.parts import with_samples
 from .._fit.finish import past_saddle
 from .._fit.minimum import Minimum, Model
 from .._fit.pipeline import default_fit
@@ -25,7 +25,7 @@ from .._fit.problem import Problem
 from .._fit.ridge import Ladder
 from .._fit.schedule import DEFAULTS
 from .._fit.soundness import UNCHECKED
-from .._optimize.sweep import Sweeper, penalties
+from .._solvers.als import Sweeper, penalties
 from .batch_refits import BatchRefitter, batch_size, turns
 from .designs import Design
 

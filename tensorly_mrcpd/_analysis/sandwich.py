@@ -12,9 +12,9 @@ import numpy as np
 from .._base.linalg import Factors, nonzero, squares
 from .._base.modes import Modes
 from .._fit.problem import Problem
-from .._optimize.curvature import residual_pairs
-from .._optimize.elimination import Elimination
-from .._optimize.gauss_newton import Array, GaussNewton
+from .._solvers.curvature import residual_pairs
+from .._solvers.elimination import Elimination
+from .._solvers.gauss_newton import Array, GaussNewton
 from .identifiability import regular_inverse
 from .influence import leverage
 from .score_noise import own_noise

@@ -15,12 +15,12 @@ from .._base.arrays import to_host
 from .._base.linalg import Factors, gram, nonzero, product
 from .._base.models import batch_of
 from .._base.modes import Modes
-from .._data.streamed import Streamed
-from .._data.unfolding import merged_sides
+from .._data.operators.streamed import Streamed
+from .._data.operators.unfolding import merged_sides
 from .._fit.problem import Problem
-from .._optimize.curvature import affords_pairs, observed_residual_pairs
-from .._optimize.sweep import Sweeper
-from .._optimize.updates import Rules
+from .._solvers.als import Sweeper
+from .._solvers.curvature import affords_pairs, observed_residual_pairs
+from .._solvers.updates import Rules
 from .uncertainty import StandardErrors
 
 _N_ROUNDS = 10

@@ -11,16 +11,16 @@ from .._base.backends.interface import Tensor
 from .._base.linalg import Factors, nonzero
 from .._base.monitor import Monitor
 from .._base.warn import warn
-from .._data.given_models import to_rows
-from .._data.source import Source
-from .._data.streamed import Streamed
+from .._data.inputs.given_models import to_rows
+from .._data.inputs.source import Source
+from .._data.operators.streamed import Streamed
 from .._fit.minimise import minimise
 from .._fit.minimum import Model
 from .._fit.output import Output
 from .._fit.policy import polish
 from .._fit.problem import Problem
 from .._fit.schedule import Schedule
-from .._optimize.updates import Rules
+from .._solvers.updates import Rules
 from .identifiability import undetermined_rows
 
 # A linear problem can afford to be solved to the end.

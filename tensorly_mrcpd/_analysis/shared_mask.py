@@ -12,9 +12,9 @@ from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
 from .._base.context import Context
 from .._base.warn import warn
-from .._data.containers import is_device_array
-from .._data.masks import mask_on_host
-from .._data.source import Source
+from .._data.inputs.containers import is_device_array
+from .._data.inputs.masks import mask_on_host
+from .._data.inputs.source import Source
 
 # Scattered gaps hide an entry in all samples too. A shared mask hides so many times more than they.
 _BEYOND_CHANCE = 5

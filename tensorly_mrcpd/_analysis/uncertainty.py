@@ -16,11 +16,11 @@ import numpy as np
 from .._base.arrays import to_host
 from .._base.linalg import Factors, nonzero, squares
 from .._base.models import is_alive
-from .._data.streamed import Streamed
-from .._optimize.curvature import masked_gauss_newton
-from .._optimize.elimination import Elimination
-from .._optimize.gauss_newton import Array, GaussNewton, Uniform
-from .._optimize.updates import Rules
+from .._data.operators.streamed import Streamed
+from .._solvers.curvature import masked_gauss_newton
+from .._solvers.elimination import Elimination
+from .._solvers.gauss_newton import Array, GaussNewton, Uniform
+from .._solvers.updates import Rules
 from .identifiability import regular_inverse
 
 # The size of the dense matrix to invert: about half a minute, and 2 GB.

@@ -10,10 +10,10 @@ import numpy as np
 
 from .._base.errors import NothingObserved
 from .._base.linalg import Factors
-from .._data.gap_shape import GapShape, gap_shape
-from .._data.parts import N_FOLDS, Samples, folds
-from .._data.source import Source
-from .._data.streamed import Streamed
+from .._data.inputs.source import Source
+from .._data.operators.gap_shape import GapShape, gap_shape
+from .._data.operators.parts import N_FOLDS, Samples, folds
+from .._data.operators.streamed import Streamed
 from .._fit.problem import Problem
 from .rank_path import fits_by_rank
 

@@ -17,8 +17,8 @@ from .._base.backends.interface import Tensor
 from .._base.checks import mode_indices, plain
 from .._base.errors import Unsupported
 from .._base.warn import warn
-from .._data.containers import unwrapped
-from .._optimize.constraints import Bounded, Constraint, Nonnegative
+from .._data.inputs.containers import unwrapped
+from .._solvers.constraints import Bounded, Constraint, Nonnegative
 from .arguments import number_or_zero
 from .estimator import MRCPD
 from .mrcpd import mrcpd

@@ -11,15 +11,15 @@ from tensorly.tenalg import SVD_FUNS
 from .._base import checks
 from .._base.context import Context
 from .._base.modes import Groups, Modes
-from .._data.given_models import WarmStart, check_parts, cp_parts, weighted_rows
-from .._data.source import Source
+from .._data.inputs.given_models import WarmStart, check_parts, cp_parts, weighted_rows
+from .._data.inputs.source import Source
 from .._fit.problem import Problem
 from .._fit.schedule import Schedule
-from .._optimize.constraints import Constraints
-from .._optimize.updates import Rules
 from .._reduction.method import Method
 from .._reduction.projection import check_method
 from .._reduction.solvers import SOLVERS
+from .._solvers.constraints import Constraints
+from .._solvers.updates import Rules
 from .constraints import per_mode
 
 _MAX_STARTS = 10_000

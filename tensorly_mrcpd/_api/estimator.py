@@ -20,15 +20,15 @@ from .._base.arrays import tracks_gradient
 from .._base.backends.interface import Tensor
 from .._base.monitor import Monitor
 from .._base.warn import warn
-from .._data.source import Source, as_source
+from .._data.inputs.source import Source, as_source
 from .._fit.minimum import Minimum
 from .._fit.output import Output
 from .._fit.pipeline import fit
 from .._fit.problem import Problem
 from .._fit.schedule import Schedule
 from .._fit.starts import Start
-from .._optimize.updates import Rules
 from .._reduction.method import Method, Solver, Svd
+from .._solvers.updates import Rules
 from .arguments import (
     checked_method,
     checked_rules,

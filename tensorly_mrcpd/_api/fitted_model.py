@@ -24,8 +24,8 @@ from .._base.backends.interface import Tensor
 from .._base.context import Context
 from .._base.monitor import Monitor
 from .._base.warn import warn
-from .._data.containers import Labels
-from .._data.source import as_source
+from .._data.inputs.containers import Labels
+from .._data.inputs.source import as_source
 from .arguments import checked_rules
 from .new_samples import checked_scores
 from .samples import checked_design, checked_groups, checked_sample_mode

@@ -15,7 +15,7 @@ from .._base.backends import require_active_backend
 from .._base.backends.interface import Tensor
 from .._base.modes import Groups, flattened, group_sizes
 from .._base.placement import on_device_of_input
-from .._data.given_models import is_cp
+from .._data.inputs.given_models import is_cp
 from .projection import khatri_rao_projection
 
 GroupsSpec: TypeAlias = Sequence[Sequence[int] | int]

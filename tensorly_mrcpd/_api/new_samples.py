@@ -11,10 +11,10 @@ from .._analysis.shared_mask import with_shared_mask
 from .._base.backends.interface import Tensor
 from .._base.modes import Modes
 from .._base.warn import warn
-from .._data.containers import comes_from, is_stored, unwrapped
-from .._data.decoded import decoded, loaded
-from .._data.masks import checked_mask
-from .._data.source import as_source
+from .._data.inputs.containers import comes_from, is_stored, unwrapped
+from .._data.inputs.decoded import decoded, loaded
+from .._data.inputs.masks import checked_mask
+from .._data.inputs.source import as_source
 from .arguments import checked_rules
 from .constraints import own_constraint
 from .tangents import warn_of_dropped

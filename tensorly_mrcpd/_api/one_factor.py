@@ -18,16 +18,16 @@ from .._base.linalg import balanced, least_squares, transposed, unit_rows
 from .._base.models import strongest_first
 from .._base.modes import Modes, Sides, against_rest
 from .._base.monitor import Monitor
-from .._data.given_models import to_rows
-from .._data.source import as_source, on_backend
-from .._data.streamed import Streamed, product_context
-from .._data.unfolding import matricized
+from .._data.inputs.given_models import to_rows
+from .._data.inputs.source import as_source, on_backend
+from .._data.operators.streamed import Streamed, product_context
+from .._data.operators.unfolding import matricized
 from .._fit.missing import filling
 from .._fit.output import Output
 from .._fit.problem import Problem
 from .._fit.starts import compressed_and_planned, without_reduction
-from .._optimize.updates import Rules
 from .._reduction.method import Method, Solver
+from .._solvers.updates import Rules
 from .arguments import checked_method, checked_rules
 from .constraints import ConstraintSpec
 from .merging import GroupsSpec, mode_restore

@@ -7,10 +7,10 @@ from typing import Any
 
 from .._base import checks
 from .._base.backends.interface import Tensor
-from .._data.compression import compress
-from .._data.layout import choose_sides
-from .._data.source import as_source, check_shape
-from .._data.streamed import streamed_for
+from .._data.inputs.source import as_source, check_shape
+from .._data.operators.compression import compress
+from .._data.operators.layout import choose_sides
+from .._data.operators.streamed import streamed_for
 from .._reduction.plan import Plan, Planner
 
 

@@ -14,7 +14,7 @@ from .._base.backends.interface import Tensor
 from .._base.context import Context
 from .._base.linalg import transposed
 from .._base.modes import Modes
-from .._data.source import as_tensor
+from .._data.inputs.source import as_tensor
 from .._reduction.projection import Precision, check_method, project_rows
 from .constraints import ConstraintSpec, per_mode
 

@@ -16,8 +16,8 @@ from .._base import checks
 from .._base.backends.interface import Tensor
 from .._base.monitor import Monitor
 from .._base.warn import warn
-from .._data.parts import Samples
-from .._data.source import as_source
+from .._data.inputs.source import as_source
+from .._data.operators.parts import Samples
 from .._fit.problem import Problem
 from .._fit.schedule import Schedule
 from .arguments import checked_n_starts, checked_rules

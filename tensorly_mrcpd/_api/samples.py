@@ -12,7 +12,7 @@ from tensorly.cp_tensor import CPTensor
 from .._analysis.designs import MIN_SAMPLES, Design, Scheme, drawn
 from .._base import checks
 from .._base.arrays import to_host
-from .._data.containers import Labels
+from .._data.inputs.containers import Labels
 
 _DEFAULT_COUNTS = {"bootstrap": 1000, "split_half": 10}
 # Of all the refits together: 2 GB.

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._data.decoded import decoded, loaded, under
-from .._data.encoding import Encoding, encoding_of, held_by
+from .._data.inputs.decoded import decoded, loaded, under
+from .._data.inputs.encoding import Encoding, encoding_of, held_by
 from .found import Refusal, Request
 
 _BLOCK = 2**24

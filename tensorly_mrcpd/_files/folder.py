@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._data.decoded import loaded
+from .._data.inputs.decoded import loaded
 from . import archive, loadings
 from .choice import chosen
 from .codes import without_codes

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from .._base.warn import warn
-from .._data.containers import Labelled, Labels
+from .._data.inputs.containers import Labelled, Labels
 
 
 class Request(NamedTuple):

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._base.warn import warn
-from .._data.decoded import loaded
+from .._data.inputs.decoded import loaded
 from .found import Found, Request, described
 
 

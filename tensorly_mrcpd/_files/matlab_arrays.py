@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .._base.display import shape_text
-from .._data.decoded import loaded
+from .._data.inputs.decoded import loaded
 from .found import Contents, Found, Spare, Unusable, bare, is_numeric
 from .limits import MAX_ENTRIES
 from .matlab_labels import as_dataset, is_cell, with_vectors

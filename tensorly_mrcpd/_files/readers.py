@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._data.containers import comes_from, is_stored, stored_chunk
-from .._data.decoded import loaded
+from .._data.inputs.containers import comes_from, is_stored, stored_chunk
+from .._data.inputs.decoded import loaded
 from . import arrays, folder
 from .choice import chosen
 from .codes import without_codes

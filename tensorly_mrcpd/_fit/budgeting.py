@@ -6,8 +6,8 @@ import math
 from typing import NamedTuple
 
 from .._base.budget import CALL, Costs
-from .._optimize.between_runs import core_shape
-from .._optimize.updates import Rules
+from .._solvers.between_runs import core_shape
+from .._solvers.updates import Rules
 from .costs import Work, tensorly_call
 from .schedule import DEFAULTS
 

@@ -25,13 +25,13 @@ import tensorly as tl
 from .._base.backends.interface import Tensor
 from .._base.linalg import Factors, balanced, taken
 from .._base.models import batch_of, largest_change
-from .._data.compression import Compressed
-from .._data.core import corrected_core, widened
-from .._data.layout import corrected_shape
-from .._optimize.anderson import Anderson
-from .._optimize.feasible import projected
-from .._optimize.newton_als import NEGLIGIBLE, Hints
-from .._optimize.sweep import Sweeper, penalties
+from .._data.operators.compression import Compressed
+from .._data.operators.core import corrected_core, widened
+from .._data.operators.layout import corrected_shape
+from .._solvers.als import Sweeper, penalties
+from .._solvers.anderson import Anderson
+from .._solvers.feasible import projected
+from .._solvers.newton_als import NEGLIGIBLE, Hints
 from .minimum import Minimum, Model, Ridge
 from .problem import Problem
 from .ridge import FIRST_RIDGE, Climb, Ladder, from_ridge, lightened, stabilized

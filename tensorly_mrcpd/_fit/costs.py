@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from .._base.budget import CALL, Costs, StepCosts
 from .._base.modes import Modes, Sides, group_sizes
-from .._data.pair_products import n_pair_entries
-from .._optimize.curvature import affords_pairs
+from .._data.operators.pair_products import n_pair_entries
+from .._solvers.curvature import affords_pairs
 
 # Reading or writing an entry in memory, and an operation within a factorisation.
 _ENTRY, _LAPACK = 60, 3

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 from .._base.budget import Budget
 from .._base.linalg import Factors
-from .._optimize.feasible import projected, within_radii
-from .._optimize.newton_als import Hints
-from .._optimize.sweep import balanced_within
+from .._solvers.als import balanced_within
+from .._solvers.feasible import projected, within_radii
+from .._solvers.newton_als import Hints
 from .corrections import converged_on_cores
 from .last_word import with_last_word
 from .minimise import Observer

@@ -9,10 +9,10 @@ from typing import TypeAlias
 from .._base.budget import Budget
 from .._base.linalg import Factors
 from .._base.models import batch_of
-from .._optimize.descent import Descent, squared_error_of
-from .._optimize.newton_als import Iteration, NewtonALS
-from .._optimize.sweep import Sweeper
-from .._optimize.updates import Rules
+from .._solvers.als import Sweeper
+from .._solvers.descent import Descent, squared_error_of
+from .._solvers.newton_als import Iteration, NewtonALS
+from .._solvers.updates import Rules
 from .minimum import Minimum, Model, Ridge
 from .orthogonalise import sweep_orthogonalised
 from .pace import Pace

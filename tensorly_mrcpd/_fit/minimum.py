@@ -6,7 +6,7 @@ import math
 from typing import Literal, NamedTuple, TypeAlias
 
 from .._base.linalg import Factors
-from .._optimize.newton_als import Hints
+from .._solvers.newton_als import Hints
 from .stopping import Reason
 
 Flaw: TypeAlias = Literal["cancellation", "gaps"]

@@ -16,12 +16,12 @@ import tensorly as tl
 from .._base.arrays import to_host
 from .._base.budget import Budget
 from .._base.linalg import Factors, unit_rows
-from .._data.streamed import Streamed
-from .._data.unfolding import merged_sides
-from .._optimize.descent import squared_error_of
-from .._optimize.feasible import projected
-from .._optimize.newton_als import Hints
+from .._data.operators.streamed import Streamed
+from .._data.operators.unfolding import merged_sides
 from .._reduction.method import Method
+from .._solvers.descent import squared_error_of
+from .._solvers.feasible import projected
+from .._solvers.newton_als import Hints
 from .minimise import minimise
 from .minimum import Minimum, Model, Ridge
 from .policy import IMPUTE

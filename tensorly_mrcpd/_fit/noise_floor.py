@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base.arrays import to_host
 from .._base.linalg import Factors, gram, nonzero, product
-from .._data.compression import Compressed
+from .._data.operators.compression import Compressed
 from .pool import WORTHWHILE
 
 

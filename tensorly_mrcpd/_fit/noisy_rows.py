@@ -17,7 +17,7 @@ from .._base.backends.interface import Tensor
 from .._base.linalg import Factors, gram, nonzero, product
 from .._base.models import component_weights, is_alive
 from .._base.placement import ROWS_AT_ONCE
-from .._data.streamed import Streamed
+from .._data.operators.streamed import Streamed
 
 # A direction with less than this share of its energy observed is not observed.
 _UNSEEN = 1e-10

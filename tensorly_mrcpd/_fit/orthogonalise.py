@@ -6,8 +6,8 @@ import numpy as np
 
 from .._base.linalg import Factors, orthonormal
 from .._base.models import batch_of
-from .._optimize.newton_als import Iteration, NewtonALS
-from .._optimize.updates import Rules
+from .._solvers.newton_als import Iteration, NewtonALS
+from .._solvers.updates import Rules
 
 
 def sweep_orthogonalised(method: NewtonALS, is_first: bool) -> tuple[Iteration, bool]:

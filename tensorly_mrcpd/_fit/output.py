@@ -18,11 +18,11 @@ from .._base.backends.numpy import HOST
 from .._base.context import Context
 from .._base.linalg import Factors, nonzero, transposed
 from .._base.modes import against_rest
-from .._data.given_models import WarmStart
-from .._data.streamed import Streamed
-from .._data.tiles import Reader
-from .._optimize.constraints import Constraint
-from .._optimize.updates import Rules
+from .._data.inputs.given_models import WarmStart
+from .._data.operators.streamed import Streamed
+from .._data.operators.tiles import Reader
+from .._solvers.constraints import Constraint
+from .._solvers.updates import Rules
 from .minimise import Observer
 
 

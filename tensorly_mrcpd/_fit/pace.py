@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 
 from .._base.budget import Budget
 from .._base.models import degeneracy
-from .._optimize.newton_als import NEGLIGIBLE, Iteration, NewtonALS
+from .._solvers.newton_als import NEGLIGIBLE, Iteration, NewtonALS
 from .minimum import Ridge
 from .policy import FLAT_IF_UNSEARCHED, Policy
 from .problem import Data

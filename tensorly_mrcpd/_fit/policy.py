@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from dataclasses import dataclass, replace
 
-from .._optimize.newton_als import NEGLIGIBLE
+from .._solvers.newton_als import NEGLIGIBLE
 from .schedule import DEFAULTS, Schedule
 from .stopping import SETTLED_DISTANCE
 

@@ -15,11 +15,11 @@ import numpy as np
 from .._base.budget import ROUND_TRIP
 from .._base.linalg import Factors
 from .._base.models import batch_of
-from .._data.unfolding import Unfolding
-from .._optimize.descent import Descent
-from .._optimize.state import Run, Stop
-from .._optimize.sweep import Sweeper
-from .._optimize.updates import Rules
+from .._data.operators.unfolding import Unfolding
+from .._solvers.als import Sweeper
+from .._solvers.descent import Descent
+from .._solvers.state import Run, Stop
+from .._solvers.updates import Rules
 from .costs import Work
 from .route import ROUND
 from .stopping import is_exact

@@ -15,17 +15,17 @@ from .._base.linalg import Factors
 from .._base.models import strongest_first
 from .._base.modes import Groups
 from .._base.monitor import Monitor
-from .._data.source import Source
-from .._data.streamed import Streamed, streamed_for
-from .._data.unfolding import Unfolding
-from .._optimize.constraints import Constraints
-from .._optimize.feasible import with_positive_lean
-from .._optimize.local_models import Curvature
-from .._optimize.newton_als import Hints
-from .._optimize.sweep import balanced_within
-from .._optimize.updates import Rules
+from .._data.inputs.source import Source
+from .._data.operators.streamed import Streamed, streamed_for
+from .._data.operators.unfolding import Unfolding
 from .._reduction.algorithm import ModeReduction
 from .._reduction.method import Method
+from .._solvers.als import balanced_within
+from .._solvers.constraints import Constraints
+from .._solvers.feasible import with_positive_lean
+from .._solvers.local_models import Curvature
+from .._solvers.newton_als import Hints
+from .._solvers.updates import Rules
 from .minimum import Minimum
 from .policy import Policy
 from .route import Mask, Route, Storage, choose_route, needs_evenness

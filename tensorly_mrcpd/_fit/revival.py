@@ -12,10 +12,10 @@ import tensorly as tl
 from .._base.arrays import conj, real, to_host
 from .._base.linalg import Factors, unit_rows
 from .._base.models import batch_of, component_weights, is_alive
-from .._data.unfolding import Unfolding
-from .._optimize.feasible import made_feasible, projected
-from .._optimize.sweep import Sweeper
-from .._optimize.updates import Rules
+from .._data.operators.unfolding import Unfolding
+from .._solvers.als import Sweeper
+from .._solvers.feasible import made_feasible, projected
+from .._solvers.updates import Rules
 
 # Small beside the tensor's norm of one, so that the others hardly notice it.
 _SEED_WEIGHT = 1e-3

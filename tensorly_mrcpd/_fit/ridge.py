@@ -16,8 +16,8 @@ from typing import TypeAlias
 import numpy as np
 
 from .._base.budget import Budget
-from .._optimize.newton_als import Hints
-from .._optimize.updates import Rules
+from .._solvers.newton_als import Hints
+from .._solvers.updates import Rules
 from .minimise import Observer, minimise
 from .minimum import Minimum, Model, Ridge
 from .policy import Policy

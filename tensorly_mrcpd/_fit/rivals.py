@@ -12,12 +12,12 @@ import numpy as np
 from .._base.arrays import to_host
 from .._base.linalg import Factors, product
 from .._base.models import SAME_COMPONENTS, batch_of, component_weights, cosines
-from .._data.compression import Compressed
-from .._data.unfolding import Unfolding
-from .._optimize.descent import Descent
-from .._optimize.state import Stop
-from .._optimize.sweep import Sweeper
-from .._optimize.updates import Rules
+from .._data.operators.compression import Compressed
+from .._data.operators.unfolding import Unfolding
+from .._solvers.als import Sweeper
+from .._solvers.descent import Descent
+from .._solvers.state import Stop
+from .._solvers.updates import Rules
 from .costs import Work
 from .pool import Candidate
 

@@ -10,8 +10,8 @@ import math
 from dataclasses import replace
 
 from .._base.linalg import Factors, unit_rows
-from .._optimize.feasible import made_feasible
 from .._reduction.method import Method
+from .._solvers.feasible import made_feasible
 from .missing import ROUGH_MULTIPLE
 from .pool import Pool
 from .problem import Problem

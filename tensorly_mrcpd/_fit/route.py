@@ -11,11 +11,11 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from .._base.budget import Costs
 from .._base.modes import Modes, Sides, group_sizes, is_matrix
-from .._data.layout import compressed_shape, corrected_shape, is_small, sketch_width
-from .._optimize.compiled import suits_kernel
-from .._optimize.curvature import affords_pairs
-from .._optimize.local_models import Curvature
-from .._optimize.updates import Rules
+from .._data.operators.layout import compressed_shape, corrected_shape, is_small, sketch_width
+from .._solvers.curvature import affords_pairs
+from .._solvers.kernel import suits_kernel
+from .._solvers.local_models import Curvature
+from .._solvers.updates import Rules
 from .budgeting import SWEEPS_SHARE, means_for
 from .costs import Work
 from .schedule import DEFAULTS, Schedule

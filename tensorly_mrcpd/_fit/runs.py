@@ -11,8 +11,8 @@ import math
 from collections.abc import Callable
 
 from .._base.budget import ROUND_TRIP, Costs
-from .._optimize.newton_als import Iteration, NewtonALS
-from .._optimize.state import Stop
+from .._solvers.newton_als import Iteration, NewtonALS
+from .._solvers.state import Stop
 from .policy import Policy
 from .route import ROUND
 

@@ -17,11 +17,11 @@ import numpy as np
 
 from .._base.budget import Budget
 from .._base.linalg import Factors
-from .._data.compression import shows_rank
-from .._data.streamed import Streamed
-from .._optimize.sweep import swept_once
-from .._optimize.updates import Rules
+from .._data.operators.compression import shows_rank
+from .._data.operators.streamed import Streamed
 from .._reduction.method import Method
+from .._solvers.als import swept_once
+from .._solvers.updates import Rules
 from .costs import REDUCTION
 from .minimise import minimise
 from .minimum import Model, Ridge

@@ -18,9 +18,9 @@ from .._base.backends.interface import Tensor
 from .._base.backends.numpy import HOST
 from .._base.linalg import Factors, nonzero, taken
 from .._base.models import batch_of, degeneracy
-from .._data.streamed import Streamed
-from .._data.unfolding import merged_sides
-from .._optimize.sweep import Sweeper
+from .._data.operators.streamed import Streamed
+from .._data.operators.unfolding import merged_sides
+from .._solvers.als import Sweeper
 from .minimum import Flaw, Minimum
 from .noisy_rows import noisy_rows
 from .problem import Problem

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 
 from .._base.linalg import Factors
 from .._base.monitor import Monitor
-from .._data.compression import Compressed
-from .._data.core import Core
-from .._optimize.newton_als import Hints
+from .._data.operators.compression import Compressed
+from .._data.operators.core import Core
+from .._solvers.newton_als import Hints
 from .minimum import Minimum, Model, Ridge
 from .problem import Data, Problem
 from .ridge import Climb, Ladder

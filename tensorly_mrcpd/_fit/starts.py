@@ -14,16 +14,16 @@ import tensorly as tl
 from .._base.arrays import to_host
 from .._base.linalg import Factors, balanced, gram, product, unit_rows
 from .._base.modes import Groups
-from .._data.compression import Compressed, compress
-from .._data.given_models import WarmStart
-from .._data.layout import is_small
-from .._data.streamed import Streamed
-from .._data.unfolding import Unfolding
-from .._optimize.feasible import accommodated, made_feasible, projected, within_radii
-from .._optimize.newton_als import Hints
+from .._data.inputs.given_models import WarmStart
+from .._data.operators.compression import Compressed, compress
+from .._data.operators.layout import is_small
+from .._data.operators.streamed import Streamed
+from .._data.operators.unfolding import Unfolding
 from .._reduction.algorithm import Projected, projection_loss
 from .._reduction.method import Method
 from .._reduction.plan import Plan, Planner
+from .._solvers.feasible import accommodated, made_feasible, projected, within_radii
+from .._solvers.newton_als import Hints
 from .minimum import Flaw, Model, Ridge
 from .problem import Problem
 from .rivals import Rivals

@@ -9,7 +9,7 @@ import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
-from .._optimize.newton_als import NEGLIGIBLE
+from .._solvers.newton_als import NEGLIGIBLE
 
 Reason: TypeAlias = Literal[
     "exact", "settled", "diverging", "out of reach", "tolerance", "callback", "limit",

@@ -13,10 +13,10 @@ import numpy as np
 
 from .._base.arrays import conj
 from .._base.linalg import Factors, khatri_rao, least_squares
-from .._data.source import Source
-from .._data.streamed import streamed_for
-from .._optimize.newton_als import Hints
+from .._data.inputs.source import Source
+from .._data.operators.streamed import streamed_for
 from .._reduction.method import Method
+from .._solvers.newton_als import Hints
 from .finish import converged
 from .problem import Problem
 from .search import searched

@@ -19,9 +19,9 @@ from .._base.context import Context
 from .._base.linalg import Factors, balanced, best_multiples, khatri_rao, lengths, unit_rows
 from .._base.modes import Groups, Modes, flattened
 from .._base.monitor import Monitor
-from .._data.unfolding import Unfolding
-from .._optimize.constraints import NONNEGATIVE, Constraints
-from .._optimize.feasible import accommodated, best_signs
+from .._data.operators.unfolding import Unfolding
+from .._solvers.constraints import NONNEGATIVE, Constraints
+from .._solvers.feasible import accommodated, best_signs
 from .gevd import gevd_start
 from .method import Method
 from .projection import FINE, ROUGH, project_rows

@@ -24,10 +24,10 @@ from .._base.linalg import (
     unit_rows,
 )
 from .._base.modes import against_rest
-from .._data.subspace import Subspace, principal_of
-from .._data.unfolding import Dense, matricized
-from .._optimize.sweep import Sweeper
-from .._optimize.updates import Rules
+from .._data.operators.subspace import Subspace, principal_of
+from .._data.operators.unfolding import Dense, matricized
+from .._solvers.als import Sweeper
+from .._solvers.updates import Rules
 from .method import Method
 
 # With one alone, a hard problem of too low a rank is missed twice as often.

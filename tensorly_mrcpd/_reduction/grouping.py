@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.modes import Groups, Sides
-from .._data.compression import Compressed
+from .._data.operators.compression import Compressed
 
 # Past this order the groupings are too many to score them all.
 _MAX_EXHAUSTIVE_ORDER = 8

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from .._base.display import Displayed, Page, Table, shape_text
 from .._base.modes import Groups, Modes, Sides, group_sizes
-from .._data.compression import Compressed
-from .._data.layout import can_regroup, compressed_shape
+from .._data.operators.compression import Compressed
+from .._data.operators.layout import can_regroup, compressed_shape
 from .grouping import ModeTraits, estimated_traits, generic_traits, ranked_groupings
 from .method import Method
 

@@ -17,8 +17,8 @@ from .._base.arrays import conj, to_host
 from .._base.backends.interface import Tensor
 from .._base.linalg import Factors, eigenrows, gram, khatri_rao, least_squares
 from .._base.modes import Groups, Modes, against_rest, flattened, group_sizes
-from .._data.subspace import principal, principal_of
-from .._data.unfolding import Dense, LowRank, Unfolding, matricized
+from .._data.operators.subspace import principal, principal_of
+from .._data.operators.unfolding import Dense, LowRank, Unfolding, matricized
 
 _FIBERS_PER_COMPONENT = 10
 _NULL_EIGENVALUE = 1e-13

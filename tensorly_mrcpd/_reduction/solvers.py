@@ -32,14 +32,14 @@ from .._base.linalg import (
 )
 from .._base.models import batch_of
 from .._base.modes import against_rest
-from .._data.given_models import to_rows
-from .._data.layout import is_small, sketch_width
-from .._data.subspace import principal
-from .._data.unfolding import Dense, LowRank, Unfolding
-from .._optimize.constraints import Constraint, Constraints
-from .._optimize.feasible import made_feasible
-from .._optimize.sweep import Sweeper
-from .._optimize.updates import Rules
+from .._data.inputs.given_models import to_rows
+from .._data.operators.layout import is_small, sketch_width
+from .._data.operators.subspace import principal
+from .._data.operators.unfolding import Dense, LowRank, Unfolding
+from .._solvers.als import Sweeper
+from .._solvers.constraints import Constraint, Constraints
+from .._solvers.feasible import made_feasible
+from .._solvers.updates import Rules
 from .method import Method
 
 SOLVERS = ("parafac", "hals", "swatld")

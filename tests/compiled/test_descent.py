@@ -12,15 +12,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tensorly_mrcpd import _compiled
 from tensorly_mrcpd._base.models import batch_of
-from tensorly_mrcpd._data.source import as_source
-from tensorly_mrcpd._data.streamed import streamed_for
-from tensorly_mrcpd._data.unfolding import LowRank
-from tensorly_mrcpd._optimize.constraints import NONNEGATIVE
-from tensorly_mrcpd._optimize.descent import Descent, squared_error_of
-from tensorly_mrcpd._optimize.reweighted import ReweightedDescent
-from tensorly_mrcpd._optimize.state import Stop
-from tensorly_mrcpd._optimize.sweep import Sweeper
-from tensorly_mrcpd._optimize.updates import Rules
+from tensorly_mrcpd._data.inputs.source import as_source
+from tensorly_mrcpd._data.operators.streamed import streamed_for
+from tensorly_mrcpd._data.operators.unfolding import LowRank
+from tensorly_mrcpd._solvers.als import Sweeper
+from tensorly_mrcpd._solvers.constraints import NONNEGATIVE
+from tensorly_mrcpd._solvers.descent import Descent, squared_error_of
+from tensorly_mrcpd._solvers.reweighted import ReweightedDescent
+from tensorly_mrcpd._solvers.state import Stop
+from tensorly_mrcpd._solvers.updates import Rules
 
 MASKS = ["none", "few gaps", "half", "few seen", "weights", "few weights", "constant", "empty rows"]
 LAYOUTS = ["C", "F", "permuted", "reversed", "sliced"]

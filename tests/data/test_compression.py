@@ -6,9 +6,9 @@ from helpers import RANK, compose, hide, planted
 from numpy.testing import assert_allclose
 
 from tensorly_mrcpd import MRCPD
-from tensorly_mrcpd._data import compression
-from tensorly_mrcpd._data.source import as_source
-from tensorly_mrcpd._data.streamed import streamed_for
+from tensorly_mrcpd._data.inputs.source import as_source
+from tensorly_mrcpd._data.operators import compression
+from tensorly_mrcpd._data.operators.streamed import streamed_for
 
 NARROW = (17, 19, 5, 8)
 

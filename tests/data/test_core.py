@@ -6,12 +6,12 @@ from helpers import RANK, compose, draw_factors, hide, planted
 from numpy.testing import assert_allclose
 
 from tensorly_mrcpd._base.models import batch_of
-from tensorly_mrcpd._data.compression import compress
-from tensorly_mrcpd._data.core import corrected_core, widened
-from tensorly_mrcpd._data.source import as_source
-from tensorly_mrcpd._data.streamed import streamed_for
-from tensorly_mrcpd._optimize.sweep import Sweeper
-from tensorly_mrcpd._optimize.updates import Rules
+from tensorly_mrcpd._data.inputs.source import as_source
+from tensorly_mrcpd._data.operators.compression import compress
+from tensorly_mrcpd._data.operators.core import corrected_core, widened
+from tensorly_mrcpd._data.operators.streamed import streamed_for
+from tensorly_mrcpd._solvers.als import Sweeper
+from tensorly_mrcpd._solvers.updates import Rules
 
 SHAPE = (30, 25, 4, 20)
 MASKS = {

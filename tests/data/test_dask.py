@@ -13,7 +13,7 @@ from helpers import RANK, congruence, dense, hide, planted
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tensorly_mrcpd import MRCPD, estimate_rank, extract_factor, mrcpd
-from tensorly_mrcpd._data import dask_layer
+from tensorly_mrcpd._data.operators import dask_layer
 from tensorly_mrcpd._fit import route
 
 SHAPE = (13, 14, 11, 12)

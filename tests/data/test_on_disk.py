@@ -13,7 +13,7 @@ from helpers import RANK, congruence, dense, error, hide, planted
 from numpy.testing import assert_allclose
 
 from tensorly_mrcpd import MRCPD, cp_smbss, estimate_rank, extract_factor, mrcpd, sweep_ranks
-from tensorly_mrcpd._data.source import as_source
+from tensorly_mrcpd._data.inputs.source import as_source
 
 SHAPE = (13, 14, 11, 12)
 TENSOR, FACTORS = planted(SHAPE, noise=0.05, kind="positive")

@@ -10,14 +10,14 @@ from tensorly.decomposition import parafac
 from tensorly_mrcpd import MRCPD, mrcpd
 from tensorly_mrcpd._base.budget import Budget
 from tensorly_mrcpd._base.models import batch_of
-from tensorly_mrcpd._data import compression
-from tensorly_mrcpd._data.unfolding import Dense
+from tensorly_mrcpd._data.operators import compression
+from tensorly_mrcpd._data.operators.unfolding import Dense
 from tensorly_mrcpd._fit import route
 from tensorly_mrcpd._fit.costs import Work
-from tensorly_mrcpd._optimize.descent import Descent
-from tensorly_mrcpd._optimize.newton_als import Hints, NewtonALS
-from tensorly_mrcpd._optimize.sweep import Sweeper
-from tensorly_mrcpd._optimize.updates import Rules
+from tensorly_mrcpd._solvers.als import Sweeper
+from tensorly_mrcpd._solvers.descent import Descent
+from tensorly_mrcpd._solvers.newton_als import Hints, NewtonALS
+from tensorly_mrcpd._solvers.updates import Rules
 
 COVID = datasets.load_covid19_serology().tensor
 

@@ -9,12 +9,12 @@ from tensorly import datasets
 from tensorly.decomposition import parafac
 
 from tensorly_mrcpd import MRCPD, mrcpd
-from tensorly_mrcpd._data import reduced_mask, streamed, tiles
-from tensorly_mrcpd._data.source import as_source
-from tensorly_mrcpd._optimize.constraints import NONNEGATIVE
-from tensorly_mrcpd._optimize.curvature import exact_quadratic
-from tensorly_mrcpd._optimize.sweep import swept_once
-from tensorly_mrcpd._optimize.updates import Rules
+from tensorly_mrcpd._data.inputs.source import as_source
+from tensorly_mrcpd._data.operators import reduced_mask, streamed, tiles
+from tensorly_mrcpd._solvers.als import swept_once
+from tensorly_mrcpd._solvers.constraints import NONNEGATIVE
+from tensorly_mrcpd._solvers.curvature import exact_quadratic
+from tensorly_mrcpd._solvers.updates import Rules
 
 PINES = datasets.load_indian_pines().tensor[::4, ::4, ::5]
 MATRIX = np.random.default_rng(0).standard_normal((30, 20))

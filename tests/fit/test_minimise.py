@@ -12,18 +12,18 @@ from tensorly_mrcpd import MRCPD, mrcpd
 from tensorly_mrcpd._base.budget import Budget
 from tensorly_mrcpd._base.models import batch_of, largest_change
 from tensorly_mrcpd._base.monitor import Monitor
-from tensorly_mrcpd._data.source import as_source
+from tensorly_mrcpd._data.inputs.source import as_source
 from tensorly_mrcpd._fit.minimise import minimise
 from tensorly_mrcpd._fit.minimum import Model, Ridge
 from tensorly_mrcpd._fit.policy import FLATTEN, SETTLE, as_asked
 from tensorly_mrcpd._fit.problem import Problem
 from tensorly_mrcpd._fit.schedule import DEFAULTS
-from tensorly_mrcpd._optimize.between_runs import corrected
-from tensorly_mrcpd._optimize.descent import Descent
-from tensorly_mrcpd._optimize.newton_als import Hints
-from tensorly_mrcpd._optimize.state import Stop
-from tensorly_mrcpd._optimize.sweep import Sweeper
-from tensorly_mrcpd._optimize.updates import Rules
+from tensorly_mrcpd._solvers.als import Sweeper
+from tensorly_mrcpd._solvers.between_runs import corrected
+from tensorly_mrcpd._solvers.descent import Descent
+from tensorly_mrcpd._solvers.newton_als import Hints
+from tensorly_mrcpd._solvers.state import Stop
+from tensorly_mrcpd._solvers.updates import Rules
 
 PINES = datasets.load_indian_pines().tensor[::3, ::3, ::4]
 

@@ -11,12 +11,12 @@ from tensorly import datasets
 
 from tensorly_mrcpd import MRCPD
 from tensorly_mrcpd._base.budget import Budget
-from tensorly_mrcpd._data.layout import choose_sides
+from tensorly_mrcpd._data.operators.layout import choose_sides
 from tensorly_mrcpd._fit.route import Mask, Storage, choose_route
 from tensorly_mrcpd._fit.schedule import Schedule
 from tensorly_mrcpd._fit.stopping import Progress, Tolerances, convergence_status
-from tensorly_mrcpd._optimize.state import Stop
-from tensorly_mrcpd._optimize.updates import Rules
+from tensorly_mrcpd._solvers.state import Stop
+from tensorly_mrcpd._solvers.updates import Rules
 
 PINES = datasets.load_indian_pines().tensor[::4, ::4, ::5]
 

@@ -10,7 +10,7 @@ from helpers import RANK, congruence, dense, error, hide, planted
 from tensorly_mrcpd import MRCPD, mrcpd
 from tensorly_mrcpd._base import placement
 from tensorly_mrcpd._fit import route, tall
-from tensorly_mrcpd._optimize import normal_equations
+from tensorly_mrcpd._solvers import normal_equations
 
 TALL = (600, 4, 5)
 MASK = hide(TALL, 0.2)

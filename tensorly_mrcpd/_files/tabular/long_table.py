@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data.containers import Labels
+from ..._data.inputs.containers import Labels
 from ..found import Found
 from ..limits import check_table
 from .levels import is_summary, levels_of, typed

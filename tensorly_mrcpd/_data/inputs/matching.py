@@ -1,0 +1,169 @@
+"""Match the labels of one array to those of another: of a mask, of new samples, or in a list."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..._base.warn import warn
+from .containers import comes_from, is_xarray, unwrapped
+
+Cut: TypeAlias = slice | np.ndarray
+WHOLE = slice(None)
+
+
+class Axis(NamedTuple):
+    name: str | None
+    size: int
+    labels: dict[str | None, np.ndarray]
+    """By the names of the coordinates. The axis' own has its name."""
+    is_casual: bool = False
+    """pandas labels every axis, so its names and labels may mean nothing to their owner."""
+
+
+class Wording(NamedTuple):
+    owner: str
+    lack: str
+    """A template with a ``name`` and a ``label``."""
+
+
+def axes_of(array: Any) -> list[Axis] | None:
+    """Of an xarray, a DataFrame, a Series, or a list of those. Anything else has none."""
+    if isinstance(array, list | tuple):
+        inner = axes_of(array[0]) if array else None
+        return inner and [Axis(None, len(array), {}), *inner]
+    if is_xarray(array):
+        coordinates = getattr(array, "coords", {})
+        return [
+            Axis(str(dim), size, _labels_along(array, coordinates, dim))
+            for dim, size in zip(array.dims, array.shape, strict=True)
+        ]
+    if comes_from(array, "pandas") and hasattr(array, "axes"):
+        return list(map(_axis_of_index, array.axes))
+    return None
+
+
+def _labels_along(array: Any, coordinates: Any, dim: Any) -> dict[str | None, np.ndarray]:
+    """A stacked dimension is known by its levels."""
+    is_stacked = hasattr(getattr(array, "indexes", {}).get(dim), "levels")
+    return {
+        str(name): one.to_numpy()
+        for name, one in coordinates.items()
+        if one.dims == (dim,) and not (is_stacked and name == dim)
+    }
+
+
+def _axis_of_index(index: Any) -> Axis:
+    name = None if index.name is None else str(index.name)
+    return Axis(name, len(index), {name: index.to_flat_index().to_numpy()}, is_casual=True)
+
+
+def positions(own: Axis, wanted: Axis, wording: Wording, one_to_one: bool) -> Cut:
+    """Where each label of ``wanted`` lies along ``own``. An axis without labels lies as it is.
+
+    One entry of a mask can serve a label that repeats, but one measurement cannot serve two.
+    """
+    if not (own.labels and wanted.labels):
+        return WHOLE
+    found, sought = _comparable(own, wanted)
+    if found.equals(sought):
+        return WHOLE
+    places: np.ndarray = found.drop_duplicates().get_indexer(sought)
+    repeats = not found.is_unique or (one_to_one and not sought.is_unique)
+    if not repeats and places.min() >= 0:
+        return places
+    if (own.is_casual or wanted.is_casual) and own.size in (1, wanted.size):
+        if _only_counts(found) or _only_counts(sought):
+            return WHOLE
+        if places.max() < 0:
+            warn(
+                f"The labels of {wording.owner} along {wanted.name!r}, such as {found[0]!r}, are "
+                f"not those expected, such as {sought[0]!r}. They are taken in their order."
+            )
+            return WHOLE
+    if repeats:
+        raise ValueError(
+            f"The coordinates of {wording.owner} along {wanted.name!r} repeat and differ from "
+            "those expected, so they cannot be matched; give both the same coordinates."
+        )
+    raise ValueError(wording.lack.format(name=wanted.name, label=sought[places < 0].tolist()[0]))
+
+
+def _comparable(own: Axis, wanted: Axis) -> tuple[Any, Any]:
+    """Two indexes: of the coordinates that both axes have, or else of each one's own."""
+    import pandas
+
+    shared = [key for key in wanted.labels if key in own.labels]
+    shared = [wanted.name] if wanted.name in shared else shared
+
+    def index(axis: Axis) -> Any:
+        keys = shared or ([axis.name] if axis.name in axis.labels else list(axis.labels))
+        levels = [axis.labels[key] for key in keys]
+        if len(levels) > 1:
+            return pandas.MultiIndex.from_arrays(levels).to_flat_index()
+        return pandas.Index(levels[0], tupleize_cols=False)
+
+    pair = index(own), index(wanted)
+    if any(one.dtype.kind in "iuf" for one in pair):
+        # The header of a table is text, even where it holds wavelengths.
+        with contextlib.suppress(TypeError, ValueError):
+            first, second = (pandas.to_numeric(x) if x.dtype.kind == "O" else x for x in pair)
+            return first, second
+    return pair
+
+
+def _only_counts(index: Any) -> bool:
+    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+
+
+def rearranged(array: Any, modes: Sequence[int], cuts: Sequence[Cut], n_modes: int) -> Any:
+    """Cut each axis and move it to its mode. The modes left over get a size of one.
+
+    An xarray stays one, and so stays in its file and keeps its encoding.
+    """
+    array = getattr(array, "variable", array) if is_xarray(array) else unwrapped(array, "array")
+    if is_xarray(array):
+        array = array.copy(deep=False)
+        array.dims = list(map(str, modes))
+    for axis, cut in enumerate(cuts):
+        if array.shape[axis] > 1 and cut is not WHOLE:
+            array = array[(WHOLE,) * axis + (cut,)]
+    if not is_xarray(array):
+        spread = tuple(WHOLE if mode in modes else None for mode in range(n_modes))
+        return array.transpose(*np.argsort(modes))[spread]
+    dims = list(map(str, range(n_modes)))
+    whole = array.transpose(*dims) if len(modes) == n_modes else array.set_dims(dims)
+    whole.encoding = array.encoding
+    return whole
+
+
+def like_the_first(items: Sequence[Any]) -> Sequence[Any]:
+    """Bring into one order the items of a list that have the same labels. Others stay as they are.
+
+    Each may well have labels of its own, as trials have their times.
+    """
+    first = axes_of(items[0])
+    return items if first is None else [_like(item, first) for item in items]
+
+
+def _like(item: Any, first: list[Axis]) -> Any:
+    axes, names = axes_of(item), [axis.name for axis in first]
+    if axes is None or len(axes) != len(first) or isinstance(item, list | tuple):
+        return item
+    is_named = len(set(names)) == len(names) and {axis.name for axis in axes} == set(names)
+    modes = [names.index(axis.name) if is_named else at for at, axis in enumerate(axes)]
+    cuts = [_permutation(axis, first[mode]) for axis, mode in zip(axes, modes, strict=True)]
+    return rearranged(item, modes, cuts, len(first))
+
+
+def _permutation(own: Axis, wanted: Axis) -> Cut:
+    if own.size != wanted.size or not (own.labels and wanted.labels):
+        return WHOLE
+    found, sought = _comparable(own, wanted)
+    if found.equals(sought) or not (found.is_unique and sought.is_unique):
+        return WHOLE
+    places: np.ndarray = found.get_indexer(sought)
+    return places if places.min() >= 0 else WHOLE

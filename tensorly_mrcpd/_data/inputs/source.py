@@ -1,0 +1,151 @@
+"""Recognise what the user passed as a tensor and a mask, without reading either."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from ..._base.arrays import floating_dtype, memory_order, to_host
+from ..._base.backends import active_backend
+from ..._base.backends.interface import Tensor
+from ..._base.context import Context
+from ..._base.errors import Unsupported
+from ..._base.placement import for_passes
+from .containers import Labelled, comes_from, is_device_array, is_stored, stored_chunk, unwrapped
+from .decoded import decoded
+from .masks import Gaps, checked_mask, gaps_of, mask_index, with_own_mask
+
+MAX_ORDER = 32
+_SMALL_MAP_BYTES = 2**26
+
+
+@dataclass(frozen=True)
+class Source:
+    """The user's tensor, with the mask that weighs its entries."""
+
+    values: Any
+    mask: Any
+    """Its sizes are the tensor's, or 1."""
+    context: Context
+    """Where passes over the tensor run, and in what type."""
+    home: Context
+    """The tensor's own backend, type and device, which all that the user gets must have."""
+    in_memory: bool
+    mode_names: tuple[str, ...] | None = None
+    gaps: Gaps | None = None
+
+    @property
+    def has_mask(self) -> bool:
+        return self.mask is not None or self.gaps is not None
+
+    @property
+    def is_small_map(self) -> bool:
+        return isinstance(self.values, np.ndarray) and self.values.nbytes <= _SMALL_MAP_BYTES
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(int(size) for size in self.values.shape)
+
+    @property
+    def order(self) -> tuple[int, ...]:
+        return memory_order(self.values)
+
+    @property
+    def is_dask(self) -> bool:
+        return comes_from(self.values, "dask")
+
+    @property
+    def chunk(self) -> tuple[int, ...]:
+        return stored_chunk(self.values)
+
+    def block(self, index: tuple[slice, ...]) -> tuple[Any, Any]:
+        return self.values[index], None if self.mask is None else self.mask[
+            mask_index(self.mask, index)
+        ]
+
+    def require_in_memory(self, option: str) -> None:
+        if not self.in_memory:
+            raise Unsupported(
+                f"{option} needs the whole tensor in memory, but this one is a "
+                f"{_kind_of(self.values)}; drop the option, or load the tensor first."
+            )
+
+
+def as_source(tensor: Any, mask: Any = None) -> Source:
+    """Check a tensor and its mask, and put them where the passes will run."""
+    values, is_labelled = (
+        decoded(tensor),
+        isinstance(tensor, Labelled) or comes_from(tensor, "xarray"),
+    )
+    names = tuple(map(str, tensor.dims)) if is_labelled and tensor.dims else None
+    shape = tuple(values.shape)
+    check_shape(shape)
+    if is_stored(values) and not active_backend().has_views:
+        raise Unsupported(
+            f"The {tl.get_backend()} backend cannot stream a {_kind_of(values)}; "
+            "call tl.set_backend('numpy'), or load the tensor first."
+        )
+    home = _context_of(values)
+    is_finite = isinstance(mask, str) and mask == "finite"
+    gaps = gaps_of(values, is_finite)
+    mask = None if mask is None or is_finite else checked_mask(mask, tensor, shape)
+    if isinstance(values, np.ma.MaskedArray):
+        values, mask = values.data, with_own_mask(mask, np.ma.getmask(values))
+    in_memory, context = not is_stored(values), for_passes(home, math.prod(shape))
+    values, mask = (_placed(array, context, values) for array in (values, mask))
+    context = Context.of(values) if is_device_array(values) else context
+    return Source(values, mask, context, home, in_memory, names, gaps)
+
+
+def _kind_of(values: Any) -> str:
+    return type(getattr(values, "stored", values)).__name__
+
+
+def _placed(array: Any, context: Context, values: Any) -> Any:
+    """Move a device's array to ``context``. All others are converted as they are read."""
+    if not is_device_array(array):
+        return array
+    own = Context.of(array)
+    if context.backend != own.backend:
+        # NumPy lacks some of the devices' types.
+        return to_host(own.cast(array) if "float" in str(array.dtype) else array)
+    return own.backend.for_passes(array, values if is_device_array(values) else array)
+
+
+def as_tensor(array: Any, what: str) -> Tensor:
+    """A small array as a floating-point tensor of the active backend."""
+    values = unwrapped(array, what)
+    return on_backend(values, _context_of(values))
+
+
+def on_backend(array: Any, context: Context) -> Tensor:
+    """Convert a tensor of the context's backend, or host data, copying only if needed."""
+    if isinstance(array, np.ma.MaskedArray):
+        # Some readers mask their fill values; those must not pass for data.
+        array = np.ma.filled(array.astype(context.dtype, copy=False), np.nan)
+    return context.cast(array)
+
+
+def check_shape(shape: tuple[int, ...]) -> None:
+    if not 2 <= len(shape) <= MAX_ORDER:
+        raise ValueError(
+            f"The tensor has order {len(shape)} (shape {shape}), but the order must be "
+            f"between 2 and {MAX_ORDER}; reshape it."
+        )
+    if any(math.isnan(size) for size in shape):
+        raise ValueError(f"The shape {shape} is unknown; call compute_chunk_sizes() on the array.")
+    if min(shape) < 1:
+        raise ValueError(f"The tensor of shape {shape} is empty; every mode needs an entry.")
+
+
+def _context_of(values: Any) -> Context:
+    """Host data belong to the active backend's default device."""
+    if is_device_array(values):
+        return Context.of(values)
+    backend = active_backend()
+    device = backend.default_device()
+    return Context.nearest(floating_dtype(values.dtype), backend, device)

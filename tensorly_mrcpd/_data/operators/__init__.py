@@ -1,0 +1,1 @@
+"""Products with a tensor, wherever it lies: unfoldings, tiles, Dask and compression."""

@@ -1,0 +1,174 @@
+"""Compress the user's tensor, in two steps, to one on which sweeps are cheap.
+
+The *sketch* is the truncated SVD of a near-square unfolding, whose rank the CP rank bounds:
+three passes find it. The *core* is the sketch with each mode in a basis of its own leading
+directions (a sequentially truncated HOSVD), which needs no further pass.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import tensorly as tl
+
+from ..._base.arrays import conj, to_host
+from ..._base.backends.interface import Tensor
+from ..._base.linalg import Factors, eigenrows, gram, lengths, nonzero, squares, transposed
+from ..._base.modes import Modes
+from ..._base.placement import for_intermediates
+from .layout import can_widen, compressed_shape, is_small, sketch_width
+from .subspace import Subspace, principal_of, sketched
+from .unfolding import LowRank, Unfolding
+
+_CLEAR_GAP = 3.3
+
+
+@dataclass(frozen=True)
+class Compressed:
+    """A compressed tensor, and what the compression showed of the original."""
+
+    sketch: LowRank
+    """The low-rank unfolding, with the modes at full size."""
+    core: Unfolding
+    """The sketch with each mode in its basis. It may lie on the host while the sketch does not."""
+    bases: Factors
+    """Orthonormal rows for each mode, strongest first."""
+    spectrum: np.ndarray
+    """Squared singular values of the unfolding."""
+    mode_spectra: list[np.ndarray]
+    """Squared singular values of each mode of the sketch."""
+    energy: float
+    """The sum of squares of the original."""
+    core_energy: float
+    eps: float
+    """The rounding error of the original."""
+
+    @property
+    def lost(self) -> float:
+        """The energy that the core lacks."""
+        return max(self.energy - self.core_energy, 0.0)
+
+    def lifted(self, factors: Factors) -> Factors:
+        """A model of the core as a model of the original."""
+        here, there = self.core.context, self.sketch.context
+        return [there.fetch(f, here) @ basis for f, basis in zip(factors, self.bases, strict=True)]
+
+    def lowered(self, factors: Factors) -> Factors:
+        """A model of the original as the nearest model of the core."""
+        here, there = self.core.context, self.sketch.context
+        pairs = zip(factors, self.bases, strict=True)
+        return [here.fetch(factor @ conj(transposed(basis)), there) for factor, basis in pairs]
+
+    def truncated(self, rank: int) -> Factors:
+        """The leading singular pairs of the unfolding, which for a matrix are its best model."""
+        context, missing = self.sketch.context, max(rank - len(self.spectrum), 0)
+        parts = [
+            tl.concatenate([p[:rank], context.zeros((missing, p.shape[1]))])
+            for p in self.sketch.parts
+        ]
+        shape, factors = self.sketch.shape, dict[int, Tensor]()
+        for part, modes in zip(parts, self.sketch.sides, strict=True):
+            *ones, long = sorted(modes, key=shape.__getitem__)
+            factors |= {long: part} | {mode: context.cast(np.ones((rank, 1))) for mode in ones}
+        return [factors[mode] for mode in range(len(shape))]
+
+    def error_bound(self, core_error: float) -> float:
+        """Bound the error of a lifted model on the original, from its error on the core.
+
+        Both truncations are orthogonal projections, and the model lies in the range of
+        the second. The allowances cover the rounding in the differences of energies.
+        """
+        allowance = 16 * self.eps * self.energy
+        sketched = self.spectrum.sum()
+        by_sketch = max(self.energy - sketched, 0.0) + allowance
+        by_bases = max(sketched - self.core_energy, 0.0) + allowance
+        return math.sqrt(by_sketch) + math.sqrt(by_bases + core_error**2)
+
+
+def compress(data: Unfolding, rank: int, rng: np.random.Generator) -> Compressed:
+    short = data.short_side
+    basis, coefficients = _sketch(data, rank, rng)
+    values = lengths(coefficients)
+    modes = _ModeBases(data.shape, compressed_shape(data.shape, rank), rng)
+    # The short side is weighted by the singular values only while its bases are found.
+    core_parts = [
+        modes.shrink(basis * values, data.sides[short]) / nonzero(values),
+        modes.shrink(coefficients, data.sides[1 - short]),
+    ]
+    order = -1 if short else 1
+    core = placed_core(core_parts[::order], modes.shape, data)
+    with core.context.activated():
+        core_energy = core.energy
+    return Compressed(
+        sketch=LowRank([basis, coefficients][::order], data.shape, data.sides),
+        core=core,
+        bases=modes.bases,
+        spectrum=to_host(values)[:, 0] ** 2,
+        mode_spectra=modes.spectra,
+        energy=data.energy,
+        core_energy=core_energy,
+        eps=data.eps,
+    )
+
+
+def _sketch(data: Unfolding, rank: int, rng: np.random.Generator) -> Subspace:
+    """The short side's leading singular directions, strongest first.
+
+    A second width of them costs far less than a second look. So the sketch starts wide, and is
+    narrowed as soon as its spectrum allows, which spares a third of the memory.
+    """
+    short = data.short_side
+    narrow = min(sketch_width(rank), data.size(short))
+    wide = narrow * (1 + can_widen(data.size(short), math.prod(data.shape), narrow))
+
+    def wanted(spectrum: np.ndarray) -> int:
+        return narrow if _is_enough(narrow, spectrum, rank, data.eps) else wide
+
+    # On a small tensor, finding out costs more than the wider products do.
+    narrows_early = wide > narrow and not is_small(data.shape)
+    found = sketched(data, short, wide, rng, wanted if narrows_early else None)
+    spectrum, rotation = eigenrows(gram(found.coefficients))
+    rotation = rotation[: wanted(to_host(spectrum))]
+    return Subspace(conj(rotation) @ found.basis, rotation @ found.coefficients)
+
+
+def shows_rank(spectrum: np.ndarray, rank: int) -> bool:
+    """Whether squared singular values drop after ``rank`` by more than noise would."""
+    return bool(len(spectrum) > rank and spectrum[rank - 1] > _CLEAR_GAP * spectrum[rank])
+
+
+def _is_enough(width: int, spectrum: np.ndarray, rank: int, eps: float) -> bool:
+    """Without a gap, the best model draws on weak directions that a narrow sketch blurs."""
+    return shows_rank(spectrum, rank) or bool(spectrum[width:].sum() <= 1e3 * eps * spectrum.sum())
+
+
+class _ModeBases:
+    """Shrinks one side of the sketch after the other, and collects what it finds."""
+
+    def __init__(self, shape: Modes, sizes: Modes, rng: np.random.Generator) -> None:
+        self.shape = list(shape)
+        self.bases: Factors = [None] * len(shape)
+        self.spectra = [np.zeros(0)] * len(shape)
+        self._sizes = sizes
+        self._rng = rng
+
+    def shrink(self, rows: Tensor, modes: Modes) -> Tensor:
+        width = rows.shape[0]
+        # Each round takes the last axis and puts it first, so the order comes full circle.
+        for mode in reversed(modes):
+            unfolded = transposed(rows.reshape((-1, self.shape[mode])))
+            self.bases[mode], rows = principal_of(unfolded, self._sizes[mode], self._rng)
+            self.shape[mode] = rows.shape[0]
+            self.spectra[mode] = to_host(squares(rows))[:, 0]
+        return transposed(rows.reshape((-1, width)))
+
+
+def placed_core(parts: Factors, shape: Sequence[int], data: Unfolding) -> Unfolding:
+    """The core in its cheapest form, on the host if it is small."""
+    (width, n_rows), n_columns = parts[0].shape, parts[1].shape[1]
+    context = for_intermediates(data.context, width * (n_rows + n_columns))
+    core = LowRank([context.fetch(part, data.context) for part in parts], shape, data.sides)
+    return core.cheapest()

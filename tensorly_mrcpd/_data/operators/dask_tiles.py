@@ -1,0 +1,126 @@
+"""One pass over a Dask array, on whatever scheduler is active.
+
+Each block is a tile: the array is never reshaped or rechunked.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import dask
+import dask.array
+import numpy as np
+
+from ..._base.backends.interface import Tensor
+from ..._base.modes import Modes
+from ..inputs.masks import mask_index
+from ..inputs.source import Source
+from .dask_layer import Key, Layer, deferred_read, is_bound_to_process
+from .tiles import Index, Operand, Outcome, Reader, Task, Tiles
+
+_FAN_IN = 4
+
+_Corner: TypeAlias = tuple[int, ...]
+
+
+class _Pieces(NamedTuple):
+    """The outcome of some blocks. Each product is filed under its number and its corner."""
+
+    products: dict[tuple[int, _Corner], np.ndarray]
+    sums: np.ndarray
+    peak: float
+
+
+class DaskTiles(Tiles):
+    def __init__(self, source: Source, reader: Reader) -> None:
+        super().__init__(source, reader)
+        arrays = [source.values]
+        if isinstance(source.mask, dask.array.Array):
+            pairs = zip(source.values.chunks, source.mask.shape, strict=True)
+            arrays.append(source.mask.rechunk(tuple(sizes if n > 1 else 1 for sizes, n in pairs)))
+        self._arrays = dask.optimize(*arrays)
+        self._blocks = dict(_blocks(source.values.chunks))
+
+    def fold(self, task: Task, operands: Sequence[Operand], kept: Sequence[Modes]) -> Outcome:
+        layer = Layer(self._arrays, in_this_thread=is_bound_to_process(self.source.mask))
+        strips: dict[_Corner, list[Key]] = {}
+        for place, index in self._blocks.items():
+            inputs = [(self._arrays[0].name, *place), self._mask_block(layer, place, index)]
+            for number, operand in enumerate(operands):
+                part = functools.partial(self._columns, operand, index)
+                inputs.append(layer.shared((number, *_corner(index, operand.modes)), part))
+            corners = [_corner(index, modes) for modes in kept]
+            key = layer.task(functools.partial(_run, task, self.reader, corners), *inputs)
+            strips.setdefault(corners[0] if kept else (), []).append(key)
+        roots = [_tree_sum(layer, keys) for keys in strips.values()]
+        return self._assembled(_merged(*layer.computed(roots)), kept)
+
+    def _mask_block(self, layer: Layer, place: tuple[int, ...], index: Index) -> Key | None:
+        mask = self.source.mask
+        if mask is None:
+            return None
+        if len(self._arrays) > 1:
+            return (
+                self._arrays[1].name,
+                *(at * (n > 1) for at, n in zip(place, mask.shape, strict=True)),
+            )
+        index = mask_index(mask, index)
+        if reading := deferred_read(mask, index):
+            return layer.task(reading)
+        return layer.shared(("mask", *(cut.start for cut in index)), lambda: mask[index])
+
+    def _assembled(self, pieces: _Pieces, kept: Sequence[Modes]) -> Outcome:
+        products: list[Tensor] = [None] * len(kept)
+        indices = [
+            {_corner(index, modes): index for index in self._blocks.values()} for modes in kept
+        ]
+        for (number, corner), piece in pieces.products.items():
+            products[number] = self._add(
+                products[number], piece, kept[number], indices[number][corner]
+            )
+        return Outcome(products, pieces.sums, pieces.peak)
+
+
+def _corner(index: Index, modes: Modes) -> _Corner:
+    return tuple(index[mode].start for mode in modes)
+
+
+def _blocks(chunks: tuple[tuple[int, ...], ...]) -> Iterator[tuple[tuple[int, ...], Index]]:
+    """Every block that holds entries: its place among the blocks, and among the entries."""
+    cuts = [
+        [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
+        for sizes in chunks
+    ]
+    for place, index in zip(np.ndindex(*map(len, chunks)), itertools.product(*cuts), strict=True):
+        if all(cut.stop > cut.start for cut in index):
+            yield place, index
+
+
+def _run(
+    task: Task, reader: Reader, corners: list[_Corner], block: Any, mask: Any, *rows: Tensor
+) -> _Pieces:
+    # A worker's own backend may be any.
+    with reader.context.activated():
+        products, sums, peak = task(reader(block, mask), *rows)
+    return _Pieces(dict(zip(enumerate(corners), products, strict=True)), sums, peak)
+
+
+def _tree_sum(layer: Layer, keys: list[Key]) -> Key:
+    """Add up in a fixed order, so that the result does not depend on the scheduler."""
+    while len(keys) > 1:
+        keys = [
+            layer.task(_merged, *keys[at : at + _FAN_IN]) for at in range(0, len(keys), _FAN_IN)
+        ]
+    return keys[0]
+
+
+def _merged(*parts: _Pieces) -> _Pieces:
+    products: dict[tuple[int, _Corner], np.ndarray] = {}
+    for part in parts:
+        for key, piece in part.products.items():
+            products[key] = products[key] + piece if key in products else piece
+    sums = np.sum([part.sums for part in parts], axis=0)
+    return _Pieces(products, sums, max(part.peak for part in parts))

@@ -1,0 +1,141 @@
+"""Parts of a tensor on which to validate a model. None copies a tensor that is on disk."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base.arrays import to_host
+from ..._base.modes import Modes
+from ..inputs.containers import comes_from, is_device_array, stored_chunk
+from ..inputs.masks import mask_index
+from ..inputs.source import Source
+from .gap_shape import GapShape
+
+N_FOLDS = 10
+
+
+class Samples(NamedTuple):
+    mode: int
+    groups: np.ndarray
+    """For each sample, the number of its group. Replicates share one."""
+
+    @property
+    def n_groups(self) -> int:
+        return int(self.groups.max()) + 1
+
+
+def with_samples(source: Source, mode: int, indices: np.ndarray) -> Source:
+    """Only the slices at these indices, which rise or repeat."""
+
+    def part(array: Any) -> Any:
+        if array is None or array.shape[mode] == 1:
+            return array
+        if is_device_array(array) or comes_from(array, "dask") or type(array) is np.ndarray:
+            return array[(slice(None),) * mode + (indices,)]
+        return _Slices(array, mode, indices)
+
+    with source.context.activated():
+        return replace(source, values=part(source.values), mask=part(source.mask))
+
+
+def folds(
+    source: Source, gaps: GapShape, rng: np.random.Generator, samples: Samples | None = None
+) -> Iterator[tuple[Source, Source]]:
+    """The tensor with a tenth of its entries hidden, and with all but those hidden; in ten ways.
+
+    That tenth is made of blocks and of single entries, in the same proportion as the gaps. A
+    group's samples lose the same entries, or each would give the others' away.
+    """
+    shares = ((gaps.modes, gaps.share), ((), 1 - gaps.share))
+    patterns = [
+        _Pattern.drawn(source.shape, modes, round(N_FOLDS / share), rng)
+        for modes, share in shares
+        if share * N_FOLDS > 1 / 2
+    ]
+    patterns = [one.by_groups(samples) for one in patterns] if samples else patterns
+    for fold in range(N_FOLDS):
+        training, held_out = (
+            _masked(source, _Diagonals(patterns, fold, is_held)) for is_held in (False, True)
+        )
+        yield training, held_out
+
+
+def _masked(source: Source, diagonals: _Diagonals) -> Source:
+    mask = source.mask
+    if comes_from(mask, "dask"):
+        # Dask is an extra.
+        import dask.array
+
+        chunks = source.values.chunks if source.is_dask else "auto"
+        return replace(source, mask=mask * dask.array.from_array(diagonals, chunks, name=False))
+    with source.context.activated():
+        mask = to_host(mask) if is_device_array(mask) else mask
+    return replace(source, mask=replace(diagonals, mask=mask))
+
+
+class _Pattern(NamedTuple):
+    """Deals the entries into classes, by the sum of a residue for each of their indices.
+
+    Unlike a random choice, a class has about the same share of every slice.
+    """
+
+    residues: list[np.ndarray]
+    period: int
+
+    @classmethod
+    def drawn(cls, shape: Modes, whole: Modes, period: int, rng: np.random.Generator) -> _Pattern:
+        """Along the ``whole`` modes, all entries share a class."""
+        residues = [rng.permutation(max(size, period))[:size] % period for size in shape]
+        return cls([one * (mode not in whole) for mode, one in enumerate(residues)], period)
+
+    def by_groups(self, samples: Samples) -> _Pattern:
+        residues = list(self.residues)
+        residues[samples.mode] = residues[samples.mode][samples.groups]
+        return self._replace(residues=residues)
+
+    def classes(self, index: tuple[slice, ...]) -> np.ndarray:
+        parts = (one[cut].astype(np.int16) for one, cut in zip(self.residues, index, strict=True))
+        return np.asarray(functools.reduce(np.add.outer, parts) % self.period)
+
+
+@dataclass(frozen=True)
+class _Diagonals:
+    """A mask, made block by block, of one class of each pattern, or of all else."""
+
+    patterns: list[_Pattern]
+    fold: int
+    is_held: bool
+    mask: Any = None
+    dtype = np.dtype(bool)
+
+    @property
+    def shape(self) -> Modes:
+        return tuple(map(len, self.patterns[0].residues))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        in_fold = (pattern.classes(index) == self.fold for pattern in self.patterns)
+        chosen = functools.reduce(np.logical_or, in_fold) == self.is_held
+        if self.mask is None:
+            return np.asarray(chosen)
+        return np.asarray(chosen * np.ma.filled(self.mask[mask_index(self.mask, index)], 0))
+
+
+class _Slices:
+    def __init__(self, array: Any, mode: int, indices: np.ndarray) -> None:
+        self._array, self._mode, self._indices = array, mode, indices
+        self.shape = (*array.shape[:mode], len(indices), *array.shape[mode + 1 :])
+        self.dtype, self.chunks = array.dtype, tuple(map(min, stored_chunk(array), self.shape))
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Any:
+        mode, wanted = self._mode, self._indices[index[self._mode]]
+        span = slice(wanted[0], wanted[-1] + 1)
+        return self._array[(*index[:mode], span, *index[mode + 1 :])].take(wanted - wanted[0], mode)

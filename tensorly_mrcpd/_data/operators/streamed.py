@@ -1,0 +1,424 @@
+"""The user's tensor as an unfolding, scaled so that its observed entries have norm one."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import tensorly as tl
+
+from ..._base.arrays import to_host
+from ..._base.backends.interface import Tensor
+from ..._base.backends.numpy import HOST
+from ..._base.context import Context
+from ..._base.errors import NothingObserved
+from ..._base.linalg import Factors
+from ..._base.modes import Groups, Modes, Sides, group_sizes
+from ..._base.placement import for_intermediates
+from ..inputs.source import Source
+from .layout import choose_sides, sketch_width
+from .pair_products import pairs_of
+from .reduced_mask import reduced_mask
+from .tasks import (
+    Census,
+    both_task,
+    census_task,
+    counts_task,
+    extremes_task,
+    filled_tile,
+    gram_task,
+    misfit_task,
+    negative_task,
+    on_filled,
+    on_mask,
+    pairs_task,
+    peak_task,
+    product_task,
+    residual_product_task,
+    slices_task,
+    values_task,
+    weights_task,
+    with_energy,
+)
+from .tiles import KeptTile, Operand, Outcome, Reader, Slabs, Task, Tiles, local_tiles
+from .unfolding import Dense, Resident, Unfolding, merged_sides
+
+
+class Streamed(Unfolding):
+    """Reads the source once for each product, and calls ``on_passes`` each time.
+
+    Products are made on the tensor's device, in its own precision. Their operands and
+    results lie in ``context``.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        sides: Sides,
+        context: Context,
+        on_passes: Callable[[int], None] = lambda _: None,
+    ) -> None:
+        super().__init__(source.shape, sides, context)
+        self.source = source
+        self._on_passes = on_passes
+        self._tiles = _tiles_of(source, Reader(sides, source.context, source.gaps))
+        self._census: Census | None = None
+        self._filling: Factors | None = None
+        self._boost = 1.0
+        self._filled_tile: Tiles | None = None
+        """A tensor that is kept whole is filled once, and not in each pass."""
+        self._filled_energy: float | None = None
+
+    @property
+    def eps(self) -> float:
+        return self.source.context.eps
+
+    @property
+    def masked(self) -> bool:
+        return self._filling is None and self.mean_weight < 1
+
+    @property
+    def mean_weight(self) -> float:
+        if not self.source.has_mask:
+            return 1.0
+        return self._counted().total_weight / math.prod(self.shape)
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.mean_weight != self.observed_share
+
+    @property
+    def observed_share(self) -> float:
+        if not self.source.has_mask:
+            return 1.0
+        return self._counted().n_observed / math.prod(self.shape)
+
+    @functools.cached_property
+    def slice_weights(self) -> list[np.ndarray]:
+        """For each mode, the sum of the mask over each slice. It takes a pass."""
+        return self._by_slice(self._fold(weights_task, [], self.sides).products)
+
+    @property
+    def constant_modes(self) -> Modes:
+        """Those along which the mask is known to be constant."""
+        shape = self._reduced_mask.shape if self._reduced_mask else self.shape
+        return tuple(mode for mode, size in enumerate(shape) if size < self.shape[mode])
+
+    @property
+    def is_resident(self) -> bool:
+        is_kept = isinstance(self._tiles, KeptTile) and self._filling is None
+        return is_kept and self.source.context.backend == HOST and super().is_resident
+
+    def resident(self) -> Resident:
+        assert isinstance(self._tiles, KeptTile)
+        norm, tile, energy = self._norm, self._tiles.tile, self.energy
+        values, mask = tile.values, None
+        if self.masked:
+            mask = self._reduced_mask or Dense(tile.observed, self.shape, self.sides)
+        if values.dtype != np.float64:
+            if tile.unweighted is not None:
+                values = tile.unweighted.astype(np.float64) * tile.observed
+            energy = float(np.einsum("ij,ij->", values, tile.entries, dtype=np.float64)) / norm**2
+        return Resident(Dense(values, self.shape, self.sides), mask, 1 / norm, energy)
+
+    def whole(self) -> tuple[np.ndarray, np.ndarray | None, float]:
+        """If it is resident: the weighted entries, any weights, and what scales the entries."""
+        assert isinstance(self._tiles, KeptTile)
+        tile = self._tiles.tile
+        self._on_passes(1)
+        return tile.values, tile.observed if self.masked else None, 1 / self._norm
+
+    def count_passes(self, count: int) -> None:
+        self._on_passes(count)
+
+    @property
+    def unit(self) -> float:
+        """Multiplying every factor of a model by this restores the tensor's scale."""
+        root = 1 / len(self.shape)
+        return float(self._norm**root / self._tiles.reader.gain**root)
+
+    @property
+    def energy(self) -> float:
+        if self._filling is None:
+            return 1.0 if self._counted().energy else 0.0
+        if self._filled_energy is None:
+            self.contract(0, self.context.zeros((1, self.size(0))))
+        assert self._filled_energy is not None
+        return self._filled_energy
+
+    def contract(self, side: int, rows: Tensor) -> Tensor:
+        operands, kept = [self._operand(self.sides[side], rows)], [self.sides[1 - side]]
+        task: Task = functools.partial(product_task, side)
+        if self._census is None:
+            outcome = self._first_pass(side, operands, kept)
+        elif self._filling is not None and self._filled_energy is None:
+            outcome = self._fold(functools.partial(with_energy, task), operands, kept)
+            self._filled_energy = float(outcome.sums[0]) / self._norm**2
+        else:
+            outcome = self._fold(task, operands, kept, self._tiles.for_products())
+        return self._scaled(outcome.products[0])
+
+    def contract_mask(self, side: int, rows: Tensor) -> Tensor:
+        """Like ``contract``, for the mask."""
+        task = functools.partial(on_mask, functools.partial(product_task, side))
+        operands = [self._operand(self.sides[side], rows)]
+        return self._fold(task, operands, [self.sides[1 - side]]).products[0]
+
+    def contract_both(self, side: int, rows: Tensor, mask_rows: Tensor) -> tuple[Tensor, Tensor]:
+        """``contract`` and ``contract_mask`` in one pass.
+
+        For the mask, each of the `constant_modes` has size one, in its rows and in its product.
+        """
+        if self._reduced_mask:
+            return self.contract(side, rows), self._reduced_mask.contract(side, mask_rows)
+        operands = [self._operand(self.sides[side], one) for one in (rows, mask_rows)]
+        task = functools.partial(both_task, side)
+        product, of_mask = self._fold(task, operands, [self.sides[1 - side]] * 2).products
+        return self._scaled(product), of_mask
+
+    def pair_products(self, rows: Factors) -> list[Tensor]:
+        self._counted()
+        return list(map(self._scaled, self._pairs(self._pairs_task, rows)))
+
+    def mask_pair_products(self, rows: Factors) -> list[Tensor]:
+        """A product has size one in any of the `constant_modes`."""
+        if not self._reduced_mask:
+            return self._pairs(functools.partial(on_mask, self._pairs_task), rows)
+        constant = self.constant_modes
+        return self._reduced_mask.pair_products(
+            [tl.sum(one, axis=1)[:, None] if m in constant else one for m, one in enumerate(rows)]
+        )
+
+    def short_gram(self) -> tuple[np.ndarray, np.ndarray]:
+        """The short side's Gram matrix, and the share of each entry's terms that is observed."""
+        short, norm = self.short_side, self._norm
+        is_kept = isinstance(self._tiles, KeptTile)
+        tiles = self._tiles if is_kept else Slabs(self.source, self._tiles.reader)
+        task = functools.partial(gram_task, short, self.masked)
+        outcome = self._fold(task, [], [self.sides[short]] * (1 + self.masked), tiles)
+        products, *counts = map(to_host, outcome.products)
+        return products / norm**2, counts[0].real / self.size(1 - short) if counts else np.ones(1)
+
+    @property
+    def observed_peak(self) -> float:
+        """The largest modulus among the entries. Only a tensor with a mask measures it."""
+        return self._counted().peak / self._norm
+
+    def peak(self, factors: Factors) -> float:
+        """The largest modulus among all entries of a model."""
+        model = self._model_operands(*merged_sides(factors, self.sides))
+        return self._fold(peak_task, model).peak / self._norm
+
+    def negative_share(self) -> float:
+        """Of a real tensor's energy, that of the entries below zero."""
+        self._counted()
+        return float(self._fold(negative_task, []).sums[0]) / self._norm**2
+
+    def squared_distance(self, left: Tensor, right: Tensor) -> float:
+        outcome = self._fold(misfit_task, self._model_operands(left, right))
+        return float(outcome.sums[0]) / self._norm**2
+
+    def slice_misfits(
+        self, left: Tensor, right: Tensor, scales: Sequence[Tensor] = ()
+    ) -> list[np.ndarray]:
+        """For each mode, the squared distance of each slice. ``scales`` has a row for each side."""
+        operands = [*self._model_operands(left, right), *map(self._operand, self.sides, scales)]
+        sums = self._fold(slices_task, operands, self.sides).products
+        return [misfits / self._norm**2 for misfits in self._by_slice(sums)]
+
+    def contract_residual(self, model: Factors, side: int, rows: Tensor) -> Tensor:
+        """Like ``contract``, for a model less the tensor, times the roots of the weights."""
+        operands = self._model_operands(*merged_sides(model, self.sides))
+        operands.append(self._operand(self.sides[side], rows))
+        task = functools.partial(residual_product_task, side)
+        return self._scaled(self._fold(task, operands, [self.sides[1 - side]]).products[0])
+
+    def most_observed(self) -> list[float]:
+        """The most entries that are observed of any row of the unfolding, and of any column."""
+        if not self.masked:
+            return [self.size(1), self.size(0)]
+        counts = self._fold(counts_task, [], self.sides).products
+        return [float(to_host(one).real.max()) for one in counts]
+
+    def refolded(self, sides: Sides) -> Streamed:
+        if sides == self.sides:
+            return self
+        self._counted()
+        other = copy.copy(self)
+        other.sides = sides
+        vars(other).pop("_reduced_mask", None)
+        other._tiles = _tiles_of(self.source, dataclasses.replace(self._tiles.reader, sides=sides))
+        return other
+
+    def filled(self, factors: Factors, boost: float = 1.0) -> Streamed:
+        """This tensor with a model's values in its gaps, and its residual times ``boost``."""
+        self._counted()
+        other = copy.copy(self)
+        other._filling, other._boost, other._filled_energy = factors, boost, None
+        return other
+
+    def completed(self) -> Streamed:
+        """This tensor with the mean of the observed entries in place of any hidden ones."""
+        if not self.masked:
+            return self
+        census = self._counted()
+        constant = [np.ones((1, size)) for size in self.shape]
+        constant[0] = constant[0] * census.total / census.total_weight / self._norm
+        return self.filled([self.context.cast(factor) for factor in constant])
+
+    def to_matrix(self) -> Tensor:
+        self._counted()
+        whole = KeptTile(self.source, self._tiles.reader)
+        return self._fold(values_task, [], [self.sides[1]], whole).products[0] / self._norm
+
+    @functools.cached_property
+    def _reduced_mask(self) -> Dense | None:
+        return reduced_mask(self._tiles, self.context)
+
+    @property
+    def _norm(self) -> float:
+        return math.sqrt(self._counted().energy) or 1.0
+
+    def _by_slice(self, side_sums: Sequence[Tensor]) -> list[np.ndarray]:
+        """From the sums of the unfolding's rows and of its columns, those of each mode's slices."""
+        found = {}
+        for modes, sums in zip(self.sides, side_sums, strict=True):
+            folded = to_host(sums).real.reshape([self.shape[mode] for mode in modes])
+            for axis, mode in enumerate(modes):
+                found[mode] = np.moveaxis(folded, axis, 0).reshape((self.shape[mode], -1)).sum(1)
+        return [found[mode] for mode in range(len(self.shape))]
+
+    def _model_operands(self, left: Tensor, right: Tensor) -> list[Operand]:
+        return [
+            self._operand(self.sides[0], left * self._norm),
+            self._operand(self.sides[1], right),
+        ]
+
+    def _operand(self, modes: Modes, rows: Tensor) -> Operand:
+        return Operand(modes, self.source.context.fetch(rows, self.context))
+
+    def _scaled(self, product: Tensor) -> Tensor:
+        if not self.source.context.backend.has_views:
+            # What the host fetches from JAX is read-only.
+            return product / self._norm
+        product /= self._norm
+        return product
+
+    @property
+    def _pairs_task(self) -> Task:
+        return functools.partial(pairs_task, self.sides[0] + self.sides[1])
+
+    def _pairs(self, task: Task, rows: Factors) -> list[Tensor]:
+        pairs = pairs_of(len(rows))
+        operands = [self._operand((mode,), factor) for mode, factor in enumerate(rows)]
+        products = self._fold(task, operands, pairs).products
+        return [
+            product.reshape((-1, self.shape[n], self.shape[m]))
+            for product, (n, m) in zip(products, pairs, strict=True)
+        ]
+
+    def _fold(
+        self,
+        task: Task,
+        operands: Sequence[Operand],
+        kept: Sequence[Modes] = (),
+        tiles: Tiles | None = None,
+    ) -> Outcome:
+        """Make one pass, and bring its products to this unfolding's context."""
+        origin, tiles = self.source.context, tiles or self._tiles
+        if self._filling is not None and tiles is not self._filled_tile:
+            model = self._model_operands(*merged_sides(self._filling, self.sides))
+            if isinstance(tiles, KeptTile):
+                with origin.activated():
+                    tiles = tiles.changed(functools.partial(filled_tile, self._boost), model)
+                self._tiles = self._filled_tile = tiles
+            else:
+                task, operands = (
+                    functools.partial(on_filled, task, self._boost),
+                    [*model, *operands],
+                )
+        with origin.activated():
+            outcome = tiles.fold(task, operands, kept)
+        self._on_passes(1)
+        return outcome._replace(products=[self.context.fetch(p, origin) for p in outcome.products])
+
+    def _counted(self) -> Census:
+        if self._census is None:
+            self._first_pass(0, [], [])
+        assert self._census is not None
+        return self._census
+
+    def _first_pass(self, side: int, operands: Sequence[Operand], kept: Sequence[Modes]) -> Outcome:
+        """Check and measure the entries, along with the first product if there is one."""
+        task = functools.partial(census_task, side)
+        outcome = self._fold(task, operands, kept, self._tiles.for_products())
+        if self.source.has_mask:
+            _check_mask(Census.of(outcome))
+        if not self._is_safe(outcome.sums[0].real) and self._rescale():
+            outcome = self._fold(task, operands, kept)
+        self._census = Census.of(outcome)
+        self._tiles.learn(self._census.n_observed, self._census.total_weight)
+        return outcome
+
+    def _is_safe(self, energy: float) -> bool:
+        """Whether the squares of a rounding-level residual neither overflow nor vanish."""
+        limits = np.finfo(self.source.context.dtype)
+        smallest = math.prod(self.shape) * float(limits.tiny) / self.eps**2
+        return smallest < energy < float(limits.max) * self.eps**2
+
+    def _rescale(self) -> bool:
+        """Bring the largest entries near one as they are read; false if all are zero."""
+        _, (n_bad,), peak = self._fold(extremes_task, [])
+        if n_bad:
+            raise ValueError(
+                f"The tensor has {n_bad:.0f} NaN or infinite entries that no mask hides; pass a "
+                "`mask` that is 0 there, or mask='finite'."
+            )
+        if peak == 0:
+            return False
+        limit = np.finfo(self.source.context.dtype).maxexp - 2
+        gain = 2.0 ** -int(np.clip(np.log2(peak), -limit, limit))
+        self._tiles = _tiles_of(self.source, dataclasses.replace(self._tiles.reader, gain=gain))
+        return True
+
+
+def streamed_for(
+    source: Source,
+    rank: int,
+    groups: Groups | None = None,
+    on_passes: Callable[[int], None] = lambda _: None,
+) -> Streamed:
+    """The unfolding on which to fit a model of this rank."""
+    sides = choose_sides(source.shape, source.order, rank, groups)
+    return Streamed(source, sides, product_context(source, sides, sketch_width(rank)), on_passes)
+
+
+def product_context(source: Source, sides: Sides, width: int) -> Context:
+    """Where products of this many rows should lie."""
+    return for_intermediates(source.context, width * sum(group_sizes(source.shape, sides)))
+
+
+def _tiles_of(source: Source, reader: Reader) -> Tiles:
+    if not source.is_dask:
+        return local_tiles(source, reader)
+    # Dask is an extra.
+    from .dask_tiles import DaskTiles
+
+    return DaskTiles(source, reader)
+
+
+def _check_mask(census: Census) -> None:
+    if census.n_bad_mask_entries:
+        raise ValueError(
+            f"The mask has {census.n_bad_mask_entries:.0f} entries that are not from 0 to 1; it "
+            "must be 0 where the tensor is hidden, and elsewhere 1 or a weight. Divide larger "
+            "weights by their maximum."
+        )
+    if not census.n_observed:
+        raise NothingObserved(
+            "The mask hides every entry; it must be 1 where the tensor is observed."
+        )

@@ -1,0 +1,228 @@
+"""One sweep of alternating least squares, for a batch of models at once.
+
+Each side of the unfolding costs one thin product with the tensor, which a dimension
+tree shares out among the side's modes.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from .._base.arrays import to_host
+from .._base.backends.interface import Tensor
+from .._base.linalg import Factors, balanced, squares, taken
+from .._base.models import batch_of
+from .._data.operators.streamed import Streamed
+from .._data.operators.unfolding import Unfolding
+from .normal_equations import Equations
+from .updates import (
+    Products,
+    Rules,
+    Update,
+    as_rows,
+    merged_pairs,
+    merged_rows,
+    side_equations,
+    side_slope,
+    side_update,
+)
+
+# Under full momentum, 4/3 or more would be unstable.
+_MAX_BOOST = 1.3
+
+
+class Swept(NamedTuple):
+    """A batch of models, with squared errors and penalised objectives on the host."""
+
+    factors: Factors
+    squared_errors: np.ndarray
+    objectives: np.ndarray
+
+
+class Sweeper:
+    """Sweeps models of one tensor. Their factors have shape ``(starts, rank, size)``."""
+
+    def __init__(
+        self,
+        data: Unfolding,
+        rank: int,
+        rules: Rules,
+        first_side: int | None = None,
+        turns_back: bool = False,
+    ) -> None:
+        """One that ``turns_back`` takes the sides in the other order after its first sweep.
+
+        The second then starts with a product that is known.
+        """
+        self.data, self._rank, self._turns_back = data, rank, turns_back
+        self._masked = data if isinstance(data, Streamed) and data.masked else None
+        self.is_in_turn = first_side is None and not turns_back
+        """Whether it takes the modes in their own order, as the compiled module does."""
+        in_turn = sorted((0, 1), key=lambda side: (side != first_side, min(data.sides[side])))
+        self._sides = [side for side in in_turn if not rules.fixed.issuperset(data.sides[side])]
+        self.rules = rules
+        self._is_coupled = any(one and one.couples_rows for one in rules.constraints)
+        # So close to an exact fit, a difference of energies is mostly rounding noise.
+        self._noisy_share = max(1e4 * data.eps, 1e-10)
+        self._latest: dict[int, tuple[Factors, Products]] = {}
+        """The latest products for each side, with the factors that went into them."""
+        self._known: Factors | None = None
+        """The models for which those of both sides hold: by default, halfway through a sweep."""
+
+    def __call__(self, factors: Factors, balance: bool = False, is_half: bool = False) -> Swept:
+        """Update every free factor once, or with ``is_half`` those of the first side.
+
+        ``balance`` then spreads scale to pay least penalty.
+        """
+        if self._masked is not None and self.rules.imputes:
+            factors, squared_errors = self._imputing_sweep(self._masked, factors)
+        else:
+            factors, squared_errors = self._exact_sweep(factors, self._sides[: 1 if is_half else 2])
+        if self._turns_back:
+            # New scales would outdate the product that the next sweep starts with.
+            balance = False
+            self._sides, self._turns_back = self._sides[::-1], False
+        # Orthogonality can all but zero a vector, and the others would then grow without end.
+        if (balance and self.rules.ridge) or self._is_coupled:
+            factors = balanced_within(factors, self.rules)
+        if not self.rules.is_penalised:
+            return Swept(factors, squared_errors, squared_errors)
+        return Swept(factors, squared_errors, squared_errors + penalties(factors, self.rules))
+
+    def forget(self) -> None:
+        """The models have moved on without it."""
+        self._known = None
+
+    def catch_up(self, factors: Factors) -> None:
+        """Let what is known be of the last sweep's end. That will take one more pass."""
+        self._known = factors
+
+    def set_ridge(self, ridge: float) -> None:
+        self.rules = replace(self.rules, ridge=ridge)
+        vars(self).pop("_update", None)
+
+    def known_equations(self, factors: Factors) -> tuple[Factors, dict[int, Equations]]:
+        """Models near those that the last sweep gave, and the equations of their free sides.
+
+        Halfway through a sweep, the products for both sides hold at once, so this takes no pass.
+        """
+        if self._masked is not None and self.rules.imputes:
+            filled = self._masked.filled(taken(factors, 0))
+            return Sweeper(filled, factors[0].shape[1], self.rules).known_equations(factors)
+        factors = self._known or factors
+        found: dict[int, Equations] = {}
+        for side in self._sides:
+            found |= side_equations(self._products(factors, side), factors, self.data.sides[side])
+        return factors, found
+
+    def known_slopes(self, factors: Factors) -> tuple[Factors, Factors, np.ndarray]:
+        """The models of `known_equations`, their slopes in every mode, and their objectives."""
+        batch, equations = self.known_equations(factors)
+        slopes = [
+            equations[mode].slope(factor) if mode in equations else 0 * factor
+            for mode, factor in enumerate(batch)
+        ]
+        mode = min(equations, key=self.data.shape.__getitem__)
+        objectives = self.data.energy - to_host(equations[mode].explained(batch[mode]))
+        if self.rules.is_penalised:
+            objectives = objectives + penalties(batch, self.rules)
+        return batch, slopes, objectives
+
+    def known_residuals(self, factors: Factors) -> tuple[Factors, dict[int, Tensor]]:
+        """The first model of `known_equations`, and its observed residual summed with each side.
+
+        Were a side one mode, that would be its slope.
+        """
+        batch = self._known or factors
+        if self._masked is not None and self.rules.imputes:
+            filled = self._masked.filled(taken(batch, 0))
+            return Sweeper(filled, self._rank, self.rules).known_residuals(batch)
+        return taken(batch, 0), {
+            side: side_slope(self._products(batch, side), batch, self.data.sides[side])[0]
+            for side in self._sides
+        }
+
+    @functools.cached_property
+    def _update(self) -> Update:
+        data = self.data
+        return side_update(self.rules, data.masked, self._rank, data.context, data.eps)
+
+    def _exact_sweep(self, factors: Factors, sides: list[int]) -> tuple[Factors, np.ndarray]:
+        data, factors = self.data, list(factors)
+        grams: Factors = [None] * len(factors)
+        for side in sides:
+            modes, is_last = data.sides[side], side == sides[-1]
+            products = self._products(factors, side)
+            updated, grams, explained = self._update(products, factors, grams, modes, is_last)
+            for mode, factor in zip(modes, updated, strict=True):
+                factors[mode] = factor
+            if side == sides[0]:
+                self._known = list(factors)
+        return factors, self._squared_errors(factors, to_host(explained))
+
+    def _squared_errors(self, factors: Factors, explained: np.ndarray) -> np.ndarray:
+        data, energy = self.data, self.data.energy
+        squared_errors = [energy - gain for gain in explained.tolist()]
+        for start, squared_error in enumerate(squared_errors):
+            if squared_error < self._noisy_share * energy:
+                squared_errors[start] = data.error_of(taken(factors, start)) ** 2
+        return np.array(squared_errors)
+
+    def _imputing_sweep(self, data: Streamed, factors: Factors) -> tuple[Factors, np.ndarray]:
+        """Sweep each model over the tensor with its own values in the gaps."""
+        models = [taken(factors, start) for start in range(factors[0].shape[0])]
+        # A filling damps each step by the observed share. A boost would weaken a penalty, though.
+        boost = 1.0 if self.rules.is_penalised else min(1 / data.mean_weight, _MAX_BOOST)
+        models = [swept_once(data.filled(model, boost), model, self.rules) for model in models]
+        return batch_of(*models), np.array([data.error_of(model) ** 2 for model in models])
+
+    def _products(self, factors: Factors, side: int) -> Products:
+        """Contract the other side, for the whole batch at once."""
+        others = [factors[mode] for mode in self.data.sides[1 - side]]
+        if side in self._latest and all(map(operator.is_, others, self._latest[side][0])):
+            return self._latest[side][1]
+        self._latest.pop(side, None)
+        self._latest[side] = others, self._contracted(factors, side)
+        return self._latest[side][1]
+
+    def _contracted(self, factors: Factors, side: int, for_mask: Factors | None = None) -> Products:
+        others = self.data.sides[1 - side]
+        rows = as_rows(merged_rows(factors, others))
+        if self._masked is None:
+            return Products(self.data.contract(1 - side, rows), None)
+        constant = self._masked.constant_modes
+        pairs = as_rows(merged_pairs(constant, for_mask or factors, others))
+        return Products(*self._masked.contract_both(1 - side, rows, pairs), constant)
+
+
+def swept_once(data: Unfolding, model: Factors, rules: Rules) -> Factors:
+    return taken(Sweeper(data, model[0].shape[0], rules)(batch_of(model)).factors, 0)
+
+
+def penalties(factors: Factors, rules: Rules) -> np.ndarray:
+    free = [mode for mode in range(len(factors)) if mode not in rules.fixed]
+    flat = (factors[mode].reshape((len(factors[mode]), -1)) for mode in free)
+    squared: Tensor = sum(map(squares, flat))
+    total = rules.ridge * squared[:, 0]
+    for mode in free:
+        if rules.lassos[mode]:
+            total = total + 2 * rules.lassos[mode] * tl.sum(tl.abs(factors[mode]), axis=(1, 2))
+    return to_host(total)
+
+
+def balanced_within(factors: Factors, rules: Rules) -> Factors:
+    modes = [
+        mode
+        for mode, one in enumerate(rules.constraints)
+        if mode not in rules.fixed and (not one or one.scale_free)
+    ]
+    even = (
+        dict(zip(modes, balanced([factors[mode] for mode in modes]), strict=True)) if modes else {}
+    )
+    return [even.get(mode, factor) for mode, factor in enumerate(factors)]
