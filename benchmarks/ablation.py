@@ -11,11 +11,12 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+from tensorly_mrcpd._solvers.local_models import LocalModels
+
 from tensorly_mrcpd import mrcpd
 from tensorly_mrcpd._fit import budgeting, route
 from tensorly_mrcpd._fit.starts import Start, Starts
 from tensorly_mrcpd._solvers import spans
-from tensorly_mrcpd._solvers.local_models import LocalModels
 
 from . import peers, problems
 from .measure import alternated, heading, relative_error, row

@@ -7,6 +7,7 @@ import tensorly as tl
 from hypothesis import HealthCheck, settings
 
 from tensorly_mrcpd._base import placement
+from tensorly_mrcpd._data.operators import layout, streamed
 
 settings.register_profile(
     "seeded",
@@ -62,6 +63,13 @@ def compiled(monkeypatch):
 def either_code(request):
     request.getfixturevalue(request.param)
     return request.param
+
+
+@pytest.fixture
+def as_large(monkeypatch):
+    """Treat every tensor as one of millions of entries, which the kernel leaves to BLAS."""
+    monkeypatch.setattr(layout, "SMALL_TENSOR", 0)
+    monkeypatch.setattr(streamed.Streamed, "is_resident", False)
 
 
 @pytest.fixture

@@ -8,17 +8,17 @@ import numpy as np
 
 from .._base.models import SAME_COMPONENTS, component_weights, is_alive, is_degenerate
 from .._compiled import instruction_set
-from .._fit.minimum import Minimum
+from .._fit.estimate import Estimate
 from .._fit.problem import Problem
 from .._fit.starts import Start
 from .._solvers.als import swept_once
 from .._solvers.updates import Rules
-from .doubts import negative_share, repeatability, rests_on_penalty, rival_of, shares_of
+from .doubts import alternative_to, negative_share, repeatability, rests_on_penalty, shares_of
 from .identifiability import Uniqueness, undetermined_rows, uniqueness
 from .report import Report
 
 
-def report_of(problem: Problem, start: Start, end: Minimum) -> Report:
+def report_of(problem: Problem, start: Start, end: Estimate) -> Report:
     data, reduction, model = problem.data, start.reduction, end.factors
     with data.context.activated():
         degenerate, alive = is_degenerate(model), is_alive(component_weights(model))
@@ -27,8 +27,8 @@ def report_of(problem: Problem, start: Start, end: Minimum) -> Report:
         is_shaped = rests_on_penalty(problem, end)
         noisy = alive & (repeats < SAME_COMPONENTS)
         suspects = noisy | ~alive | degenerate | is_shaped | (not end.converged)
-        rival = rival_of(problem, start, end, suspects)
-        is_doubtful = degenerate or is_shaped or undetermined or noisy.any() or rival
+        other = alternative_to(problem, start, end, suspects)
+        is_doubtful = degenerate or is_shaped or undetermined or noisy.any() or other
         unique = Uniqueness(False) if is_doubtful else uniqueness(problem, model)
         cost = _cost_of_ridge(problem, end) if problem.is_held(end) else 0.0
         negative = negative_share(problem, end.error)
@@ -58,14 +58,14 @@ def report_of(problem: Problem, start: Start, end: Minimum) -> Report:
         _repeatability=tuple(repeats.tolist()),
         _vanished=tuple(np.flatnonzero(~alive).tolist()),
         _noisy=tuple(np.flatnonzero(noisy).tolist()),
-        _rivalled=rival.lacks if rival else (),
-        _rival_excess=rival.excess if rival else math.nan,
+        _rivalled=other.lacks if other else (),
+        _rival_excess=other.excess if other else math.nan,
         _rests_on_penalty=is_shaped,
         _negative_share=negative,
     )
 
 
-def _cost_of_ridge(problem: Problem, end: Minimum) -> float:
+def _cost_of_ridge(problem: Problem, end: Estimate) -> float:
     """The share by which it raises the error, at least: plain least squares was not chased."""
     plain = end.ridge.plain_error
     if not plain < end.error:
@@ -73,7 +73,7 @@ def _cost_of_ridge(problem: Problem, end: Minimum) -> float:
     return max(end.error / plain - 1, 0.0) if plain else math.nan
 
 
-def _error_bound(rules: Rules, start: Start, end: Minimum) -> float | None:
+def _error_bound(rules: Rules, start: Start, end: Estimate) -> float | None:
     """A bound on the start bounds the end, unless error was traded for something else."""
     if start.reduction is None:
         return None

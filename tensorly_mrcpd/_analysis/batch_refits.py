@@ -18,10 +18,10 @@ from .._base.linalg import Factors, nonzero, orthonormal
 from .._base.models import batch_of
 from .._base.modes import group_sizes
 from .._data.operators.compression import compress
-from .._data.operators.core import Core, corrected_core
+from .._data.operators.core import Core
+from .._data.operators.corrected_sketch import corrected_sketch
 from .._data.operators.unfolding import Unfolding
-from .._fit.problem import Problem
-from .._fit.route import STRIDE
+from .._fit.problem import RELAXATION, Problem
 from .._solvers.als import Sweeper
 from .._solvers.reweighted import ReweightedDescent
 from .._solvers.state import Stop
@@ -38,8 +38,8 @@ _MAX_SWEEPS_ON_CORE, _MAX_SWEEPS = 600, 200
 
 
 def batch_size(problem: Problem) -> int:
-    data, work = problem.data, problem.route.work
-    n_rows = problem.rank + work.n_pairs * work.solves_rows
+    data, rank = problem.data, problem.rank
+    n_rows = rank + data.masked * rank * (rank + 1) // 2
     return max(_WORKSPACE // (n_rows * max(group_sizes(data.shape, data.sides))), 1)
 
 
@@ -62,15 +62,17 @@ class BatchRefitter:
 
     def descended(self, counts: np.ndarray) -> tuple[Factors, np.ndarray]:
         """The refits, and which of them have come to rest."""
-        model, mode, core = self._model, self._mode, self._core.unfolding
+        model, mode, core = self._model, self._mode, self._core
         roots = np.sqrt(counts)[:, None]
         batch = [np.repeat(factor[None], len(counts), axis=0) for factor in model]
         batch[mode] = batch[mode] * roots
-        bases = {m: to_host(rows) for m, rows in self._core.bases.items()}
-        small = [f @ bases[m].conj().T if m in bases else f for m, f in enumerate(batch)]
+        cast = self._problem.data.context.cast
+        small, centre = (
+            list(map(to_host, core.lowered(list(map(cast, x))))) for x in (batch, model)
+        )
         with core.context.activated():
-            small, _ = self._at_rest(core, small, [f[0] for f in small], counts)
-        batch = [f @ bases[m] if m in bases else f for m, f in enumerate(small)]
+            small, _ = self._at_rest(core, small, centre, counts)
+        batch = list(map(to_host, core.lifted(list(map(core.context.cast, small)))))
         batch, is_done = self._at_rest(self._problem.data, batch, model, counts)
         batch[mode] = np.where(roots > 0, batch[mode] / nonzero(roots), model[mode])
         return batch, is_done
@@ -79,8 +81,8 @@ class BatchRefitter:
         self, data: Unfolding, batch: Factors, model: Factors, counts: np.ndarray
     ) -> tuple[Factors, np.ndarray]:
         mode, rules = self._mode, self._problem.rules
-        is_core = data is self._core.unfolding
-        rules = replace(rules, stride=STRIDE) if is_core else rules
+        is_core = data is self._core
+        rules = replace(rules, relaxation=RELAXATION) if is_core else rules
         descent = ReweightedDescent(data, list(map(data.context.cast, batch)), rules, mode, counts)
         batch, active = [f.copy() for f in batch], np.arange(len(counts))
         n_made, span = 0, _FIRST_SPAN
@@ -89,7 +91,7 @@ class BatchRefitter:
             descent.run(Stop(span))
             n_made += span
             span = max(round(n_made * (_GROWTH - 1)), _FIRST_SPAN)
-            after = list(map(to_host, descent.factors))
+            after = list(map(to_host, descent.state.factors))
             for whole, part in zip(batch, after, strict=True):
                 whole[active] = part
             reach = turns(model, batch, mode)
@@ -106,11 +108,12 @@ def _core_at(problem: Problem, model: Factors, sample_mode: int) -> Core:
     """One of which the model is a minimum too. Any gaps hold the model."""
     data, rank, cast = problem.data, problem.rank, problem.data.context.cast
     model = list(map(cast, model))
-    compressed = compress(data.filled(model) if data.masked else data, rank, problem.rng)
+    compressed = compress(data.imputed(model) if data.masked else data, rank, problem.rng)
     bases = {
         mode: orthonormal(tl.concatenate([model[mode], leading[:rank]]))
         for mode, leading in enumerate(compressed.bases)
         if mode != sample_mode and not problem.constraints[mode]
     }
     sweeper = Sweeper(data, rank, Rules.free(len(model)))
-    return corrected_core(compressed, bases, *sweeper.known_residuals(batch_of(model)))
+    values = corrected_sketch(compressed, bases, *sweeper.known_residuals(batch_of(model)))
+    return Core(values, bases, data.context)

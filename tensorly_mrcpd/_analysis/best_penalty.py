@@ -11,12 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._fit.minimise import minimise
-from .._fit.minimum import Model
-from .._fit.pipeline import default_fit
-from .._fit.policy import as_asked
+from .._fit.converge import converge
+from .._fit.estimate import Estimate
+from .._fit.fit import default_fit
 from .._fit.problem import Problem
 from .._fit.schedule import DEFAULTS, Schedule
+from .._fit.task import Task
 from .validation import HeldOut
 
 # Of σ²/τ², as in `ridge`.
@@ -48,11 +48,10 @@ def _errors(fold: HeldOut, penalties: np.ndarray) -> list[float]:
     def under(penalty: float) -> Problem:
         return replace(fold.training, given_rules=replace(fold.training.given_rules, ridge=penalty))
 
-    policy = as_asked(fold.training.schedule).hidden
     models = {_FIRST: default_fit(under(penalties[_FIRST])).factors}
     for at in sorted(range(len(penalties)), key=lambda at: abs(at - _FIRST))[1:]:
-        problem, model = under(penalties[at]), Model(models[at + 1 if at < _FIRST else at - 1])
-        data, rules = problem.to_minimise, problem.striding_rules
+        problem, model = under(penalties[at]), Estimate(models[at + 1 if at < _FIRST else at - 1])
+        task = Task.of(problem, problem.relaxed_rules, problem.schedule.hidden)
         with problem.data.context.activated():
-            models[at] = minimise(data, model, rules, policy, problem.new_budget()).factors
+            models[at] = converge(task, model).factors
     return [fold.error_of(models[at]) for at in range(len(penalties))]

@@ -16,20 +16,20 @@ from .._base.linalg import Factors, nonzero, squares
 from .._base.models import SAME_COMPONENTS, agreement, component_weights
 from .._base.monitor import Monitor
 from .._data.operators.streamed import Streamed
-from .._fit.minimise import minimise
-from .._fit.minimum import Minimum, Model
-from .._fit.missing import observed_parts
-from .._fit.policy import SETTLE
+from .._fit.alternatives import Alternative
+from .._fit.converge import converge
+from .._fit.estimate import Estimate
+from .._fit.imputation import observed_parts
 from .._fit.problem import Problem
-from .._fit.rivals import Rival
 from .._fit.schedule import DEFAULTS
-from .._fit.soundness import Soundness
+from .._fit.stability import Stability
 from .._fit.starts import Start
+from .._fit.task import Task
 from .._solvers.curvature import affords_pairs, observed_residual_pairs
 from .turning import turn_variances
 
 # Of a fit's budget, for following other starts to their ends. Few models have any that need it.
-_SHARE_FOR_RIVALS = 1 / 2
+_SHARE_FOR_ALTERNATIVES = 1 / 2
 
 
 def shares_of(data: Streamed, model: Factors) -> np.ndarray:
@@ -38,7 +38,7 @@ def shares_of(data: Streamed, model: Factors) -> np.ndarray:
     return np.asarray(energies * observed_parts(data, model) if data.masked else energies)
 
 
-def repeatability(problem: Problem, start: Start, end: Minimum, shares: np.ndarray) -> np.ndarray:
+def repeatability(problem: Problem, start: Start, end: Estimate, shares: np.ndarray) -> np.ndarray:
     """The congruence that each component can expect with itself, if the data are measured again."""
     data, alive = problem.data, shares > problem.data.eps**2
     model, found = [f[np.flatnonzero(alive)] for f in end.factors], np.zeros(len(shares))
@@ -46,8 +46,8 @@ def repeatability(problem: Problem, start: Start, end: Minimum, shares: np.ndarr
     if freedom < 1 or not alive.any():
         return np.where(alive & (end.status == "exact"), math.nan, found)
     noises = np.tile(max(end.error, data.eps) ** 2 / freedom / shares[alive], (len(model), 1))
-    # An easy start has left only white noise, by the spectrum.
-    if not (start.hints.is_easy or end.status == "exact") and _can_measure_noise(problem):
+    # Such a start has left only white noise, by the spectrum.
+    if not (start.model.is_white or end.status == "exact") and _can_measure_noise(problem):
         noises *= _excess_noise(data, end)[:, alive]
     found[alive] = 1 / (1 + turn_variances(model, noises, problem.rules.fixed))
     return found
@@ -58,7 +58,7 @@ def _can_measure_noise(problem: Problem) -> bool:
     return len(shape) > 2 and affords_pairs(shape, problem.rank, math.prod(shape))
 
 
-def _excess_noise(data: Streamed, end: Minimum) -> np.ndarray:
+def _excess_noise(data: Streamed, end: Estimate) -> np.ndarray:
     """For each mode, how much more than white noise lies along a component's other vectors.
 
     A component that fits a noisy slice, or smooth noise, has far more. A pair product shows that
@@ -74,16 +74,20 @@ def _excess_noise(data: Streamed, end: Minimum) -> np.ndarray:
     return np.exp(logs / (order - 2))
 
 
-def rival_of(problem: Problem, start: Start, end: Minimum, suspects: np.ndarray) -> Rival | None:
+def alternative_to(
+    problem: Problem, start: Start, end: Estimate, suspects: np.ndarray
+) -> Alternative | None:
     """The starts say nothing under fixed modes or constraints that the search did not have."""
-    if not start.rivals or problem.rules != problem.start_rules:
+    if not start.alternatives or problem.rules != problem.start_rules:
         return None
     if suspects.any():
-        return start.rivals.as_they_ended(end.factors, suspects)
-    return start.rivals.at_rest(end.factors, _SHARE_FOR_RIVALS * problem.route.budget)
+        return start.alternatives.as_they_ended(end.factors, suspects)
+    return start.alternatives.at_rest(
+        end.factors, problem.new_budget().part(_SHARE_FOR_ALTERNATIVES)
+    )
 
 
-def rests_on_penalty(problem: Problem, end: Minimum) -> bool:
+def rests_on_penalty(problem: Problem, end: Estimate) -> bool:
     """Ours is kept only where the fit failed to do without. The user's gets the same trial."""
     is_fixed = len(problem.rules.fixed) == len(end.factors)
     if problem.is_held(end) or is_fixed or not problem.rules.ridge:
@@ -93,8 +97,8 @@ def rests_on_penalty(problem: Problem, end: Minimum) -> bool:
         return True
     rules = replace(problem.given_rules, ridge=0.0)
     plain = replace(problem, given_rules=rules, monitor=Monitor(), schedule=DEFAULTS)
-    data, budget = plain.to_minimise, plain.new_budget()
-    freed = minimise(data, Model(end.factors), plain.rules, SETTLE, budget, Soundness.of(plain))
+    task = Task.of(plain, plain.rules, DEFAULTS.hidden)
+    freed = converge(task._replace(stability=Stability.of(plain)), Estimate(end.factors))
     stays = agreement(end.factors, freed.factors).min() >= SAME_COMPONENTS
     # Under other constraints than bounds, a flat error is all that most fits can show.
     is_reached = freed.converged or (freed.reason == "out of reach" and not rules.is_smooth)

@@ -26,26 +26,25 @@ from .._data.inputs.given_models import WarmStart
 from .._data.inputs.source import Source
 from .._data.operators.streamed import Streamed
 from .._data.operators.tiles import Reader
-from .._fit.minimise import minimise
-from .._fit.minimum import Minimum, Model
+from .._fit.converge import converge
+from .._fit.estimate import Estimate
 from .._fit.output import Output
-from .._fit.policy import polish
 from .._fit.problem import Problem
-from .._fit.schedule import DEFAULTS
+from .._fit.schedule import DEFAULTS, Schedule
+from .._fit.task import Task
 from .._solvers.als import swept_once
-from .._solvers.curvature import exact_quadratic
+from .._solvers.curvature import affords_pairs, exact_quadratic
 from .._solvers.hessian import Hessian
 from .._solvers.implicit import HessianSolver
-from .._solvers.newton_als import Hints
 from .._solvers.tree import by_mode
 from .._solvers.updates import Rules, as_rows, merged_rows
 
 # The derivative is taken at the minimum itself, which a settled fit may be this far from.
-_TO_THE_END, _MAX_DISTANCE = polish(1e-13), 0.03
+_TO_THE_END, _MAX_DISTANCE = Schedule(tol=1e-13, is_warm=True), 0.03
 
 
 def with_gradient(
-    tensor: Tensor, problem: Problem, end: Minimum, output: Output
+    tensor: Tensor, problem: Problem, end: Estimate, output: Output
 ) -> tuple[Any, list[Tensor]]:
     """The decomposition and its errors. ``tensor`` is the user's, still in its graph."""
     fitted, given, rules = output.data, output.given, problem.rules.under(end.ridge.weight)
@@ -87,26 +86,26 @@ def _in_graph(source: Source, tensor: Tensor) -> Source:
 
 
 def _solver_at_minimum(
-    problem: Problem, end: Minimum, rules: Rules
+    problem: Problem, end: Estimate, rules: Rules
 ) -> tuple[HessianSolver | None, str | None]:
     """And why the gradient will not be exact, if it will not."""
-    data, route = problem.data, problem.route
+    data = problem.data
     free = [mode for mode in range(len(data.shape)) if mode not in rules.fixed]
     is_solved = len(free) == 1 and not (rules.constraints[free[0]] or rules.imputes)
     if not free or (is_solved and end.errors):
         return None, None
     if not rules.is_smooth:
         return None, "a constraint other than 'nonnegative' is in force"
-    if route.curvature != "newton" or (data.masked and not route.costs.masked):
+    can_hold = affords_pairs(data.shape, problem.rank, data.n_stored)
+    if not (problem.weighs_gaps if data.masked else can_hold):
         return None, "the model is too large for its Hessian"
     quiet = replace(problem, monitor=Monitor(), schedule=DEFAULTS)
-    near = Model(end.factors, hints=Hints(is_near=True))
-    minimum = minimise(quiet.to_minimise, near, rules, _TO_THE_END, quiet.new_budget())
+    minimum = converge(Task.of(quiet, rules, _TO_THE_END), Estimate(end.factors))
     if not minimum.converged or largest_change(end.factors, minimum.factors) > _MAX_DISTANCE:
         return None, "it has not reached a minimum; raise n_iter_max, or set l2_reg"
     model = _scaled_like(minimum.factors, end.factors, free, rules)
     hessian = Hessian(exact_quadratic(data, model), rules, sys.float_info.epsilon)
-    solver = HessianSolver(hessian, route.costs.uniform.can_factorise)
+    solver = HessianSolver(hessian, problem.can_factorise)
     if len(free) == len(data.shape) == 2 and problem.rank > 1:
         return solver, "a matrix does not determine its factors; that of their product is exact"
     if problem.is_held(end):

@@ -46,7 +46,7 @@ def undetermined_rows(problem: Problem, model: Factors, error: float) -> dict[in
     data, rank, fixed = problem.data, problem.rank, problem.given_rules.fixed
     if not data.masked:
         return {}
-    if problem.route.work.solves_rows:
+    if not problem.rules.imputes:
         _, equations = Sweeper(data, rank, Rules.free(len(model))).known_equations(batch_of(model))
         found = [
             noisy_rows(
@@ -69,7 +69,7 @@ def uniqueness(problem: Problem, model: Factors) -> Uniqueness:
     if not complete.holds or not data.masked:
         return complete
     sizes = [len(model[0]) * size for size in data.shape]
-    if sum(sizes) - max(sizes) <= _MAX_TESTED and problem.route.costs.masked:
+    if sum(sizes) - max(sizes) <= _MAX_TESTED and problem.weighs_gaps:
         matrix, moves = (
             masked_gauss_newton(data, model),
             np.ones((len(model[0]), sum(data.shape)), bool),

@@ -25,7 +25,7 @@ from .._data.operators.layout import even_sides, split_off
 from .._data.operators.streamed import Streamed, product_context
 from .._data.operators.subspace import principal
 from .._data.operators.unfolding import Matrix, Unfolding, merged_sides
-from .._fit.pipeline import default_fit
+from .._fit.fit import default_fit
 from .._fit.problem import Problem
 from .._fit.schedule import Schedule
 from .._solvers.updates import Rules
@@ -123,7 +123,7 @@ def _has_cp_model(data: Streamed, rank: int, rng: np.random.Generator) -> bool:
     Smoothing gives noise a low rank as a matrix too, but no CP model of that rank.
     """
     model = _rough_model(data, rank, rng)
-    complete = data.filled(model) if data.masked else data
+    complete = data.imputed(model) if data.masked else data
     found = principal(complete, data.short_side, rank, rng, oversampling=TAIL)
     values = np.sort(to_host(squares(found.coefficients))[:, 0])
     left = math.prod(max(1 - rank / data.size(side), 1 / data.size(side)) for side in (0, 1))
@@ -146,7 +146,7 @@ def _over_gaps(
     """A spare component in the filling fits only noise, and so stays below the noise's edge."""
     rank = estimate.rank + 1 if estimate.is_clear else _FIRST_FILLING
     while data.energy and rank <= _FIRST_LIMIT:
-        estimate = _under_even_noise(data.filled(_rough_model(data, rank, rng)), limit, rng)
+        estimate = _under_even_noise(data.imputed(_rough_model(data, rank, rng)), limit, rng)
         if estimate.rank < rank or not estimate.is_clear:
             return estimate
         rank = max(2 * rank, estimate.rank + 1)

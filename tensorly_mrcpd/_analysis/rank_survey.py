@@ -14,13 +14,13 @@ from .._base.linalg import Factors, balanced, least_squares, transposed
 from .._base.models import agreement, is_degenerate
 from .._data.operators.parts import Samples
 from .._data.operators.streamed import Streamed
-from .._fit.minimise import minimise
-from .._fit.minimum import Model
+from .._fit.converge import converge
+from .._fit.estimate import Estimate
 from .._fit.output import Output
-from .._fit.policy import as_asked
 from .._fit.problem import Problem
 from .._fit.revival import vanished
-from .._fit.soundness import Soundness
+from .._fit.stability import Stability
+from .._fit.task import Task
 from .best_rank import contenders, with_best_rank
 from .doubts import negative_share
 from .rank_path import RankFit, RankPath
@@ -67,7 +67,7 @@ def survey_ranks(
 
 
 def _tester(problem: Problem) -> Problem:
-    return replace(problem, share=_SHARE_TO_TEST, schedule=replace(problem.schedule, settles=False))
+    return replace(problem, share=_SHARE_TO_TEST, schedule=problem.schedule._replace(settles=False))
 
 
 def _agreement(fit: RankFit) -> float:
@@ -75,14 +75,13 @@ def _agreement(fit: RankFit) -> float:
 
 
 def _degenerates(fit: RankFit) -> bool:
-    """Whether the plain fit does, even if a ridge has made the model sound."""
+    """Whether the plain fit does, even if a ridge has made the model stable."""
     model, cause, schedule = fit.end.factors, fit.end.ridge.cause, fit.problem.schedule
     if cause == "unreached":
         n_iter_max = _BUDGETS_FOR_VERDICT * schedule.n_iter_max
-        problem = replace(fit.problem, schedule=replace(schedule, n_iter_max=n_iter_max))
-        policy, budget = as_asked(problem.schedule).hidden, problem.new_budget()
-        data, rules = problem.to_minimise, problem.striding_rules
-        cause = minimise(data, Model(model), rules, policy, budget, Soundness.of(problem)).flaw
+        problem = replace(fit.problem, schedule=schedule._replace(n_iter_max=n_iter_max))
+        task = Task.of(problem, problem.relaxed_rules, problem.schedule.hidden)
+        cause = converge(task._replace(stability=Stability.of(problem)), Estimate(model)).flaw
     return cause == "cancellation" or is_degenerate(model)
 
 
@@ -94,7 +93,7 @@ def _core_consistency(data: Streamed, factors: Factors) -> float:
     # A component that has all but vanished would have a huge inverse.
     counts = data.context.real.cast(~vanished(factors)[:, None])
     factors = [factor * counts for factor in factors]
-    data = data.filled(factors) if data.masked else data
+    data = data.imputed(factors) if data.masked else data
     inverses = [least_squares(factor, conj(factor)) for factor in balanced(factors)]
     side = data.short_side
     core = data.contract(side, functools.reduce(tl.kron, (inverses[m] for m in data.sides[side])))

@@ -1,7 +1,7 @@
 """Refit a model to many selections of its samples.
 
 Refits descend as batches, from the model. Those that do not come to rest there are finished one by
-one, with Newton steps. So are a few that did, as a check: if they move on, all are.
+one, and closely. So are a few that did, as a check: if they move on, all are.
 """
 
 from __future__ import annotations
@@ -17,14 +17,11 @@ from .._base.errors import NothingObserved
 from .._base.linalg import Factors, taken
 from .._base.monitor import Monitor
 from .._data.operators.parts import with_samples
-from .._fit.finish import past_saddle
-from .._fit.minimum import Minimum, Model
-from .._fit.pipeline import default_fit
-from .._fit.policy import FLAT_IF_UNSEARCHED, Policy, polish
+from .._fit.estimate import Estimate
+from .._fit.fit import climb_past_saddle, default_fit
 from .._fit.problem import Problem
-from .._fit.ridge import Ladder
-from .._fit.schedule import DEFAULTS
-from .._fit.soundness import UNCHECKED
+from .._fit.schedule import DEFAULTS, Schedule
+from .._fit.task import Task
 from .._solvers.als import Sweeper, penalties
 from .batch_refits import BatchRefitter, batch_size, turns
 from .designs import Design
@@ -34,9 +31,9 @@ _N_CHECKS = 3
 _TOLERATED = 0.25
 # The refits of a jackknife differ by less than a settled fit may be off. No change of the error
 # shows the end, since components can rotate far at almost none.
-_CLOSELY = Policy(DEFAULTS.n_iter_max, counts_sweeps=True, distance=1e-4, flat=FLAT_IF_UNSEARCHED)
+_CLOSELY = DEFAULTS.hidden._replace(distance=1e-4, is_warm=True)
 # Without Newton steps, the error is all that there is to go by.
-_FOR_DIGITS = polish(1e-9)
+_FOR_DIGITS = Schedule(tol=1e-9, is_warm=True)
 _MAX_SCORE_ROUNDS, _SCORES_SETTLED = 100, 1e-5
 
 
@@ -128,10 +125,12 @@ class _Refitter:
         return list(map(to_host, batch))
 
 
-def _best_fit(part: Problem, start: Factors, searches: bool) -> Minimum:
+def _best_fit(part: Problem, start: Factors, searches: bool) -> Estimate:
     with part.data.context.activated():
-        policy = _CLOSELY if part.rules.is_smooth else _FOR_DIGITS
-        ladder = Ladder.on_tensor(part, part.rules, policy, part.new_budget(), UNCHECKED)
-        ends = [past_saddle(ladder, Model(start)), *([default_fit(part)] if searches else [])]
+        task = Task.of(part, part.rules, _CLOSELY if part.rules.is_smooth else _FOR_DIGITS)
+        ends = [
+            climb_past_saddle(task, Estimate(start)),
+            *([default_fit(part)] if searches else []),
+        ]
         paid = [float(penalties([f[None] for f in end.factors], part.rules)[0]) for end in ends]
     return ends[int(np.argmin([end.error**2 + cost for end, cost in zip(ends, paid, strict=True)]))]

@@ -14,28 +14,26 @@ from .._base.warn import warn
 from .._data.inputs.given_models import to_rows
 from .._data.inputs.source import Source
 from .._data.operators.streamed import Streamed
-from .._fit.minimise import minimise
-from .._fit.minimum import Model
+from .._fit.converge import converge
+from .._fit.estimate import Estimate
 from .._fit.output import Output
-from .._fit.policy import polish
 from .._fit.problem import Problem
 from .._fit.schedule import Schedule
+from .._fit.task import Task
 from .._solvers.updates import Rules
 from .identifiability import undetermined_rows
 
 # A linear problem can afford to be solved to the end.
-_TO_THE_END = polish(1e-14, n_iter_max=500)
+_TO_THE_END = Schedule(500, tol=1e-14, is_warm=True)
 
 
 def scores(source: Source, model: CPTensor, mode: int, rules: Rules) -> Tensor:
     """``rules`` fix every mode but ``mode``."""
-    schedule = Schedule(_TO_THE_END.n_iter_max)
-    problem = Problem.of(source, model.rank, rules, checks.generator(0), Monitor(), schedule)
+    problem = Problem.of(source, model.rank, rules, checks.generator(0), Monitor(), _TO_THE_END)
     data = problem.data
     rows, scales = _held_rows(model, mode, data)
     with data.context.activated():
-        budget = problem.new_budget()
-        end = minimise(problem.to_minimise, Model(rows), problem.rules, _TO_THE_END, budget)
+        end = converge(Task.of(problem, problem.rules, _TO_THE_END), Estimate(rows))
         if rows_left := undetermined_rows(problem, end.factors, end.error).get(mode):
             warn(f"Too little is observed to determine the scores of samples {list(rows_left)}.")
         output = Output(data, rules)

@@ -18,7 +18,7 @@ from .._base.backends.numpy import HOST
 from .._base.errors import NothingObserved
 from .._base.models import SAME_COMPONENTS, agreement
 from .._data.operators.parts import Samples, with_samples
-from .._fit.pipeline import default_fit
+from .._fit.fit import default_fit
 from .._fit.problem import Problem
 from .designs import MIN_SAMPLES, drawn
 from .rank_path import RankFit, fits_by_rank

@@ -147,7 +147,10 @@ def checked_warm_start(init: Any, problem: Problem) -> WarmStart | None:
         size, old = shape[free[0]], factors[free[0]]
         if old.shape[0] != size:
             factors[free[0]] = np.zeros((size, *old.shape[1:]))
-    check_parts(weights, factors, "init", shape, problem.rank, context)
+    # A model of a lower rank is grown, unless a fixed factor would have to grow too.
+    given = factors[0].shape[-1] if factors and factors[0].ndim == 2 else 0
+    rank = given if 0 < given < problem.rank and not fixed else problem.rank
+    check_parts(weights, factors, "init", shape, rank, context)
     if free or weights is None:
         return WarmStart(weighted_rows(weights, factors, max(free, default=0), context), None)
     return WarmStart(

@@ -21,9 +21,9 @@ from .._base.backends.interface import Tensor
 from .._base.monitor import Monitor
 from .._base.warn import warn
 from .._data.inputs.source import Source, as_source
-from .._fit.minimum import Minimum
+from .._fit.estimate import Estimate
+from .._fit.fit import fit
 from .._fit.output import Output
-from .._fit.pipeline import fit
 from .._fit.problem import Problem
 from .._fit.schedule import Schedule
 from .._fit.starts import Start
@@ -52,7 +52,7 @@ class _Run(NamedTuple):
     errors: list[Tensor]
     problem: Problem
     start: Start
-    end: Minimum
+    end: Estimate
 
 
 class MRCPD(FittedModel, CP):  # type: ignore[misc]

@@ -10,7 +10,7 @@ import logging
 from contextvars import ContextVar
 
 from .._base.warn import FitWarning, warn
-from .._fit.minimum import Minimum
+from .._fit.estimate import Estimate
 from .._fit.problem import Problem
 
 LOG = logging.getLogger("tensorly_mrcpd")
@@ -39,7 +39,7 @@ _GIVEN_UP = (
 )
 
 
-def announce(problem: Problem, end: Minimum) -> None:
+def announce(problem: Problem, end: Estimate) -> None:
     flaw, ridge = _FLAWS.get(str(end.ridge.cause)), ""
     if problem.is_held(end):
         without = flaw or "no minimum was within reach"
@@ -54,7 +54,7 @@ def announce(problem: Problem, end: Minimum) -> None:
         warn(_GIVEN_UP if end.reason == "diverging" else _CUT_SHORT, FitWarning)
 
 
-def _only_looks_converged(problem: Problem, end: Minimum) -> bool:
+def _only_looks_converged(problem: Problem, end: Estimate) -> bool:
     """Callers take fewer errors than ``n_iter_max`` to mean that ``tol`` was met."""
     errors, tol = end.errors, problem.schedule.tol
     is_early = len(errors) < problem.schedule.n_iter_max

@@ -22,10 +22,10 @@ from .._data.inputs.given_models import to_rows
 from .._data.inputs.source import as_source, on_backend
 from .._data.operators.streamed import Streamed, product_context
 from .._data.operators.unfolding import matricized
-from .._fit.missing import filling
+from .._fit.imputation import imputing_model
 from .._fit.output import Output
 from .._fit.problem import Problem
-from .._fit.starts import compressed_and_planned, without_reduction
+from .._fit.starts import compress_and_plan, without_reduction
 from .._reduction.method import Method, Solver
 from .._solvers.updates import Rules
 from .arguments import checked_method, checked_rules
@@ -108,8 +108,8 @@ def extract_factor(
 def _extracted(problem: Problem, method: Method, mode: int) -> Tensor:
     data = problem.data
     if data.masked:
-        data = data.filled(filling(problem, method))
-    compressed, planner = compressed_and_planned(problem, data, method.groups)
+        data = data.imputed(imputing_model(problem, method))
+    compressed, planner = compress_and_plan(problem, data, method.groups)
     if len(data.shape) == 2 or not data.energy:
         return without_reduction(problem, compressed)[mode]
     reduce = problem.reducer(replace(method, refine=False))

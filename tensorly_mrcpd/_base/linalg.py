@@ -172,9 +172,9 @@ class Damping(NamedTuple):
         scale, shift = 1 + eps**0.75 * identity, (ridge + floor) * identity
         return cls(context.cast(scale), context.cast(shift))
 
-    def stretched(self, stride: float) -> Damping:
-        """Makes every step ``stride`` times as long, at no cost."""
-        return Damping(self.scale / stride, self.shift / stride)
+    def stretched(self, relaxation: float) -> Damping:
+        """Makes every step ``relaxation`` times as long, at no cost."""
+        return Damping(self.scale / relaxation, self.shift / relaxation)
 
     def inverse(self, grams: Tensor) -> Tensor:
         return backend_of(grams).inverse(grams * self.scale + self.shift)

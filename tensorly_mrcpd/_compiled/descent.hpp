@@ -1,4 +1,4 @@
-// Sweeps with Nesterov extrapolation: the counterpart of `_optimize/descent.py`.
+// Sweeps with Nesterov extrapolation: the counterpart of `_solvers/descent.py`.
 //
 // `module.cpp` includes this once for each instruction set, in a namespace that defines the
 // number of lanes in a vector and the number of registers.
@@ -7,65 +7,123 @@
 #include "rows.hpp"
 #include "sweep.hpp"
 
+// How much components cancel each other, as `degeneracy` in `_base/models.py` has it.
+inline double degeneracy(const Model& model) {
+  constexpr double kOpposed = -0.85, kNoticeableEnergy = 1e-4, kMaxCancellation = 10;
+  const size_t rank = model[0].width;
+  Matrix square(rank, rank, kLanes), gram(1, pair_at(rank, 0), kLanes);
+  std::vector<double> products(gram.width, 1);
+  for (const Matrix& factor : model) {
+    sum_pairs(factor, square, gram[0]);
+    for (size_t at = 0; at < gram.width; ++at) products[at] *= gram[0][at];
+  }
+  double squares = 0, least = 0;
+  for (size_t r = 0; r < rank; ++r) squares += products[pair_at(r, r)];
+  const double sum = 2 * std::accumulate(products.begin(), products.end(), 0.0) - squares;
+  const double energy = std::max(sum, DBL_EPSILON * squares);
+  if (!(0 < energy && energy < HUGE_VAL)) return 0;
+  for (size_t r = 0; r < rank; ++r) {
+    for (size_t s = 0; s < r; ++s) {
+      const double first = products[pair_at(r, r)], second = products[pair_at(s, s)];
+      if (std::min(first, second) <= kNoticeableEnergy * energy) continue;
+      least = std::min(least, products[pair_at(r, s)] / std::sqrt(first * second));
+    }
+  }
+  const double by_pair = (1 + kOpposed) / std::max(1 + least, DBL_EPSILON);
+  return std::max(by_pair, squares / energy / kMaxCancellation);
+}
+
 class Descent {
  public:
   Descent(const Tensor& tensor, const Job& job)
-      : job_(job), shape_(tensor.values.shape), sweep_(tensor, job),
+      : job_(job), states_(job.states), shape_(tensor.shape), sweep_(tensor, job),
         model_(model_of(shape_, job.rank)), previous_(model_of(shape_, job.rank)),
         guess_(model_of(shape_, job.rank)), swept_(model_of(shape_, job.rank)),
         moves_(1, job.rank, kLanes),
-        n_rows_(std::accumulate(shape_.begin(), shape_.end(), size_t(0))) {}
+        n_rows_(std::accumulate(shape_.begin(), shape_.end(), size_t(0))),
+        is_bounded_(std::count(job.rules.roles.begin(), job.rules.roles.end(), kNonnegative)) {}
 
-  // False if it was interrupted.
-  bool run(size_t index) {
-    const size_t offset = index * job_.rank * n_rows_;
-    scales_ = job_.scales ? job_.scales + index * shape_[job_.scaled_mode] : nullptr;
+  Outcome run(size_t index) {
+    at_ = index;
+    const size_t offset = at_ * job_.rank * n_rows_;
     read(job_.factors + offset, model_);
     read(job_.previous + offset, previous_);
-    State& state = job_.states[index];
-    state.n_sweeps = 0, state.outcome = kLimit;
-    double before = state.objective;
-    for (size_t count = 1; count <= job_.stop.n_sweeps && state.outcome == kLimit; ++count) {
-      if (job_.is_interrupted()) return false;
-      step(state);
-      if (state.outcome != kLimit || count % job_.stop.span) continue;
-      if (is_out_of_reach(state.objective, before) || state.change < job_.stop.change) {
-        state.outcome = kStopped;
-      }
-      before = state.objective;
-    }
+    const Outcome outcome = descend();
     write(model_, job_.factors + offset);
     write(previous_, job_.previous + offset);
-    return true;
+    return outcome;
   }
 
  private:
-  bool is_out_of_reach(double objective, double before) const {
+  Outcome descend() {
+    states_.n_sweeps[at_] = states_.has_stopped[at_] = 0;
+    double before = states_.objectives[at_];
+    for (size_t count = 1; count <= job_.stop.n_sweeps && !states_.has_stopped[at_]; ++count) {
+      if (job_.is_interrupted()) return Outcome::kInterrupted;
+      if (!step()) return Outcome::kTooExact;
+      states_.n_sweeps[at_] += 1;
+      if (count % job_.stop.span) continue;
+      states_.has_stopped[at_] = is_flat(before) || has_arrived() || cancels(count);
+      before = states_.objectives[at_];
+    }
+    return Outcome::kDone;
+  }
+
+  bool is_flat(double before) const {
     const Stop& stop = job_.stop;
+    const double objective = states_.objectives[at_];
     const double promised = objective - stop.horizon * (before - objective);
     return stop.flat > 0 && promised >= (1 - stop.flat) * std::min(stop.target, objective);
   }
 
-  void step(State& state) {
-    const double streak = std::max(state.streak, 0.0);
-    extrapolate(streak / (streak + 3));
-    const Swept swept = sweep_(swept_, scales_);
-    if (swept.squared_error < job_.rules.least_error) {
-      state.outcome = kTooExact;
-      return;
-    }
-    state.n_sweeps += 1;
+  bool has_arrived() const {
+    const Stop& stop = job_.stop;
+    const double change = states_.changes[at_], distance = states_.conditions[at_] * change;
+    return states_.squared_errors[at_] < stop.squared_error ||
+           (distance < stop.distance && distance * change <= stop.gain * states_.objectives[at_]);
+  }
+
+  bool cancels(size_t count) const {
+    const double limit = job_.stop.degeneracy;
+    return limit < HUGE_VAL && count % kBetweenChecks == 0 && degeneracy(model_) > limit;
+  }
+
+  // False if the model is too near to exact for its error to be measured here.
+  bool step() {
+    const double streak = std::max(states_.streaks[at_], 0.0), ridge = states_.ridges[at_];
+    extrapolate(streak / (streak + 1));
+    const double* scales = job_.scales ? job_.scales + at_ * shape_[job_.scaled_mode] : nullptr;
+    const Swept swept = sweep_(swept_, ridge, scales);
+    if (swept.squared_error < job_.rules.rounding) return false;
     // A plain sweep counts even if it loses: a constraint or rounding can make it so.
-    if (!(swept.objective <= (streak > 0 ? state.objective : DBL_MAX))) {
-      for (size_t mode = 0; mode < shape_.size(); ++mode) previous_[mode].copy(model_[mode]);
-      state.streak = 0;
-      return;
+    const double to_beat = states_.objectives[at_] + kSlack * job_.rules.energy;
+    if (!(swept.objective <= (streak > 0 ? to_beat : DBL_MAX))) {
+      drop_momentum();
+      return true;
     }
-    state.squared_error = swept.squared_error, state.objective = swept.objective;
-    state.streak += 1;
-    state.change = job_.stop.change > 0 ? largest_change() : HUGE_VAL;
+    states_.squared_errors[at_] = swept.squared_error, states_.objectives[at_] = swept.objective;
+    states_.streaks[at_] += 1;
+    const double shown = std::min(kConditionByStreak * streak * streak, kMaxCondition);
+    states_.conditions[at_] = std::max(states_.conditions[at_], shown);
+    states_.changes[at_] = job_.stop.distance > 0 ? largest_change() : HUGE_VAL;
     previous_.swap(model_);
     model_.swap(swept_);
+    if (is_bounded_ && ridge == 0 && is_lopsided()) sweep_.balance(model_), drop_momentum();
+    return true;
+  }
+
+  void drop_momentum() {
+    for (size_t mode = 0; mode < shape_.size(); ++mode) previous_[mode].copy(model_[mode]);
+    states_.streaks[at_] = 0;
+  }
+
+  bool is_lopsided() const {
+    for (size_t mode = 0; mode < shape_.size(); ++mode) {
+      const double* squares = sweep_.squares[mode];
+      const bool is_long = *std::max_element(squares, squares + job_.rank) > kLopsided;
+      if (is_long && job_.rules.roles[mode] != kFixed) return true;
+    }
+    return false;
   }
 
   void extrapolate(double stretch) {
@@ -110,22 +168,26 @@ class Descent {
     }
   }
 
-  // The squared length below which a vector's changes cease to count.
-  static constexpr double kVanished = 1e-16;
+  // `_solvers/descent.py` gives the reasons for these.
+  static constexpr double kVanished = 1e-16, kLopsided = 1e8, kSlack = 4 * DBL_EPSILON;
+  static constexpr double kConditionByStreak = 1.0 / 3, kMaxCondition = 1e6;
+  static constexpr size_t kBetweenChecks = 12;
 
   const Job& job_;
+  const States& states_;
   const std::vector<size_t>& shape_;
   Sweeper sweep_;
   Model model_, previous_, guess_, swept_;
   Matrix moves_;
-  size_t n_rows_;
-  const double* scales_ = nullptr;
+  size_t n_rows_, at_ = 0;
+  bool is_bounded_;
 };
 
-inline bool descend(const Tensor& tensor, const Job& job) {
+inline Outcome descend(const Tensor& tensor, const Job& job) {
   Descent descent(tensor, job);
-  for (size_t index = 0; index < job.n_models; ++index) {
-    if (!descent.run(index)) return false;
+  Outcome worst = Outcome::kDone;
+  for (size_t index = 0; index < job.n_models && worst != Outcome::kInterrupted; ++index) {
+    worst = std::max(worst, descent.run(index));
   }
-  return true;
+  return worst;
 }

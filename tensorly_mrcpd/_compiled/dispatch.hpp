@@ -59,7 +59,7 @@ struct WithoutSubnormals {};
 
 struct InstructionSet {
   const char* name;
-  bool (*descend)(const Tensor&, const Job&);
+  Outcome (*descend)(const Tensor&, const Job&);
 };
 
 // The quickest first.

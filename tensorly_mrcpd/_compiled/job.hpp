@@ -1,4 +1,4 @@
-// What a descent is asked to do, and what it gives back. `_optimize/state.py` explains the terms.
+// What a descent is asked to do, and what it gives back. `_solvers/state.py` explains the terms.
 #pragma once
 
 #include <functional>
@@ -9,33 +9,34 @@ enum Role { kFree, kNonnegative, kFixed };
 
 struct Rules {
   std::vector<int> roles;
-  double ridge, stride;
-  int balances;
-  // The squared error is this less the energy explained. Below `least_error`, that is rounding.
-  double energy, least_error;
+  double relaxation;
+  bool balances;
+  // The squared error is this less the energy explained. Below `rounding`, it means nothing.
+  double energy, rounding;
 };
 
 struct Stop {
   size_t n_sweeps, span;
-  double flat, horizon, target, change;
+  double flat, horizon, target, distance, gain, squared_error, degeneracy;
 };
 
-enum Outcome { kLimit, kStopped, kTooExact };
-
-// A row of the caller's array of states.
-struct State {
-  double squared_error, objective, streak, change, n_sweeps, outcome;
+// Each has an entry for each model. All but the ridges are updated in place.
+struct States {
+  const double* ridges;
+  double *squared_errors, *objectives, *streaks, *conditions, *changes, *n_sweeps, *has_stopped;
 };
 
 struct Job {
   Rules rules;
   Stop stop;
   size_t n_models, rank;
-  // Each is (models, rank, the sum of the sizes). They and the states are updated in place.
+  // Each is (models, rank, the sum of the sizes), and is updated in place.
   double *factors, *previous;
-  State* states;
+  States states;
   // If not null, (models, size): each model sees the slices of `scaled_mode` times its row.
   const double* scales;
   size_t scaled_mode;
   std::function<bool()> is_interrupted;
 };
+
+enum class Outcome { kDone, kTooExact, kInterrupted };

@@ -6,6 +6,7 @@
 #include <list>
 #include <stdexcept>
 #include <string>
+#include <thread>
 
 #include "dispatch.hpp"
 
@@ -53,7 +54,7 @@ class HeldMatrix {
   explicit HeldMatrix(PyObject* object) : buffer_(object, PyBUF_STRIDES) {
     const Py_buffer& own = buffer_.view;
     require(own.ndim == 2 && own.strides && (buffer_.holds('d') || buffer_.holds('f')),
-            "The parts and the mask must be matrices of float32 or float64.");
+            "The parts, the bases and the mask must be matrices of float32 or float64.");
     const size_t height = own.shape[0], width = own.shape[1];
     require(height && width && height <= kMaxSize / width, "A matrix is empty or too large.");
     constexpr Py_ssize_t kBytes = sizeof(double);
@@ -87,17 +88,63 @@ class HeldMatrix {
   std::vector<double> copy_;
 };
 
-std::vector<size_t> sizes_in(PyObject* tuple) {
-  std::vector<size_t> sizes;
-  for (Py_ssize_t at = 0; at < PyTuple_Size(tuple); ++at) {
-    sizes.push_back(PyLong_AsSize_t(PyTuple_GetItem(tuple, at)));
-    if (PyErr_Occurred()) throw PythonError();
+// A call's arguments, which all go by name.
+class Keywords {
+ public:
+  Keywords(PyObject* positional, PyObject* named) : named_(named) {
+    if (PyTuple_Size(positional) || !named) fail("Arguments must be given by name%s.", "");
   }
-  return sizes;
-}
 
-Operand operand_of(PyObject* shape, size_t cut) {
-  Operand operand{sizes_in(shape), cut, 1, {}, {}};
+  PyObject* object(const char* name) const {
+    PyObject* found = PyDict_GetItemString(named_, name);
+    if (!found) fail("The argument %s is missing.", name);
+    return found;
+  }
+
+  PyObject* tuple(const char* name) const {
+    if (!PyTuple_Check(object(name))) fail("%s must be a tuple.", name);
+    return object(name);
+  }
+
+  double number(const char* name) const { return checked(PyFloat_AsDouble(object(name))); }
+  Py_ssize_t integer(const char* name) const {
+    return checked(PyNumber_AsSsize_t(object(name), PyExc_OverflowError));
+  }
+  std::string text(const char* name) const {
+    return checked(PyUnicode_AsUTF8AndSize(object(name), nullptr));
+  }
+
+  std::vector<size_t> sizes(const char* name) const {
+    std::vector<size_t> sizes;
+    for (Py_ssize_t at = 0; at < PyTuple_Size(tuple(name)); ++at) {
+      sizes.push_back(checked(PyLong_AsSize_t(PyTuple_GetItem(object(name), at))));
+    }
+    return sizes;
+  }
+
+  // It is held for as long as the call lasts.
+  const Buffer& array(const char* name, int flags = PyBUF_WRITABLE) {
+    return held_.emplace_back(object(name), flags | PyBUF_C_CONTIGUOUS);
+  }
+
+ private:
+  [[noreturn]] static void fail(const char* format, const char* name) {
+    PyErr_Format(PyExc_TypeError, format, name);
+    throw PythonError();
+  }
+
+  template <class Value>
+  static Value checked(Value value) {
+    if (PyErr_Occurred()) throw PythonError();
+    return value;
+  }
+
+  PyObject* named_;
+  std::list<Buffer> held_;
+};
+
+Operand operand_of(const std::vector<size_t>& shape, size_t cut) {
+  Operand operand{shape, cut, 1, {}, {}};
   require(0 < cut && cut < operand.shape.size() && operand.shape.size() <= kMaxOrder,
           "Each side needs a mode, and there may be 64 in all.");
   size_t sizes[2] = {1, 1};
@@ -128,8 +175,26 @@ void read_values(Packed& packed, PyObject* parts) {
   require(depth == values.size_from(values.cut), "The parts do not match the shape.");
 }
 
+void read_bases(Packed& packed, PyObject* bases) {
+  Tensor& tensor = packed.tensor;
+  tensor.shape = tensor.values.shape;
+  require(size_t(PyTuple_Size(bases)) == tensor.shape.size(), "Each mode needs a basis, or None.");
+  tensor.bases.resize(tensor.shape.size());
+  for (size_t mode = 0; mode < tensor.shape.size(); ++mode) {
+    PyObject* rows = PyTuple_GetItem(bases, mode);
+    if (rows == Py_None) continue;
+    const View basis = tensor.bases[mode].emplace(packed.held.emplace_back(rows).view);
+    require(basis.size[0] == tensor.shape[mode], "A basis does not match the shape.");
+    tensor.shape[mode] = basis.size[1];
+  }
+}
+
 void read_mask(Packed& packed, PyObject* weights) {
   Operand& mask = packed.tensor.mask;
+  const std::vector<size_t>& shape = packed.tensor.shape;
+  require(std::equal(mask.shape.begin(), mask.shape.end(), shape.begin(), shape.end(),
+                     [](size_t own, size_t whole) { return own == 1 || own == whole; }),
+          "Each of the mask's sizes must be the tensor's, or 1.");
   const View matrix = packed.held.emplace_back(weights).view;
   const size_t height = matrix.size[0], width = matrix.size[1];
   require(height == mask.size_from(0) && width == mask.size_from(mask.cut),
@@ -148,24 +213,16 @@ InstructionSet instruction_set(const std::string& name) {
   throw std::invalid_argument("This processor has no instruction set " + name + ".");
 }
 
-PyObject* pack(PyObject* arguments) {
-  PyObject *parts, *shape, *weights, *mask_shape;
-  Py_ssize_t cut;
-  double scale;
-  const char* name;
-  if (!PyArg_ParseTuple(arguments, "O!O!nOO!ds", &PyTuple_Type, &parts, &PyTuple_Type, &shape, &cut,
-                        &weights, &PyTuple_Type, &mask_shape, &scale, &name)) {
-    return nullptr;
-  }
-  std::unique_ptr<Packed> packed(
-      new Packed{instruction_set(name), {operand_of(shape, cut), operand_of(mask_shape, cut)}, {}});
-  auto& [values, mask] = packed->tensor;
-  require(std::equal(mask.shape.begin(), mask.shape.end(), values.shape.begin(), values.shape.end(),
-                     [](size_t own, size_t whole) { return own == 1 || own == whole; }),
-          "Each of the mask's sizes must be the tensor's, or 1.");
-  values.scale = scale;
-  read_values(*packed, parts);
-  read_mask(*packed, weights);
+PyObject* pack(Keywords& given) {
+  const size_t cut = given.integer("cut");
+  auto packed = std::make_unique<Packed>();
+  packed->instructions = instruction_set(given.text("instruction_set"));
+  packed->tensor.values = operand_of(given.sizes("shape"), cut);
+  packed->tensor.mask = operand_of(given.sizes("mask_shape"), cut);
+  packed->tensor.values.scale = given.number("scale");
+  read_values(*packed, given.tuple("parts"));
+  read_bases(*packed, given.tuple("bases"));
+  read_mask(*packed, given.object("mask"));
   PyObject* capsule = PyCapsule_New(packed.get(), kCapsule, [](PyObject* own) {
     delete static_cast<Packed*>(PyCapsule_GetPointer(own, kCapsule));
   });
@@ -176,11 +233,11 @@ PyObject* pack(PyObject* arguments) {
 // Lets other threads run, and takes the lock back now and then, to let Ctrl-C through.
 class WithoutLock {
  public:
-  ~WithoutLock() { PyEval_RestoreThread(thread_); }
+  ~WithoutLock() { take_back(); }
 
   bool is_interrupted() {
     if (Clock::now() - checked_ < kBetweenSignalChecks) return false;
-    PyEval_RestoreThread(thread_);
+    take_back();
     const bool has_raised = PyErr_CheckSignals();
     thread_ = PyEval_SaveThread(), checked_ = Clock::now();
     return has_raised;
@@ -188,66 +245,87 @@ class WithoutLock {
 
  private:
   using Clock = std::chrono::steady_clock;
+
+  // An interpreter that is exiting ends the thread here, by unwinding its stack. That would
+  // release buffers without the lock, and abort. So the thread waits for the process to end.
+  void take_back() {
+    try {
+      PyEval_RestoreThread(thread_);
+    } catch (...) {
+      while (true) std::this_thread::sleep_for(std::chrono::hours(1));
+    }
+  }
+
   PyThreadState* thread_ = PyEval_SaveThread();
   Clock::time_point checked_ = Clock::now();
 };
 
-std::vector<int> roles_in(PyObject* tuple, size_t order) {
-  const std::vector<size_t> roles = sizes_in(tuple);
+Rules rules_in(const Keywords& given, size_t order) {
+  const std::vector<size_t> roles = given.sizes("roles");
   require(roles.size() == order && *std::max_element(roles.begin(), roles.end()) <= kFixed,
           "Each mode needs a role: 0 for free, 1 for nonnegative or 2 for fixed.");
   require(*std::min_element(roles.begin(), roles.end()) < kFixed, "Every mode is fixed.");
-  return {roles.begin(), roles.end()};
+  return {{roles.begin(), roles.end()}, given.number("relaxation"), given.number("balances") != 0,
+          given.number("energy"), given.number("rounding")};
 }
 
-bool run_unlocked(const Packed& packed, Job& job) {
+Stop stop_in(const Keywords& given) {
+  const Py_ssize_t n_sweeps = given.integer("n_sweeps"), span = given.integer("span");
+  require(n_sweeps >= 0 && span > 0, "n_sweeps must not be negative, and span must be positive.");
+  return {size_t(n_sweeps), size_t(span), given.number("flat"), given.number("horizon"),
+          given.number("target"), given.number("distance"), given.number("gain"),
+          given.number("squared_error"), given.number("degeneracy")};
+}
+
+States states_in(Keywords& given, size_t n_models) {
+  const auto column = [&](const char* name, int flags = PyBUF_WRITABLE) {
+    return given.array(name, flags).doubles({n_models}, "The states must be float64, (models,).");
+  };
+  return {column("ridges", 0), column("squared_errors"), column("objectives"), column("streaks"),
+          column("conditions"), column("changes"), column("n_made"), column("has_stopped")};
+}
+
+void read_models(Keywords& given, const Tensor& tensor, Job& job) {
+  const Buffer& now = given.array("factors");
+  const char* wrong = "The factors must be float64, of shape (models, rank, sum of the sizes).";
+  require(now.view.ndim == 3, wrong);
+  job.n_models = now.view.shape[0], job.rank = now.view.shape[1];
+  require(0 < job.rank && job.rank <= kMaxRank, "The rank must be from 1 to 1024.");
+  const size_t n_rows = std::accumulate(tensor.shape.begin(), tensor.shape.end(), size_t(0));
+  job.factors = now.doubles({job.n_models, job.rank, n_rows}, wrong);
+  job.previous = given.array("previous").doubles({job.n_models, job.rank, n_rows}, wrong);
+}
+
+void read_scales(Keywords& given, const Tensor& tensor, Job& job) {
+  job.scaled_mode = given.integer("scaled_mode");
+  require(job.scaled_mode < tensor.shape.size(), "The scaled mode is not one of the tensor's.");
+  if (given.object("scales") == Py_None) return;
+  require(!tensor.bases[job.scaled_mode], "The scaled mode cannot have a basis.");
+  job.scales = given.array("scales", 0).doubles({job.n_models, tensor.shape[job.scaled_mode]},
+                                                "The scales must be float64, (models, size).");
+}
+
+Outcome run_unlocked(const Packed& packed, Job& job) {
   WithoutLock lock;
   [[maybe_unused]] WithoutSubnormals flushing;
   job.is_interrupted = [&] { return lock.is_interrupted(); };
   return packed.instructions.descend(packed.tensor, job);
 }
 
-PyObject* descend(PyObject* arguments) {
-  PyObject *capsule, *factors, *previous, *states, *roles, *scales = Py_None;
-  Py_ssize_t n_sweeps, span, scaled_mode = 0;
-  Job job{};
-  Rules& rules = job.rules;
-  Stop& stop = job.stop;
-  if (!PyArg_ParseTuple(arguments, "OOOO(O!ddpdd)(nndddd)|nO", &capsule, &factors, &previous,
-                        &states, &PyTuple_Type, &roles, &rules.ridge, &rules.stride,
-                        &rules.balances, &rules.energy, &rules.least_error, &n_sweeps, &span,
-                        &stop.flat, &stop.horizon, &stop.target, &stop.change, &scaled_mode,
-                        &scales)) {
-    return nullptr;
-  }
-  const auto* packed = static_cast<const Packed*>(PyCapsule_GetPointer(capsule, kCapsule));
+PyObject* descend(Keywords& given) {
+  const auto* packed = static_cast<Packed*>(PyCapsule_GetPointer(given.object("tensor"), kCapsule));
   if (!packed) return nullptr;
-  const std::vector<size_t>& shape = packed->tensor.values.shape;
-  rules.roles = roles_in(roles, shape.size());
-  require(n_sweeps >= 0 && span > 0, "n_sweeps must not be negative, and span must be positive.");
-  require(size_t(scaled_mode) < shape.size(), "The scaled mode is not one of the tensor's.");
-  stop.n_sweeps = n_sweeps, stop.span = span, job.scaled_mode = scaled_mode;
-
-  const int in_place = PyBUF_C_CONTIGUOUS | PyBUF_WRITABLE;
-  const Buffer now(factors, in_place), before(previous, in_place), state(states, in_place);
-  const char* wrong = "The factors must be float64, of shape (models, rank, sum of the sizes).";
-  require(now.view.ndim == 3, wrong);
-  job.n_models = now.view.shape[0], job.rank = now.view.shape[1];
-  require(0 < job.rank && job.rank <= kMaxRank, "The rank must be from 1 to 1024.");
-  const size_t n_rows = std::accumulate(shape.begin(), shape.end(), size_t(0));
-  job.factors = now.doubles({job.n_models, job.rank, n_rows}, wrong);
-  job.previous = before.doubles({job.n_models, job.rank, n_rows}, wrong);
-  job.states = reinterpret_cast<State*>(state.doubles(
-      {job.n_models, sizeof(State) / sizeof(double)}, "The states must be float64, (models, 6)."));
-  std::optional<Buffer> scaling;
-  if (scales != Py_None) {
-    job.scales = scaling.emplace(scales, PyBUF_C_CONTIGUOUS).doubles(
-        {job.n_models, shape[scaled_mode]}, "The scales must be float64, (models, size).");
-  }
-  return run_unlocked(*packed, job) ? Py_NewRef(Py_None) : nullptr;
+  Job job{};
+  job.rules = rules_in(given, packed->tensor.shape.size());
+  job.stop = stop_in(given);
+  read_models(given, packed->tensor, job);
+  read_scales(given, packed->tensor, job);
+  job.states = states_in(given, job.n_models);
+  const Outcome outcome = run_unlocked(*packed, job);
+  return outcome == Outcome::kInterrupted ? nullptr : PyBool_FromLong(outcome == Outcome::kTooExact);
 }
 
-PyObject* names_of_instruction_sets(PyObject*) {
+PyObject* names_of_instruction_sets(PyObject*, PyObject*) {
   const std::vector<InstructionSet> found = instruction_sets();
   PyObject* names = PyTuple_New(found.size());
   for (size_t at = 0; names && at < found.size(); ++at) {
@@ -257,10 +335,11 @@ PyObject* names_of_instruction_sets(PyObject*) {
   return names;
 }
 
-template <PyObject* (*kFunction)(PyObject*)>
-PyObject* translating_errors(PyObject*, PyObject* arguments) {
+template <PyObject* (*kFunction)(Keywords&)>
+PyObject* translating_errors(PyObject*, PyObject* positional, PyObject* named) {
   try {
-    return kFunction(arguments);
+    Keywords given(positional, named);
+    return kFunction(given);
   } catch (const PythonError&) {
     return nullptr;
   } catch (const std::invalid_argument& error) {
@@ -270,10 +349,16 @@ PyObject* translating_errors(PyObject*, PyObject* arguments) {
   }
 }
 
+// Python's table has one type for all kinds of function, and its flags tell them apart.
+PyMethodDef with_keywords(const char* name, PyCFunctionWithKeywords function) {
+  const auto untyped = reinterpret_cast<void (*)()>(function);
+  return {name, reinterpret_cast<PyCFunction>(untyped), METH_VARARGS | METH_KEYWORDS, nullptr};
+}
+
 PyMethodDef functions[] = {
-    {"pack", translating_errors<pack>, METH_VARARGS, nullptr},
-    {"descend", translating_errors<descend>, METH_VARARGS, nullptr},
-    {"instruction_sets", translating_errors<names_of_instruction_sets>, METH_NOARGS, nullptr},
+    with_keywords("pack", translating_errors<pack>),
+    with_keywords("descend", translating_errors<descend>),
+    {"instruction_sets", names_of_instruction_sets, METH_NOARGS, nullptr},
     {},
 };
 

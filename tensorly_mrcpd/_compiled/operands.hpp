@@ -107,4 +107,7 @@ struct Operand {
 // The mask has size one along the modes that it does not depend on. No mask is a single one.
 struct Tensor {
   Operand values, mask;
+  // A mode with a basis has its values in those coordinates, and its factor at full length.
+  std::vector<std::optional<View>> bases;
+  std::vector<size_t> shape;  // Of a model, and so of the mask.
 };

@@ -60,7 +60,8 @@ struct Block {
 template <size_t kWidth>
 struct TimesMatrix {
   static void run(size_t left, const View& matrix, const Matrix& in, Matrix& out) {
-    constexpr size_t kHeight = kRegisters * 3 / 8, kStreams = 64;
+    constexpr size_t kTallest = std::max<size_t>(kRegisters * 3 / 8, 8), kStreams = 64;
+    constexpr size_t kHeight = std::min(kRegisters * 3 / 4 / kWidth, kTallest);
     const size_t height = matrix.size[0], depth = matrix.size[1];
     if (matrix.step[1] == 1) {
       in_blocks<Block<true, kWidth>::template Of, kHeight>(height, left, matrix, 0, depth, in, out);
@@ -74,7 +75,7 @@ struct TimesMatrix {
 };
 
 inline void multiply(const View& matrix, const Matrix& in, Matrix& out) {
-  in_blocks<TimesMatrix, 2>(n_vectors(in), matrix, in, out);
+  in_blocks<TimesMatrix, 3>(n_vectors(in), matrix, in, out);
 }
 
 template <size_t kCount>

@@ -39,52 +39,78 @@ inline void sum_pairs(const Matrix& factor, Matrix& square, double* pairs) {
   }
 }
 
-// Lanes beyond the last row repeat it.
-inline void into_lanes(const Matrix& matrix, size_t first, Vector* lanes) {
+// One entry of so many vectors of rows. Each row's sums depend on each other, so it takes several
+// side by side to keep the processor busy.
+template <size_t kCount>
+struct Lanes {
+  Vector parts[kCount];
+
+  template <class Entry>
+  void add(const Entry& factor, const Lanes& other) {
+    UNROLLED for (size_t c = 0; c < kCount; ++c) parts[c] += factor * other.parts[c];
+  }
+
+  void clip() {
+    const Vector zero = {};
+    UNROLLED for (size_t c = 0; c < kCount; ++c) parts[c] = parts[c] < zero ? zero : parts[c];
+  }
+};
+
+// Lanes beyond the last row repeat it. The vectors of a column are `step` apart.
+inline void into_lanes(const Matrix& matrix, size_t first, Vector* lanes, size_t step = 1) {
   const double* rows[kLanes];
   for (size_t at = 0; at < kLanes; ++at) rows[at] = matrix[std::min(first + at, matrix.n_rows - 1)];
   for (size_t column = 0; column < matrix.width; ++column) {
     Vector gathered = {};
     UNROLLED for (size_t at = 0; at < kLanes; ++at) gathered[at] = rows[at][column];
-    lanes[column] = gathered;
+    lanes[column * step] = gathered;
   }
 }
 
-inline void out_of_lanes(const Vector* lanes, size_t first, Matrix& matrix) {
+inline void out_of_lanes(const Vector* lanes, size_t first, Matrix& matrix, size_t step) {
   for (size_t at = 0; at < std::min(kLanes, matrix.n_rows - first); ++at) {
-    for (size_t r = 0; r < matrix.width; ++r) matrix[first + at][r] = lanes[r][at];
+    for (size_t r = 0; r < matrix.width; ++r) matrix[first + at][r] = lanes[r * step][at];
   }
 }
+
+constexpr size_t kMostVectors = 4;
 
 // Gram · row = target. An `Entry` is a double if all rows share the matrix, and else a Vector.
 // As in the array code, each update is a damped step, which leaves alone what is undetermined.
 template <class Entry>
 class Equations {
  public:
-  Equations(size_t rank, const Rules& rules)
-      : rank_(rank), rules_(rules), memory_(3, pair_at(rank, rank) * kLanes, kLanes),
-        slopes_(1, rank * kLanes, kLanes), gram_(entries(0)), lower_(entries(1)),
+  Equations(size_t rank, double relaxation)
+      : rank_(rank), relaxation_(relaxation), memory_(3, pair_at(rank, rank) * kLanes, kLanes),
+        steps_(1, rank * kMostVectors * kLanes, kLanes), gram_(entries(0)), lower_(entries(1)),
         inverses_(entries(2)) {}
 
   Entry* gram() { return gram_; }
 
   // After the Gram matrix is filled in. `floors` add to the damping of its diagonal.
-  void prepare(int role, const double* floors) {
+  void prepare(int role, double ridge, const double* floors) {
+    ridge_ = ridge;
     for (size_t r = 0; r < rank_; ++r) {
-      Entry pivot = gram_[pair_at(r, r)] * (1 + kDamping) + (floors[r] + rules_.ridge + kTiny);
+      Entry pivot = gram_[pair_at(r, r)] * (1 + kDamping) + (floors[r] + ridge_ + kTiny);
       if (role == kFree) pivot -= factorise_row(r);
       inverses_[r] = 1 / pivot;
     }
   }
 
-  void improve(int role, Vector* rows, const Vector* targets) {
+  template <class Rows>
+  void improve(int role, Rows* rows, const Rows* targets) {
     role == kFree ? solve(rows, targets) : solve_by_components(rows, targets);
   }
 
   // The energy of each row's slice, less its squared distance to the model.
-  Vector explained(const Vector* rows, const Vector* targets) const {
-    Vector total = {};
-    for (size_t r = 0; r < rank_; ++r) total += rows[r] * (2 * targets[r] - applied(r, rows));
+  template <size_t kCount>
+  Lanes<kCount> explained(const Lanes<kCount>* rows, const Lanes<kCount>* targets) const {
+    Lanes<kCount> total = {};
+    for (size_t r = 0; r < rank_; ++r) {
+      Lanes<kCount> rest = residual(r, rows, targets, 0);
+      rest.add(1.0, targets[r]);
+      UNROLLED for (size_t c = 0; c < kCount; ++c) total.parts[c] += rest.parts[c] * rows[r].parts[c];
+    }
     return total;
   }
 
@@ -97,15 +123,14 @@ class Equations {
   Entry* entries(size_t part) { return reinterpret_cast<Entry*>(memory_[part]); }
 
   // The component before `r` comes last, because it may only just have been updated.
-  Vector applied(size_t r, const Vector* rows) const {
-    Vector later = {}, earlier = {};
-    for (size_t s = r, at = pair_at(r, r); s < rank_; at += ++s) later += gram_[at] * rows[s];
-    for (size_t s = 0; s < r; ++s) earlier += gram_[pair_at(r, s)] * rows[s];
-    return later + earlier;
-  }
-
-  Vector slope(size_t r, const Vector* rows, const Vector* targets) const {
-    return targets[r] - rules_.ridge * rows[r] - applied(r, rows);
+  template <class Rows>
+  Rows residual(size_t r, const Rows* rows, const Rows* targets, double ridge) const {
+    Rows later = targets[r], earlier = {};
+    earlier.add(-ridge, rows[r]);
+    for (size_t s = r, at = pair_at(r, r); s < rank_; at += ++s) later.add(-gram_[at], rows[s]);
+    for (size_t s = 0; s < r; ++s) earlier.add(-gram_[pair_at(r, s)], rows[s]);
+    later.add(1.0, earlier);
+    return later;
   }
 
   // A row of L in L D Lᵀ. The result is what the rows before take from its pivot.
@@ -123,36 +148,36 @@ class Equations {
     return taken;
   }
 
-  void solve(Vector* rows, const Vector* targets) {
-    Vector* steps = vectors(slopes_[0]);
+  template <class Rows>
+  void solve(Rows* rows, const Rows* targets) {
+    Rows* steps = reinterpret_cast<Rows*>(steps_[0]);
     for (size_t r = 0; r < rank_; ++r) {
-      Vector rest = slope(r, rows, targets);
-      for (size_t s = 0; s < r; ++s) rest -= lower_[pair_at(r, s)] * steps[s];
+      Rows rest = residual(r, rows, targets, ridge_);
+      for (size_t s = 0; s < r; ++s) rest.add(-lower_[pair_at(r, s)], steps[s]);
       steps[r] = rest;
     }
     for (size_t r = rank_; r--;) {
-      Vector step = steps[r] * inverses_[r];
-      for (size_t s = rank_ - 1, at = pair_at(s, r); s > r; at -= s--) {
-        step -= lower_[at] * steps[s];
-      }
+      Rows step = {};
+      step.add(inverses_[r], steps[r]);
+      for (size_t s = rank_ - 1, at = pair_at(s, r); s > r; at -= s--) step.add(-lower_[at], steps[s]);
       steps[r] = step;
-      rows[r] += rules_.stride * step;
+      rows[r].add(relaxation_, step);
     }
   }
 
   // Hierarchical ALS.
-  void solve_by_components(Vector* rows, const Vector* targets) const {
-    const Vector zero = {};
+  template <class Rows>
+  void solve_by_components(Rows* rows, const Rows* targets) const {
     for (int round = 0; round < kRoundsIfBound; ++round) {
       for (size_t r = 0; r < rank_; ++r) {
-        const Vector best = rows[r] + inverses_[r] * slope(r, rows, targets);
-        rows[r] = best < zero ? zero : best;
+        rows[r].add(inverses_[r], residual(r, rows, targets, ridge_));
+        rows[r].clip();
       }
     }
   }
 
   size_t rank_;
-  const Rules& rules_;
-  Matrix memory_, slopes_;
+  double relaxation_, ridge_ = 0;
+  Matrix memory_, steps_;
   Entry *const gram_, *const lower_, *const inverses_;
 };

@@ -1,1 +1,1 @@
-"""One fit: its route, its start, and the minimisation."""
+"""One fit. `fit.py` is the algorithm, and the other modules are its steps."""

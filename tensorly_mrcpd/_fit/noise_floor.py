@@ -13,7 +13,9 @@ import numpy as np
 from .._base.arrays import to_host
 from .._base.linalg import Factors, gram, nonzero, product
 from .._data.operators.compression import Compressed
-from .pool import WORTHWHILE
+
+WORTHWHILE = 1e-3
+"""The share of the objective that makes a lead count."""
 
 
 def least_squared_error(compressed: Compressed, rank: int) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import tensorly as tl
@@ -23,7 +23,9 @@ from .._data.operators.streamed import Streamed
 from .._data.operators.tiles import Reader
 from .._solvers.constraints import Constraint
 from .._solvers.updates import Rules
-from .minimise import Observer
+
+Observer: TypeAlias = Callable[[Factors, float], tuple[float, bool]]
+"""Given a model and its error: the error to report, and whether to stop."""
 
 
 @dataclass(frozen=True)

@@ -4,54 +4,39 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._base.budget import Budget, Costs
 from .._base.linalg import Factors
 from .._base.models import strongest_first
-from .._base.modes import Groups
+from .._base.modes import Groups, group_sizes, is_matrix
 from .._base.monitor import Monitor
 from .._data.inputs.source import Source
 from .._data.operators.streamed import Streamed, streamed_for
-from .._data.operators.unfolding import Unfolding
 from .._reduction.algorithm import ModeReduction
 from .._reduction.method import Method
 from .._solvers.als import balanced_within
 from .._solvers.constraints import Constraints
+from .._solvers.curvature import affords_pairs
 from .._solvers.feasible import with_positive_lean
-from .._solvers.local_models import Curvature
-from .._solvers.newton_als import Hints
+from .._solvers.kernel import suits_kernel
 from .._solvers.updates import Rules
-from .minimum import Minimum
-from .policy import Policy
-from .route import Mask, Route, Storage, choose_route, needs_evenness
+from .budget import Budget, iteration_cost, sweep_cost
+from .estimate import Estimate
 from .schedule import DEFAULTS, Schedule
 
-
-class Data(NamedTuple):
-    """A tensor as `minimise` sees it: the user's, or a compression of that."""
-
-    unfolding: Unfolding
-    costs: Costs
-    curvature: Curvature
-    passes_are_expensive: bool
-    noise_ridge: Callable[[float], float]
-    monitor: Monitor
-    lost: float = 0.0
-    """The energy that it lacks of the user's tensor."""
-
-    def overall(self, squared_error: float) -> float:
-        """What a model's squared error would be on the user's tensor."""
-        return max(self.lost + squared_error, 0.0)
-
-    def spares_passes(self, policy: Policy, hints: Hints) -> bool:
-        """Whether sweeps share products with each other, and with the Newton step between them."""
-        is_worth_it = self.passes_are_expensive and not self.costs.is_compiled
-        return policy.may_reorder_sweeps and (is_worth_it or hints.is_easy)
+HIGH_RANK = 24
+"""Above this, real data have countless minima of nearly one error, and rows are costly to solve."""
+RELAXATION = 1.3
+"""Overshooting each update crosses swamps sooner. Under full momentum, 4/3 would be unstable."""
+# With this share of the budget, sweeps alone end below `parafac`'s error.
+_SHARE_IF_UNSETTLED = 1 / 4
+# The order of the largest matrix that a Newton step may factorise, with the default effort.
+_MAX_FACTORISED = 1000
+# The entries that the rows' Gram matrices may have, if that is more than an eighth of the tensor.
+_ROW_WORKSPACE = 2**24
 
 
 @dataclass(frozen=True)
@@ -66,7 +51,7 @@ class Problem:
     stands_for: Problem | None = None
     """The problem whose noise this one has, if its tensor is only a stand-in."""
     share: float = 1.0
-    """Of the route's budget, for a fit that is one of many."""
+    """Of the usual budget, for a fit that is one of many."""
 
     @classmethod
     def of(
@@ -82,27 +67,63 @@ class Problem:
         data = streamed_for(source, rank, groups, monitor.count_passes)
         return cls(data, rank, rules, rng, monitor, schedule)
 
-    @functools.cached_property
-    def route(self) -> Route:
-        data, source = self.data, self.data.source
-        mask = Mask(data.mean_weight, data.is_weighted, data.constant_modes if data.masked else ())
-        if data.masked and needs_evenness(data.shape, self.rank):
-            evenness = min(one[one > 0].min() / one.mean() for one in data.slice_weights)
-            mask = mask._replace(evenness=float(evenness))
-        storage = Storage(
-            data.sides, source.in_memory, source.is_dask, data.is_resident, data.context.is_complex
-        )
-        return choose_route(data.shape, self.rank, mask, self.given_rules, storage, self.schedule)
-
-    @property
-    def to_minimise(self) -> Data:
-        route = self.route
-        expensive, noise = route.passes_are_expensive, self.noise_ridge
-        return Data(self.data, route.costs, route.curvature, expensive, noise, self.monitor)
-
     def new_budget(self) -> Budget:
         """For one fit, whose stages all spend from it."""
-        return Budget(self.share * self.route.budget)
+        return Budget(self.share * self._cap * (1 if self.can_settle else _SHARE_IF_UNSETTLED))
+
+    @functools.cached_property
+    def _cap(self) -> float:
+        """With no iterations, the user asks for the start that the default would have."""
+        n_iterations = self.schedule.n_iter_max or DEFAULTS.n_iter_max
+        return n_iterations * iteration_cost(
+            self.data.shape, self.rank, self.data.masked, self.given_rules
+        )
+
+    @functools.cached_property
+    def can_settle(self) -> bool:
+        """Real data need Newton steps with a factorisation, or some rank² compiled sweeps."""
+        data, rank, rules = self.data, self.rank, self.given_rules.for_search()
+        affords_sweeps = rank**2 * sweep_cost(data, rank, rules) <= self._cap
+        return self.can_factorise or (affords_sweeps and suits_kernel(data, rank, rules))
+
+    @property
+    def can_factorise(self) -> bool:
+        limit = _MAX_FACTORISED * max(self.schedule.effort, 1) ** (1 / 3)
+        return bool(len(self.data.shape) * self.rank**2 <= limit)
+
+    @property
+    def weighs_gaps(self) -> bool:
+        """Whether memory allows the Hessian under the mask's own weights."""
+        data = self.data
+        can_hold = affords_pairs(data.shape, self.rank**2, data.n_stored)
+        return data.masked and can_hold and not self.rules.imputes
+
+    @functools.cached_property
+    def has_thin_slice(self) -> bool:
+        """One with under half of the mean weight lags far behind if gaps count as evenly spread."""
+        weights = self.data.slice_weights if self.data.masked else ()
+        return any(2 * one[one > 0].min() < one.mean() for one in weights)
+
+    def _imputes(self) -> bool:
+        """Each row is solved from its observed entries, unless that takes too much."""
+        data, rank = self.data, self.rank
+        if not data.masked:
+            return False
+        shape = [1 if m in data.constant_modes else size for m, size in enumerate(data.shape)]
+        if rank**2 * max(group_sizes(shape, data.sides)) > max(_ROW_WORKSPACE, data.n_stored // 8):
+            return True
+        if rank <= HIGH_RANK or data.constant_modes:
+            return False
+        return not (suits_kernel(data, rank, self.given_rules.for_search()) or self.has_thin_slice)
+
+    @functools.cached_property
+    def can_cancel(self) -> bool:
+        """The components of a matrix are arbitrary, and a lasso asks for its own objective."""
+        rules = self.given_rules
+        is_barred = all(one and one.is_nonnegative for one in rules.constraints) or any(
+            one and one.couples_rows for one in rules.constraints
+        )
+        return not (is_matrix(self.data.shape) or is_barred or any(rules.lassos))
 
     @functools.cached_property
     def rules(self) -> Rules:
@@ -114,17 +135,17 @@ class Problem:
                 one and one.in_units(unit, len(self.data.shape)) for one in given.constraints
             ),
             ridge=given.ridge and given.ridge * unit ** (2 - 2 * len(self.data.shape)),
-            imputes=self.route.work.imputes,
+            imputes=self._imputes(),
         )
 
     @functools.cached_property
     def start_rules(self) -> Rules:
         return self.rules.for_search()
 
-    @property
-    def striding_rules(self) -> Rules:
-        """For the sweeps between the search and the user's own."""
-        return replace(self.start_rules, stride=self.route.stride)
+    @functools.cached_property
+    def relaxed_rules(self) -> Rules:
+        """For the sweeps before the user's own."""
+        return replace(self.start_rules, relaxation=RELAXATION)
 
     @property
     def constraints(self) -> Constraints:
@@ -133,7 +154,7 @@ class Problem:
     def on(self, source: Source, **schedule: Any) -> Problem:
         """The same problem for another tensor, with any changes to the schedule."""
         data = streamed_for(source, self.rank, on_passes=self.monitor.count_passes)
-        return replace(self, data=data, schedule=replace(self.schedule, **schedule))
+        return replace(self, data=data, schedule=self.schedule._replace(**schedule))
 
     def noise_ridge(self, squared_error: float) -> float:
         """σ²/τ², for a model with this error; see `ridge`."""
@@ -154,11 +175,11 @@ class Problem:
     def in_users_units(self, ridge: float) -> float:
         return ridge * self.data.unit ** (2 * len(self.data.shape) - 2)
 
-    def is_held(self, end: Minimum) -> bool:
+    def is_held(self, end: Estimate) -> bool:
         """Whether it lies under a ridge of ours, and not under the user's or none."""
         return end.ridge.weight > self.rules.ridge
 
-    def penalty_of(self, end: Minimum) -> float:
+    def penalty_of(self, end: Estimate) -> float:
         """As an ``l2_reg``."""
         is_ours = self.is_held(end)
         return self.in_users_units(end.ridge.weight) if is_ours else self.given_rules.ridge

@@ -70,7 +70,7 @@ def _are_opposed(data: Unfolding, factors: Factors, rules: Rules) -> np.ndarray:
     rank, mode = len(factors[0]), _turning_mode(rules)
     if mode is None:
         return np.zeros(rank, bool)
-    slope = Sweeper(data, rank, rules).known_slopes(batch_of(factors))[1][mode][0]
+    slope = Sweeper(data, rank, rules).known_gradients(batch_of(factors))[1][mode][0]
     return np.asarray(to_host(real(tl.sum(conj(factors[mode]) * slope, axis=1))) < 0)
 
 

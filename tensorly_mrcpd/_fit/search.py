@@ -1,8 +1,8 @@
-"""Look for the best model of the compressed tensor, from as few starts as it takes.
+"""Look for the best basin, on a compression of the tensor: a multistart, in rounds.
 
-Where the spectrum shows the rank, the true model's error is known, and mode reduction alone
-usually reaches it. Otherwise a pool descends under a light ridge, and each model that leaves it
-gives way to the best so far with some components redrawn. At a high rank, real data have countless
+Where the spectrum shows the rank, the true model's error is known, and mode reduction alone usually
+reaches it. Otherwise a batch of starts descends under a light ridge, and each further round begins
+from the best model so far with some components redrawn. At a high rank, real data have countless
 minima of nearly the same error, so one start is as good as many.
 """
 
@@ -11,238 +11,268 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from .._base.budget import Budget
 from .._base.linalg import Factors
-from .._data.operators.compression import shows_rank
-from .._data.operators.streamed import Streamed
+from .._base.models import batch_of, component_weights
+from .._data.operators.compression import Compressed, shows_rank
+from .._data.operators.core import Core, projected_on
+from .._data.operators.layout import is_small
+from .._data.operators.unfolding import Dense, Stored, Unfolding
 from .._reduction.method import Method
-from .._solvers.als import swept_once
+from .._solvers.als import Sweeper, swept_once
+from .._solvers.descent import Descent
+from .._solvers.kernel import suits_kernel
+from .._solvers.state import Stop
 from .._solvers.updates import Rules
-from .costs import REDUCTION
-from .minimise import minimise
-from .minimum import Model, Ridge
-from .noise_floor import has_every_direction, least_squared_error, noise_floor
-from .policy import FLATTEN
-from .pool import Candidate, Pool, Tally, best_of
-from .problem import Problem
-from .rivals import Rivals
-from .route import MAX_ROUNDS, ROUND, STRIDE, sweeps_in
-from .schedule import DEFAULTS
-from .starts import Start, Starts, compressed_and_planned, without_reduction
+from .alternatives import Alternatives, Candidate
+from .budget import CALLS, Budget, sweep_cost
+from .converge import on_core
+from .estimate import Estimate, Ridge
+from .noise_floor import WORTHWHILE, has_every_direction, least_squared_error, noise_floor
+from .problem import HIGH_RANK, Problem
+from .stability import Stability
+from .starts import Start, Starts, compress_and_plan, without_reduction
+from .task import Task
 
-# A redrawn model needs this many sweeps to catch up with the others.
-_FEW_SWEEPS = 3 * ROUND
-# Where a pool costs more than a mode reduction, that gets so many more tries first.
-_N_RETRIES = 3
-# Where the rank shows, a sound model is to be expected. A penalty of this share of the squared
+N_STARTS = 6
+"""In a round. With fewer, some fits of real data end in a poorer minimum than `parafac`'s."""
+# A start makes at most so many sweeps in a round. A new component needs the fewest to catch up.
+_MOST_SWEEPS, _FEWEST_SWEEPS = 90, 9
+# A start goes on while, at its present rate, it would lead within so many sweeps.
+_HORIZON = 36
+# From this share on, an imputed tensor serves a search as well as the observed entries do.
+_MOSTLY_OBSERVED = 0.75
+# Where the rank shows, a stable model is to be expected. A penalty of this share of the squared
 # error steers the search to it, past diverging models whose error falls sooner.
 _PENALTY_IF_RANK_SHOWS = 0.2
+K = dict(race=0, share=0.25, pat=6, cons=4, extra=2)
 
 
-class Known(NamedTuple):
-    """The model that fills a tensor's gaps."""
-
-    factors: Factors
-    error: float
-
-
-def searched(
-    problem: Problem, method: Method, data: Streamed, budget: Budget, known: Known | None = None
+def search(
+    problem: Problem, method: Method, data: Stored, budget: Budget, known: Estimate | None = None
 ) -> Start:
     """``data`` is complete. Any gaps hold the mean, or the values of a ``known`` model."""
-    compressed, planner = compressed_and_planned(problem, data, method.groups)
-    budget.spend(problem.route.work.compression())
-    is_direct = known is not None and problem.route.search.on == "observed"
-    is_plain = problem.rules.is_least_squares and not (is_direct or method.random_init)
+    compressed, planner = compress_and_plan(problem, data, method.groups)
+    is_plain = problem.rules.is_least_squares and not (known or method.random_init)
     if not data.energy or (method.skips_reduction(data.shape) and is_plain):
-        return Start(without_reduction(problem, compressed), planner.plan(method)).as_easy()
-    starts = Starts(problem, method, data, compressed, planner.groupings, is_direct)
-    search = _Search(problem, starts, known, budget)
-    with starts.data.context.activated():
-        best = search.best(method)
-        at_noise_floor = best.squared_error <= search.floor
-        is_complete = at_noise_floor and search.gaps_hold_mean and search.shows_rank
-        is_complete = is_complete and has_every_direction(compressed, best.factors)
+        model = Estimate(without_reduction(problem, compressed), is_white=True)
+        return Start(model, planner.plan(method), compressed=compressed)
+    starts = Starts(problem, method, data, compressed, planner.groupings)
+    multistart = _Search(problem, starts, known, budget)
+    model = multistart.run(method)
     reduction = min(starts.reductions, key=lambda one: one.error_bound, default=None)
     plan = planner.plan(method, reduction and reduction.groups)
-    start = Start(starts.lifted(best.factors), plan, reduction, compressed, is_complete=is_complete)
-    start = start._replace(rivals=search.rivals)
-    return start.as_easy() if at_noise_floor else start
+    return Start(model, plan, reduction, compressed, multistart.alternatives)
+
+
+def descend(
+    data: Unfolding, batch: Factors, rules: Rules, budget: Budget, stop: Stop
+) -> list[Candidate]:
+    """Let each start descend until it is flat or cannot hope to win. The best comes first."""
+    n_starts, rank = batch[0].shape[:2]
+    cost, small = sweep_cost(data, rank, rules, n_starts), data.lowered(batch)
+    with data.context.activated():
+        descent = Descent(Sweeper(data, rank, rules), small)
+        # Momentum makes single sweeps erratic, so progress is judged over three.
+        horizon = _HORIZON / (3 if descent.is_compiled or data.masked else 9)
+        n_sweeps = max(budget.cap(stop.n_sweeps, cost), _FEWEST_SWEEPS)
+        made = descent.run(Stop(n_sweeps, 3, WORTHWHILE, horizon, stop.target)).n_sweeps
+    budget.spend(cost * (made.mean() if descent.is_compiled else made.max()))
+    objectives, squared_errors = descent.state.objectives, descent.state.squared_errors
+    order = np.argsort(objectives, kind="stable").tolist()
+    return [Candidate(objectives[at], squared_errors[at], descent.model(at)) for at in order]
 
 
 class _Search:
     def __init__(
-        self, problem: Problem, starts: Starts, known: Known | None, budget: Budget
+        self, problem: Problem, starts: Starts, known: Estimate | None, budget: Budget
     ) -> None:
-        self._problem, self._starts, self._plan = problem, starts, problem.route.search
-        self._known = [] if known is None else [starts.lowered(known.factors)]
-        self.rivals: Rivals | None = None
-        self._known_error = known.error if known else 1.0
-        self._budget = budget.part(self._plan.share)
-        self._work = problem.route.work if starts.data.masked else self._plan.work
-        self._most_sweeps = sweeps_in(MAX_ROUNDS, self._work)
-        compressed, rank = starts.compressed, problem.rank
-        self.gaps_hold_mean = problem.data.masked and known is None
-        # The spectrum of a filled tensor says little about the error on the observed entries.
-        self.shows_rank = not starts.data.masked and shows_rank(compressed.spectrum, rank)
-        floor = noise_floor(compressed, rank, self.gaps_hold_mean) if self.shows_rank else 0.0
-        self.floor = max(floor - starts.lost, 1e-20, (4 * compressed.eps) ** 2)
+        data, compressed, effort = problem.data, starts.compressed, problem.schedule.effort
+        self._problem, self._starts, self._known = problem, starts, known
+        # Settling a model takes about three times the work of finding its basin.
+        self._budget = budget.part(max(K["share"], 1 - data.mean_weight) * min(effort, 1))
+        self._holds_mean = data.masked and known is None
+        observed = _observed(problem, compressed) if known else None
+        self._data: Unfolding = observed or starts.core()
+        self._lost = 0.0 if observed else max(compressed.energy - self._data.energy, 0.0)
+        # The spectrum of an imputed tensor says little about the error on the observed entries.
+        self._shows_rank = not observed and shows_rank(compressed.spectrum, problem.rank)
+        floor = noise_floor(compressed, problem.rank, self._holds_mean) if self._shows_rank else 0
+        self._floor = max(floor - self._lost, 1e-20, (4 * compressed.eps) ** 2)
+        self._rules = replace(problem.relaxed_rules.under(self._ridge()), imputes=False)
+        can_look = data.masked and not observed and is_small(data.shape)
+        rules = replace(self._rules, relaxation=1.0)
+        self.alternatives = Alternatives(self._data, self._lost, rules, data if can_look else None)
+        problem.monitor.ran_compiled |= suits_kernel(self._data, problem.rank, rules)
 
-    def best(self, method: Method) -> Candidate:
-        starts = self._starts
+    def run(self, method: Method) -> Estimate:
+        problem, starts = self._problem, self._starts
+        known = [self._known.factors] if self._known else []
         if method.n_starts is not None:
-            return self._best_of(method.n_starts)
-        if self.shows_rank:
-            found = self._reduced()
-            is_solved = found.squared_error <= self.floor
-            # A far better model is known to exist, so only patience limits this search.
-            return found if is_solved else self._explored([found.factors], self._most_sweeps)
-        if self.gaps_hold_mean:
-            return self._explored([starts.by_svd()], _FEW_SWEEPS, size=1)
-        if self._plan.n_sweeps or self._shows_lower_rank():
-            models = [starts.by_mode_reduction(), *self._known]
-            return self._explored(models, self._plan.n_sweeps or self._most_sweeps)
-        fresh = starts.random if method.is_default else starts.by_mode_reduction
-        return self._from_one_start(self._known[0] if self._known else fresh())
+            best = self._best_of(method.n_starts, [starts.by_mode_reduction(), *known])
+        elif self._shows_rank:
+            first = batch_of(starts.by_mode_reduction(), *known)
+            best = self._rounds(first, problem.start_rules, patience=0, target=self._floor)
+            if best.squared_error > self._floor:
+                # A far better model is known to exist, so only patience limits this search.
+                self._budget = self._budget if problem.data.masked else Budget(math.inf)
+                best = self._explore([self._data.lifted(best.factors)])
+        elif not self._affords_rounds():
+            fresh = starts.random if method.is_default else starts.by_mode_reduction
+            best = self._from_one_start(known[0] if known else fresh())
+        else:
+            is_brief = self._holds_mean or (
+                problem.schedule.is_rough and method.random_init and method.is_default
+            )
+            best = self._explore(known if is_brief else [starts.by_mode_reduction(), *known])
+        return self._estimate(best)
 
-    def _reduced(self) -> Candidate:
-        """A start by mode reduction may lose a component, and another seldom loses one too."""
-        found = self._descended([self._starts.by_mode_reduction(), *self._known], self.floor)
-        pool_cost = _FEW_SWEEPS * self._work.sweep(self._plan.pool_size)
-        for _ in range(_N_RETRIES if pool_cost > REDUCTION else 0):
-            if found.squared_error <= self.floor:
-                break
-            other = self._descended([self._starts.by_mode_reduction()], self.floor)
-            found = min(found, other, key=lambda one: one.objective)
-        return found
+    def _estimate(self, best: Candidate) -> Estimate:
+        is_white = best.squared_error <= self._floor
+        if is_white and self._holds_mean:
+            with self._data.context.activated():
+                compressed = self._starts.compressed
+                is_white = self._shows_rank and has_every_direction(compressed, best.factors)
+        is_measured = self._data.masked or not self._problem.data.masked
+        return Estimate(
+            self._data.lifted(best.factors),
+            error=self._overall(best) if is_measured else math.inf,
+            is_white=is_white,
+        )
 
-    def _shows_lower_rank(self) -> bool:
-        """Then the data have a true model, which a single random start may well miss."""
-        spectrum, rank = self._starts.compressed.spectrum, self._problem.rank
-        return any(shows_rank(spectrum, lower) for lower in range(rank // 2, rank))
-
-    def _best_of(self, n_starts: int) -> Candidate:
-        others = itertools.islice(self._starts.assorted(), n_starts - 1)
-        queue = itertools.chain([self._starts.by_mode_reduction()], self._known, others)
-        best = None
-        while batch := list(itertools.islice(queue, self._plan.pool_size)):
-            best = best_of([self._descended(batch, best.objective if best else math.inf)], best)
-        assert best is not None
+    def _best_of(self, n_starts: int, first: list[Factors]) -> Candidate:
+        """So many starts, and none redrawn. A ridge would hold them back from the noise floor."""
+        rules = self._problem.start_rules if self._shows_rank else self._rules
+        self._budget, starts = Budget(math.inf), self._starts
+        best = self._rounds(starts.batch(first, min(n_starts, N_STARTS), True), rules, 0)
+        for done in range(N_STARTS, n_starts, N_STARTS):
+            batch = starts.random(min(N_STARTS, n_starts - done), starts.rank)
+            best = min(best, self._rounds(batch, rules, 0, best.objective), key=_objective)
         return best
 
-    def _descended(self, models: list[Factors], target: float) -> Candidate:
-        """A ridge would hold a model back from the noise floor."""
-        ridge = 0.0 if self.shows_rank else self._ridge()
-        rules = self._problem.start_rules.under(ridge)
-        return self._run(models, rules, self._most_sweeps, target, redraws=False)
-
-    def _explored(self, models: list[Factors], n_sweeps: int, size: int = 0) -> Candidate:
-        problem, size = self._problem, size or self._plan.pool_size
-        if self.gaps_hold_mean and self._plan.n_sweeps:
+    def _explore(self, first: list[Factors]) -> Candidate:
+        problem, effort = self._problem, self._problem.schedule.effort
+        if self._holds_mean:
             # The mean in the gaps distorts the minima, so a long search would be wasted.
-            size, n_sweeps = min(size, 2), _FEW_SWEEPS
-        # Beside compiled sweeps, a second grouping would cost as much as all the other starts.
-        others = self._starts.assorted(self.shows_rank or not self._plan.work.is_compiled)
-        models = [*models, *itertools.islice(others, max(size - len(models), 0))]
-        rules = replace(problem.start_rules.under(self._ridge()), stride=STRIDE)
-        return self._run(models, rules, n_sweeps, math.inf, redraws=True)
+            return self._rounds(self._starts.batch(first, 2), self._rules, 0, n_sweeps=0)
+        # Local minima multiply with the rank, and as less is observed.
+        share = problem.data.observed_share if self._data.masked else 1.0
+        patience = (1 + problem.rank // K["pat"]) * (1 + math.log10(effort)) / math.sqrt(share)
+        size = N_STARTS // 2 if problem.schedule.is_rough else N_STARTS
+        batch = self._starts.batch(first, size, regroups=self._shows_rank)
+        best = self._rounds(batch, self._rules, max(round(patience), 0) + 2 * self._shows_rank)
+        weakest = component_weights(self._data.lifted(best.factors)).min() ** 2
+        is_faint = weakest < 3 * self._starts.compressed.spectrum[-1]
+        if effort > 1 and is_faint and not problem.data.masked and best.squared_error > self._floor:
+            # A component may be as faint as what the compression dropped, so look at the tensor.
+            batch = self._starts.renewed(self._data.lifted(best.factors), np.zeros(size, int))
+            self._data, self._lost, self._floor = problem.data, 0.0, 0.0
+            self.alternatives = replace(self.alternatives, core=self._data, lost=0.0, ends=[])
+            best = self._rounds(batch, self._rules, round(patience))
+        return best
+
+    def _rounds(
+        self,
+        batch: Factors,
+        rules: Rules,
+        patience: int,
+        target: float = math.inf,
+        n_sweeps: int = _MOST_SWEEPS,
+    ) -> Candidate:
+        """Until most of the first starts agree, or ``patience`` rounds in a row find no better."""
+        monitor, size, n_failures = self._problem.monitor, len(batch[0]), 0
+        best = Candidate(math.inf, math.inf, [])
+        with monitor.stage("search") as stage:
+            for turn in itertools.count():
+                stop = Stop(n_sweeps, target=min(target, best.objective))
+                lead, *others = descend(self._data, batch, rules, self._budget, stop)
+                self.alternatives.add([lead, *others])
+                margin = WORTHWHILE * (lead.objective + self._lost)
+                n_failures = 0 if lead.objective < best.objective - margin else n_failures + 1
+                best = min(best, lead, key=_objective) if turn else lead
+                stage.error = self._overall(best)
+                monitor.note(stage.error)
+                n_agreeing = 1 + sum(one.objective <= lead.objective + margin / 4 for one in others)
+                is_agreed = not turn and n_agreeing >= K["cons"]
+                is_done = best.squared_error <= self._floor or self._budget.is_spent
+                if is_done or is_agreed or n_failures >= patience:
+                    break
+                turns = n_failures * size + np.arange(size)
+                batch = self._starts.renewed(self._data.lifted(best.factors), turns)
+        return best
+
+    def _affords_rounds(self) -> bool:
+        """Data that show a lower rank have a true model, which one random start may well miss."""
+        rank, spectrum = self._problem.rank, self._starts.compressed.spectrum
+        cost = sweep_cost(self._data, rank, self._rules, N_STARTS)
+        is_cheap = rank <= HIGH_RANK or _MOST_SWEEPS * cost <= self._budget.left
+        return is_cheap or any(shows_rank(spectrum, lower) for lower in range(rank // 2, rank))
 
     def _from_one_start(self, factors: Factors) -> Candidate:
-        starts, problem, work = self._starts, self._problem, self._plan.work
-        data = problem.to_minimise._replace(
-            unfolding=starts.data,
-            costs=work.newton(),
-            lost=starts.lost,
+        problem, core = self._problem, self._starts.core()
+        core.lost, self._data = self._lost, core
+        task = Task(
+            problem,
+            core,
+            problem.start_rules,
+            problem.schedule.hidden._replace(settles=False),
+            self._budget,
         )
-        policy = replace(
-            FLATTEN,
-            n_iter_max=problem.schedule.n_iter_max or DEFAULTS.n_iter_max,
-            flat=FLATTEN.flat / problem.schedule.effort,
-        )
-        ridge = Ridge(float(problem.route.checks_cancellation))
         with problem.monitor.stage("search") as stage:
-            # A ridge would shrink a start of arbitrary scale to nothing.
-            model = Model(swept_once(starts.data, factors, problem.start_rules), ridge)
-            end = minimise(data, model, problem.striding_rules, policy, self._budget)
+            small = core.lowered(factors)
+            with core.context.activated():
+                # A ridge would shrink a start of arbitrary scale to nothing.
+                small = swept_once(core, small, replace(self._rules, ridge=0.0, relaxation=1.0))
+            ridge = Ridge(float(Stability.of(problem).max_degeneracy < math.inf))
+            end = on_core(core, task, Estimate(core.lifted(small), ridge))
             stage.error = end.error
-        squared_error = end.error**2 - starts.lost
-        return Candidate(squared_error, squared_error, end.factors)
+        return Candidate(math.inf, end.error**2 - self._lost, core.lowered(end.factors))
 
-    def _run(
-        self, models: list[Factors], rules: Rules, n_sweeps: int, target: float, redraws: bool
-    ) -> Candidate:
-        """Run a pool until it is empty; if it ``redraws``, refill it while that promises more."""
-        starts, monitor, retired = self._starts, self._problem.monitor, None
-        is_limited = redraws and (self._problem.data.masked or not self.shows_rank)
-        with monitor.stage("search") as stage:
-            pool = Pool(starts.data, models, rules, self._work)
-            monitor.ran_compiled |= pool.descent.is_compiled
-            tally = Tally(len(models), self._problem.rank, starts.lost, self._persistence)
-            n_made, n_left = 0, n_sweeps
-            rivals = self._rivals_under(rules)
-            while n_left > 0:
-                leaves = pool.advance(target, n_left, self.floor)
-                self._budget.spend(pool.cost)
-                n_made += pool.n_sweeps
-                n_left = min(n_sweeps, self._affordable(pool, n_made) if is_limited else n_sweeps)
-                n_left -= n_made
-                rivals.add(leavers := pool.candidates(leaves))
-                retired = best_of(leavers, retired)
-                best = best_of(pool.candidates(~leaves), retired)
-                assert best is not None
-                target = min(target, retired.objective) if retired else target
-                monitor.note(starts.overall(best.squared_error))
-                turns = tally.count(pool.descent.objectives, leaves)
-                redraws &= tally.promises_more and best.squared_error > self.floor
-                redraws &= n_left > _FEW_SWEEPS
-                if leaves.all() and not redraws:
-                    break
-                if leaves.any() and redraws:
-                    pool.descent.restart(leaves, starts.renewed(best.factors, turns))
-                elif leaves.any():
-                    pool.descent.keep(np.flatnonzero(~leaves))
-            else:
-                rivals.add(pool.candidates(np.isfinite(pool.descent.objectives)))
-            assert best is not None
-            stage.error = starts.overall(best.squared_error)
-        return best
-
-    def _rivals_under(self, rules: Rules) -> Rivals:
-        """The pools of one search add to one collection."""
-        problem, starts = self._problem, self._starts
-        if self.rivals is None:
-            is_filled = problem.data.masked and not starts.data.masked
-            can_look = is_filled and not problem.route.passes_are_expensive
-            compressed = starts.compressed if starts.data is starts.compressed.core else None
-            observed = problem.data if can_look else None
-            rules = replace(rules, stride=1.0)
-            self.rivals = Rivals(starts.data, compressed, starts.lost, self._work, rules, observed)
-        return self.rivals
-
-    @property
-    def _persistence(self) -> float:
-        """Local minima multiply as less is observed."""
-        return self._problem.data.observed_share**-0.5 if self._starts.data.masked else 1.0
-
-    def _affordable(self, pool: Pool, n_made: int) -> int:
-        """How many sweeps the budget allows in all, at the price of the last."""
-        return max(n_made + int(self._budget.left // pool.cost) * pool.n_sweeps, _FEW_SWEEPS)
+    def _overall(self, candidate: Candidate) -> float:
+        """About what its error would be on the user's tensor."""
+        return math.sqrt(max(self._lost + candidate.squared_error, 0.0))
 
     def _ridge(self) -> float:
         """Without one, a model that diverges or runs away in the gaps would win by its error."""
-        problem, starts, route = self._problem, self._starts, self._problem.route
-        if starts.data.masked:
-            return problem.noise_ridge(self._known_error**2) * route.checks_gaps
+        problem, compressed = self._problem, self._starts.compressed
+        stability, known = Stability.of(problem), self._known.error**2 if self._known else 1.0
+        if self._data.masked:
+            return problem.noise_ridge(known) * stability.checks_anything
         # With one, a large tensor's search would miss components that its start has lost.
-        is_for_least_squares = self.shows_rank and route.passes_are_expensive
-        if self.gaps_hold_mean or is_for_least_squares or not route.checks_cancellation:
+        is_for_least_squares = self._shows_rank and not is_small(problem.data.shape)
+        if self._holds_mean or is_for_least_squares or stability.max_degeneracy == math.inf:
             return 0.0
-        least = max(least_squared_error(starts.compressed, problem.rank), starts.lost)
-        if self.shows_rank and not problem.data.masked:
+        least = max(least_squared_error(compressed, problem.rank), self._lost)
+        if self._shows_rank and not problem.data.masked:
             order = len(problem.data.shape)
             return float(_PENALTY_IF_RANK_SHOWS * least / order / problem.rank ** (1 - 1 / order))
-        return problem.noise_ridge(min(least, self._known_error**2))
+        return problem.noise_ridge(min(least, known))
+
+
+def _objective(candidate: Candidate) -> float:
+    return candidate.objective
+
+
+def _observed(problem: Problem, compressed: Compressed) -> Unfolding | None:
+    """The observed entries, if much is missing and sweeps over them are cheap enough to search.
+
+    Modes along which the mask is constant can shrink, since the mask then stays as it is.
+    """
+    data, rank, rules = problem.data, problem.rank, problem.start_rules
+    if data.mean_weight >= _MOSTLY_OBSERVED or rules.imputes or not data.source.in_memory:
+        return None
+    observed: Unfolding = data
+    modes = [m for m in data.constant_modes if 2 * (rank + K["extra"]) <= data.shape[m]]
+    if modes and suits_kernel(data, rank, rules):
+        bases, (values, scale) = (
+            {m: compressed.bases[m][: rank + K["extra"]] for m in modes},
+            data.whole(),
+        )
+        small = projected_on(bases, values, data.shape, data.sides)
+        small = Dense(scale * small.to_matrix(), small.shape, small.sides)
+        observed = core = Core(small, bases, data.context, rules.whole_modes, data.reduced_mask)
+        core.lost = data.energy - small.energy
+    limit = CALLS * problem.schedule.effort * (1 if suits_kernel(data, rank, rules) else 4)
+    return observed if sweep_cost(observed, rank, rules) <= limit else None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,20 +13,23 @@ import tensorly as tl
 
 from .._base.arrays import to_host
 from .._base.linalg import Factors, balanced, gram, product, unit_rows
+from .._base.models import batch_of
 from .._base.modes import Groups
 from .._data.inputs.given_models import WarmStart
 from .._data.operators.compression import Compressed, compress
+from .._data.operators.core import Core
 from .._data.operators.layout import is_small
 from .._data.operators.streamed import Streamed
-from .._data.operators.unfolding import Unfolding
+from .._data.operators.unfolding import Stored
 from .._reduction.algorithm import Projected, projection_loss
 from .._reduction.method import Method
 from .._reduction.plan import Plan, Planner
 from .._solvers.feasible import accommodated, made_feasible, projected, within_radii
-from .._solvers.newton_als import Hints
-from .minimum import Flaw, Model, Ridge
+from .._solvers.kernel import suits_kernel
+from .alternatives import Alternatives
+from .estimate import Estimate
 from .problem import Problem
-from .rivals import Rivals
+from .revival import redrawn
 
 POOR_PROJECTION_FIT = 0.9
 """Below this, the groups' merged factors are far from Khatri-Rao products."""
@@ -35,30 +38,19 @@ _ALSO_RENEWED = 0.2
 
 
 class Start(NamedTuple):
-    """A model to refine, how it was found, and what is known of it."""
+    """A model to go on from, and how it was found."""
 
-    factors: Factors
+    model: Estimate
     plan: Plan
     reduction: Projected | None = None
     compressed: Compressed | None = None
-    hints: Hints = Hints()
-    ridge: Ridge = Ridge()
-    own_flaws: tuple[Flaw, ...] = ()
-    """Those that, if it has them, are known to be the data's own."""
-    is_complete: bool = False
-    """Whether the gaps acted as white noise, and every component stood out of it."""
-    rivals: Rivals | None = None
+    alternatives: Alternatives | None = None
 
-    @property
-    def model(self) -> Model:
-        return Model(self.factors, self.ridge, self.hints)
-
-    def as_easy(self) -> Start:
-        """For a model that needs no more than a step. However it cancels, the data do so too."""
-        return self._replace(hints=self.hints._replace(is_easy=True), own_flaws=("cancellation",))
+    def with_factors(self, factors: Factors) -> Start:
+        return self._replace(model=self.model._replace(factors=factors))
 
 
-def compressed_and_planned(
+def compress_and_plan(
     problem: Problem, data: Streamed, groups: Groups | None
 ) -> tuple[Compressed, Planner]:
     with problem.monitor.stage("compress") as stage:
@@ -76,6 +68,7 @@ def without_reduction(problem: Problem, compressed: Compressed) -> Factors:
 
 
 def warm_start(problem: Problem, method: Method, given: WarmStart) -> Start:
+    """A model of a lower rank gets further components, which start small and random."""
     data, fixed = problem.data, problem.given_rules.fixed
     factors = [factor / data.unit for factor in given.rows]
     if given.weights is not None:
@@ -85,7 +78,13 @@ def warm_start(problem: Problem, method: Method, given: WarmStart) -> Start:
     constraints = tuple(None if m in fixed else one for m, one in enumerate(problem.constraints))
     factors = within_radii(factors, constraints, fixed)
     factors = (projected if fixed else made_feasible)(factors, constraints)
-    return Start(factors, plan_of_shape(problem, method))
+    if n_missing := problem.rank - len(factors[0]):
+        factors = [
+            tl.concatenate([f, data.context.zeros((n_missing, f.shape[1]))]) for f in factors
+        ]
+        is_new = np.arange(problem.rank) >= problem.rank - n_missing
+        factors = redrawn(data, problem.rng, factors, is_new, problem.rules)
+    return Start(Estimate(factors), plan_of_shape(problem, method))
 
 
 def plan_of_shape(problem: Problem, method: Method) -> Plan:
@@ -93,51 +92,32 @@ def plan_of_shape(problem: Problem, method: Method) -> Plan:
     return Planner.of_shape(data.shape, problem.rank, data.sides, method.groups, names).plan(method)
 
 
-def small_length(rank: int, n_modes: int) -> float:
-    """Of a start's vectors: so small that the first updates under a constraint do not zero them."""
-    return float((0.1 / rank) ** (1 / n_modes))
-
-
 class Starts:
-    """Makes models of `data`, the tensor on which the search runs.
-
-    By default that is the core, unless there are constraints: they speak of the original
-    modes, so the search then runs on the sketch, whose modes are whole.
-    """
+    """Makes models at full size, within the span of a compression."""
 
     def __init__(
         self,
         problem: Problem,
         method: Method,
-        original: Unfolding,
+        original: Stored,
         compressed: Compressed,
         groupings: Sequence[Groups],
-        is_direct: bool = False,
     ) -> None:
-        self.compressed = compressed
+        self.compressed, self.rank = compressed, problem.rank
         self.reductions: list[Projected] = []
         """Each mode reduction so far, with its errors as they are on the user's tensor."""
         self._problem, self._method, self._original = problem, method, original
-        self._constraints = problem.start_rules.constraints
-        self._constrained = any(self._constraints)
+        self._constraints, self._core = problem.start_rules.constraints, compressed.as_core()
         self._groupings = itertools.cycle(groupings)
-        self._n_groupings = len(groupings)
-        self._groups = next(self._groupings)
-        complete = compressed.sketch if self._constrained else compressed.core
-        self.data = problem.data if is_direct else complete
-        self._is_on_core = self.data is compressed.core
-        kept = compressed.core_energy if self._is_on_core else self.data.energy
-        self.lost = 0.0 if is_direct else max(compressed.energy - kept, 0.0)
+        self._n_groupings, self._groups = len(groupings), next(self._groupings)
+        self._is_compiled = suits_kernel(compressed.core, problem.rank, problem.start_rules)
 
-    def overall(self, squared_error: float) -> float:
-        """About what a model's error would be on the user's tensor."""
-        return math.sqrt(self.lost + squared_error)
-
-    def lifted(self, factors: Factors) -> Factors:
-        return self.compressed.lifted(factors) if self._is_on_core else factors
-
-    def lowered(self, factors: Factors) -> Factors:
-        return self.compressed.lowered(factors) if self._is_on_core else factors
+    def core(self) -> Core:
+        """To search on. In the array code, whole modes are quicker without their bases."""
+        whole, sketch = self._problem.start_rules.whole_modes, self.compressed.sketch
+        if self._is_compiled or not whole:
+            return self.compressed.as_core(whole)
+        return Core(sketch, {}, sketch.context)
 
     def by_mode_reduction(self) -> Factors:
         """The paper's algorithm. After a poor projection, it tries the next grouping."""
@@ -158,28 +138,23 @@ class Starts:
             factors.append(context.cast(np.concatenate([np.eye(size)[:rank], spare])))
         return self._from_directions(factors)
 
-    def random(self) -> Factors:
-        return self.random_rows((self._problem.rank,))
+    def random(self, *counts: int) -> Factors:
+        """Random components: a model, so many ``(components,)``, or ``(starts, components)``."""
+        core, counts = self._core, counts or (self._problem.rank,)
+        draws = [core.context.normal(self._problem.rng, (*counts, size)) for size in core.shape]
+        return self._from_directions(draws)
 
-    def random_rows(self, counts: tuple[int, ...]) -> Factors:
-        """Random components: ``(rank,)`` for a model, or ``(starts, rank)`` for a batch."""
-        context, rng = self.compressed.core.context, self._problem.rng
-        rows = [context.normal(rng, (*counts, size)) for size in self.compressed.core.shape]
-        return self._from_directions(rows)
-
-    def extended(self, factors: Factors) -> Factors:
-        """Fill a model of lower rank up with random components."""
-        fresh = self.random_rows((self._problem.rank - factors[0].shape[0],))
-        return [tl.concatenate(pair) for pair in zip(factors, fresh, strict=True)]
-
-    def assorted(self, regroups: bool = True) -> Iterator[Factors]:
-        """Starts to follow a first by mode reduction; another grouping if that projected poorly."""
-        if not self._method.random_init:
-            yield self.by_svd()
-        if regroups and self._projected_poorly() and self._n_groupings > 1:
-            yield self.by_mode_reduction()
-        while True:
-            yield self.random()
+    def batch(self, first: list[Factors], size: int, regroups: bool = False) -> Factors:
+        """These models, `parafac`'s start, another grouping if one did poorly, and random ones."""
+        models = list(first)
+        if len(models) < size and not (models and self._method.random_init):
+            models.append(self.by_svd())
+        # Beside compiled sweeps, a second grouping costs as much as all the other starts.
+        regroups |= not self._is_compiled
+        if len(models) < size and regroups and self._projected_poorly() and self._n_groupings > 1:
+            models.append(self.by_mode_reduction())
+        rest = self.random(max(size - len(models), 0), self._problem.rank)
+        return [tl.concatenate(pair) for pair in zip(batch_of(*models), rest, strict=True)]
 
     def renewed(self, factors: Factors, turns: np.ndarray) -> Factors:
         """A batch of copies of a model, each with a component drawn afresh, and by chance others.
@@ -189,33 +164,33 @@ class Starts:
         order = _most_dispensable_first(factors)
         is_renewed = order[turns % len(order), None] == np.arange(len(order))
         is_renewed |= self._problem.rng.random(is_renewed.shape) < _ALSO_RENEWED
-        flags = self.data.context.real.cast(is_renewed[:, :, None]) != 0
-        fresh = self.random_rows(is_renewed.shape)
+        flags = self._original.context.real.cast(is_renewed[:, :, None]) != 0
+        fresh = self.random(*is_renewed.shape)
         return [tl.where(flags, new, old) for new, old in zip(fresh, factors, strict=True)]
 
     def _projected_poorly(self) -> bool:
         return bool(self.reductions) and self.reductions[-1].projection_fit < POOR_PROJECTION_FIT
 
     def _from_directions(self, factors: Factors) -> Factors:
-        length = small_length(self._problem.rank, len(factors))
-        with self.compressed.core.context.activated():
+        """So small that the first updates under a constraint do not zero them."""
+        length = (0.1 / self._problem.rank) ** (1 / len(factors))
+        with self._core.context.activated():
             factors = [unit_rows(factor) * length for factor in factors]
-        return made_feasible(self._from_core(factors), self._constraints)
-
-    def _from_core(self, factors: Factors) -> Factors:
-        return factors if self._is_on_core else self.compressed.lifted(factors)
+        with self._original.context.activated():
+            return made_feasible(self._core.lifted(factors), self._constraints)
 
     def _of_core(self) -> Projected:
         compressed, core = self.compressed, self.compressed.core
         reduce = self._problem.reducer(self._method, compressed.lost)
-        if self._problem.route.search.work.is_compiled and is_small(self._original.shape):
+        if self._is_compiled and is_small(self._original.shape):
             # Each further pencil would cost more than a further start in the search.
             reduce = replace(reduce, n_pencils=1)
         result = reduce(core, self._groups, (None,) * len(core.shape))
         with core.context.activated():
-            free = self._from_core(balanced(result.factors))
-        factors, bound = free, result.error_bound
-        if self._constrained:
+            free = balanced(result.factors)
+        factors = free = self._core.lifted(free)
+        bound = result.error_bound
+        if any(self._constraints):
             free = accommodated(free, self._constraints)
             factors = projected(free, self._constraints)
             bound += projection_loss(free, factors)[1]
@@ -228,10 +203,12 @@ class Starts:
     def _of_original(self) -> Projected:
         reduce = self._problem.reducer(self._method)
         result = reduce(self._original, self._groups, self._constraints)
-        factors = self.lowered(result.factors)
+        core = self.core()
+        with core.context.activated():
+            on_core = core.error_of(core.lowered(result.factors))
         # The search lowers the error on the compression, so that is the one to carry over.
-        bound = max(result.error_bound, self.compressed.error_bound(self.data.error_of(factors)))
-        return result._replace(factors=factors, error_bound=bound)
+        bound = max(result.error_bound, self.compressed.error_bound(on_core))
+        return result._replace(error_bound=bound)
 
 
 def _most_dispensable_first(factors: Factors) -> np.ndarray:

@@ -1,28 +1,22 @@
-"""The one test that ends a minimisation, whatever its data and its kind of sweeps.
-
-It is a pure function of one iteration's few numbers, and names its reason.
-"""
+"""The one test that ends a minimisation, whatever its data and its kind of sweeps."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
-from .._solvers.newton_als import NEGLIGIBLE
+from .._base.linalg import Factors
+from .._base.models import degeneracy
+from .._solvers.state import NEGLIGIBLE
+from .estimate import Reason
+from .task import Task
 
-Reason: TypeAlias = Literal[
-    "exact", "settled", "diverging", "out of reach", "tolerance", "callback", "limit",
-    "unrefined", "unsound",
-]  # fmt: skip
-"""Only the choice of the ridge sees the last."""
-
-# A vector that moves by this share keeps a congruence of 0.99995.
-SETTLED_DISTANCE = 1e-2
-# Two components then have a congruence of -0.985, or all have a hundred times the model's energy.
-_HOPELESS_DEGENERACY = 10.0
-# No `tol` makes a fit chase a diverging model for smaller changes than this.
-_TIGHTEST_IF_DIVERGING = 1e-7
+HOPELESS = 10.0
+"""Two components then have a congruence of -0.985, or all have 100 times the model's energy."""
+# A change of the error, or a share of the objective, that only a tight `tol` cares about. A start
+# that no search has prepared may be in a swamp until it is this flat.
+_TIGHT = 1e-8
 # The error of an exact fit, in rounding errors: at best, and where the model is ill-conditioned.
 _ROUNDING, _AMPLIFIED_ROUNDING = 4, 1e3
 
@@ -30,48 +24,58 @@ _ROUNDING, _AMPLIFIED_ROUNDING = 4, 1e3
 class Progress(NamedTuple):
     objective: float
     decrease: float
-    """In the last iteration."""
-    predicted_decrease: float = math.inf
-    distance: float = math.inf
-    """From the minimum: the largest change of any vector, as a share of its length."""
-    degeneracy: float = 0.0
+    """By a sweep, or by the last Newton step."""
+    distance: float
+    """From the minimum. It is infinite until the rest of the way would gain next to nothing."""
+    n_sweeps: int = 1
 
 
-class Tolerances(NamedTuple):
-    eps: float
-    flat: float | None = None
-    """The share of the objective that an iteration must gain, if any."""
-    distance: float = SETTLED_DISTANCE
-
-
-def convergence_status(progress: Progress, tolerances: Tolerances) -> Reason | None:
-    """Why more work is pointless, if it is."""
-    objective, decrease, predicted, distance, degeneracy = progress
-    eps, flat, settled_distance = tolerances
-    is_negligible = abs(decrease) <= NEGLIGIBLE * objective
-    if is_exact(objective, decrease, eps):
-        return "exact"
-    if distance <= settled_distance and predicted <= NEGLIGIBLE * objective:
-        return "settled"
-    if is_negligible and degeneracy > _HOPELESS_DEGENERACY:
-        return "diverging"
-    if flat is not None and decrease <= flat * objective:
-        return "out of reach"
-    return None
-
-
-def is_exact(objective: float, decrease: float, eps: float) -> bool:
-    # At this level, rounding makes the objective rise as often as it falls.
+def status_of(task: Task, flat: float, model: Factors | None, progress: Progress) -> Reason | None:
+    """Why more work is pointless, if it is. The ``model`` is given if nothing holds it together."""
+    objective, decrease = progress.objective, progress.decrease
+    # At rounding level, the objective rises as often as it falls.
     is_stuck = decrease <= NEGLIGIBLE * objective
-    return objective <= ((_AMPLIFIED_ROUNDING if is_stuck else _ROUNDING) * eps) ** 2
+    if objective <= ((_AMPLIFIED_ROUNDING if is_stuck else _ROUNDING) * task.data.eps) ** 2:
+        return "exact"
+    if progress.distance <= task.schedule.distance:
+        return "settled"
+    if (
+        model
+        and decrease * progress.n_sweeps <= NEGLIGIBLE * objective
+        and degeneracy(model) > HOPELESS
+    ):
+        return "diverging"
+    return "out of reach" if flat and decrease <= flat * objective else None
 
 
-def reason_by_tolerance(
-    status: Reason | None, errors: Sequence[float], tol: float, is_signed: bool
+def flatness(task: Task, is_compiled: bool, can_polish: bool) -> float:
+    """The share of the objective that a sweep must gain. Zero where the model can settle."""
+    schedule, can_settle = task.schedule, task.problem.can_settle if is_compiled else can_polish
+    if not task.rules.is_smooth:
+        return _TIGHT
+    if can_settle and schedule.settles and not schedule.is_rough:
+        return 0.0
+    return _TIGHT if schedule.is_warm else NEGLIGIBLE / max(schedule.effort, 1)
+
+
+def wants_digits(task: Task, progress: Progress) -> bool:
+    """Whether a tight ``tol`` asks for more than a settled model."""
+    tol = task.schedule.tol
+    return tol is not None and tol < _TIGHT and progress.distance > math.sqrt(task.data.eps)
+
+
+def reason_to_stop(
+    task: Task, status: Reason | None, errors: Sequence[float], turn: int
 ) -> Reason | None:
-    """`parafac`'s rule."""
-    decrease = errors[-2] - errors[-1]
-    change = decrease if is_signed else abs(decrease)
-    if status == "diverging" and change < max(tol, _TIGHTEST_IF_DIVERGING):
-        return status
-    return "tolerance" if change < tol else None
+    """The user's own iterations are at least two, as `parafac`'s are. With tol=0, all run."""
+    schedule = task.schedule
+    may_stop = not schedule.is_shown or (turn > 0 and schedule.tol != 0)
+    if may_stop and schedule.tol:
+        decrease = errors[-2] - errors[-1]
+        change = decrease if schedule.signed_criterion else abs(decrease)
+        # No `tol` makes a fit chase a diverging model for the smallest changes.
+        if status != "diverging" or change >= max(schedule.tol, 10 * _TIGHT):
+            status = "tolerance" if change < schedule.tol else None
+    if may_stop and (status or task.budget.is_spent):
+        return status or "limit"
+    return "limit" if schedule.is_shown and len(errors) >= schedule.n_iter_max else None

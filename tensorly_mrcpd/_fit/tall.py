@@ -6,51 +6,31 @@ Gram matrix of the slices, and a root of that is a small tensor with the same on
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from .._base.arrays import conj
-from .._base.linalg import Factors, khatri_rao, least_squares
+from .._base.linalg import khatri_rao, least_squares
 from .._data.inputs.source import Source
+from .._data.operators.layout import is_small, sketch_width
 from .._data.operators.streamed import streamed_for
 from .._reduction.method import Method
-from .._solvers.newton_als import Hints
-from .finish import converged
+from .estimate import Estimate
 from .problem import Problem
-from .search import searched
 from .starts import Start, plan_of_shape
 
+# Up to this many entries in a slice for each row of a sketch, the sketch is a burden.
+_NARROW = 4
 # Each pair of a slice's entries must be seen together in this share of the slices.
 _SEEN_TOGETHER = 0.1
 
 
-def tall_start(problem: Problem, method: Method) -> Start | None:
-    """Unless gaps make it an estimate, the small problem's minimum is the tall one's."""
-    data, small = problem.data, shortened(problem)
-    if small is None:
-        return None
-    with small.data.context.activated():
-        budget = small.new_budget()
-        start = searched(small, method, small.data, budget)
-        start = converged(small, start._replace(hints=Hints()), budget)
-    start = start._replace(
-        factors=lengthened(problem, small, start.factors),
-        plan=plan_of_shape(problem, replace(method, groups=start.plan.groups)),
-        compressed=None,
-        rivals=None,
-        ridge=start.ridge._replace(weight=0.0),
-    ).as_easy()
-    if not data.masked:
-        return start
-    hints = start.hints._replace(distance=math.inf, first_side=1 - data.short_side)
-    return start._replace(hints=hints, reduction=None)
-
-
 def shortened(problem: Problem) -> Problem | None:
-    """The small problem, in the units of the scaled tensor. None if gaps hide too much of it."""
+    """The small problem, in the units of the scaled tensor. None if it cannot stand in."""
     data, short = problem.data, problem.data.short_side
+    if not _is_tall(problem):
+        return None
     with problem.monitor.stage("compress"):
         products, shares = data.short_gram()
     if not data.energy or shares.min() < _SEEN_TOGETHER * shares.max():
@@ -66,11 +46,26 @@ def shortened(problem: Problem) -> Problem | None:
     return replace(problem, data=small, given_rules=problem.rules, stands_for=problem)
 
 
-def lengthened(problem: Problem, small: Problem, model: Factors) -> Factors:
-    """A model of the small problem, with a long factor. Gaps make that rough, so sweep it first."""
-    data, short = problem.data, problem.data.short_side
-    model = [data.context.cast(factor * small.data.unit) for factor in model]
-    merged = khatri_rao([model[mode] for mode in data.sides[short]])
+def lengthened(problem: Problem, method: Method, small: Problem, start: Start) -> Start:
+    """Unless gaps make it an estimate, the small problem's minimum is the tall one's."""
+    data, short, found = problem.data, problem.data.short_side, start.model
+    factors = [data.context.cast(factor * small.data.unit) for factor in found.factors]
+    merged = khatri_rao([factors[mode] for mode in data.sides[short]])
     (mode,) = data.sides[1 - short]
-    model[mode] = data.contract(short, least_squares(merged, conj(merged)) / data.mean_weight)
-    return model
+    factors[mode] = data.contract(short, least_squares(merged, conj(merged)) / data.mean_weight)
+    model = Estimate(factors, found.ridge._replace(weight=0.0), is_white=True)
+    plan = plan_of_shape(problem, replace(method, groups=start.plan.groups))
+    if data.masked:
+        # Gaps make the long factor rough, so it is swept first.
+        return Start(model._replace(first_side=1 - short), plan)
+    return Start(model._replace(distance=found.distance), plan, start.reduction)
+
+
+def _is_tall(problem: Problem) -> bool:
+    data, rules = problem.data, problem.given_rules
+    (long, *others), slice_size = data.sides[1 - data.short_side], data.size(data.short_side)
+    is_narrow = slice_size <= _NARROW * sketch_width(problem.rank)
+    if is_small(data.shape) or others or not is_narrow or data.shape[long] < slice_size**2:
+        return False
+    is_barred = rules.fixed or rules.constraints[long] or data.source.is_dask
+    return rules.is_smooth and not (is_barred or problem.rules.imputes)

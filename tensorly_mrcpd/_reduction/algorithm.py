@@ -19,7 +19,7 @@ from .._base.context import Context
 from .._base.linalg import Factors, balanced, best_multiples, khatri_rao, lengths, unit_rows
 from .._base.modes import Groups, Modes, flattened
 from .._base.monitor import Monitor
-from .._data.operators.unfolding import Unfolding
+from .._data.operators.unfolding import Stored
 from .._solvers.constraints import NONNEGATIVE, Constraints
 from .._solvers.feasible import accommodated, best_signs
 from .gevd import gevd_start
@@ -54,7 +54,7 @@ class ModeReduction:
     n_pencils: int | None = None
     """For the algebraic start, if not as many as the method needs by itself."""
 
-    def __call__(self, data: Unfolding, groups: Groups, constraints: Constraints) -> Projected:
+    def __call__(self, data: Stored, groups: Groups, constraints: Constraints) -> Projected:
         with data.context.activated():
             merged = self.solved(data, groups, constraints)
             with self.monitor.stage("project") as stage:
@@ -63,7 +63,7 @@ class ModeReduction:
                 self.monitor.note(stage.error)
         return result._replace(groups=groups)
 
-    def solved(self, data: Unfolding, groups: Groups, constraints: Constraints) -> Merged:
+    def solved(self, data: Stored, groups: Groups, constraints: Constraints) -> Merged:
         shrinking = self.method.shrinking(data.shape, groups, self.rank)
         with self.monitor.stage("reduce"):
             reduction = Reduction(data, groups, self.rank, shrinking, self.rng)

@@ -18,7 +18,7 @@ from .._base.backends.interface import Tensor
 from .._base.linalg import Factors, eigenrows, gram, khatri_rao, least_squares
 from .._base.modes import Groups, Modes, against_rest, flattened, group_sizes
 from .._data.operators.subspace import principal, principal_of
-from .._data.operators.unfolding import Dense, LowRank, Unfolding, matricized
+from .._data.operators.unfolding import Dense, LowRank, Stored, matricized
 
 _FIBERS_PER_COMPONENT = 10
 _NULL_EIGENVALUE = 1e-13
@@ -51,7 +51,7 @@ class Reduction:
 
     def __init__(
         self,
-        data: Unfolding,
+        data: Stored,
         groups: Groups,
         rank: int,
         shrinking: Shrinking,
@@ -98,7 +98,7 @@ class Reduction:
                 )
         return reduced
 
-    def _shrink_rows(self, data: Unfolding, group: int, size: int) -> Tensor:
+    def _shrink_rows(self, data: Stored, group: int, size: int) -> Tensor:
         if self._shrinking.method == "fibers":
             selection = np.zeros((size, data.size(0)))
             selection[np.arange(size), self._rng.choice(data.size(0), size, replace=False)] = 1
@@ -157,7 +157,7 @@ def _folded(matrix: Tensor, mode: int, shape: Sequence[int]) -> Tensor:
     return tl.moveaxis(matrix.reshape((-1, *_without(shape, mode))), 0, mode)
 
 
-def _first_to_shrink(data: Unfolding, groups: Groups, candidates: Modes) -> int:
+def _first_to_shrink(data: Stored, groups: Groups, candidates: Modes) -> int:
     """The largest, unless a low-rank unfolding has one of them as a side already."""
     sizes = group_sizes(data.shape, groups)
     ready = [set(side) for side in data.sides] if isinstance(data, LowRank) else []

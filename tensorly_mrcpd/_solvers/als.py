@@ -60,8 +60,10 @@ class Sweeper:
 
         The second then starts with a product that is known.
         """
-        self.data, self._rank, self._turns_back = data, rank, turns_back
-        self._masked = data if isinstance(data, Streamed) and data.masked else None
+        self.data, self._rank = data, rank
+        self.turns_back = self._has_to_turn = turns_back
+        is_imputed = isinstance(data, Streamed) and data.masked and rules.imputes
+        self._imputed = data if is_imputed else None
         self.is_in_turn = first_side is None and not turns_back
         """Whether it takes the modes in their own order, as the compiled module does."""
         in_turn = sorted((0, 1), key=lambda side: (side != first_side, min(data.sides[side])))
@@ -80,14 +82,14 @@ class Sweeper:
 
         ``balance`` then spreads scale to pay least penalty.
         """
-        if self._masked is not None and self.rules.imputes:
-            factors, squared_errors = self._imputing_sweep(self._masked, factors)
+        if self._imputed:
+            factors, squared_errors = self._imputing_sweep(self._imputed, factors)
         else:
             factors, squared_errors = self._exact_sweep(factors, self._sides[: 1 if is_half else 2])
-        if self._turns_back:
+        if self._has_to_turn:
             # New scales would outdate the product that the next sweep starts with.
             balance = False
-            self._sides, self._turns_back = self._sides[::-1], False
+            self._sides, self._has_to_turn = self._sides[::-1], False
         # Orthogonality can all but zero a vector, and the others would then grow without end.
         if (balance and self.rules.ridge) or self._is_coupled:
             factors = balanced_within(factors, self.rules)
@@ -112,8 +114,8 @@ class Sweeper:
 
         Halfway through a sweep, the products for both sides hold at once, so this takes no pass.
         """
-        if self._masked is not None and self.rules.imputes:
-            filled = self._masked.filled(taken(factors, 0))
+        if self._imputed:
+            filled = self._imputed.imputed(taken(factors, 0))
             return Sweeper(filled, factors[0].shape[1], self.rules).known_equations(factors)
         factors = self._known or factors
         found: dict[int, Equations] = {}
@@ -121,7 +123,7 @@ class Sweeper:
             found |= side_equations(self._products(factors, side), factors, self.data.sides[side])
         return factors, found
 
-    def known_slopes(self, factors: Factors) -> tuple[Factors, Factors, np.ndarray]:
+    def known_gradients(self, factors: Factors) -> tuple[Factors, Factors, np.ndarray]:
         """The models of `known_equations`, their slopes in every mode, and their objectives."""
         batch, equations = self.known_equations(factors)
         slopes = [
@@ -140,8 +142,8 @@ class Sweeper:
         Were a side one mode, that would be its slope.
         """
         batch = self._known or factors
-        if self._masked is not None and self.rules.imputes:
-            filled = self._masked.filled(taken(batch, 0))
+        if self._imputed:
+            filled = self._imputed.imputed(taken(batch, 0))
             return Sweeper(filled, self._rank, self.rules).known_residuals(batch)
         return taken(batch, 0), {
             side: side_slope(self._products(batch, side), batch, self.data.sides[side])[0]
@@ -179,7 +181,7 @@ class Sweeper:
         models = [taken(factors, start) for start in range(factors[0].shape[0])]
         # A filling damps each step by the observed share. A boost would weaken a penalty, though.
         boost = 1.0 if self.rules.is_penalised else min(1 / data.mean_weight, _MAX_BOOST)
-        models = [swept_once(data.filled(model, boost), model, self.rules) for model in models]
+        models = [swept_once(data.imputed(model, boost), model, self.rules) for model in models]
         return batch_of(*models), np.array([data.error_of(model) ** 2 for model in models])
 
     def _products(self, factors: Factors, side: int) -> Products:
@@ -194,11 +196,11 @@ class Sweeper:
     def _contracted(self, factors: Factors, side: int, for_mask: Factors | None = None) -> Products:
         others = self.data.sides[1 - side]
         rows = as_rows(merged_rows(factors, others))
-        if self._masked is None:
+        if not self.data.masked:
             return Products(self.data.contract(1 - side, rows), None)
-        constant = self._masked.constant_modes
+        constant = self.data.constant_modes
         pairs = as_rows(merged_pairs(constant, for_mask or factors, others))
-        return Products(*self._masked.contract_both(1 - side, rows, pairs), constant)
+        return Products(*self.data.contract_both(1 - side, rows, pairs), constant)
 
 
 def swept_once(data: Unfolding, model: Factors, rules: Rules) -> Factors:

@@ -73,7 +73,7 @@ def exact_quadratic(data: Unfolding, model: Factors) -> Quadratic:
     return _with_slope(gauss_newton, residual_pairs(data, model, gauss_newton))
 
 
-def filled_quadratic(data: Streamed, model: Factors) -> Quadratic:
+def imputed_quadratic(data: Streamed, model: Factors) -> Quadratic:
     """Exact but for the Gauss-Newton matrix, which spreads the gaps evenly. It takes one pass."""
     factors = list(map(to_host, model))
     return _with_slope(Uniform(factors, data.mean_weight), observed_residual_pairs(data, model))
@@ -103,5 +103,5 @@ def residual_pairs(data: Unfolding, model: Factors, matrix: GaussNewton) -> dict
 
 def observed_residual_pairs(data: Streamed, model: Factors) -> dict[Modes, Array]:
     """`residual_pairs` without the mask's own products: the model fills the gaps instead."""
-    complete = data.filled(model) if data.masked else data
+    complete = data.imputed(model) if data.masked else data
     return residual_pairs(complete, model, Uniform(list(map(to_host, model))))

@@ -1,11 +1,13 @@
 """Sweeps with Nesterov extrapolation, which starts over whenever it overshoots.
 
-After k sweeps in a row that descended, the next starts from A + k / (k + 3) (A - A_before)
-(Nesterov, 1983; with restarts as by O'Donoghue and Candès, 2015).
+After k sweeps in a row that descended, the next starts from A + k / (k + 1) (A - A_before)
+(Nesterov, 1983; with restarts as by O'Donoghue and Candès, 2015). Such a streak carries a model
+k² / 4 times as far as one plain sweep would, so the longest bounds the condition from below.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,199 +16,185 @@ import tensorly as tl
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
 from .._base.linalg import Factors, squares, taken
-from .._base.models import batch_of
+from .._base.models import batch_of, degeneracy
 from .._data.operators.unfolding import Unfolding
-from .als import Sweeper, Swept, balanced_within, penalties
-from .kernel import Kernel, Result
-from .state import ONE_SWEEP, Run, Scaling, State, Stop
+from .als import Sweeper, balanced_within, penalties
+from .kernel import Kernel
+from .state import LEAST_CONDITION, NEGLIGIBLE, ONE_SWEEP, Run, Scaling, State, Stop
 from .updates import Rules
 
-_LARGEST = np.finfo(float).max
 # The squared length below which a vector's changes cease to count.
 _VANISHED = 1e-16
-# The tensor has norm one, so a vector with such an entry only makes up for a tiny partner.
-_LOPSIDED = 1e4
+# The tensor has norm one, so a vector of this squared length only makes up for a tiny partner.
+_LOPSIDED = 1e8
+# The estimate has a margin over the bound. Its limit keeps the change at rest above rounding.
+_CONDITION_BY_STREAK, _MAX_CONDITION = 1 / 3, 1e6
+# Measuring the cancellation costs about a sweep over a core.
+_BETWEEN_CHECKS = 12
 
 
 class Descent:
     """A batch of models on their way down, each with a momentum of its own.
 
-    The compiled module makes the sweeps where it can, and the ``sweeper`` all others. Without
-    ``balance``, penalised sweeps are exactly `parafac`'s.
+    The kernel makes the sweeps where it can, and the ``sweeper`` all others.
     """
 
-    def __init__(self, sweeper: Sweeper, factors: Factors) -> None:
+    def __init__(
+        self, sweeper: Sweeper, factors: Factors, condition: float = LEAST_CONDITION
+    ) -> None:
         data, rules = sweeper.data, sweeper.rules
-        self.data, self.sweeper = data, sweeper
-        self._exact = data.eps * data.energy if rules.is_least_squares else 0.0
+        self.data, self.sweeper, self.state = data, sweeper, State.at_start(factors, condition)
+        self.orthogonalises = self.balances = True
+        """If not, penalised sweeps are exactly `parafac`'s."""
         self._kernel = Kernel.of(data, factors[0].shape[1], rules) if sweeper.is_in_turn else None
-        self._state = State.at_start(factors)
-
-    def __len__(self) -> int:
-        return len(self.objectives)
-
-    @property
-    def factors(self) -> Factors:
-        return self._state.factors
-
-    @property
-    def squared_errors(self) -> np.ndarray:
-        return self._state.squared_errors
-
-    @property
-    def objectives(self) -> np.ndarray:
-        return self._state.objectives
-
-    @property
-    def changes(self) -> np.ndarray:
-        return self._state.changes
 
     @property
     def is_compiled(self) -> bool:
         return self._kernel is not None
 
+    @property
+    def objective(self) -> float:
+        """Of the first model."""
+        return float(self.state.objectives[0])
+
+    @property
+    def condition(self) -> float:
+        return float(self.state.conditions[0])
+
+    @property
+    def distance(self) -> float:
+        """Of the first model from its minimum, if the rest of the way would gain next to nothing."""
+        change = float(self.state.changes[0])
+        distance = self.condition * change
+        return distance if distance * change <= NEGLIGIBLE * self.objective else math.inf
+
     def model(self, start: int = 0) -> Factors:
-        return taken(self.factors, start)
+        return taken(self.state.factors, start)
 
     def set_ridge(self, ridge: float) -> None:
         """Change the objective, and keep the momentum."""
         self.sweeper.set_ridge(ridge)
-        objectives = self.squared_errors + penalties(self.factors, self.sweeper.rules)
-        self._state = self._state._replace(
-            objectives=objectives, changes=np.full(len(self), np.inf)
-        )
+        state = self.state
+        objectives = state.squared_errors + penalties(state.factors, self.sweeper.rules)
+        self.state = state._replace(objectives=objectives, changes=state.changes + math.inf)
 
-    def run(self, stop: Stop = ONE_SWEEP, balance: bool = True) -> Run:
-        """Let each model descend until it meets the test, or has made its sweeps."""
-        if self._kernel:
-            state, run, is_too_exact = self._by_kernel(self._state, stop, balance)
-            self._state = self._in_range(state)
-            if not is_too_exact:
-                return run
-            stop = stop._replace(n_sweeps=min(stop.n_sweeps, stop.span))
-        return self._by_arrays(stop, balance)
+    def run(self, stop: Stop = ONE_SWEEP) -> Run:
+        """Let each model descend until it meets a test, or has made its sweeps."""
+        if run := self._by_kernel(stop):
+            return run
+        return self._by_arrays(stop)
 
-    def advance(self, stop: Stop, balance: bool) -> int:
+    def advance(self, stop: Stop) -> int:
         """Run one model, and sweep again if its momentum only overshot. Count the sweeps."""
-        before = self.objectives[0]
-        n_sweeps = int(self.run(stop, balance).n_sweeps[0])
-        if self._state.streaks[0] or self.objectives[0] != before:
-            return n_sweeps
-        return n_sweeps + int(self.run(stop._replace(n_sweeps=1), balance).n_sweeps[0])
+        before, n_sweeps = self.objective, int(self.run(stop).n_sweeps[0])
+        if not self.state.streaks[0] and self.objective == before:
+            self.run(stop._replace(n_sweeps=1))
+        return n_sweeps
 
-    def leap(self, stretch: float, balance: bool) -> None:
-        """Stretch the last step, if that helps."""
-        self.jump(self._extrapolated(np.full(len(self), stretch)), balance)
-
-    def jump(
-        self, guess: Factors, balance: bool, slack: float = 0.0, is_half: bool = False
-    ) -> np.ndarray:
-        """Sweep from elsewhere, and keep the result unless it loses. Return what it gains."""
-        swept = self._swept(guess, balance, is_half)
-        gains = self.objectives - swept.objectives
-        unknown, no_streaks = np.full(len(self), np.inf), np.zeros(len(self))
-        factors, squared_errors, objectives = swept
-        new = State(factors, self._state.previous, squared_errors, objectives, no_streaks, unknown)
-        self._accept(new, gains > -slack)
-        return np.asarray(gains)
-
-    def shift(self, guess: Factors) -> float:
-        """Like `jump`, for one model, which keeps its momentum."""
-        old = self._state
-        gain = float(self.jump(guess, balance=True)[0])
-        if gain > 0:
-            moves = zip(self.factors, old.factors, old.previous, strict=True)
-            previous = [new - factor + before for new, factor, before in moves]
-            self._state = self._state._replace(previous=previous, streaks=old.streaks)
+    def jump(self, guess: Factors, slack: float = 0.0, is_half: bool = False) -> float:
+        """Sweep one model from elsewhere, and keep the result unless it loses. Return the gain."""
+        old = self.state
+        self.state = State.at_start(guess, old.conditions[0])
+        if not self._by_kernel(ONE_SWEEP):
+            swept = self.sweeper(guess, self.balances, is_half)
+            self.state = self.state._replace(**swept._asdict())
+        gain = float(old.objectives[0] - self.state.objectives[0])
+        new = self.state._replace(previous=guess, streaks=0 * old.streaks)
+        self.state = new if gain > -slack else old
         return gain
 
-    def restart(self, places: np.ndarray, factors: Factors) -> None:
-        """Take new starts from a batch, at the places marked true."""
-        self._accept(State.at_start(factors)._replace(previous=self._state.previous), places)
+    def shift(self, guess: Factors) -> float:
+        """Like `jump`, but the model keeps its momentum."""
+        old = self.state
+        if (gain := self.jump(guess)) > 0:
+            moves = zip(self.state.factors, old.factors, old.previous, strict=True)
+            previous = [new - factor + before for new, factor, before in moves]
+            self.state = self.state._replace(previous=previous, streaks=old.streaks)
+        return gain
 
     def keep(self, starts: Sequence[int] | np.ndarray) -> None:
         """Drop all models but these."""
-        kept, (factors, previous, *numbers) = np.asarray(starts), self._state
-        self._state = State(taken(factors, kept), taken(previous, kept), *taken(numbers, kept))
+        kept, (factors, previous, *numbers) = np.asarray(starts), self.state
+        self.state = State(taken(factors, kept), taken(previous, kept), *taken(numbers, kept))
+
+    def extrapolated(self, stretches: np.ndarray) -> Factors:
+        stretch, pairs = self._per_start(stretches), zip(*self.state[:2], strict=True)
+        return [new + stretch * (new - old) for new, old in pairs]
 
     @property
     def _scaling(self) -> Scaling | None:
         return None
 
-    def _by_kernel(self, state: State, stop: Stop, balance: bool) -> Result:
-        assert self._kernel
-        found = self._kernel.run(state, self.sweeper.rules, stop, balance, self._scaling)
-        self.data.count_passes(2 * int(found.run.n_sweeps.sum()))
+    def _by_kernel(self, stop: Stop) -> Run | None:
+        """None without one, and from where a model is too near to exact for it."""
+        if not self._kernel:
+            return None
+        rules, scaling = self.sweeper.rules, self._scaling
+        self.state, run = self._kernel.run(self.state, rules, stop, self.balances, scaling)
         self.sweeper.forget()
-        self._kernel = None if found.is_too_exact else self._kernel
-        return found
+        if run is None:
+            self._kernel = None
+            return None if stop.n_sweeps == 1 else self._by_arrays(stop._replace(n_sweeps=1))
+        self.data.count_passes(2 * int(run.n_sweeps.sum()))
+        return run
 
-    def _swept(self, guess: Factors, balance: bool, is_half: bool) -> Swept:
-        if self._kernel:
-            state, _, is_too_exact = self._by_kernel(State.at_start(guess), ONE_SWEEP, balance)
-            if not is_too_exact:
-                return Swept(state.factors, state.squared_errors, state.objectives)
-        return self.sweeper(guess, balance, is_half)
-
-    def _by_arrays(self, stop: Stop, balance: bool) -> Run:
-        goes_on, n_sweeps, before = np.ones(len(self), bool), np.zeros(len(self)), self.objectives
-        is_tested = stop.flat > 0 or stop.change > 0
+    def _by_arrays(self, stop: Stop) -> Run:
+        before = self.state.objectives
+        goes_on, n_sweeps = np.ones(len(before), bool), np.zeros(len(before))
         for count in range(1, stop.n_sweeps + 1):
-            self._step(goes_on, balance, measures=stop.change > 0)
+            self._step(goes_on, measures=stop.distance > 0)
             n_sweeps += goes_on
-            if is_tested and count % stop.span == 0:
-                goes_on &= ~stop.is_met(self.objectives, before, self.changes)
-                before = self.objectives
-                if not goes_on.any():
-                    break
+            if count % stop.span:
+                continue
+            state = self.state
+            goes_on &= ~(stop.is_flat(state.objectives, before) | stop.has_arrived(state))
+            if stop.degeneracy < math.inf and count % _BETWEEN_CHECKS == 0:
+                goes_on &= [degeneracy(one) <= stop.degeneracy for one in _models(state.factors)]
+            if not goes_on.any():
+                break
+            before = state.objectives
         return Run(n_sweeps, ~goes_on)
 
-    def _step(self, places: np.ndarray, balance: bool, measures: bool) -> None:
+    def _step(self, places: np.ndarray, measures: bool) -> None:
         """Sweep once. A model whose objective would rise stays, and goes on without momentum."""
-        streaks = np.maximum(self._state.streaks, 0)
-        guess = self._extrapolated(streaks / (streaks + 3)) if streaks.any() else self.factors
-        swept = self.sweeper(guess, balance)
-        if min(swept.objectives.tolist()) < self._exact:
+        streaks, data = np.maximum(self.state.streaks, 0), self.data
+        guess = self.extrapolated(streaks / (streaks + 1)) if streaks.any() else self.state.factors
+        factors, errors, objectives = self.sweeper(guess, self.balances)
+        if objectives.min() < data.eps * data.energy and self.sweeper.rules.is_least_squares:
             # Surplus components amplify rounding, by which a sweep can only spoil an exact fit.
             self._measure_new_starts()
-            moved: np.ndarray = swept.objectives <= self.objectives
+            moved = objectives <= self.state.objectives
         else:
             # A plain sweep counts even if it loses: a constraint or rounding can make it so.
-            moved = swept.objectives <= np.where(streaks, self.objectives, _LARGEST)
-        old = self._state
-        changes = largest_changes(guess, swept.factors) if measures else np.full(len(self), np.inf)
-        factors, squared_errors, objectives = swept
-        new = State(factors, old.factors, squared_errors, objectives, old.streaks + 1, changes)
-        if not moved.all():
-            new = self._chosen(moved, new, old._replace(previous=old.factors, streaks=0 * streaks))
-        self._accept(new, places)
+            moved = objectives <= np.where(streaks, self.state.objectives, np.finfo(float).max)
+        old = self.state
+        changes = largest_changes(guess, factors) if measures else old.changes + math.inf
+        shown = np.clip(_CONDITION_BY_STREAK * streaks**2, old.conditions, _MAX_CONDITION)
+        new = State(factors, old.factors, errors, objectives, old.streaks + 1, shown, changes)
+        stayed = old._replace(previous=old.factors, streaks=0 * streaks)
+        self.state = self._chosen(places, self._chosen(moved, self._in_range(new), stayed), old)
 
     def _measure_new_starts(self) -> None:
-        found = np.array(
-            [
-                known if known < np.inf else self.data.error_of(self.model(start)) ** 2
-                for start, known in enumerate(self.objectives)
-            ]
-        )
-        self._state = self._state._replace(squared_errors=found, objectives=found)
-
-    def _accept(self, new: State, places: np.ndarray) -> None:
-        new = new if places.all() else self._chosen(places, new, self._state)
-        self._state = self._in_range(new)
+        pairs = zip(self.state.objectives, _models(self.state.factors), strict=True)
+        found = np.array([e if e < math.inf else self.data.error_of(one) ** 2 for e, one in pairs])
+        self.state = self.state._replace(squared_errors=found, objectives=found)
 
     def _in_range(self, state: State) -> State:
         """A bound can all but zero a vector, and its partners would then grow without end."""
         rules = self.sweeper.rules
         if rules.ridge or not any(rules.constraints):
             return state
-        if max(to_host(tl.max(tl.abs(factor))) for factor in state.factors) < _LOPSIDED:
+        free = [squares(f) for mode, f in enumerate(state.factors) if mode not in rules.fixed]
+        is_lopsided = to_host(tl.stack(free)).max(axis=(0, 2, 3)) > _LOPSIDED
+        if not is_lopsided.any():
             return state
-        factors, previous = (balanced_within(one, rules) for one in state[:2])
-        return state._replace(factors=factors, previous=previous)
+        factors = balanced_within(state.factors, rules)
+        even = state._replace(factors=factors, previous=factors, streaks=0 * state.streaks)
+        return self._chosen(is_lopsided, even, state)
 
     def _chosen(self, places: np.ndarray, new: State, old: State) -> State:
-        if not places.any():
-            return old
+        if places.all() or not places.any():
+            return new if places[0] else old
         flags = self._per_start(places) != 0
 
         def chosen(first: Factors, second: Factors) -> Factors:
@@ -216,10 +204,6 @@ class Descent:
         numbers = (np.where(places, *pair) for pair in zip(new[2:], old[2:], strict=True))
         return State(chosen(new.factors, old.factors), chosen(new.previous, old.previous), *numbers)
 
-    def _extrapolated(self, stretches: np.ndarray) -> Factors:
-        stretch, pairs = self._per_start(stretches), zip(*self._state[:2], strict=True)
-        return [new + stretch * (new - old) for new, old in pairs]
-
     def _per_start(self, values: np.ndarray) -> Tensor:
         return self.data.context.real.cast(values[:, None, None])
 
@@ -227,10 +211,10 @@ class Descent:
 def squared_error_of(data: Unfolding, model: Factors, rules: Rules) -> float:
     """A compiled sweep of no length is quicker than forming the residual, if that is not tiny."""
     if kernel := Kernel.of(data, len(model[0]), rules):
-        rules = Rules((None,) * len(model), stride=0.0)
-        state, _, is_too_exact = kernel.run(State.at_start(batch_of(model)), rules, ONE_SWEEP)
+        rules = Rules((None,) * len(model), relaxation=0.0)
+        state, run = kernel.run(State.at_start(batch_of(model)), rules, ONE_SWEEP)
         data.count_passes(2)
-        if not is_too_exact:
+        if run:
             return float(state.squared_errors[0])
     return data.error_of(model) ** 2
 
@@ -238,4 +222,8 @@ def squared_error_of(data: Unfolding, model: Factors, rules: Rules) -> float:
 def largest_changes(before: Factors, after: Factors) -> np.ndarray:
     """How far any vector of each model has moved, as a share of its length."""
     shares = [squares(b - a) / (squares(b) + _VANISHED) for a, b in zip(before, after, strict=True)]
-    return np.asarray(np.sqrt(to_host(tl.stack(shares)).max(axis=(0, 2, 3))))
+    return np.asarray(np.sqrt(to_host(tl.stack(shares)).max(axis=(0, -2, -1))))
+
+
+def _models(batch: Factors) -> list[Factors]:
+    return [taken(batch, start) for start in range(len(batch[0]))]

@@ -4,35 +4,31 @@ from __future__ import annotations
 
 import itertools
 import weakref
-from typing import NamedTuple
 
 import numpy as np
 
 from .._base.linalg import Factors
-from .._base.modes import Modes, Sides
-from .._base.placement import ROWS_AT_ONCE, SMALL_TENSOR
+from .._base.modes import Sides
+from .._base.placement import SMALL_TENSOR
 from .._compiled import instruction_set
-from .._data.operators.unfolding import Dense, LowRank, Resident, Unfolding
+from .._data.operators.unfolding import LowRank, Resident, Unfolding
 from .state import Run, Scaling, State, Stop
 from .tree import in_turn
 from .updates import Rules
 
-# Beyond these, LAPACK and BLAS with its threads are as quick.
-_MAX_RANK, _MAX_ENTRIES, _MAX_IF_MASKED = 64, SMALL_TENSOR - 1, 2 * SMALL_TENSOR
-# Each call lays the factors out anew, which for a longer mode takes many sweeps' time.
-_MAX_SIZE = 2 * ROWS_AT_ONCE
-_FREE, _NONNEGATIVE, _FIXED = range(3)
-_STOPPED, _TOO_EXACT = 1, 2
+# Beyond this, LAPACK is as quick.
+_MAX_RANK = 64
 # So close to an exact fit, the array code takes over: it measures the residual itself.
-_LEAST_ERROR = 1e-10
+_ROUNDING = 1e-10
+# As `job.hpp` numbers them.
+_ROLES = ("free", "nonnegative", "fixed")
 
 
-def suits_kernel(shape: Modes, n_stored: int, rank: int, is_masked: bool, rules: Rules) -> bool:
-    """For real numbers on the host."""
+def kernel_takes(n_stored: int, rank: int, is_masked: bool, rules: Rules) -> bool:
+    """For real numbers on the host. On a larger tensor, BLAS with its threads is as quick."""
     constraints = (one for m, one in enumerate(rules.constraints) if one and m not in rules.fixed)
     return (
-        n_stored <= (_MAX_IF_MASKED if is_masked else _MAX_ENTRIES)
-        and max(shape) <= _MAX_SIZE
+        n_stored < SMALL_TENSOR * (1 + is_masked)
         and rank <= _MAX_RANK
         and len(rules.fixed) < len(rules.constraints)
         and not (is_masked and rules.imputes)
@@ -42,31 +38,28 @@ def suits_kernel(shape: Modes, n_stored: int, rank: int, is_masked: bool, rules:
     )
 
 
-class Result(NamedTuple):
-    state: State
-    run: Run
-    is_too_exact: bool
-    """Whether a model has come too close to an exact fit to go on here."""
+def suits_kernel(data: Unfolding, rank: int, rules: Rules) -> bool:
+    return kernel_takes(data.n_stored, rank, data.masked, rules) and data.is_resident
 
 
 class Kernel:
     """The compiled descent on one tensor. It takes the modes in the array code's order."""
 
-    def __init__(self, resident: Resident) -> None:
-        first, second = sorted(map(in_turn, resident.values.sides), key=min)
-        self._order, shape = first + second, resident.values.shape
-        ends = list(itertools.accumulate((shape[mode] for mode in self._order), initial=0))
-        self._cuts = [slice(*ends[at : at + 2]) for at in map(self._order.index, range(len(shape)))]
+    def __init__(self, data: Unfolding) -> None:
+        first, second = sorted(map(in_turn, data.sides), key=min)
+        self._order, resident = first + second, data.resident()
+        ends = list(itertools.accumulate((data.shape[mode] for mode in self._order), initial=0))
+        places = map(self._order.index, range(len(data.shape)))
+        self._cuts = [slice(*ends[at : at + 2]) for at in places]
         self._tensor, self._energy = _packed(resident, (first, second)), resident.energy
 
     @classmethod
     def of(cls, data: Unfolding, rank: int, rules: Rules) -> Kernel | None:
         """All descents on one unfolding share one."""
-        is_suited = suits_kernel(data.shape, data.n_stored, rank, data.masked, rules)
-        if not (is_suited and data.is_resident):
+        if not suits_kernel(data, rank, rules):
             return None
         if data not in _KERNELS:
-            _KERNELS[data] = cls(data.resident())
+            _KERNELS[data] = cls(data)
         return _KERNELS[data]
 
     def run(
@@ -74,27 +67,34 @@ class Kernel:
         state: State,
         rules: Rules,
         stop: Stop,
-        balance: bool = True,
+        balances: bool = True,
         scaling: Scaling | None = None,
-    ) -> Result:
+    ) -> tuple[State, Run | None]:
+        """With no run if a model has come too close to an exact fit to go on here."""
         from .._compiled import _kernel
 
         factors, previous = self._joined(state.factors), self._joined(state.previous)
-        numbers = np.empty((len(factors), 6))
-        numbers.T[:4] = state[2:]
-        roles, energy = self._roles(rules), self._energy * (scaling.energy_bound if scaling else 1)
-        options = roles, rules.ridge, rules.stride, balance, energy, _LEAST_ERROR * energy
-        mode, scales = (self._order.index(scaling.mode), scaling.scales) if scaling else (0, None)
-        _kernel.descend(self._tensor, factors, previous, numbers, options, stop, mode, scales)
-        *of_state, n_sweeps, outcomes = numbers.T
-        state = State(self._split(factors), self._split(previous), *of_state)
-        return Result(state, Run(n_sweeps, outcomes == _STOPPED), _TOO_EXACT in outcomes.tolist())
-
-    def _roles(self, rules: Rules) -> tuple[int, ...]:
-        return tuple(
-            _FIXED if mode in rules.fixed else _NONNEGATIVE if rules.constraints[mode] else _FREE
-            for mode in self._order
+        numbers, run = np.array(state[2:]), Run(*np.empty((2, len(factors))))
+        energy = self._energy * (scaling.energy_bound if scaling else 1)
+        is_too_exact = _kernel.descend(
+            tensor=self._tensor,
+            factors=factors,
+            previous=previous,
+            ridges=np.full(len(factors), rules.ridge, float),
+            n_made=run.n_sweeps,
+            has_stopped=run.has_stopped,
+            roles=tuple(_ROLES.index(_role(mode, rules)) for mode in self._order),
+            relaxation=rules.relaxation,
+            balances=balances,
+            energy=energy,
+            rounding=_ROUNDING * energy,
+            scaled_mode=self._order.index(scaling.mode) if scaling else 0,
+            scales=scaling.scales if scaling else None,
+            **dict(zip(State._fields[2:], numbers, strict=True)),
+            **stop._asdict(),
         )
+        state = State(self._split(factors), self._split(previous), *numbers)
+        return state, None if is_too_exact else Run(run.n_sweeps, run.has_stopped > 0)
 
     def _joined(self, factors: Factors) -> np.ndarray:
         joined = np.concatenate([factors[mode] for mode in self._order], axis=2)
@@ -107,22 +107,23 @@ class Kernel:
 _KERNELS: weakref.WeakKeyDictionary[Unfolding, Kernel] = weakref.WeakKeyDictionary()
 
 
+def _role(mode: int, rules: Rules) -> str:
+    return "fixed" if mode in rules.fixed else "nonnegative" if rules.constraints[mode] else "free"
+
+
 def _packed(resident: Resident, sides: Sides) -> object:
     from .._compiled import _kernel
 
-    order = sides[0] + sides[1]
-    values = resident.values.refolded(sides)
-    mask = (resident.mask or Dense(np.ones((1, 1)), (1,) * len(order), sides)).refolded(sides)
+    order, values = sides[0] + sides[1], resident.values.refolded(sides)
+    mask = resident.mask.refolded(sides) if resident.mask else None
+    is_factored = isinstance(values, LowRank)
     return _kernel.pack(
-        _as_product(values),
-        tuple(values.shape[mode] for mode in order),
-        len(sides[0]),
-        mask.to_matrix(),
-        tuple(mask.shape[mode] for mode in order),
-        resident.scale,
-        str(instruction_set()),
+        parts=(values.parts[0].T, values.parts[1]) if is_factored else (values.to_matrix(),),
+        shape=tuple(values.shape[mode] for mode in order),
+        cut=len(sides[0]),
+        scale=resident.scale,
+        bases=tuple(map(resident.bases.get, order)),
+        mask=mask.to_matrix() if mask else np.ones((1, 1)),
+        mask_shape=tuple(mask.shape[mode] if mask else 1 for mode in order),
+        instruction_set=str(instruction_set()),
     )
-
-
-def _as_product(data: Unfolding) -> tuple[np.ndarray, ...]:
-    return (data.parts[0].T, data.parts[1]) if isinstance(data, LowRank) else (data.to_matrix(),)

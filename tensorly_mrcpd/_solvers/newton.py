@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .._base.budget import Budget, StepCosts
 from .directions import Directions, Solution
 from .gauss_newton import Array
 from .hessian import Hessian, inner
@@ -43,14 +42,12 @@ class Step(NamedTuple):
 class Newton:
     """Proposes steps, and learns from each how far to trust the next."""
 
-    def __init__(self, budget: Budget) -> None:
-        self._budget = budget
+    def __init__(self) -> None:
         self._radius, self._damping = _FIRST_RADIUS, 0.0
 
-    def set_model(self, hessian: Hessian, costs: StepCosts, factorises: bool, eps: float) -> None:
+    def set_model(self, hessian: Hessian, factorises: bool, eps: float) -> None:
         """Unless it ``factorises``, the blocks of a sweep are the preconditioner."""
-        self._hessian, self._iteration_cost = hessian, costs.iteration
-        self._budget.spend(costs.hessian + (costs.factorisation if factorises else 0.0))
+        self._hessian = hessian
         # Enough to outweigh the rounding in the slope.
         self._least = max(1e-8, 1e3 * eps)
         self._n_iterations = _MAX_ITERATIONS if factorises else _MAX_WITH_BLOCKS
@@ -103,7 +100,6 @@ class Newton:
         if not len(directions):
             directions.add(steepest)
         for left in reversed(range(limit)):
-            self._budget.spend(self._iteration_cost)
             found = directions.solution(self._radius, self._least)
             residual = found.residual * moves
             steepest = precondition(residual) * moves

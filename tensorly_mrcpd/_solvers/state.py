@@ -9,6 +9,11 @@ import numpy as np
 
 from .._base.linalg import Factors
 
+NEGLIGIBLE = 2e-4
+"""A share of the objective that is not worth an iteration."""
+LEAST_CONDITION = 3e3
+"""A slow direction takes long to show. With a third of this, some real fits stop 5% short."""
+
 
 class State(NamedTuple):
     """Of a batch of models on their way down. Each array has an entry for each model."""
@@ -19,18 +24,20 @@ class State(NamedTuple):
     objectives: np.ndarray
     streaks: np.ndarray
     """The sweeps in a row that have descended; -1 for a new start."""
+    conditions: np.ndarray
+    """An estimate of the distance from the minimum, over the change that one sweep makes."""
     changes: np.ndarray
-    """How far the last of them moved any vector, as a share of its length, if that was measured."""
+    """How far the last sweep moved any vector, as a share of its length, if that was measured."""
 
     @classmethod
-    def at_start(cls, factors: Factors) -> State:
+    def at_start(cls, factors: Factors, condition: float = LEAST_CONDITION) -> State:
         """A first sweep leaps from anywhere, so its step is not worth extending."""
-        unknown = np.full(factors[0].shape[0], np.inf)
-        return cls(factors, factors, unknown, unknown, np.full(len(unknown), -1.0), unknown)
+        numbers = np.array([math.inf, math.inf, -1, condition, math.inf])
+        return cls(factors, factors, *numbers[:, None].repeat(len(factors[0]), axis=1))
 
 
 class Run(NamedTuple):
-    """For each model: the sweeps that it made, and whether it met the test of a `Stop`."""
+    """For each model: the sweeps that it made, and whether it met a test of the `Stop`."""
 
     n_sweeps: np.ndarray
     has_stopped: np.ndarray
@@ -46,6 +53,8 @@ class Scaling(NamedTuple):
 
 
 class Stop(NamedTuple):
+    """A model stops after ``n_sweeps``, or once it meets any of these tests."""
+
     n_sweeps: int
     span: int = 1
     """Each model is tested after every so many sweeps."""
@@ -54,15 +63,25 @@ class Stop(NamedTuple):
     horizon: float = 1.0
     """The promise is that of so many more spans like the last."""
     target: float = math.inf
-    """A rival's objective. It counts where it is lower than the model's own."""
-    change: float = 0.0
-    """A model also stops once a sweep moves no vector by this share of its length."""
+    """Another model's objective. It counts where it is lower than the model's own."""
+    distance: float = 0.0
+    """From the minimum, as a share of each vector's length."""
+    gain: float = NEGLIGIBLE
+    """The most that the rest of that distance may be worth, as a share of the objective."""
+    squared_error: float = -math.inf
+    degeneracy: float = math.inf
 
-    def is_met(self, objectives: np.ndarray, before: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    def is_flat(self, objectives: np.ndarray, before: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):
             promised = objectives - self.horizon * (before - objectives)
         is_out_of_reach = promised >= (1 - self.flat) * np.minimum(self.target, objectives)
-        return np.asarray((is_out_of_reach & (self.flat > 0)) | (changes < self.change))
+        return np.asarray(is_out_of_reach & (self.flat > 0))
+
+    def has_arrived(self, state: State) -> np.ndarray:
+        distances = state.conditions * state.changes
+        is_negligible = distances * state.changes <= self.gain * state.objectives
+        is_close = (distances < self.distance) & is_negligible
+        return np.asarray(is_close | (state.squared_errors < self.squared_error))
 
 
 ONE_SWEEP = Stop(1)

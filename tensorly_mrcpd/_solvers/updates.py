@@ -32,7 +32,7 @@ class Rules:
     constraints: Constraints
     fixed: frozenset[int] = frozenset()
     ridge: float = 0.0
-    stride: float = 1.0
+    relaxation: float = 1.0
     """How far an unconstrained update goes, as a multiple of the way to its optimum."""
     imputes: bool = False
     """Whether a sweep fills the gaps, and so spares each row a problem of its own."""
@@ -93,7 +93,7 @@ and whether the explained energy is wanted."""
 
 
 def side_update(rules: Rules, masked: bool, rank: int, context: Context, eps: float) -> Update:
-    damping = Damping.of(rank, context, eps, rules.ridge).stretched(rules.stride)
+    damping = Damping.of(rank, context, eps, rules.ridge).stretched(rules.relaxation)
     if not (any(rules.constraints) or masked or rules.fixed):
         return functools.partial(_plain_update, damping, rules.ridge)
     return functools.partial(

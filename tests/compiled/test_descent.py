@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tensorly_mrcpd import _compiled
-from tensorly_mrcpd._base.models import batch_of
+from tensorly_mrcpd._base.models import batch_of, degeneracy
 from tensorly_mrcpd._data.inputs.source import as_source
+from tensorly_mrcpd._data.operators.core import Core, projected_on
 from tensorly_mrcpd._data.operators.streamed import streamed_for
 from tensorly_mrcpd._data.operators.unfolding import LowRank
 from tensorly_mrcpd._solvers.als import Sweeper
@@ -87,7 +88,7 @@ def cases(draw):
         tuple(draw(st.sampled_from([None, NONNEGATIVE])) for _ in shape),
         draw(st.frozensets(st.integers(0, order - 1), max_size=order - 1)),
         ridge=draw(st.sampled_from([1e-3, 1e-2])),
-        stride=draw(st.sampled_from([1.0, 1.3])),
+        relaxation=draw(st.sampled_from([1.0, 1.3])),
     )
     starts = [rng.uniform(0.2, 1, (2, rank, size)) / np.sqrt(size) for size in shape]
     return Case(tensor, mask_of(draw(st.sampled_from(MASKS)), shape, rng), rules, starts)
@@ -100,12 +101,14 @@ def on_both(make, stop, balance=True):
             patch.setenv("MRCPD_COMPILED", switch)
             descent = make()
             assert descent.is_compiled == (switch == "1")
-            ends.append((descent, descent.run(stop, balance)))
+            descent.balances = balance
+            ends.append((descent, descent.run(stop)))
     return ends
 
 
 def assert_same(ends, tolerance=1e-7):
-    (ours, run), (oracle, its_run) = ends
+    (ours, run), (oracle, its_run) = ((descent.state, run) for descent, run in ends)
+    assert_array_equal(ours.conditions, oracle.conditions)
     assert_array_equal(run, its_run)
     assert_allclose(ours.objectives, oracle.objectives, rtol=tolerance, atol=tolerance / 100)
     assert_allclose(ours.squared_errors, oracle.squared_errors, atol=tolerance)
@@ -123,12 +126,12 @@ def test_it_makes_the_array_codes_sweeps(case, balance):
 def test_single_precision_is_read_exactly_and_summed_in_double(case):
     single = case._replace(tensor=case.tensor.astype(np.float32))
     (ours, _), (oracle, _) = on_both(single.descent, Stop(1))
-    assert_allclose(ours.squared_errors, oracle.squared_errors, atol=1e-3)
+    assert_allclose(ours.state.squared_errors, oracle.state.squared_errors, atol=1e-3)
     mask = None if case.mask is None else case.mask.astype(np.float32)
     weights, tensor = 1 if mask is None else mask, single.tensor.astype(float)
     model = compose([single.data().unit * factor.T for factor in ours.model()])
     expected = np.sum(weights * (tensor - model) ** 2) / np.sum(weights * tensor**2)
-    assert ours.squared_errors[0] == pytest.approx(expected, rel=1e-6, abs=1e-12)
+    assert ours.state.squared_errors[0] == pytest.approx(expected, rel=1e-6, abs=1e-12)
 
 
 @given(cases())
@@ -151,6 +154,20 @@ def test_it_reads_a_tensor_in_factored_form(case, width):
     assert_same(on_both(lambda: Descent(sweeper, case.starts), Stop(3)), 1e-6)
 
 
+@given(cases(), st.integers(1, 9))
+def test_it_takes_whole_modes_through_their_bases(case, width):
+    data, rng = case.data(), np.random.default_rng(width)
+    if data.masked and not data.reduced_mask:
+        data = case._replace(mask=None).data()
+    modes = data.constant_modes if data.masked else range(len(data.shape))
+    bases = {mode: np.linalg.qr(rng.random((data.shape[mode], width)))[0].T for mode in modes}
+    values = projected_on(bases, data.to_matrix(), data.shape, data.sides)
+    core = Core(values, bases, data.context, whole=bases, mask=data.reduced_mask)
+    core.lost = 1.0
+    sweeper = Sweeper(core, len(case.starts[0][0]), case.rules)
+    assert_same(on_both(lambda: Descent(sweeper, case.starts), Stop(3)), 1e-6)
+
+
 @given(cases())
 def test_a_sweep_of_no_length_measures_the_error(case):
     data, model = case.data(), [factor[0] for factor in case.starts]
@@ -164,7 +181,13 @@ def noisy_case(mask=None, noise=0.1):
 
 
 @pytest.mark.parametrize(
-    "stop", [Stop(300, 3, 1e-3, 4), Stop(300, 3, 1e-3, 4, target=0.01), Stop(300, change=1e-3)]
+    "stop",
+    [
+        Stop(300, 3, 1e-3, 4),
+        Stop(300, 3, 1e-3, 4, target=0.01),
+        Stop(300, distance=3),
+        Stop(300, squared_error=0.02),
+    ],
 )
 def test_each_model_restarts_its_momentum_and_stops_when_the_array_code_does(stop):
     case = noisy_case(hide((9, 8, 7), 0.2))
@@ -173,6 +196,26 @@ def test_each_model_restarts_its_momentum_and_stops_when_the_array_code_does(sto
     run = ends[0][1]
     assert run.has_stopped.all()
     assert len(set(run.n_sweeps)) > 1
+
+
+@pytest.mark.parametrize("limit", [0.5, 1, 3])
+def test_it_stops_a_diverging_model_where_the_array_code_does(limit):
+    pairs = np.random.default_rng(0).standard_normal((3, 8, 2))
+    tensor = compose([pair[:, 1 * (np.arange(3) == mode)] for mode, pair in enumerate(pairs)])
+    starts = batch_of([0.2 * f.T for f in draw_factors(tensor.shape, 2, 1)])
+    ends = on_both(Case(tensor, None, Rules.free(3), starts).descent, Stop(999, degeneracy=limit))
+    assert_same(ends, 1e-5)
+    assert ends[0][1].has_stopped.all()
+    assert degeneracy(ends[0][0].model()) > limit
+
+
+def test_it_rebalances_a_lopsided_model_as_the_array_code_does():
+    first, second, third = (abs(factor) for factor in noisy_case().starts)
+    starts = [first, 1e-6 * second, third]
+    case = noisy_case()._replace(rules=Rules((NONNEGATIVE,) * 3), starts=starts)
+    ends = on_both(case.descent, Stop(3))
+    assert_same(ends)
+    assert max(factor.max() for factor in ends[0][0].state.factors) < 10
 
 
 @pytest.mark.parametrize("constraint", [None, NONNEGATIVE])
@@ -184,7 +227,7 @@ def test_without_a_ridge_a_row_with_nothing_observed_stays_as_it_is(constraint):
     ends = on_both(case.descent, Stop(5))
     assert_same(ends, 1e-6)
     for mode, row in enumerate((2, 3, 4)):
-        assert_array_equal(ends[0][0].factors[mode][..., row], case.starts[mode][..., row])
+        assert_array_equal(ends[0][0].state.factors[mode][..., row], case.starts[mode][..., row])
 
 
 @pytest.mark.parametrize("order", [4, 6])
@@ -193,9 +236,9 @@ def test_a_dying_component_spoils_no_sweep(order, length):
     """Under a bound it dies sooner than in the other modes, so its lengths part widely."""
     rng, shape = np.random.default_rng(0), (3,) * order
     starts = [rng.uniform(0.2, 0.6, (1, 3, size)) * [[1], [1], [length]] for size in shape]
-    rules = Rules((NONNEGATIVE, *[None] * (order - 1)), ridge=1e-5, stride=1.3)
+    rules = Rules((NONNEGATIVE, *[None] * (order - 1)), ridge=1e-5, relaxation=1.3)
     ends = on_both(Case(rng.random(shape), hide(shape, 0.5), rules, starts).descent, Stop(3))
-    assert np.isfinite(ends[0][0].objectives).all()
+    assert np.isfinite(ends[0][0].state.objectives).all()
     assert_same(ends)
 
 
@@ -216,5 +259,7 @@ def test_calls_go_on_where_the_last_ended_and_change_nothing_that_they_were_give
     at_once.run(Stop(40))
     for n_sweeps in (1, 12, 27):
         in_parts.run(Stop(n_sweeps))
-    for found, expected in zip(in_parts.factors + case.starts, at_once.factors + kept, strict=True):
+    for found, expected in zip(
+        in_parts.state.factors + case.starts, at_once.state.factors + kept, strict=True
+    ):
         assert_array_equal(found, expected)

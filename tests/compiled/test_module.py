@@ -16,9 +16,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tensorly_mrcpd import MRCPD, mrcpd
+from tensorly_mrcpd._solvers.state import State, Stop
 
 MATRIX = np.random.default_rng(0).random((4, 30))
-FOR_EVER = (2**62, 1, 0.0, 1.0, np.inf, 0.0)
 
 
 def packed(kernel, **changes):
@@ -29,29 +29,30 @@ def packed(kernel, **changes):
         "mask": np.ones((1, 1)),
         "mask_shape": (1, 1, 1),
         "scale": 1.0,
-        "instructions": kernel.instruction_sets()[0],
+        "bases": (None,) * 3,
+        "instruction_set": kernel.instruction_sets()[0],
     }
-    return kernel.pack(*(arguments | changes).values())
+    return kernel.pack(**arguments | changes)
 
 
-def descended(kernel, **changes):
-    start = np.random.default_rng(1).random((1, 2, 15))
-    arguments = {
+def descended(kernel, n_models=1, **changes):
+    start = np.random.default_rng(1).random((1, 2, 15)).repeat(n_models, axis=0)
+    arguments = State.at_start([start])._asdict() | Stop(3)._asdict()
+    arguments |= {name: np.zeros(n_models) for name in ("ridges", "n_made", "has_stopped")}
+    arguments |= {
         "tensor": packed(kernel),
         "factors": start,
         "previous": start.copy(),
-        "states": np.array([[np.inf, np.inf, -1, np.inf, 0, 0]]),
-        "rules": ((0, 0, 0), 0.0, 1.0, True, float(np.sum(MATRIX**2)), 0.0),
-        "stop": (3, 1, 0.0, 1.0, np.inf, 0.0),
+        "roles": (0, 0, 0),
+        "relaxation": 1.0,
+        "balances": True,
+        "energy": float(np.sum(MATRIX**2)),
+        "rounding": 0.0,
         "scaled_mode": 0,
         "scales": None,
     } | changes
-    kernel.descend(*arguments.values())
+    kernel.descend(**arguments)
     return arguments["factors"]
-
-
-def rules_with(roles):
-    return (roles, 0.0, 1.0, True, 1.0, 0.0)
 
 
 def unaligned(array):
@@ -81,7 +82,9 @@ def unaligned(array):
         ({"mask_shape": (1, 1)}, "the tensor's, or 1"),
         ({"mask_shape": (2, 1, 1)}, "the tensor's, or 1"),
         ({"mask_shape": (4, 1, 1)}, "does not match its shape"),
-        ({"instructions": "abacus"}, "no instruction set abacus"),
+        ({"instruction_set": "abacus"}, "no instruction set abacus"),
+        ({"bases": (None,)}, "needs a basis"),
+        ({"bases": (MATRIX.T, None, None)}, "basis does not match"),
     ],
 )
 def test_a_bad_tensor_is_refused(compiled, changes, message):
@@ -102,12 +105,12 @@ def test_a_bad_tensor_is_refused(compiled, changes, message):
         ({"factors": np.ones((1, 0, 15))}, "rank must be"),
         ({"factors": np.ones((1, 2000, 15))}, "rank must be"),
         ({"previous": np.ones((1, 3, 15))}, "factors must be"),
-        ({"states": np.ones((2, 6))}, "states must be"),
-        ({"rules": rules_with((0, 0))}, "needs a role"),
-        ({"rules": rules_with((0, 0, 3))}, "needs a role"),
-        ({"rules": rules_with((2, 2, 2))}, "Every mode is fixed"),
-        ({"stop": (-1, *FOR_EVER[1:])}, "must not be negative"),
-        ({"stop": (1, 0, *FOR_EVER[2:])}, "span must be positive"),
+        ({"streaks": np.ones(2)}, "states must be"),
+        ({"roles": (0, 0)}, "needs a role"),
+        ({"roles": (0, 0, 3)}, "needs a role"),
+        ({"roles": (2, 2, 2)}, "Every mode is fixed"),
+        ({"n_sweeps": -1}, "must not be negative"),
+        ({"span": 0}, "span must be positive"),
         ({"scaled_mode": 3}, "not one of the tensor's"),
         ({"scaled_mode": -1}, "not one of the tensor's"),
         ({"scales": np.ones((1, 5))}, "scales must be"),
@@ -140,6 +143,40 @@ def test_any_strides_give_the_same_sweeps(compiled, matrix):
     assert_allclose(found, descended(compiled), rtol=1e-10)
 
 
+def test_arguments_go_by_name_and_none_may_be_missing(compiled):
+    with pytest.raises(TypeError, match="by name"):
+        compiled.descend(packed(compiled))
+    with pytest.raises(TypeError, match="is missing"):
+        compiled.descend(tensor=packed(compiled))
+
+
+def test_each_model_has_a_ridge_of_its_own(compiled):
+    together = descended(compiled, 2, ridges=np.array([0.1, 2.0]))
+    apart = [descended(compiled, ridges=np.array([ridge]))[0] for ridge in (0.1, 2.0)]
+    assert_array_equal(together, apart)
+    assert not np.allclose(*apart)
+
+
+def test_python_exits_cleanly_while_a_daemon_thread_descends(compiled):
+    """The object that is slow to go gives the thread time to ask for the lock."""
+    script = f"""
+import sys, threading, time
+sys.path[:0] = {sys.path!r}
+import {__name__} as tests
+from tensorly_mrcpd._compiled import _kernel
+
+class Slow:
+    def __del__(self, sleep=time.sleep):
+        sleep(0.2)
+
+slow = Slow()
+options = dict(kernel=_kernel, n_sweeps=2**62)
+threading.Thread(target=tests.descended, kwargs=options, daemon=True).start()
+time.sleep(0.1)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+
+
 def test_a_tensor_outlives_the_array_that_it_was_made_from(compiled):
     tensor = packed(compiled, parts=(MATRIX.copy(),))
     # This would take the place of an array that had been freed.
@@ -161,9 +198,20 @@ def test_no_number_makes_it_crash_or_write_to_the_tensor(compiled, numbers, role
         tensor=packed(compiled, parts=(values,), mask=mask, mask_shape=(4, 5, 6), scale=scale),
         factors=factors,
         previous=factors,
-        states=np.array([[1, 1, streak, 1, 0, 0]]),
-        rules=(roles, *rest[:2], True, *rest[2:4]),
-        stop=(5, 2, *rest[4:], 1e-6),
+        streaks=np.array([streak]),
+        ridges=np.array(rest[:1]),
+        roles=roles,
+        span=2,
+        n_sweeps=13,
+        distance=1e-6,
+        degeneracy=1.0,
+        **dict(
+            zip(
+                ("relaxation", "energy", "rounding", "flat", "horizon", "target"),
+                rest[1:],
+                strict=True,
+            )
+        ),
     )
     assert_array_equal(values, kept)
 
@@ -186,7 +234,7 @@ def interrupt():
     signal.signal(signal.SIGINT, signal.default_int_handler)
     with contextlib.suppress(KeyboardInterrupt):
         threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
-        descended(_kernel, stop=FOR_EVER)
+        descended(_kernel, n_sweeps=2**62)
         return
     print("ended")
 

@@ -8,8 +8,10 @@ from numpy.testing import assert_allclose
 from tensorly_mrcpd._base.models import batch_of
 from tensorly_mrcpd._data.inputs.source import as_source
 from tensorly_mrcpd._data.operators.compression import compress
-from tensorly_mrcpd._data.operators.core import corrected_core, widened
+from tensorly_mrcpd._data.operators.core import Core, projected_on
+from tensorly_mrcpd._data.operators.corrected_sketch import corrected_sketch, widened
 from tensorly_mrcpd._data.operators.streamed import streamed_for
+from tensorly_mrcpd._data.operators.unfolding import Dense
 from tensorly_mrcpd._solvers.als import Sweeper
 from tensorly_mrcpd._solvers.updates import Rules
 
@@ -37,14 +39,15 @@ def core_and_slopes(tensor, mask, model, imputes=False):
     compressed = compress(data.completed(), RANK, np.random.default_rng(0))
     bases = {mode: widened(model[mode], compressed, mode, 3 * RANK) for mode in (0, 3)}
     sweeper = Sweeper(data, RANK, Rules((None,) * 4, imputes=imputes))
-    core = corrected_core(compressed, bases, *sweeper.known_residuals(batch_of(model)))
+    values = corrected_sketch(compressed, bases, *sweeper.known_residuals(batch_of(model)))
+    core = Core(values, bases, data.context)
     residual = tensor / data.unit**4 - compose([rows.T for rows in model])
     return core, slopes(residual if mask is None else residual * mask, model)
 
 
 def assert_same_slopes(core, model, expected):
     small = core.lowered(model)
-    values = core.unfolding.refolded(((0, 1), (2, 3))).to_matrix().reshape(core.unfolding.shape)
+    values = core.values.refolded(((0, 1), (2, 3))).to_matrix().reshape(core.shape)
     found = slopes(values - compose([rows.T for rows in small]), small)
     assert_allclose(np.hstack(found), np.hstack(core.lowered(expected)), atol=1e-9)
 
@@ -56,7 +59,7 @@ def test_its_slopes_are_those_of_the_observed_entries(mask, kind, imputes):
     tensor = planted(SHAPE, noise=1.0, kind=kind)[0]
     model = [factor.T / 6 for factor in draw_factors(SHAPE, seed=1, kind=kind)]
     core, expected = core_and_slopes(tensor, mask, model, imputes)
-    assert core.unfolding.shape == (3 * RANK, 25, 4, 3 * RANK)
+    assert core.shape == (3 * RANK, 25, 4, 3 * RANK)
     assert_allclose(np.hstack(core.lifted(core.lowered(model))), np.hstack(model), atol=1e-12)
     assert_same_slopes(core, model, expected)
 
@@ -67,5 +70,25 @@ def test_a_needless_component_does_no_harm(gain):
     for rows in model:
         rows[0] = gain * rows[1]
     core, expected = core_and_slopes(planted(SHAPE, noise=1.0)[0], None, model)
-    assert core.unfolding.energy < 1
+    assert core.energy < 1
     assert_same_slopes(core, model, expected)
+
+
+@pytest.mark.parametrize("kind", ["normal", "complex"])
+@pytest.mark.parametrize("mask", [None, MASKS["constant on one side"]])
+def test_with_whole_modes_it_acts_as_the_tensor_that_it_stands_for(mask, kind):
+    data = streamed_for(as_source(planted(SHAPE, noise=1.0, kind=kind)[0], mask), RANK)
+    model = [factor.T / 6 for factor in draw_factors(SHAPE, seed=1, kind=kind)]
+    bases = {m: np.linalg.qr(draw_factors(SHAPE, 7, 2, kind)[m])[0].T for m in (0, 1)}
+    values = projected_on(bases, data.to_matrix(), SHAPE, data.sides)
+    core = Core(values, bases, data.context, whole=(0, 1), mask=data.reduced_mask)
+    small = values.to_matrix().reshape(values.shape)
+    expanded = np.einsum("abkl,ai,bj->ijkl", small, bases[0], bases[1])
+    weights, dense = 1 if mask is None else mask, Dense.of(expanded, data.sides)
+    misfit = weights * abs(expanded - compose([rows.T for rows in model])) ** 2
+    assert core.shape == SHAPE
+    assert core.error_of(model) ** 2 == pytest.approx(misfit.sum())
+    rows = np.random.default_rng(0).random((2, core.size(0)))
+    assert_allclose(core.contract(0, rows), dense.contract(0, rows), atol=1e-12)
+    for found, expected in zip(core.pair_products(model), dense.pair_products(model), strict=True):
+        assert_allclose(found, expected, atol=1e-12)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tensorly_mrcpd import MRCPD, estimate_rank, extract_factor, mrcpd
 from tensorly_mrcpd._data.operators import dask_layer
-from tensorly_mrcpd._fit import route
+from tensorly_mrcpd._fit import problem
 
 SHAPE = (13, 14, 11, 12)
 TENSOR, FACTORS = planted(SHAPE, noise=0.05, kind="positive")
@@ -55,8 +55,7 @@ def test_options_work_on_blocks(options):
 
 
 def test_the_thinnest_slice_is_weighed_across_blocks(monkeypatch):
-    monkeypatch.setattr(route, "_SOLVING_IS_WORTH", 0)
-    monkeypatch.setattr(route, "HIGH_RANK", 0)
+    monkeypatch.setattr(problem.Problem, "_imputes", lambda self: self.data.masked)
     mask = MASK.copy()
     mask[:, :, 4] = hide(mask[:, :, 4].shape, 0.97)
     fit = MRCPD(RANK, mask=mask).fit(da.from_array(TENSOR, UNEVEN))

@@ -8,15 +8,12 @@ from tensorly import datasets
 from tensorly.decomposition import parafac
 
 from tensorly_mrcpd import MRCPD, mrcpd
-from tensorly_mrcpd._base.budget import Budget
 from tensorly_mrcpd._base.models import batch_of
 from tensorly_mrcpd._data.operators import compression
 from tensorly_mrcpd._data.operators.unfolding import Dense
-from tensorly_mrcpd._fit import route
-from tensorly_mrcpd._fit.costs import Work
 from tensorly_mrcpd._solvers.als import Sweeper
 from tensorly_mrcpd._solvers.descent import Descent
-from tensorly_mrcpd._solvers.newton_als import Hints, NewtonALS
+from tensorly_mrcpd._solvers.polish import Polish
 from tensorly_mrcpd._solvers.updates import Rules
 
 COVID = datasets.load_covid19_serology().tensor
@@ -82,10 +79,10 @@ def test_a_thousand_of_tensorlys_sweeps_leave_a_converged_fit_alone():
 
 
 @pytest.mark.parametrize("way", ["on disk", "in memory"])
-def test_large_tensors_settle_too(way, monkeypatch, tmp_path):
+def test_large_tensors_settle_too(way, request, tmp_path):
     tensor = swamp()
     expected = mrcpd(tensor, 4, tol=1e-14)
-    monkeypatch.setattr(route, "is_small", lambda _: False)
+    request.getfixturevalue("as_large")
     np.save(tmp_path / "x.npy", tensor)
     fit = MRCPD(4).fit(np.load(tmp_path / "x.npy", mmap_mode="r" if way == "on disk" else None))
     assert fit.report_.converged
@@ -93,10 +90,9 @@ def test_large_tensors_settle_too(way, monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
-def test_a_poor_sketch_does_not_make_a_valley_look_short(seed, monkeypatch):
+def test_a_poor_sketch_does_not_make_a_valley_look_short(seed, as_large, monkeypatch):
     """Guided by this sketch alone, the steps would call it settled 4% from the minimum."""
     tensor = datasets.load_indian_pines().tensor[::2, ::2, ::2]
-    monkeypatch.setattr(route, "is_small", lambda _: False)
     monkeypatch.setattr(compression, "sketch_width", lambda rank: rank + 1)
     monkeypatch.setattr(compression, "can_widen", lambda *_: False)
     fit = MRCPD(3, random_state=seed).fit(tensor)
@@ -111,18 +107,16 @@ def test_a_rejected_step_is_not_tried_again(monkeypatch):
     descent = Descent(
         Sweeper(Dense.of(swamp(), ((0, 1), (2, 3))), 4, Rules.free(4)), batch_of(start)
     )
-    costs = Work((12, 14, 13, 6), ((0, 1), (2, 3)), 4, swamp().size).newton()
-    method = NewtonALS(descent, Hints(), costs, Budget(np.inf), "gauss-newton")
-    method.advance()
-    method.propose_step()
+    polish = Polish(descent, factorises=True, weighs_gaps=False)
+    descent.run()
+    polish.propose()
     tried = []
-    monkeypatch.setattr(descent, "jump", lambda end, *_: tried.append(end[0]) or [-1e-6])
-    method.advance()
+    monkeypatch.setattr(descent, "jump", lambda end, *_, **__: tried.append(end[0]) or -1e-6)
+    assert polish.take() is None
     assert len({end.tobytes() for end in tried}) == len(tried) > 1
 
 
-def test_a_large_fit_that_settles_at_once_has_two_errors_for_two_passes(monkeypatch):
-    monkeypatch.setattr(route, "is_small", lambda _: False)
+def test_a_large_fit_that_settles_at_once_has_two_errors_for_two_passes(as_large):
     tensor, factors = planted((30, 31, 32, 33), noise=0.05)
     fit = MRCPD(RANK).fit(tensor)
     report = fit.report_

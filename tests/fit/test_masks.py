@@ -9,7 +9,7 @@ from tensorly import datasets
 from tensorly.decomposition import parafac
 
 from tensorly_mrcpd import MRCPD, mrcpd
-from tensorly_mrcpd._fit import route
+from tensorly_mrcpd._fit import problem
 
 NOISY = planted(noise=0.1)[0]
 MASK = hide(SHAPE, 0.2)
@@ -90,7 +90,7 @@ def test_a_masked_matrix_is_completed():
 
 
 def test_a_high_rank_is_recovered_by_imputing(backend, monkeypatch):
-    monkeypatch.setattr(route, "_SOLVING_IS_WORTH", 0)
+    monkeypatch.setattr(problem, "_ROW_WORKSPACE", 0)
     tensor, factors = planted((12,) * 4, 26, noise=0.01)
     mask = hide(tensor.shape, 0.2)
     estimator = MRCPD(26, mask=mask).fit(tl.tensor(tensor * mask))
@@ -101,7 +101,7 @@ def test_a_high_rank_is_recovered_by_imputing(backend, monkeypatch):
 @pytest.mark.parametrize("has_memory", [True, False])
 def test_a_faintly_weighted_slice_is_not_left_behind_at_a_high_rank(monkeypatch, has_memory):
     if not has_memory:
-        monkeypatch.setattr(route, "_ROW_WORKSPACE", 0)
+        monkeypatch.setattr(problem, "_ROW_WORKSPACE", 0)
     tensor, factors = planted((30, 28, 27), 26, noise=0.03)
     weights = np.where(np.arange(30) < 3, 0.01, 1.0)[:, None, None]
     fit = MRCPD(26, 100 if has_memory else 500, mask=weights).fit(tensor)

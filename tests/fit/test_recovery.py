@@ -12,7 +12,6 @@ from tensorly.cp_tensor import CPTensor
 from tensorly.decomposition import parafac
 
 from tensorly_mrcpd import MRCPD, mrcpd
-from tensorly_mrcpd._fit import search
 from tensorly_mrcpd._fit.starts import Starts
 
 
@@ -114,7 +113,7 @@ def test_the_search_mends_a_grouping_that_is_not_unique():
     assert congruence(factors, model.factors) > 0.999
 
 
-def test_a_lost_component_gets_another_mode_reduction_before_a_costly_pool(monkeypatch):
+def test_a_lost_component_of_the_mode_reduction_is_found_by_the_search(monkeypatch):
     original, found = Starts.by_mode_reduction, []
 
     def losing_one_at_first(starts):
@@ -122,11 +121,8 @@ def test_a_lost_component_gets_another_mode_reduction_before_a_costly_pool(monke
         return [f * (np.arange(5) > 0)[:, None] for f in found[0]] if len(found) == 1 else found[-1]
 
     monkeypatch.setattr(Starts, "by_mode_reduction", losing_one_at_first)
-    monkeypatch.setattr(search, "REDUCTION", 0)
-    monkeypatch.delattr(search._Search, "_explored")
     tensor, factors = planted((12, 11, 10, 9), 5, noise=0.05)
     assert congruence(factors, mrcpd(tensor, 5).factors) > 0.999
-    assert len(found) == 2
 
 
 @pytest.mark.parametrize("seed", [6, 11, 20])

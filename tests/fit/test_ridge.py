@@ -62,8 +62,7 @@ def test_every_cold_call_is_stabilised(options):
     assert cancellation(decomposition.parafac(COVID, 3, random_state=0, **options)) < 10
 
 
-def test_a_large_tensor_is_stabilised_on_its_way(monkeypatch):
-    monkeypatch.setattr("tensorly_mrcpd._fit.route.is_small", lambda _: False)
+def test_a_large_tensor_is_stabilised_on_its_way(as_large):
     seen = []
     fit = MRCPD(3, callback=lambda model, _: seen.append(cancellation(model))).fit(COVID)
     assert fit.report_.converged
@@ -71,7 +70,7 @@ def test_a_large_tensor_is_stabilised_on_its_way(monkeypatch):
     assert max(seen) < 10
 
 
-def test_a_sound_minimum_of_least_squares_is_returned_as_it_is():
+def test_a_stable_minimum_of_least_squares_is_returned_as_it_is():
     tensor = planted((12, 13, 14), 5, noise=0.3)[0]
     stable, plain = (MRCPD(3, stabilize=flag).fit(tensor) for flag in (True, False))
     assert (stable.report_.penalty, stable.report_.converged) == (0, True)

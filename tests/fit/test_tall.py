@@ -9,7 +9,7 @@ from helpers import RANK, congruence, dense, error, hide, planted
 
 from tensorly_mrcpd import MRCPD, mrcpd
 from tensorly_mrcpd._base import placement
-from tensorly_mrcpd._fit import route, tall
+from tensorly_mrcpd._fit import fit as fitting
 from tensorly_mrcpd._solvers import normal_equations
 
 TALL = (600, 4, 5)
@@ -17,16 +17,15 @@ MASK = hide(TALL, 0.2)
 
 
 @pytest.fixture
-def routes(monkeypatch):
+def routes(as_large, monkeypatch):
     """Lets small tensors count as tall, and lists those that were."""
-    taken, original = [], tall.lengthened
+    taken, original = [], fitting.lengthened
 
     def lengthened(problem, *others):
         taken.append(problem.data.shape)
         return original(problem, *others)
 
-    monkeypatch.setattr(route, "is_small", lambda _: False)
-    monkeypatch.setattr(tall, "lengthened", lengthened)
+    monkeypatch.setattr(fitting, "lengthened", lengthened)
     return taken
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from tensorly_mrcpd._data.inputs.source import as_source
 from tensorly_mrcpd._data.operators.streamed import streamed_for
 from tensorly_mrcpd._data.operators.unfolding import Dense
-from tensorly_mrcpd._solvers.curvature import exact_quadratic, filled_quadratic
+from tensorly_mrcpd._solvers.curvature import exact_quadratic, imputed_quadratic
 from tensorly_mrcpd._solvers.gauss_newton import Uniform
 from tensorly_mrcpd._solvers.hessian import Hessian
 from tensorly_mrcpd._solvers.updates import Rules
@@ -78,9 +78,9 @@ def test_under_a_mask_it_inverts_the_whole_hessian():
 
 def test_spreading_the_gaps_evenly_keeps_the_slope_and_the_residual():
     _, data, model, _ = setting((4, 6, 3), "complex", MASKS["weighted"]((4, 6, 3)))
-    exact, filled = exact_quadratic(data, model), filled_quadratic(data, model)
-    assert_allclose(filled.slope, exact.slope, atol=1e-10)
-    assert_allclose(filled.residuals[0, 2], exact.residuals[0, 2], atol=1e-10)
+    exact, imputed = exact_quadratic(data, model), imputed_quadratic(data, model)
+    assert_allclose(imputed.slope, exact.slope, atol=1e-10)
+    assert_allclose(imputed.residuals[0, 2], exact.residuals[0, 2], atol=1e-10)
 
 
 def moved(model, step, t=1.0):

@@ -8,7 +8,7 @@ directions (a sequentially truncated HOSVD), which needs no further pass.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,9 +19,10 @@ from ..._base.backends.interface import Tensor
 from ..._base.linalg import Factors, eigenrows, gram, lengths, nonzero, squares, transposed
 from ..._base.modes import Modes
 from ..._base.placement import for_intermediates
+from .core import Core
 from .layout import can_widen, compressed_shape, is_small, sketch_width
 from .subspace import Subspace, principal_of, sketched
-from .unfolding import LowRank, Unfolding
+from .unfolding import LowRank, Stored
 
 _CLEAR_GAP = 3.3
 
@@ -32,7 +33,7 @@ class Compressed:
 
     sketch: LowRank
     """The low-rank unfolding, with the modes at full size."""
-    core: Unfolding
+    core: Stored
     """The sketch with each mode in its basis. It may lie on the host while the sketch does not."""
     bases: Factors
     """Orthonormal rows for each mode, strongest first."""
@@ -51,16 +52,9 @@ class Compressed:
         """The energy that the core lacks."""
         return max(self.energy - self.core_energy, 0.0)
 
-    def lifted(self, factors: Factors) -> Factors:
-        """A model of the core as a model of the original."""
-        here, there = self.core.context, self.sketch.context
-        return [there.fetch(f, here) @ basis for f, basis in zip(factors, self.bases, strict=True)]
-
-    def lowered(self, factors: Factors) -> Factors:
-        """A model of the original as the nearest model of the core."""
-        here, there = self.core.context, self.sketch.context
-        pairs = zip(factors, self.bases, strict=True)
-        return [here.fetch(factor @ conj(transposed(basis)), there) for factor, basis in pairs]
+    def as_core(self, whole: Collection[int] = ()) -> Core:
+        """The core, with the means to take models there and back."""
+        return Core(self.core, dict(enumerate(self.bases)), self.sketch.context, whole)
 
     def truncated(self, rank: int) -> Factors:
         """The leading singular pairs of the unfolding, which for a matrix are its best model."""
@@ -88,7 +82,7 @@ class Compressed:
         return math.sqrt(by_sketch) + math.sqrt(by_bases + core_error**2)
 
 
-def compress(data: Unfolding, rank: int, rng: np.random.Generator) -> Compressed:
+def compress(data: Stored, rank: int, rng: np.random.Generator) -> Compressed:
     short = data.short_side
     basis, coefficients = _sketch(data, rank, rng)
     values = lengths(coefficients)
@@ -114,7 +108,7 @@ def compress(data: Unfolding, rank: int, rng: np.random.Generator) -> Compressed
     )
 
 
-def _sketch(data: Unfolding, rank: int, rng: np.random.Generator) -> Subspace:
+def _sketch(data: Stored, rank: int, rng: np.random.Generator) -> Subspace:
     """The short side's leading singular directions, strongest first.
 
     A second width of them costs far less than a second look. So the sketch starts wide, and is
@@ -166,7 +160,7 @@ class _ModeBases:
         return transposed(rows.reshape((-1, width)))
 
 
-def placed_core(parts: Factors, shape: Sequence[int], data: Unfolding) -> Unfolding:
+def placed_core(parts: Factors, shape: Sequence[int], data: Stored) -> Stored:
     """The core in its cheapest form, on the host if it is small."""
     (width, n_rows), n_columns = parts[0].shape, parts[1].shape[1]
     context = for_intermediates(data.context, width * (n_rows + n_columns))

@@ -1,91 +1,132 @@
-"""A core that agrees with the tensor at one model.
-
-A sketch lacks the tensor's weak directions, so its minimum is not the tensor's. But a model's
-slopes depend only on the tensor's products with the model's two sides. The least change that gives
-the sketch those products gives it the true slopes, and leaves it to supply only the curvature.
-"""
+"""A core: a tensor with its long modes in small bases, on which sweeps are cheap."""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Collection
 
-import tensorly as tl
-
-from ..._base.arrays import conj
+from ..._base.arrays import conj, real, to_host
 from ..._base.backends.interface import Tensor
 from ..._base.context import Context
-from ..._base.linalg import Factors, eigenrows, gram, lengths, nonzero, orthonormal, transposed
-from ..._base.modes import Modes
-from .compression import Compressed, placed_core
-from .unfolding import LowRank, Unfolding, merged_sides
+from ..._base.linalg import Factors, gram, khatri_rao, product, transposed
+from ..._base.modes import Modes, Sides, flattened
+from .pair_products import pairs_of
+from .unfolding import Dense, Resident, Stored, Unfolding
 
 Bases = dict[int, Tensor]
 """Orthonormal rows, for each mode that shrinks."""
 
-# A product's rounding is amplified by the condition of the side, so that has a limit.
-_ROUNDING_MARGIN = 1e3
 
+class Core(Unfolding):
+    """``values`` are in the ``bases``, which lie at ``origin`` like the models at full size.
 
-class Core(NamedTuple):
-    unfolding: Unfolding
-    bases: Bases
-    origin: Context
-    """Of the bases, and of models at full size."""
-
-    def lowered(self, model: Factors) -> Factors:
-        here = self.unfolding.context
-        return [here.fetch(factor, self.origin) for factor in _lowered(model, self.bases)]
-
-    def lifted(self, model: Factors) -> Factors:
-        fetched = (self.origin.fetch(factor, self.unfolding.context) for factor in model)
-        return [f @ self.bases[m] if m in self.bases else f for m, f in enumerate(fetched)]
-
-
-def corrected_core(
-    compressed: Compressed, bases: Bases, model: Factors, residuals: dict[int, Tensor]
-) -> Core:
-    """The ``bases`` must span the model.
-
-    For each side, ``residuals`` has the tensor less the model, summed with the model's other side.
+    A bound or a mask speaks of a factor's own entries. So the factors of the ``whole`` modes keep
+    their length, and go through their bases in each product. A ``mask`` must be constant along
+    all the other modes that shrink.
     """
-    sketch, conjugates = compressed.sketch, {mode: conj(rows) for mode, rows in bases.items()}
-    shape = [len(bases[m]) if m in bases else size for m, size in enumerate(sketch.shape)]
 
-    def lowered(rows: Tensor, side: int) -> Tensor:
-        return in_bases(rows, sketch.sides[side], sketch.shape, conjugates)
+    def __init__(
+        self,
+        values: Stored,
+        bases: Bases,
+        origin: Context,
+        whole: Collection[int] = (),
+        mask: Dense | None = None,
+    ) -> None:
+        self.values, self.mask, self._origin = values, mask, origin
+        self._outer = {mode: rows for mode, rows in bases.items() if mode not in whole}
+        self._inner = {m: values.context.fetch(bases[m], origin) for m in bases if m in whole}
+        shape = [bases[m].shape[1] if m in self._inner else n for m, n in enumerate(values.shape)]
+        super().__init__(shape, values.sides, values.context)
+        self.lost = 0.0
+        """What the squared errors of the values lack of those that the core reports."""
 
-    core = LowRank(list(map(lowered, sketch.parts, (0, 1))), shape, sketch.sides)
-    merged = merged_sides(_lowered(model, bases), sketch.sides)
-    for side, residual in residuals.items():
-        product = gram(merged[1 - side]) @ merged[side] + lowered(residual, side)
-        core = _with_product(core, side, merged[1 - side], product, compressed.eps)
-    return Core(placed_core(list(core.parts), shape, sketch), bases, sketch.context)
+    def lowered(self, factors: Factors) -> Factors:
+        lowered = in_coordinates(factors, self._outer)
+        return [self.context.fetch(factor, self._origin) * self.gain for factor in lowered]
+
+    def lifted(self, factors: Factors) -> Factors:
+        fetched = (self._origin.fetch(factor, self.context) / self.gain for factor in factors)
+        return [f @ self._outer[m] if m in self._outer else f for m, f in enumerate(fetched)]
+
+    @property
+    def energy(self) -> float:
+        return self.values.energy + self.lost
+
+    @property
+    def masked(self) -> bool:
+        return self.mask is not None
+
+    @property
+    def constant_modes(self) -> Modes:
+        shape = self.mask.shape if self.mask else self.shape
+        return tuple(mode for mode, size in enumerate(shape) if size < self.shape[mode])
+
+    @property
+    def n_stored(self) -> int:
+        return self.values.n_stored
+
+    def resident(self) -> Resident:
+        return Resident(self.values, self.mask, 1.0, self.energy, self._inner)
+
+    def contract(self, side: int, rows: Tensor) -> Tensor:
+        if not self._inner:
+            return self.values.contract(side, rows)
+        small = self.values.contract(
+            side, in_bases(rows, self.sides[side], self.shape, self._inner)
+        )
+        return self._expanded(small, self.sides[1 - side])
+
+    def contract_both(self, side: int, rows: Tensor, mask_rows: Tensor) -> tuple[Tensor, Tensor]:
+        assert self.mask
+        return self.contract(side, rows), self.mask.contract(side, mask_rows)
+
+    def pair_products(self, rows: Factors) -> list[Tensor]:
+        small = self.values.pair_products(in_coordinates(rows, _conjugates(self._inner)))
+        return [
+            self._expanded(one, (n, m)).reshape((len(one), self.shape[n], self.shape[m]))
+            for one, (n, m) in zip(small, pairs_of(len(rows)), strict=True)
+        ]
+
+    def error_of(self, factors: Factors) -> float:
+        return math.sqrt(max(self.squared_error_of(factors), 0.0))
+
+    def squared_error_of(self, factors: Factors) -> float:
+        """The values' own error, with the model's energy in the bases exchanged for its whole."""
+        small = in_coordinates(factors, self._inner)
+        squared_error = self.values.error_of(small) ** 2 + self.lost
+        if self._inner or self.mask:
+            exchanged = _model_energy(factors, self.mask) - _model_energy(small, None)
+            squared_error += float(to_host(real(exchanged)))
+        return squared_error
+
+    def _expanded(self, rows: Tensor, modes: Modes) -> Tensor:
+        back = {mode: transposed(basis) for mode, basis in self._inner.items()}
+        return in_bases(rows, modes, self.values.shape, back)
 
 
-def widened(rows: Tensor, compressed: Compressed, mode: int, size: int) -> Tensor:
-    """A basis of this size: for the rows, and the mode's strongest directions that they miss."""
-    basis, spectrum = orthonormal(rows), compressed.mode_spectra[mode]
-    rest = compressed.sketch.context.cast(spectrum[:, None] ** 0.5) * compressed.bases[mode]
-    rest = rest - rest @ conj(transposed(basis)) @ basis
-    strongest = eigenrows(gram(rest))[1][: size - len(basis)] @ rest
-    return orthonormal(tl.concatenate([basis, strongest]))
+def in_coordinates(factors: Factors, bases: Bases) -> Factors:
+    return [f @ conj(transposed(bases[m])) if m in bases else f for m, f in enumerate(factors)]
 
 
-def _with_product(core: LowRank, side: int, other: Tensor, product: Tensor, eps: float) -> LowRank:
-    """The nearest matrix that has this product with the rows ``other`` of the other side."""
-    missing = product - core.contract(1 - side, conj(other))
-    sizes = nonzero(lengths(other))
-    values, vectors = eigenrows(gram(other / sizes))
-    floor = max(_ROUNDING_MARGIN * core.eps, (_ROUNDING_MARGIN * eps) ** 2)
-    whitening = vectors / tl.sqrt(tl.abs(values) + floor)[:, None] / transposed(sizes)
-    added = {side: conj(whitening) @ missing, 1 - side: whitening @ other}
-    parts = [tl.concatenate([part, added[at]]) for at, part in enumerate(core.parts)]
-    return LowRank(parts, core.shape, core.sides)
+def projected_on(bases: Bases, matrix: Tensor, shape: Modes, sides: Sides) -> Dense:
+    """An unfolding in memory, in the coordinates of the bases."""
+    small = [len(bases[mode]) if mode in bases else size for mode, size in enumerate(shape)]
+    values = in_bases(matrix.reshape((1, -1)), flattened(sides), shape, _conjugates(bases))
+    return Dense(values.reshape((math.prod(small[mode] for mode in sides[0]), -1)), small, sides)
 
 
-def _lowered(model: Factors, bases: Bases) -> Factors:
-    return [f @ conj(transposed(bases[m])) if m in bases else f for m, f in enumerate(model)]
+def _conjugates(bases: Bases) -> Bases:
+    return {mode: conj(rows) for mode, rows in bases.items()}
+
+
+def _model_energy(factors: Factors, mask: Dense | None) -> Tensor:
+    if mask is None:
+        return product(map(gram, factors)).sum()
+    varying = [mode for mode in flattened(mask.sides) if mask.shape[mode] > 1]
+    merged = khatri_rao([factors[mode] for mode in varying] or [factors[0][:, :1] ** 0])
+    weighted = conj(merged) * mask.to_matrix().reshape((1, -1)) @ transposed(merged)
+    return product([weighted, *(gram(f) for m, f in enumerate(factors) if m not in varying)]).sum()
 
 
 def in_bases(rows: Tensor, modes: Modes, shape: Modes, bases: Bases) -> Tensor:

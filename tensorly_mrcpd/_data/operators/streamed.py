@@ -29,11 +29,11 @@ from .tasks import (
     census_task,
     counts_task,
     extremes_task,
-    filled_tile,
     gram_task,
+    imputed_tile,
     misfit_task,
     negative_task,
-    on_filled,
+    on_imputed,
     on_mask,
     pairs_task,
     peak_task,
@@ -45,10 +45,10 @@ from .tasks import (
     with_energy,
 )
 from .tiles import KeptTile, Operand, Outcome, Reader, Slabs, Task, Tiles, local_tiles
-from .unfolding import Dense, Resident, Unfolding, merged_sides
+from .unfolding import Dense, Resident, Stored, merged_sides
 
 
-class Streamed(Unfolding):
+class Streamed(Stored):
     """Reads the source once for each product, and calls ``on_passes`` each time.
 
     Products are made on the tensor's device, in its own precision. Their operands and
@@ -67,11 +67,11 @@ class Streamed(Unfolding):
         self._on_passes = on_passes
         self._tiles = _tiles_of(source, Reader(sides, source.context, source.gaps))
         self._census: Census | None = None
-        self._filling: Factors | None = None
+        self._imputation: Factors | None = None
         self._boost = 1.0
-        self._filled_tile: Tiles | None = None
+        self._imputed_tile: Tiles | None = None
         """A tensor that is kept whole is filled once, and not in each pass."""
-        self._filled_energy: float | None = None
+        self._imputed_energy: float | None = None
 
     @property
     def eps(self) -> float:
@@ -79,7 +79,7 @@ class Streamed(Unfolding):
 
     @property
     def masked(self) -> bool:
-        return self._filling is None and self.mean_weight < 1
+        return self._imputation is None and self.mean_weight < 1
 
     @property
     def mean_weight(self) -> float:
@@ -104,13 +104,12 @@ class Streamed(Unfolding):
 
     @property
     def constant_modes(self) -> Modes:
-        """Those along which the mask is known to be constant."""
-        shape = self._reduced_mask.shape if self._reduced_mask else self.shape
+        shape = self.reduced_mask.shape if self.reduced_mask else self.shape
         return tuple(mode for mode, size in enumerate(shape) if size < self.shape[mode])
 
     @property
     def is_resident(self) -> bool:
-        is_kept = isinstance(self._tiles, KeptTile) and self._filling is None
+        is_kept = isinstance(self._tiles, KeptTile) and self._imputation is None
         return is_kept and self.source.context.backend == HOST and super().is_resident
 
     def resident(self) -> Resident:
@@ -118,19 +117,27 @@ class Streamed(Unfolding):
         norm, tile, energy = self._norm, self._tiles.tile, self.energy
         values, mask = tile.values, None
         if self.masked:
-            mask = self._reduced_mask or Dense(tile.observed, self.shape, self.sides)
+            mask = self.reduced_mask or Dense(tile.observed, self.shape, self.sides)
         if values.dtype != np.float64:
             if tile.unweighted is not None:
                 values = tile.unweighted.astype(np.float64) * tile.observed
             energy = float(np.einsum("ij,ij->", values, tile.entries, dtype=np.float64)) / norm**2
         return Resident(Dense(values, self.shape, self.sides), mask, 1 / norm, energy)
 
-    def whole(self) -> tuple[np.ndarray, np.ndarray | None, float]:
-        """If it is resident: the weighted entries, any weights, and what scales the entries."""
+    def whole(self) -> tuple[np.ndarray, float]:
+        """If it is resident: the weighted entries, and what scales them."""
         assert isinstance(self._tiles, KeptTile)
-        tile = self._tiles.tile
         self._on_passes(1)
-        return tile.values, tile.observed if self.masked else None, 1 / self._norm
+        return self._tiles.tile.values, 1 / self._norm
+
+    def residual(self, model: Factors) -> tuple[np.ndarray, float]:
+        """Like ``whole``, for the entries less a model's."""
+        assert isinstance(self._tiles, KeptTile)
+        (values, scale), (left, right) = self.whole(), merged_sides(model, self.sides)
+        excess = (left.T / scale) @ right
+        excess *= self._tiles.tile.observed
+        excess -= values
+        return excess, -scale
 
     def count_passes(self, count: int) -> None:
         self._on_passes(count)
@@ -143,21 +150,21 @@ class Streamed(Unfolding):
 
     @property
     def energy(self) -> float:
-        if self._filling is None:
+        if self._imputation is None:
             return 1.0 if self._counted().energy else 0.0
-        if self._filled_energy is None:
+        if self._imputed_energy is None:
             self.contract(0, self.context.zeros((1, self.size(0))))
-        assert self._filled_energy is not None
-        return self._filled_energy
+        assert self._imputed_energy is not None
+        return self._imputed_energy
 
     def contract(self, side: int, rows: Tensor) -> Tensor:
         operands, kept = [self._operand(self.sides[side], rows)], [self.sides[1 - side]]
         task: Task = functools.partial(product_task, side)
         if self._census is None:
             outcome = self._first_pass(side, operands, kept)
-        elif self._filling is not None and self._filled_energy is None:
+        elif self._imputation is not None and self._imputed_energy is None:
             outcome = self._fold(functools.partial(with_energy, task), operands, kept)
-            self._filled_energy = float(outcome.sums[0]) / self._norm**2
+            self._imputed_energy = float(outcome.sums[0]) / self._norm**2
         else:
             outcome = self._fold(task, operands, kept, self._tiles.for_products())
         return self._scaled(outcome.products[0])
@@ -169,12 +176,9 @@ class Streamed(Unfolding):
         return self._fold(task, operands, [self.sides[1 - side]]).products[0]
 
     def contract_both(self, side: int, rows: Tensor, mask_rows: Tensor) -> tuple[Tensor, Tensor]:
-        """``contract`` and ``contract_mask`` in one pass.
-
-        For the mask, each of the `constant_modes` has size one, in its rows and in its product.
-        """
-        if self._reduced_mask:
-            return self.contract(side, rows), self._reduced_mask.contract(side, mask_rows)
+        """In one pass."""
+        if self.reduced_mask:
+            return self.contract(side, rows), self.reduced_mask.contract(side, mask_rows)
         operands = [self._operand(self.sides[side], one) for one in (rows, mask_rows)]
         task = functools.partial(both_task, side)
         product, of_mask = self._fold(task, operands, [self.sides[1 - side]] * 2).products
@@ -186,10 +190,10 @@ class Streamed(Unfolding):
 
     def mask_pair_products(self, rows: Factors) -> list[Tensor]:
         """A product has size one in any of the `constant_modes`."""
-        if not self._reduced_mask:
+        if not self.reduced_mask:
             return self._pairs(functools.partial(on_mask, self._pairs_task), rows)
         constant = self.constant_modes
-        return self._reduced_mask.pair_products(
+        return self.reduced_mask.pair_products(
             [tl.sum(one, axis=1)[:, None] if m in constant else one for m, one in enumerate(rows)]
         )
 
@@ -250,15 +254,15 @@ class Streamed(Unfolding):
         self._counted()
         other = copy.copy(self)
         other.sides = sides
-        vars(other).pop("_reduced_mask", None)
+        vars(other).pop("reduced_mask", None)
         other._tiles = _tiles_of(self.source, dataclasses.replace(self._tiles.reader, sides=sides))
         return other
 
-    def filled(self, factors: Factors, boost: float = 1.0) -> Streamed:
+    def imputed(self, factors: Factors, boost: float = 1.0) -> Streamed:
         """This tensor with a model's values in its gaps, and its residual times ``boost``."""
         self._counted()
         other = copy.copy(self)
-        other._filling, other._boost, other._filled_energy = factors, boost, None
+        other._imputation, other._boost, other._imputed_energy = factors, boost, None
         return other
 
     def completed(self) -> Streamed:
@@ -268,7 +272,7 @@ class Streamed(Unfolding):
         census = self._counted()
         constant = [np.ones((1, size)) for size in self.shape]
         constant[0] = constant[0] * census.total / census.total_weight / self._norm
-        return self.filled([self.context.cast(factor) for factor in constant])
+        return self.imputed([self.context.cast(factor) for factor in constant])
 
     def to_matrix(self) -> Tensor:
         self._counted()
@@ -276,8 +280,8 @@ class Streamed(Unfolding):
         return self._fold(values_task, [], [self.sides[1]], whole).products[0] / self._norm
 
     @functools.cached_property
-    def _reduced_mask(self) -> Dense | None:
-        return reduced_mask(self._tiles, self.context)
+    def reduced_mask(self) -> Dense | None:
+        return reduced_mask(self._tiles, self.context) if self.mean_weight < 1 else None
 
     @property
     def _norm(self) -> float:
@@ -330,15 +334,15 @@ class Streamed(Unfolding):
     ) -> Outcome:
         """Make one pass, and bring its products to this unfolding's context."""
         origin, tiles = self.source.context, tiles or self._tiles
-        if self._filling is not None and tiles is not self._filled_tile:
-            model = self._model_operands(*merged_sides(self._filling, self.sides))
+        if self._imputation is not None and tiles is not self._imputed_tile:
+            model = self._model_operands(*merged_sides(self._imputation, self.sides))
             if isinstance(tiles, KeptTile):
                 with origin.activated():
-                    tiles = tiles.changed(functools.partial(filled_tile, self._boost), model)
-                self._tiles = self._filled_tile = tiles
+                    tiles = tiles.changed(functools.partial(imputed_tile, self._boost), model)
+                self._tiles = self._imputed_tile = tiles
             else:
                 task, operands = (
-                    functools.partial(on_filled, task, self._boost),
+                    functools.partial(on_imputed, task, self._boost),
                     [*model, *operands],
                 )
         with origin.activated():

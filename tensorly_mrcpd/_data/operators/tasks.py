@@ -133,15 +133,15 @@ def on_mask(task: Task, tile: Tile, *rows: Tensor) -> Outcome:
     return task(Tile(Context.of(rows[0]).cast(tile.observed)), *rows)
 
 
-def on_filled(
+def on_imputed(
     task: Task, boost: float, tile: Tile, left: Tensor, right: Tensor, *rows: Tensor
 ) -> Outcome:
     """Run a task with a model's values in the gaps, and its residual times ``boost``."""
-    return task(filled_tile(boost, tile, left, right), *rows)
+    return task(imputed_tile(boost, tile, left, right), *rows)
 
 
-def filled_tile(boost: float, tile: Tile, left: Tensor, right: Tensor) -> Tile:
-    return Tile(_filled(tile, left, right, boost))
+def imputed_tile(boost: float, tile: Tile, left: Tensor, right: Tensor) -> Tile:
+    return Tile(_imputed(tile, left, right, boost))
 
 
 def with_energy(task: Task, tile: Tile, *rows: Tensor) -> Outcome:
@@ -157,7 +157,7 @@ def _residual(tile: Tile, left: Tensor, right: Tensor) -> Tensor:
 
 
 @fused("boost")
-def _filled(tile: Tile, left: Tensor, right: Tensor, boost: float) -> Tensor:
+def _imputed(tile: Tile, left: Tensor, right: Tensor, boost: float) -> Tensor:
     model = transposed(left) @ right
     # In place, because making an array of this size takes longer than a pass over it.
     residual = model * tile.observed

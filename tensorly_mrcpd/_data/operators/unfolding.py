@@ -10,7 +10,8 @@ from __future__ import annotations
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import tensorly as tl
@@ -73,7 +74,7 @@ class Matrix(ABC):
 class Resident(NamedTuple):
     """An unfolding as arrays in memory."""
 
-    values: Unfolding
+    values: Stored
     """The entries, times their weights."""
     mask: Dense | None
     """The weights, with size one in any mode along which they are constant."""
@@ -81,10 +82,22 @@ class Resident(NamedTuple):
     """What the values are to be multiplied by."""
     energy: float
     """To double precision."""
+    bases: Mapping[int, np.ndarray] = MappingProxyType({})
+    """Of the modes in which the values are coordinates, and a model's factors are not."""
 
 
 class Unfolding(Matrix):
-    """A matrix to which models can be fitted."""
+    """A matrix to which models can be fitted. Unless it is a `Core`, they are at full size."""
+
+    gain = 1.0
+    """The scale of its models' factors, beside those at full size."""
+
+    def lowered(self, factors: Factors) -> Factors:
+        """A model at full size, or a batch, as the nearest of its own."""
+        return factors
+
+    def lifted(self, factors: Factors) -> Factors:
+        return factors
 
     @property
     def n_stored(self) -> int:
@@ -96,27 +109,52 @@ class Unfolding(Matrix):
         """Whether it is real, and lies whole in the host's memory."""
         return self.context.backend == HOST and not self.context.is_complex
 
+    @abstractmethod
     def resident(self) -> Resident:
-        return Resident(self, None, 1.0, self.energy)
+        """Its arrays, if it `is_resident`."""
 
     def count_passes(self, count: int) -> None:
         """Take note of passes that the kernel made over the entries."""
 
-    @abstractmethod
-    def squared_distance(self, left: Tensor, right: Tensor) -> float:
-        """The squared distance to ``left.T @ right``, free of cancellation."""
+    @property
+    def mean_weight(self) -> float:
+        return 1.0
+
+    @property
+    def constant_modes(self) -> Modes:
+        """Those along which the mask is known to be constant."""
+        return ()
+
+    def contract_both(self, side: int, rows: Tensor, mask_rows: Tensor) -> tuple[Tensor, Tensor]:
+        """``contract``, and the same for the mask, which has size one in the `constant_modes`."""
+        raise TypeError("This tensor has no mask.")
 
     @abstractmethod
     def pair_products(self, rows: Factors) -> list[Tensor]:
         """Sum over all modes but two, for each of ``pairs_of``."""
 
     @abstractmethod
-    def refolded(self, sides: Sides) -> Unfolding:
+    def error_of(self, factors: Factors) -> float:
+        """The distance to a model."""
+
+
+class Stored(Unfolding):
+    """One whose entries can be read."""
+
+    @abstractmethod
+    def squared_distance(self, left: Tensor, right: Tensor) -> float:
+        """The squared distance to ``left.T @ right``, free of cancellation."""
+
+    @abstractmethod
+    def refolded(self, sides: Sides) -> Stored:
         """The same tensor with its modes split another way."""
 
     @abstractmethod
     def to_matrix(self) -> Tensor:
         """The whole matrix, in memory."""
+
+    def resident(self) -> Resident:
+        return Resident(self, None, 1.0, self.energy)
 
     def error_of(self, factors: Factors) -> float:
         return math.sqrt(self.squared_distance(*merged_sides(factors, self.sides)))
@@ -126,7 +164,7 @@ class Unfolding(Matrix):
         return difference > _TRUSTED_DISTANCE * self.eps * self.energy
 
 
-class Dense(Unfolding):
+class Dense(Stored):
     """A small tensor, held as it is."""
 
     def __init__(self, matrix: Tensor, shape: Sequence[int], sides: Sides) -> None:
@@ -162,7 +200,7 @@ class Dense(Unfolding):
         return self._matrix
 
 
-class LowRank(Unfolding):
+class LowRank(Stored):
     """The matrix ``parts[0].T @ parts[1]``, never multiplied out unless asked."""
 
     def __init__(self, parts: Sequence[Tensor], shape: Sequence[int], sides: Sides) -> None:
@@ -198,7 +236,7 @@ class LowRank(Unfolding):
     def pair_products(self, rows: Factors) -> list[Tensor]:
         return of_low_rank(self.parts, self.sides, rows)
 
-    def refolded(self, sides: Sides) -> Unfolding:
+    def refolded(self, sides: Sides) -> Stored:
         if sides == self.sides:
             return self
         stored = [set(side) for side in self.sides]
@@ -212,7 +250,7 @@ class LowRank(Unfolding):
     def to_matrix(self) -> Tensor:
         return transposed(self.parts[0]) @ self.parts[1]
 
-    def cheapest(self) -> Unfolding:
+    def cheapest(self) -> Stored:
         """Multiplied out, unless products with the parts take less work."""
         if self.size(0) * self.size(1) > 2 * len(self.parts[0]) * (self.size(0) + self.size(1)):
             return self

@@ -1,6 +1,4 @@
-"""`minimise` is a function, and compiled sweeps call a model settled only if it is."""
-
-from dataclasses import FrozenInstanceError, replace
+"""`converge` is a function, and compiled sweeps call a model settled only if it is."""
 
 import numpy as np
 import pytest
@@ -9,19 +7,18 @@ from numpy.testing import assert_array_equal
 from tensorly import datasets
 
 from tensorly_mrcpd import MRCPD, mrcpd
-from tensorly_mrcpd._base.budget import Budget
 from tensorly_mrcpd._base.models import batch_of, largest_change
 from tensorly_mrcpd._base.monitor import Monitor
 from tensorly_mrcpd._data.inputs.source import as_source
-from tensorly_mrcpd._fit.minimise import minimise
-from tensorly_mrcpd._fit.minimum import Model, Ridge
-from tensorly_mrcpd._fit.policy import FLATTEN, SETTLE, as_asked
+from tensorly_mrcpd._fit.budget import Budget
+from tensorly_mrcpd._fit.converge import converge, on_core
+from tensorly_mrcpd._fit.estimate import Estimate, Ridge
 from tensorly_mrcpd._fit.problem import Problem
-from tensorly_mrcpd._fit.schedule import DEFAULTS
+from tensorly_mrcpd._fit.schedule import DEFAULTS, Schedule
+from tensorly_mrcpd._fit.subspace import Corrections
+from tensorly_mrcpd._fit.task import Task
 from tensorly_mrcpd._solvers.als import Sweeper
-from tensorly_mrcpd._solvers.between_runs import corrected
 from tensorly_mrcpd._solvers.descent import Descent
-from tensorly_mrcpd._solvers.newton_als import Hints
 from tensorly_mrcpd._solvers.state import Stop
 from tensorly_mrcpd._solvers.updates import Rules
 
@@ -34,27 +31,25 @@ def problem_and_start(mask=None, rank=4):
     return problem, [rng.random((rank, size)) / size**0.5 for size in PINES.shape]
 
 
-def minimum(problem, model, policy=SETTLE, budget=np.inf):
-    return minimise(problem.to_minimise, model, problem.rules, policy, Budget(budget))
+def minimum(problem, model, schedule=DEFAULTS.hidden, budget=np.inf):
+    return converge(Task(problem, problem.data, problem.rules, schedule, Budget(budget)), model)
 
 
 def test_the_same_arguments_give_the_same_minimum_and_stay_as_they_were(either_code):
     problem, start = problem_and_start()
-    model, kept = Model(start, Ridge(1)), [factor.copy() for factor in start]
+    model, kept = Estimate(start, Ridge(1)), [factor.copy() for factor in start]
     first, second = minimum(problem, model), minimum(problem, model)
-    assert (first.reason, first.errors, first.ridge) == ("settled", second.errors, second.ridge)
+    assert (first.reason, first.error, first.ridge) == ("settled", second.error, second.ridge)
     for found, expected in zip(first.factors + start, second.factors + kept, strict=True):
         assert_array_equal(found, expected)
-    with pytest.raises(FrozenInstanceError):
-        SETTLE.settles = False
 
 
-def test_the_policy_and_the_budget_each_end_it(either_code):
+def test_the_schedule_and_the_budget_each_end_it(either_code):
     problem, start = problem_and_start()
-    model = Model(start, Ridge(1))
-    assert minimum(problem, model, FLATTEN).reason == "out of reach"
+    model = Estimate(start, Ridge(1))
+    assert minimum(problem, model, Schedule(settles=False).hidden).reason == "out of reach"
     assert minimum(problem, model, budget=1).reason == "limit"
-    counted = replace(SETTLE, n_iter_max=5, counts_sweeps=True)
+    counted = Schedule(5, tol=0)
     end = minimum(problem, model._replace(errors=(0.9, 0.8)), counted)
     assert (end.reason, len(end.errors), end.errors[:2]) == ("limit", 5, (0.9, 0.8))
 
@@ -75,12 +70,12 @@ def test_a_model_at_rest_is_within_a_hundredth_of_where_newton_steps_take_it(
 
 def test_a_distance_that_the_first_sweep_belies_is_not_believed(either_code):
     problem, start = problem_and_start()
-    rested = minimum(problem, Model(start, Ridge(1)))
+    rested = minimum(problem, Estimate(start, Ridge(1)))
     # A component of half its size is mended in one sweep, so the second gains little.
     shrunk = [rested.factors[0] * np.array([[0.5], [1], [1], [1]]), *rested.factors[1:]]
-    two_sweeps = replace(as_asked(DEFAULTS), n_iter_max=2, settles=False)
+    two_sweeps = Schedule(2, settles=False)
     ends = [
-        minimum(problem, Model(factors, rested.ridge, Hints(distance=1e-3)), two_sweeps)
+        minimum(problem, Estimate(factors, rested.ridge, distance=1e-3), two_sweeps)
         for factors in (rested.factors, shrunk)
     ]
     assert [end.converged for end in ends] == [True, False]
@@ -120,9 +115,9 @@ def test_a_correction_between_runs_gains_more_than_fifty_sweeps(compiled, mask):
     rules = problem.rules.under(1e-5)
     plain, helped = (Descent(Sweeper(problem.data, 4, rules), batch_of(start)) for _ in range(2))
     plain.run(Stop(70))
-    helped.run(Stop(10))
-    earlier = helped.model()
-    helped.run(Stop(10))
-    assert helped.shift(corrected(helped, earlier, Stop(2000, change=1e-7))[0]) > 0
-    helped.run(Stop(3))
-    assert helped.objectives[0] < plain.objectives[0]
+    corrections = Corrections(Task.of(problem, rules, DEFAULTS.hidden), helped, on_core)
+    for _ in range(2):
+        corrections.take(Stop(10))
+    corrections.propose(Ridge())
+    corrections.take(Stop(3))
+    assert helped.objective < plain.objective

@@ -12,43 +12,43 @@ from .._base.arrays import to_host
 from .._base.linalg import Factors, balanced, lengths, nonzero
 from .._base.models import congruences, degeneracy, is_degenerate
 from .._base.modes import is_matrix
-from .minimum import Minimum, Model
-from .ridge import Ladder, is_costly
-from .soundness import UNCHECKED
-from .stopping import Reason
+from .converge import converge
+from .estimate import Estimate, Reason
+from .ridge import SHARE_FOR_MENDING, is_costly
+from .stability import UNCHECKED
+from .task import Task
 
 # The error of an exact fit with many components, in rounding errors.
 _SUMMED_ROUNDING = 30
 # The push brings two components so many times closer, and the degeneracy up by the square of that.
 _PUSH = 2.0
-_SHARE_FOR_TRIAL = 1 / 8
 
 
-def with_last_word(ladder: Ladder, end: Minimum) -> Minimum:
-    if end.error <= _SUMMED_ROUNDING * ladder.data.unfolding.eps:
+def with_checked_status(task: Task, end: Estimate) -> Estimate:
+    if end.error <= _SUMMED_ROUNDING * task.data.eps:
         return _with_status(end, "exact")
-    if end.status == "settled" and is_degenerate(end.factors) and _diverges(ladder, end):
+    if end.status == "settled" and is_degenerate(end.factors) and _diverges(task, end):
         return _with_status(end, "diverging")
     return end
 
 
-def _with_status(end: Minimum, status: Reason) -> Minimum:
+def _with_status(end: Estimate, status: Reason) -> Estimate:
     is_users = end.reason in ("callback", "tolerance", "limit")
     return end._replace(status=status, reason=end.reason if is_users else status)
 
 
-def _diverges(ladder: Ladder, end: Minimum) -> bool:
+def _diverges(task: Task, end: Estimate) -> bool:
     """A ridge gives any model a minimum, but ours fades with an error of its own making."""
-    rules = ladder.rules
+    rules = task.rules
     if rules.is_penalised or end.ridge.multiple or rules.fixed or not rules.is_smooth:
         return bool(end.ridge.weight > rules.ridge and is_costly(end))
-    if is_matrix(ladder.data.unfolding.shape):
+    if is_matrix(task.data.shape):
         # Its components can be pushed anywhere at no cost.
         return False
-    ladder.budget.keep(_SHARE_FOR_TRIAL)
-    pushed = list(map(ladder.data.unfolding.context.cast, _pushed(end.factors)))
-    further = ladder.hidden.minimum(Model(pushed), UNCHECKED)
-    grown, eps = degeneracy(further.factors), ladder.data.unfolding.eps
+    task.budget.keep(2 * SHARE_FOR_MENDING)
+    pushed = list(map(task.data.context.cast, _pushed(end.factors)))
+    further = converge(task.hidden._replace(stability=UNCHECKED), Estimate(pushed))
+    grown, eps = degeneracy(further.factors), task.data.eps
     # Cancellation amplifies the rounding in a squared error.
     is_as_low = further.error**2 <= end.error**2 + _SUMMED_ROUNDING * eps * grown
     return is_as_low and grown > _PUSH * degeneracy(end.factors)

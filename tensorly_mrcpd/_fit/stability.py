@@ -1,8 +1,8 @@
 """Whether a model can be read.
 
 Least squares need not have a minimum (de Silva and Lim, 2008). For a tiny gain in error, it lets
-components grow and cancel each other, or puts any value in a gap. A model is *sound* if it does
-neither. Each flaw is measured against its limit, so that a sound model has 1 at most.
+components grow and cancel each other, or puts any value in a gap. A model is *stable* if it does
+neither. Each flaw is measured against its limit, so that a stable model has 1 at most.
 """
 
 from __future__ import annotations
@@ -18,23 +18,21 @@ from .._base.backends.interface import Tensor
 from .._base.backends.numpy import HOST
 from .._base.linalg import Factors, nonzero, taken
 from .._base.models import batch_of, degeneracy
+from .._base.placement import SMALL_TENSOR
 from .._data.operators.streamed import Streamed
 from .._data.operators.unfolding import merged_sides
 from .._solvers.als import Sweeper
-from .minimum import Flaw, Minimum
+from .estimate import Estimate, Flaw
 from .noisy_rows import noisy_rows
 from .problem import Problem
 
 # A model may pass the largest observed entry by this factor.
 _MAX_PEAK = 3.0
-# Without the penalty, a flaw that the data themselves ask for may grow by this factor.
-_LEEWAY = 1.25
-# A flaw gets this many checks to start shrinking, counted from the last fall of the error.
-_N_CHECKS, _ERROR_FALLEN = 3, 0.95
-_ENTRIES_AT_ONCE = 2**18
+LEEWAY = 1.25
+"""A flaw that is known to be the data's own, or may yet shrink, can grow by this factor."""
 
 
-class Soundness(NamedTuple):
+class Stability(NamedTuple):
     """The limits of the flaws; infinity for one that is not checked."""
 
     data: Streamed | None = None
@@ -43,15 +41,17 @@ class Soundness(NamedTuple):
     checks_rows: bool = False
 
     @classmethod
-    def of(cls, problem: Problem) -> Soundness:
-        data, route = problem.data, problem.route
+    def of(cls, problem: Problem) -> Stability:
+        data, schedule = problem.data, problem.schedule
+        is_cold = schedule.stabilize and not schedule.is_warm
+        # Weights alone hide nothing, and one free factor has nowhere to diverge to.
+        n_free = len(data.shape) - len(problem.given_rules.fixed)
+        checks_gaps = schedule.stabilize and data.observed_share < 1 and n_free > 1
         return cls(
             data,
-            max_degeneracy=1.0 if route.checks_cancellation else math.inf,
-            max_peak=_MAX_PEAK * data.observed_peak if route.checks_gaps else math.inf,
-            checks_rows=route.checks_gaps
-            and route.work.solves_rows
-            and not problem.schedule.is_warm,
+            max_degeneracy=1.0 if is_cold and problem.can_cancel else math.inf,
+            max_peak=_MAX_PEAK * data.observed_peak if checks_gaps else math.inf,
+            checks_rows=checks_gaps and is_cold and not problem.rules.imputes,
         )
 
     @property
@@ -59,29 +59,27 @@ class Soundness(NamedTuple):
         return min(self.max_degeneracy, self.max_peak) < math.inf
 
     def worst_flaw(self, model: Factors) -> tuple[float, Flaw]:
-        cancelling = degeneracy(model) / self.max_degeneracy
+        is_checked = self.max_degeneracy < math.inf
+        cancelling = degeneracy(model) / self.max_degeneracy if is_checked else 0.0
         peak = self._peak(model) / self.max_peak if 0 < self.max_peak < math.inf else 0.0
         return (peak, "gaps") if peak > max(cancelling, 1) else (cancelling, "cancellation")
 
-    def flaw_of(self, end: Minimum, sweeper: Sweeper) -> Flaw | None:
-        """``sweeper`` has led to ``end``, so it has the equations of the rows at hand."""
+    def flaw_of(self, end: Estimate, sweeper: Sweeper) -> Flaw | None:
+        """With the flaws that only an end shows. ``sweeper`` has led to ``end``, and has its equations."""
         if not self.checks_anything or end.status == "exact":
             return None
-        size, flaw = self.worst_flaw(end.factors)
-        if size > 1 or (end.status == "diverging" and self.max_degeneracy < math.inf):
-            return flaw
+        if end.flaw or (end.status == "diverging" and self.max_degeneracy < math.inf):
+            return end.flaw or "cancellation"
         is_checked = self.checks_rows and not end.ridge.multiple
         return "gaps" if is_checked and self._has_noisy_row(sweeper, end) else None
 
-    def allowing(self, model: Factors, cause: Flaw) -> Soundness:
+    def allowing(self, model: Factors, cause: Flaw) -> Stability:
         """The limits for data that are known to have this model's flaw."""
         if cause == "gaps":
             peak = self._peak(model) if self.max_peak < math.inf else 0.0
-            return self._replace(max_peak=_LEEWAY * peak) if peak > self.max_peak else self
+            return self._replace(max_peak=LEEWAY * peak) if peak > self.max_peak else self
         found = degeneracy(model)
-        return (
-            self._replace(max_degeneracy=_LEEWAY * found) if found > self.max_degeneracy else self
-        )
+        return self._replace(max_degeneracy=LEEWAY * found) if found > self.max_degeneracy else self
 
     def _peak(self, model: Factors) -> float:
         """Exact if it is over the limit. A bound usually spares the work."""
@@ -98,10 +96,10 @@ class Soundness(NamedTuple):
             left[:, rows * columns.max() > self.max_peak],
             right[:, columns * rows.max() > self.max_peak],
         )
-        parts = np.array_split(left.T, 1 + left.shape[1] * right.shape[1] // _ENTRIES_AT_ONCE)
+        parts = np.array_split(left.T, 1 + left.shape[1] * right.shape[1] // SMALL_TENSOR)
         return float(max(abs(part @ right).max(initial=0.0) for part in parts))
 
-    def _has_noisy_row(self, sweeper: Sweeper, end: Minimum) -> bool:
+    def _has_noisy_row(self, sweeper: Sweeper, end: Estimate) -> bool:
         """Whether noise decides a row of which something is observed."""
         assert self.data is not None
         batch, equations = sweeper.known_equations(batch_of(end.factors))
@@ -112,30 +110,7 @@ class Soundness(NamedTuple):
         return any(rows.some_seen.any() for rows in found)
 
 
-UNCHECKED = Soundness()
-
-
-class FlawMonitor:
-    """Follows one minimisation, to tell when a flaw is there to stay."""
-
-    def __init__(self, soundness: Soundness, is_patient: bool) -> None:
-        """Under a ridge, a model may pass the limit on its way, or be on its way back."""
-        self._soundness, self._is_patient = soundness, is_patient
-        self._sizes: list[float] = []
-        self._error = math.inf
-
-    def rejects(self, model: Factors, error: float) -> bool:
-        if not self._soundness.checks_anything:
-            return False
-        size = self._soundness.worst_flaw(model)[0]
-        if size <= 1:
-            self._sizes = []
-            return False
-        if error < _ERROR_FALLEN * self._error:
-            self._error, self._sizes = error, []
-        self._sizes.append(size)
-        has_stayed = len(self._sizes) >= _N_CHECKS and size >= self._sizes[-_N_CHECKS]
-        return has_stayed or not self._is_patient
+UNCHECKED = Stability()
 
 
 def _bounds_by_side(left: Tensor, right: Tensor) -> tuple[np.ndarray, np.ndarray]:

@@ -8,15 +8,15 @@ from tensorly_mrcpd._solvers.als import Sweeper
 from tensorly_mrcpd._solvers.updates import Rules
 
 
-def _sweeper_and_start(stride=1.0):
+def _sweeper_and_start(relaxation=1.0):
     data = Dense.of(planted(noise=0.1)[0], ((0, 1), (2, 3)))
     start = batch_of([factor.T for factor in draw_factors(seed=1)])
-    return data, Sweeper(data, RANK, Rules((None,) * 4, stride=stride)), start
+    return data, Sweeper(data, RANK, Rules((None,) * 4, relaxation=relaxation)), start
 
 
-def test_a_long_stride_overshoots_by_its_share_and_still_descends():
+def test_relaxation_overshoots_by_its_share_and_still_descends():
     _, plain, start = _sweeper_and_start()
-    data, long, _ = _sweeper_and_start(stride=1.3)
+    data, long, _ = _sweeper_and_start(relaxation=1.3)
     swept = long(start)
     assert_allclose(swept.factors[0] - start[0], 1.3 * (plain(start).factors[0] - start[0]))
     reached, before = (data.error_of([f[0] for f in model]) for model in (swept.factors, start))
