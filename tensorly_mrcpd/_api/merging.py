@@ -11,14 +11,19 @@ import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
 from .._base import checks
+from .._base.arrays import detached, in_double
 from .._base.backends import require_active_backend
 from .._base.backends.interface import Tensor
+from .._base.linalg import Factors, khatri_rao, product
 from .._base.modes import Groups, flattened, group_sizes
 from .._base.placement import on_device_of_input
+from .._base.warn import warn
 from .._data.inputs.given_models import is_cp
 from .projection import khatri_rao_projection
 
 GroupsSpec: TypeAlias = Sequence[Sequence[int] | int]
+# The noise in a fit of a true model moves it by less, down to about 10 dB.
+_TOLERATED_CHANGE = 0.05
 
 
 @on_device_of_input
@@ -68,6 +73,7 @@ def mode_restore(
 
     The factors of a CPTensor are split by `khatri_rao_projection`, which is exact
     for those that `mode_reduce` made, up to the scale and sign of each column.
+    It warns if that changes the model by more than 5% of its norm.
 
     Parameters
     ----------
@@ -102,16 +108,37 @@ def mode_restore(
     places = [order.index(mode) for mode in range(len(shape))]
     if not isinstance(reduced, CPTensor):
         return tl.transpose(tl.reshape(reduced, [shape[mode] for mode in order]), places)
-    factors = [
-        factor
+    parts = [
+        khatri_rao_projection(merged, [shape[mode] for mode in group])
         for merged, group in zip(reduced.factors, chosen, strict=True)
-        for factor in khatri_rao_projection(merged, [shape[mode] for mode in group])
     ]
+    _warn_if_torn(reduced, parts)
+    factors = [factor for part in parts for factor in part]
     return CPTensor((tl.copy(reduced.weights), [factors[place] for place in places]))
 
 
+def _warn_if_torn(reduced: CPTensor, parts: list[list[Tensor]]) -> None:
+    """Components that cancel each other magnify what projection changes, so the whole is judged."""
+    before = [in_double(detached(factor)).T for factor in reduced.factors]
+    after = [khatri_rao([in_double(detached(factor)).T for factor in part]) for part in parts]
+    weights = in_double(detached(reduced.weights))
+
+    def inner(first: Factors, second: Factors) -> float:
+        products = product(a.conj() @ b.T for a, b in zip(first, second, strict=True))
+        return float((weights.conj() @ products @ weights).real)
+
+    energy = inner(before, before)
+    squared_change = energy - 2 * inner(before, after) + inner(after, after)
+    if squared_change > _TOLERATED_CHANGE**2 * energy > 0:
+        warn(
+            f"The Khatri-Rao projection changes the model by {(squared_change / energy) ** 0.5:.1%} "
+            "of its norm, since its factors are far from Khatri-Rao products. Pass the result to "
+            "mrcpd as init to mend that, or try other groups."
+        )
+
+
 def _as_is(tensor: Any) -> Tensor:
-    require_active_backend(tensor, "tensor")
+    require_active_backend(tensor, "tensor", may_be_traced=True)
     return tensor if tl.is_tensor(tensor) else tl.tensor(np.asarray(tensor))
 
 

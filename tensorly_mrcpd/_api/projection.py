@@ -17,6 +17,7 @@ from .._base.modes import Modes
 from .._data.inputs.source import as_tensor
 from .._reduction.projection import Precision, check_method, project_rows
 from .constraints import ConstraintSpec, per_mode
+from .tangents import warn_of_dropped
 
 
 def khatri_rao_projection(
@@ -64,6 +65,7 @@ def khatri_rao_projection(
     >>> np.allclose(khatri_rao(factors), matrix)
     True
     """
+    warn_of_dropped({"the matrix": matrix})
     matrix = as_tensor(matrix, "matrix")
     sizes = _checked_sizes(sizes, tuple(matrix.shape))
     context = Context.of(matrix)

@@ -14,6 +14,8 @@ from .._base.backends import active_backend
 from .._base.errors import Unsupported
 from .._base.warn import warn
 
+_PLAIN = (bool, int, float, str, type(None))
+
 
 def warn_of_dropped(arguments: Mapping[str, Any]) -> None:
     for name in _differentiated(arguments):
@@ -51,7 +53,9 @@ def _suit_tensorly(arguments: Mapping[str, Any]) -> bool:
 
 def _differentiated(arguments: Mapping[str, Any]) -> list[str]:
     has_tangent = active_backend().has_tangent
-    return [k for k, value in arguments.items() if k != "tensor" and _holds(has_tangent, value)]
+    # Most arguments are plain options, and every fit asks.
+    others = {k: one for k, one in arguments.items() if type(one) not in _PLAIN and k != "tensor"}
+    return [name for name, value in others.items() if _holds(has_tangent, value)]
 
 
 def _holds(is_wanted: Callable[[Any], bool], value: Any, depth: int = 0) -> bool:

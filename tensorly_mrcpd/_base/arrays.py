@@ -63,6 +63,12 @@ def to_host(tensor: Tensor) -> np.ndarray:
     return tensor if type(tensor) is np.ndarray else backend_of(tensor).download(tensor)
 
 
+def in_double(tensor: Tensor) -> np.ndarray:
+    """On the host, which has double precision even where a device has none."""
+    host = to_host(tensor)
+    return np.asarray(host, np.promote_types(host.dtype, np.float64))
+
+
 def squared_norm(matrix: Tensor) -> float:
     """Summing by rows keeps single precision accurate over millions of entries."""
     return float(to_host(backend_of(matrix).row_squares(matrix)).sum(dtype=np.float64))

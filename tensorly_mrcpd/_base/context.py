@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from .arrays import floating_dtype
-from .backends import backend_of, switched_to
+from .backends import backend_of, is_pinned, switched_to
 from .backends.interface import Backend, Tensor
 from .backends.numpy import HOST
+
+_UNCHANGED = contextlib.nullcontext()
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Context:
     @classmethod
     def of(cls, tensor: Tensor) -> Context:
         """The context in which to compute with a host array, or a tensor of the active backend."""
+        if type(tensor) is np.ndarray:
+            return _on_host(tensor.dtype)
         backend = backend_of(tensor)
         return cls.nearest(floating_dtype(tensor.dtype), backend, backend.device_of(tensor))
 
@@ -41,36 +45,47 @@ class Context:
     def eps(self) -> float:
         return float(np.finfo(self.dtype).eps)
 
-    @property
+    @functools.cached_property
     def is_complex(self) -> bool:
         return self.dtype.kind == "c"
+
+    @functools.cached_property
+    def is_real_host(self) -> bool:
+        return self.backend == HOST and not self.is_complex
 
     @functools.cached_property
     def real(self) -> Context:
         return replace(self, dtype=np.finfo(self.dtype).dtype)
 
-    @property
+    @functools.cached_property
     def double(self) -> Context:
         return self.nearest(np.promote_types(self.dtype, np.float64), self.backend, self.device)
 
     @property
     def host(self) -> Context:
-        return Context(self.dtype)
+        return _on_host(self.dtype)
+
+    def activated(self) -> contextlib.AbstractContextManager[None]:
+        """Make ``tl.*`` compute here, in this thread alone."""
+        return _UNCHANGED if self.backend is HOST and is_pinned(HOST) else self._switched()
 
     @contextlib.contextmanager
-    def activated(self) -> Iterator[None]:
-        """Make ``tl.*`` compute here, in this thread alone."""
+    def _switched(self) -> Iterator[None]:
         with switched_to(self.backend), self.backend.computing_on(self.device):
             yield
 
     def cast(self, values: Any) -> Tensor:
         """Bring host data or a tensor of this backend here. The result may share its memory."""
+        if self.backend is HOST:
+            return np.asarray(values, self.dtype)
         if self.backend.dispatch.is_tensor(values):
             return self.backend.converted(values, self.dtype, self.device)
         return self.backend.upload(np.asarray(values, self.dtype), self.device)
 
     def fetch(self, tensor: Tensor, origin: Context) -> Tensor:
         """Bring a tensor here from a context that may have another backend."""
+        if origin.backend is self.backend is HOST:
+            return np.asarray(tensor, self.dtype)
         return self.cast(
             tensor if origin.backend == self.backend else origin.backend.download(tensor)
         )
@@ -87,3 +102,8 @@ class Context:
         """Standard normal draws, made on the host so that all backends see the same."""
         draws = rng.standard_normal(shape)
         return self.cast(draws + 1j * rng.standard_normal(shape) if self.is_complex else draws)
+
+
+@functools.cache
+def _on_host(dtype: np.dtype[Any]) -> Context:
+    return Context(floating_dtype(dtype))

@@ -17,7 +17,7 @@ import numpy as np
 import tensorly as tl
 from scipy.linalg import get_blas_funcs
 
-from .arrays import conj, real
+from .arrays import conj
 from .backends import backend_of
 from .backends.interface import Tensor
 from .backends.numpy import HOST
@@ -53,11 +53,12 @@ def gram(rows: Tensor) -> Tensor:
 
 def squares(rows: Tensor) -> Tensor:
     """The squared length of each row, with the last axis kept."""
-    return real(rows.conj()[..., None, :] @ rows[..., :, None])[..., 0]
+    return (rows.conj()[..., None, :] @ rows[..., :, None]).real[..., 0]
 
 
 def lengths(rows: Tensor) -> Tensor:
-    return tl.sqrt(squares(rows))
+    squared = squares(rows)
+    return np.sqrt(squared) if type(squared) is np.ndarray else tl.sqrt(squared)
 
 
 def unit_rows(rows: Tensor) -> Tensor:
@@ -80,9 +81,14 @@ def _outer(first: Tensor, second: Tensor) -> Tensor:
     return first[..., :, None] * second[..., None, :]
 
 
+def stacked(tensors: Sequence[Tensor]) -> Tensor:
+    """``tl.stack``, whose checks on NumPy take longer than small arrays do."""
+    return np.array(tensors) if type(tensors[0]) is np.ndarray else tl.stack(list(tensors))
+
+
 def taken(factors: Sequence[Tensor], index: int | np.ndarray) -> Factors:
     """Index the first axis of each factor: the starts of a batch, or a model's components."""
-    return [factor[index] for factor in factors]
+    return list(map(operator.itemgetter(index), factors))
 
 
 def best_multiples(rows: Tensor, targets: Tensor) -> Tensor:
@@ -106,22 +112,27 @@ def contract_trailing(rows: Tensor, vectors: Tensor) -> Tensor:
 
 def balanced(factors: Sequence[Tensor]) -> Factors:
     """The same model, with each component equally long in every mode."""
-    squared = list(map(squares, factors))
-    sizes = (np.array(squared) if type(squared[0]) is np.ndarray else tl.stack(squared)) ** 0.5
+    sizes = stacked(list(map(squares, factors))) ** 0.5
     scales = product(sizes ** (1 / len(factors))) / nonzero(sizes)
     return [factor * scale for factor, scale in zip(factors, scales, strict=True)]
 
 
 def generic_vector(length: int, like: Tensor) -> Tensor:
     """A fixed vector without pattern, so that no structured vector is orthogonal to it."""
-    return tl.tensor(np.cos(np.arange(length) ** 1.5), **tl.context(like))
+    vector = np.cos(np.arange(length) ** 1.5)
+    if type(like) is np.ndarray:
+        return vector.astype(like.dtype)
+    return tl.tensor(vector, **tl.context(like))
 
 
 def eigenrows(hermitian: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues in falling order, and the eigenvectors as rows."""
     # Negating is quicker than flipping, and leaves no negative strides.
-    values, vectors = backend_of(hermitian).factorized(tl.eigh, -hermitian)
-    return -values, transposed(vectors)
+    if type(hermitian) is np.ndarray:
+        values, vectors = HOST.eigh(-hermitian)
+    else:
+        values, vectors = backend_of(hermitian).factorized(tl.eigh, -hermitian)
+    return -values, vectors.swapaxes(-1, -2)
 
 
 def orthonormal(rows: Tensor) -> Tensor:

@@ -6,13 +6,26 @@ of the cosines between their vectors in each mode.
 
 from __future__ import annotations
 
+import sys
+
 import numpy as np
-import tensorly as tl
 from scipy.optimize import linear_sum_assignment
 
 from .arrays import conj, to_host
 from .backends.interface import Tensor
-from .linalg import Factors, gram, lengths, nonzero, product, taken, transposed, unit_rows
+from .linalg import (
+    Factors,
+    eigenrows,
+    gram,
+    lengths,
+    nonzero,
+    orthonormal,
+    product,
+    stacked,
+    taken,
+    transposed,
+    unit_rows,
+)
 
 SAME_COMPONENTS = 0.9
 """Two fits have found the same component from this congruence on."""
@@ -60,9 +73,7 @@ def largest_change(before: Factors, after: Factors) -> float:
     """How far any vector has turned, or any component's weight changed, as a share of its size."""
     old, new = component_weights(before), component_weights(after)
     turns = [lengths(unit_rows(b) - unit_rows(a)) for a, b in zip(before, after, strict=True)]
-    changes = np.maximum(
-        to_host(tl.stack(turns))[..., 0].max(axis=0), abs(new - old) / nonzero(new)
-    )
+    changes = np.maximum(to_host(stacked(turns))[..., 0].max(axis=0), abs(new - old) / nonzero(new))
     return float(changes.max(where=is_alive(new), initial=0.0))
 
 
@@ -74,7 +85,7 @@ def degeneracy(factors: Factors) -> float:
     if len(factors[0]) > _MANY:
         factors = taken(factors, np.flatnonzero(is_alive(component_weights(factors))))
     products = to_host(product(map(gram, factors))).real
-    squared, tiny = products.diagonal(), np.finfo(float).eps
+    squared, tiny = products.diagonal(), sys.float_info.epsilon
     energy = max(products.sum(), tiny * squared.sum())
     if not 0 < energy < np.inf:
         return 0.0
@@ -92,8 +103,20 @@ def strongest_first(factors: Factors) -> Factors:
     return taken(factors, order)
 
 
+def as_singular_pairs(factors: Factors) -> Factors:
+    """The same model of a matrix, which may have further modes of size one, as its SVD."""
+    *ones, short, long = sorted(range(len(factors)), key=lambda mode: factors[mode].shape[1])
+    if len(factors[short]) > factors[short].shape[1]:
+        return factors
+    basis = orthonormal(factors[short])
+    rest = conj(basis) @ transposed(factors[short]) @ product(factors[m] for m in (*ones, long))
+    rotation = eigenrows(gram(rest))[1]
+    turned = {short: conj(rotation) @ basis, long: rotation @ rest}
+    return [turned.get(mode, factor**0) for mode, factor in enumerate(factors)]
+
+
 def batch_of(*models: Factors) -> Factors:
     if len(models) == 1:
         # Not a copy, because the factor of a long mode can be a fifth of the tensor.
         return [factor[None] for factor in models[0]]
-    return [tl.stack(factors) for factors in zip(*models, strict=True)]
+    return [stacked(factors) for factors in zip(*models, strict=True)]

@@ -16,7 +16,7 @@ def flattened(groups: Groups) -> Modes:
 
 
 def group_sizes(shape: Sequence[int], groups: Groups) -> Modes:
-    return tuple(math.prod(int(shape[mode]) for mode in group) for group in groups)
+    return tuple(math.prod(map(int, map(shape.__getitem__, group))) for group in groups)
 
 
 def against_rest(modes: Modes, n_modes: int) -> Sides:

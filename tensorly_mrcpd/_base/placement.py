@@ -56,6 +56,9 @@ def on_device_of_input(function: Callable[_P, _T]) -> Callable[_P, _T]:
     @functools.wraps(function)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
         backend, found = active_backend(), next(_tensors_in([*args, *kwargs.values()]), None)
+        if backend.is_traced(found):
+            # Whatever traces it also places the work.
+            return function(*args, **kwargs)
         device = backend.default_device() if found is None else backend.device_of(found)
         with backend.computing_on(device):
             return function(*args, **kwargs)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -52,7 +53,7 @@ class Alternatives:
 
     def add(self, ends: Iterable[Candidate]) -> None:
         self.ends.extend(ends)
-        self.ends.sort(key=lambda end: end.objective)
+        self.ends.sort(key=operator.attrgetter("objective"))
         size = len(self.ends[0].factors[0]) * sum(self.core.shape)
         del self.ends[max(_WORKSPACE // size, 2) :]
 

@@ -24,7 +24,7 @@ from .._solvers.kernel import suits_kernel
 from .._solvers.polish import Polish
 from .._solvers.state import NEGLIGIBLE, State, Stop
 from .budget import sweep_cost
-from .estimate import Estimate, Ridge
+from .estimate import Estimate, Reason, Ridge
 from .problem import RELAXATION
 from .stability import LEEWAY
 from .stopping import Progress, flatness, reason_to_stop, status_of, wants_digits
@@ -34,6 +34,8 @@ from .task import Task
 K = dict(div=200)
 # A ridge that is tied to the noise follows the squared error down, in steps of this ratio.
 _RETIED = 0.9
+# Constraints other than bounds leave few slow directions, and nothing but sweeps to find them.
+_CONDITION_IF_PROJECTED = 200
 # A Newton step costs about so many sweeps of the array code.
 _SWEEPS_PER_STEP = 12
 
@@ -44,28 +46,30 @@ def converge(task: Task, start: Estimate) -> Estimate:
     descent, corrections = _descent(task, start, ridge)
     polish = _polish(task, descent, start)
     for turn in itertools.count():
-        flat = flatness(task, descent.is_compiled, bool(polish and not polish.has_failed))
+        flat = flatness(task, polish)
         stop = _run(task, descent, ridge, turn, flaw, flat, corrections or polish)
         progress = _advance(task, descent, stop, turn, len(errors), distance, corrections, polish)
         factors, squared_error = descent.model(), max(descent.state.squared_errors[0], 0.0)
         error, status = math.sqrt(squared_error), None
         earlier, (flaw, kind) = flaw, task.stability.worst_flaw(factors)
         # Under a ridge, a model may pass the limit on its way, or be on its way back.
-        if flaw > 1 and (not ridge.multiple or 1 < earlier <= flaw):
+        if flaw > 1 and (not ridge.multiple or (earlier > 1 and flaw - 1 > 2 * (earlier - flaw))):
             return Estimate(factors, ridge, error, errors, "unstable", flaw=kind)
-        if (lighter := task.tied(ridge, squared_error)).weight < _RETIED * ridge.weight:
-            ridge, flaw, progress = lighter, min(flaw, 1), progress._replace(distance=math.inf)
+        if (
+            ridge.multiple
+            and (weight := task.weight_of(ridge, squared_error)) < _RETIED * ridge.weight
+        ):
+            ridge, flaw = ridge._replace(weight=weight), min(flaw, 1)
+            progress = progress._replace(distance=math.inf)
             descent.set_ridge(task.rules.under(ridge.weight).ridge)
         error, is_stopped = _report(task, descent, error)
         errors += (error,) * task.schedule.is_shown
         may_diverge = not ridge.multiple and task.problem.can_cancel
-        test = functools.partial(status_of, task, flat, factors if may_diverge else None)
-        status = test(progress)
-        if status is None or wants_digits(task, progress):
-            step = _next_step(task, descent, progress, turn, corrections, polish)
-            distance = step.propose(ridge) if step else math.inf
-            progress = progress._replace(distance=min(distance, progress.distance))
-            status = test(progress)
+        loose = factors if may_diverge else None
+        status = status_of(task, flat, loose, progress)
+        if step := _next_step(task, descent, progress, status, turn, corrections, polish):
+            progress = progress._replace(distance=min(step.propose(ridge), progress.distance))
+            status = status_of(task, flatness(task, polish), loose, progress)
         distance, on_core = progress.distance, corrections and corrections.end
         if on_core and not task.schedule.is_shown and (on_core.flaw or status == "settled"):
             # This spares a sweep over the tensor, which the next stage begins with anyway.
@@ -99,9 +103,10 @@ def on_core(
 def _first_ridge(task: Task, start: Estimate) -> Ridge:
     if start.ridge.weight or not start.ridge.multiple:
         return start.ridge
-    if start.error < math.inf:
-        return task.tied(start.ridge, start.error**2)
-    return task.tied(start.ridge, squared_error_of(task.data, start.factors, task.rules))
+    squared_error = start.error**2
+    if squared_error == math.inf:
+        squared_error = squared_error_of(task.data, start.factors, task.rules)
+    return start.ridge._replace(weight=task.weight_of(start.ridge, squared_error))
 
 
 def _descent(task: Task, start: Estimate, ridge: Ridge) -> tuple[Descent, Corrections | None]:
@@ -117,7 +122,8 @@ def _descent(task: Task, start: Estimate, ridge: Ridge) -> tuple[Descent, Correc
     spares_passes = start.is_white or not (is_compiled or is_small(data.shape))
     may_reorder = schedule.is_shown and schedule.tol is None and not follows_parafac
     sweeper = Sweeper(data, rank, rules, first_side, turns_back=spares_passes and may_reorder)
-    descent = Descent(sweeper, batch_of(start.factors), start.condition)
+    condition = start.condition if rules.is_smooth else _CONDITION_IF_PROJECTED
+    descent = Descent(sweeper, batch_of(start.factors), condition)
     descent.balances = not follows_parafac
     task.problem.monitor.ran_compiled |= descent.is_compiled
     return descent, Corrections(task, descent, on_core) if corrects else None
@@ -155,11 +161,13 @@ def _run(
     stop = Stop(n_sweeps, 3, flat, horizon=1 / 3) if flat else Stop(n_sweeps)
     if isinstance(step, Corrections):
         stop = stop._replace(n_sweeps=step.n_sweeps, span=1, flat=0.0)
+    elif step and not (flat or descent.is_compiled) and task.schedule.is_warm and task.schedule.is_shown and turn == 2 and is_small(task.data.shape):
+        stop = Stop(4 * _SWEEPS_PER_STEP)
     elif step and not (flat or descent.is_compiled):
         stop = Stop(_SWEEPS_PER_STEP, flat=NEGLIGIBLE)
     if not ridge.multiple:
         return stop._replace(distance=distance, degeneracy=stability.max_degeneracy)
-    limit, tied_to = LEEWAY * max(flaw, 1), ridge.weight / task.tied(ridge, 1.0).weight
+    limit, tied_to = LEEWAY * max(flaw, 1), ridge.weight / task.weight_of(ridge, 1.0)
     return stop._replace(
         distance=distance, degeneracy=limit * stability.max_degeneracy, squared_error=tied_to / 2
     )
@@ -178,7 +186,7 @@ def _advance(
     """Take any step that was proposed, and sweep. ``distance`` is the last that was measured."""
     before, objective, n_sweeps = descent.model(), descent.objective, 1
     cost, is_shown = sweep_cost(task.data, task.problem.rank, task.rules), task.schedule.is_shown
-    is_last = turn == 1 and distance <= stop.distance and descent.sweeper.turns_back
+    is_last = turn == 1 and distance <= stop.distance and descent.sweeper.turns_back and not is_small(task.data.shape)
     if polish and polish.step and not is_last and (left := polish.take()) is not None:
         task.budget.spend(_SWEEPS_PER_STEP * sweep_cost(task.data, task.problem.rank, None))
         return Progress(descent.objective, objective - descent.objective, left)
@@ -203,6 +211,7 @@ def _next_step(
     task: Task,
     descent: Descent,
     progress: Progress,
+    status: Reason | None,
     turn: int,
     corrections: Corrections | None,
     polish: Polish | None,
@@ -214,6 +223,12 @@ def _next_step(
         waits and not (polish and polish.is_white and not task.data.masked)
     ):
         return None
+    if status == "out of reach":
+        # A well-conditioned model settles at any rank, and a small tensor can afford the trial.
+        is_tried = schedule.is_shown and is_small(task.data.shape) and polish and not polish.has_failed
+        return polish if is_tried else None
+    if status and not wants_digits(task, progress):
+        return None
     if corrections and corrections.is_usable:
         return corrections
     if not polish or polish.has_failed:
@@ -223,7 +238,10 @@ def _next_step(
         # Sweeps may stir what the data do not determine, and so never show that the rest stays.
         has_stalled = progress.decrease <= 1e2 * np.finfo(float).eps and progress.n_sweeps >= 190
         return polish if has_stalled or polish.is_near else None
-    return polish if task.problem.can_factorise or polish.is_white or is_flat else None
+    # The first few sweeps gain more than a step would.
+    is_due = polish.is_near or not task.counts_sweeps or 2 * turn >= _SWEEPS_PER_STEP
+    if schedule.is_shown and schedule.is_warm and not task.counts_sweeps and turn < 2: return None
+    return polish if is_flat or polish.is_white or (is_due and task.problem.can_factorise) else None
 
 
 def _report(task: Task, descent: Descent, error: float) -> tuple[float, bool]:

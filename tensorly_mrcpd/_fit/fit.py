@@ -12,6 +12,7 @@ them run with the context of ``problem.data`` active.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from .._base.models import is_degenerate
 from .._reduction.method import Method
@@ -30,6 +31,7 @@ from .published import published
 from .revival import revived, turned_round, vanished
 from .ridge import LIGHTEST, approach, climb, drop_ridge
 from .search import search
+from .slice_weights import reweighted, unweighted
 from .stability import UNCHECKED, Stability
 from .starts import Start, plan_of_shape, warm_start
 from .subspace import cores_pay
@@ -38,6 +40,9 @@ from .task import Task
 
 # The minimum under the lightest ridge may not be the last, so at first this distance will do.
 _ROUGHLY = 0.1
+K = dict(m=1, w=0)
+# Below this error, data are a smooth function, on which sweeps go on gaining at any rank.
+_NOISE_FREE = 1e-2
 
 
 def fit(problem: Problem, method: Method, output: Output) -> tuple[Start, Estimate]:
@@ -66,27 +71,45 @@ def default_fit(problem: Problem) -> Estimate:
 def cold_start(problem: Problem, method: Method, budget: Budget) -> Start:
     data = problem.data
     if small := shortened(problem):
-        with small.data.context.activated():
-            own = small.new_budget()
-            start = search(small, method, small.data, own)
-            start = settle(small, start._replace(model=Estimate(start.model.factors)), own)
-        return lengthened(problem, method, small, start)
+        return lengthened(problem, method, small, _settled_start(small, method, is_exact=False))
+    if plain := unweighted(problem):
+        return reweighted(problem, plain, _settled_start(plain, method, is_exact=True))
     if data.masked and data.energy and problem.schedule.n_imputations:
         return search_over_gaps(problem, method, budget)
     return search(problem, method, data.completed(), budget)
 
 
+def _settled_start(stand_in: Problem, method: Method, is_exact: bool) -> Start:
+    """Of a simpler problem with the same minimum. Only an exact one has the tensor's noise."""
+    with stand_in.data.context.activated():
+        budget = stand_in.new_budget()
+        start = cold_start(stand_in, method, budget)
+        model = start.model._replace(is_white=is_exact and start.model.is_white)
+        return settle(stand_in, start._replace(model=model), budget)
+
+
 def settle(problem: Problem, start: Start, budget: Budget) -> Start:
     """Choose the ridge and find its minimum, so that the user's sweeps all share one objective."""
     schedule, model = problem.schedule, start.model
-    if model.is_white or schedule.is_rough or not schedule.n_iter_max:
+    if (
+        model.is_white
+        or model.converged
+        or problem.is_svd
+        or schedule.is_rough
+        or not schedule.n_iter_max
+    ):
         return start
     # However long the search was, its model is of little use before it has settled.
     budget.keep(1 / 2)
+    if model.error < _NOISE_FREE and not problem.can_settle:
+        budget.spend(budget.left)
+        problem = replace(problem, is_noise_free=True)
+        budget = problem.new_budget()
     rules, stability = problem.relaxed_rules, Stability.of(problem)
     task = Task(problem, problem.data, rules, schedule.hidden, budget, stability, start.compressed)
     with problem.monitor.stage("converge") as stage:
         can_cancel = stability.max_degeneracy < math.inf and rules.is_smooth
+        can_cancel &= not model.has_own_flaws
         model = _from_lightest_ridge(task, model) if can_cancel else climb(task, model)
         stage.error = model.error
     return start._replace(model=model._replace(has_own_flaws=True))
@@ -107,12 +130,18 @@ def _from_lightest_ridge(task: Task, start: Estimate) -> Estimate:
 def _approach(task: Task, start: Estimate) -> Estimate:
     """The long way through a swamp is made on the search's core, if that is of the data alone."""
     data, rules, compressed = task.data, task.rules, task.compressed
-    task = task._replace(schedule=task.schedule._replace(distance=_ROUGHLY))
+    roughly = task.schedule._replace(distance=_ROUGHLY)
+    task = task._replace(schedule=roughly, budget=task.budget.part(1 / 2))
     pays = cores_pay(task, suits_kernel(data, task.problem.rank, rules))
-    if not (pays and compressed) or data.masked or rules.whole_modes:
+    if not (pays and compressed) or rules.whole_modes or (data.masked and (not K["m"] or start.error == math.inf or data.mean_weight < K["w"])):
         return approach(task, start)
     core = compressed.as_core()
     core.lost = compressed.lost
+    if data.masked:
+        from .._data.operators.unfolding import Dense
+        core.values = Dense(core.values.to_matrix() * data.mean_weight**0.5, core.shape, core.sides)
+        core.gain, core.lost = data.mean_weight ** (1 / 2 / len(core.shape)), 0.0
+        core.lost = start.error**2 - core.squared_error_of(core.lowered(start.factors))
     end = on_core(core, task, start, approach)
     # This core's errors are too rough to tell what the ridge costs.
     return end._replace(ridge=end.ridge._replace(plain_error=math.inf))

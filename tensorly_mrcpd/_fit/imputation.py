@@ -32,6 +32,8 @@ ROUGH_MULTIPLE = 0.3
 """Of σ²/τ², for a model whose error overstates the noise. More would kill weak components."""
 # The search is repeated while it brings the error below this share of the last.
 _FALLEN = 0.7
+# A model is good enough to impute with once a sweep gains this share of its squared error.
+_FLAT = 0.02
 # A component lies in the gaps if its observed share is this far below that of the entries.
 _LEAST_SHARE = 0.2
 # Scaling a sparse residual up further would drown the imputation in its noise.
@@ -96,12 +98,12 @@ def _sweep_observed(
     with problem.monitor.stage("impute") as stage:
         error = squared_error or squared_error_of(data, factors, rules)
         descent = Descent(Sweeper(data, problem.rank, rules), batch_of(factors))
-        for _ in range(problem.schedule.n_imputations):
+        for count in range(problem.schedule.n_imputations):
             descent.set_ridge(rules.under(ROUGH_MULTIPLE * problem.noise_ridge(error)).ridge)
             descent.run()
             before, error = error, max(descent.state.squared_errors[0], 0.0)
             problem.monitor.note(math.sqrt(error))
-            if abs(before - error) < 0.02 * error:
+            if count and abs(before - error) < _FLAT * error:
                 break
         stage.error = math.sqrt(error)
     return Estimate(revived(data, problem.rng, descent.model(), rules), error=stage.error)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._base.linalg import Factors
-from .._base.models import strongest_first
+from .._base.models import as_singular_pairs, strongest_first
 from .._base.modes import Groups, group_sizes, is_matrix
 from .._base.monitor import Monitor
 from .._data.inputs.source import Source
@@ -31,8 +31,6 @@ HIGH_RANK = 24
 """Above this, real data have countless minima of nearly one error, and rows are costly to solve."""
 RELAXATION = 1.3
 """Overshooting each update crosses swamps sooner. Under full momentum, 4/3 would be unstable."""
-# With this share of the budget, sweeps alone end below `parafac`'s error.
-_SHARE_IF_UNSETTLED = 1 / 4
 # The order of the largest matrix that a Newton step may factorise, with the default effort.
 _MAX_FACTORISED = 1000
 # The entries that the rows' Gram matrices may have, if that is more than an eighth of the tensor.
@@ -52,6 +50,8 @@ class Problem:
     """The problem whose noise this one has, if its tensor is only a stand-in."""
     share: float = 1.0
     """Of the usual budget, for a fit that is one of many."""
+    is_noise_free: bool = False
+    """Whether a start has shown an error so small that it can go on falling for long."""
 
     @classmethod
     def of(
@@ -69,7 +69,12 @@ class Problem:
 
     def new_budget(self) -> Budget:
         """For one fit, whose stages all spend from it."""
-        return Budget(self.share * self._cap * (1 if self.can_settle else _SHARE_IF_UNSETTLED))
+        cap, n_sweeps = self._cap, self.schedule.n_iter_max or DEFAULTS.n_iter_max
+        if not self.can_settle:
+            # As many sweeps as `parafac` makes end below its error. The rest is time saved.
+            cost = sweep_cost(self.data, self.rank, self.given_rules.for_search())
+            cap = min(n_sweeps * cost, cap / 2)
+        return Budget(self.share * cap)
 
     @functools.cached_property
     def _cap(self) -> float:
@@ -84,7 +89,7 @@ class Problem:
         """Real data need Newton steps with a factorisation, or some rank² compiled sweeps."""
         data, rank, rules = self.data, self.rank, self.given_rules.for_search()
         affords_sweeps = rank**2 * sweep_cost(data, rank, rules) <= self._cap
-        return self.can_factorise or (affords_sweeps and suits_kernel(data, rank, rules))
+        return self.can_factorise or self.is_noise_free or (affords_sweeps and suits_kernel(data, rank, rules))
 
     @property
     def can_factorise(self) -> bool:
@@ -115,6 +120,13 @@ class Problem:
         if rank <= HIGH_RANK or data.constant_modes:
             return False
         return not (suits_kernel(data, rank, self.given_rules.for_search()) or self.has_thin_slice)
+
+    @property
+    def is_svd(self) -> bool:
+        """Whether the best model is a matrix's truncated SVD."""
+        data, rules = self.data, self.given_rules
+        is_plain = rules.is_least_squares and not (rules.fixed or self.schedule.is_warm)
+        return is_plain and is_matrix(data.shape) and not data.masked
 
     @functools.cached_property
     def can_cancel(self) -> bool:
@@ -190,5 +202,5 @@ class Problem:
     def tidied(self, factors: Factors) -> Factors:
         """The one form of a model that the rules allow: in order, scale and sign."""
         rules = replace(self.rules, fixed=frozenset())
-        factors = balanced_within(factors, rules)
+        factors = balanced_within(as_singular_pairs(factors) if self.is_svd else factors, rules)
         return strongest_first(with_positive_lean(factors, rules.constraints))

@@ -65,7 +65,7 @@ def approach(task: Task, start: Estimate) -> Estimate:
     task = task._replace(stability=task.stability._replace(max_degeneracy=LEEWAY))
     minima = _minima(task, start)
     end = first = next(minima)
-    while end and end.flaw == "cancellation" and end.error <= _MAX_COST * first.error:
+    while end and end.flaw == "cancellation" and not task.budget.is_spent and end.error <= _MAX_COST * first.error:
         end = next(minima, None)
     return end if end and not end.flaw and end.error <= _MAX_COST * first.error else first
 

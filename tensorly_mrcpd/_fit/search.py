@@ -32,6 +32,7 @@ from .converge import on_core
 from .estimate import Estimate, Ridge
 from .noise_floor import WORTHWHILE, has_every_direction, least_squared_error, noise_floor
 from .problem import HIGH_RANK, Problem
+from .revival import revived
 from .stability import Stability
 from .starts import Start, Starts, compress_and_plan, without_reduction
 from .task import Task
@@ -47,7 +48,7 @@ _MOSTLY_OBSERVED = 0.75
 # Where the rank shows, a stable model is to be expected. A penalty of this share of the squared
 # error steers the search to it, past diverging models whose error falls sooner.
 _PENALTY_IF_RANK_SHOWS = 0.2
-K = dict(race=0, share=0.25, pat=6, cons=4, extra=2)
+K = dict(pool=1, m=0.5, race=0, share=0.25, pat=6, cons=4, extra=2)
 
 
 def search(
@@ -57,7 +58,8 @@ def search(
     compressed, planner = compress_and_plan(problem, data, method.groups)
     is_plain = problem.rules.is_least_squares and not (known or method.random_init)
     if not data.energy or (method.skips_reduction(data.shape) and is_plain):
-        model = Estimate(without_reduction(problem, compressed), is_white=True)
+        is_white = not data.energy or shows_rank(compressed.spectrum, problem.rank)
+        model = Estimate(without_reduction(problem, compressed), is_white=is_white)
         return Start(model, planner.plan(method), compressed=compressed)
     starts = Starts(problem, method, data, compressed, planner.groupings)
     multistart = _Search(problem, starts, known, budget)
@@ -206,9 +208,10 @@ class _Search:
     def _affords_rounds(self) -> bool:
         """Data that show a lower rank have a true model, which one random start may well miss."""
         rank, spectrum = self._problem.rank, self._starts.compressed.spectrum
-        cost = sweep_cost(self._data, rank, self._rules, N_STARTS)
-        is_cheap = rank <= HIGH_RANK or _MOST_SWEEPS * cost <= self._budget.left
-        return is_cheap or any(shows_rank(spectrum, lower) for lower in range(rank // 2, rank))
+        lower = [one for one in range(rank // 2, rank) if shows_rank(spectrum, one)]
+        # The spectrum of a smooth function has gaps too, but no floor of noise below them.
+        has_floor = any(spectrum[one] < 100 * spectrum[-1] + 1e-14 and spectrum[one - 1] > 1e-8 for one in lower)
+        return (rank <= HIGH_RANK and self._problem.can_settle) or bool(has_floor)
 
     def _from_one_start(self, factors: Factors) -> Candidate:
         problem, core = self._problem, self._starts.core()
@@ -225,9 +228,10 @@ class _Search:
             with core.context.activated():
                 # A ridge would shrink a start of arbitrary scale to nothing.
                 small = swept_once(core, small, replace(self._rules, ridge=0.0, relaxation=1.0))
-            ridge = Ridge(float(Stability.of(problem).max_degeneracy < math.inf))
+            ridge = Ridge(max(1, K["m"] * (problem.data.observed_share * problem.data.n_stored) ** (1 - 1 / len(small)) / len(small) / problem.rank) * float(Stability.of(problem).max_degeneracy < math.inf))
             end = on_core(core, task, Estimate(core.lifted(small), ridge))
             stage.error = end.error
+        end = end._replace(factors=revived(problem.data, problem.rng, end.factors, problem.start_rules))
         return Candidate(math.inf, end.error**2 - self._lost, core.lowered(end.factors))
 
     def _overall(self, candidate: Candidate) -> float:
@@ -274,5 +278,5 @@ def _observed(problem: Problem, compressed: Compressed) -> Unfolding | None:
         small = Dense(scale * small.to_matrix(), small.shape, small.sides)
         observed = core = Core(small, bases, data.context, rules.whole_modes, data.reduced_mask)
         core.lost = data.energy - small.energy
-    limit = CALLS * problem.schedule.effort * (1 if suits_kernel(data, rank, rules) else 4)
+    limit = CALLS * problem.schedule.effort * (1 - data.mean_weight) * (1 if observed is data else 2) * (1 if suits_kernel(data, rank, rules) else 8)
     return observed if sweep_cost(observed, rank, rules) <= limit else None

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from .._base.linalg import Factors
 from .._base.models import degeneracy
+from .._solvers.polish import Polish
 from .._solvers.state import NEGLIGIBLE
 from .estimate import Reason
 from .task import Task
@@ -48,14 +49,15 @@ def status_of(task: Task, flat: float, model: Factors | None, progress: Progress
     return "out of reach" if flat and decrease <= flat * objective else None
 
 
-def flatness(task: Task, is_compiled: bool, can_polish: bool) -> float:
+def flatness(task: Task, polish: Polish | None) -> float:
     """The share of the objective that a sweep must gain. Zero where the model can settle."""
-    schedule, can_settle = task.schedule, task.problem.can_settle if is_compiled else can_polish
-    if not task.rules.is_smooth:
-        return _TIGHT
-    if can_settle and schedule.settles and not schedule.is_rough:
+    schedule = task.schedule
+    settles = schedule.settles and not schedule.is_rough
+    if settles and polish and not polish.has_failed and (task.problem.can_settle or polish.is_near or polish.is_white or polish.step):
         return 0.0
-    return _TIGHT if schedule.is_warm else NEGLIGIBLE / max(schedule.effort, 1)
+    if schedule.is_warm or not task.rules.is_smooth or (settles and not polish):
+        return _TIGHT
+    return NEGLIGIBLE / max(schedule.effort, 1)
 
 
 def wants_digits(task: Task, progress: Progress) -> bool:

@@ -93,6 +93,7 @@ class Corrections:
         task, descent, model = self._task, self._descent, self._descent.model()
         # The next core will move this one's minimum, so that need not be found any closer.
         aim = max(task.schedule.distance, (self._lengths or [1.0])[-1] / 4)
+        aim = aim if self._is_projected else min(aim, task.schedule.distance * K.get("fine", 0.5))
         limit = task.stability.max_degeneracy * (LEEWAY if ridge.multiple else 1)
         inner = task._replace(
             schedule=task.schedule.hidden._replace(distance=aim),
@@ -105,6 +106,7 @@ class Corrections:
         length = max(float(largest_changes(one, end.factors)) for one in (self._origin, model))
         self._lengths.append(length)
         self._origin, self.condition = end.factors, end.condition
+        if K.get("v"): print("core", "%.2g" % length, end.reason, ridge.multiple, "%.7g %.7g" % (descent.objective, end.error), task.problem.monitor.passes)
         gain = descent.state.squared_errors[0] - end.error**2
         if self.n_sweeps > self._fewest or gain > NEGLIGIBLE * descent.objective:
             return math.inf
@@ -123,7 +125,7 @@ class Corrections:
             is_poor = by_step <= objective - descent.objective
             self.n_sweeps = 2 * self.n_sweeps if is_poor and self._is_projected else self._fewest
         else:
-            n_sweeps = 1
+            n_sweeps = 3
         shortest = min(self._lengths[:-_PATIENCE], default=math.inf)
         is_slow = min(self._lengths[-_PATIENCE:]) > shortest / 2
         self._has_stalled = is_slow and not self._is_projected
@@ -135,7 +137,7 @@ class Corrections:
         sizes = _core_shape(self._task, self._is_projected)
         modes = [mode for mode, size in enumerate(sizes) if size < data.shape[mode]]
         core = self._by_projection(modes) if self._is_projected else self._by_sketch(modes)
-        if self._is_projected and not data.masked:
+        if self._is_projected and core.masked == data.masked:
             core.lost = data.energy - core.values.energy
             return core
         core.gain = data.mean_weight ** (1 / 2 / len(sizes))
@@ -146,9 +148,13 @@ class Corrections:
 
     def _by_projection(self, modes: list[int]) -> Core:
         data, model = self._task.problem.data, self._descent.model()
-        values, scale = data.residual(model) if data.masked else data.whole()
+        # Weights of whole slices go into the core as they are.
+        mask = data.reduced_mask if data.slice_scales else None
+        imputes, whole = data.masked and not mask, self._task.rules.whole_modes.intersection(modes)
+        whole |= {mode for mode in modes if mask and mask.shape[mode] > 1}
+        values, scale = data.residual(model) if imputes else data.whole()
         moves = [new - old for new, old in zip(model, self._before, strict=True)]
-        if whole := self._task.rules.whole_modes.intersection(modes):
+        if whole:
             # A bound hides part of the gradient from a sweep's move.
             sweeper = Sweeper(
                 Dense(values, data.shape, data.sides), len(model[0]), Rules.free(len(model))
@@ -156,12 +162,15 @@ class Corrections:
             equations = sweeper.known_equations(batch_of(model))[1]
             moves = [equations[m].target[0] if m in whole else one for m, one in enumerate(moves)]
         bases = {mode: orthonormal(np.concatenate([model[mode], moves[mode]])) for mode in modes}
-        small, root = projected_on(bases, values, data.shape, data.sides), data.mean_weight**0.5
+        small, root = (
+            projected_on(bases, values, data.shape, data.sides),
+            data.mean_weight ** (imputes / 2),
+        )
         matrix = small.to_matrix() * (scale / root)
-        if data.masked:
+        if imputes:
             left, right = merged_sides(in_coordinates(model, bases), data.sides)
             matrix += root * left.T @ right
-        return Core(Dense(matrix, small.shape, small.sides), bases, data.context, whole)
+        return Core(Dense(matrix, small.shape, small.sides), bases, data.context, whole, mask)
 
     def _by_sketch(self, modes: list[int]) -> Core:
         problem, descent = self._task.problem, self._descent

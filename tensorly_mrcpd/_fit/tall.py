@@ -65,7 +65,13 @@ def _is_tall(problem: Problem) -> bool:
     data, rules = problem.data, problem.given_rules
     (long, *others), slice_size = data.sides[1 - data.short_side], data.size(data.short_side)
     is_narrow = slice_size <= _NARROW * sketch_width(problem.rank)
-    if is_small(data.shape) or others or not is_narrow or data.shape[long] < slice_size**2:
+    if (
+        problem.stands_for
+        or is_small(data.shape)
+        or others
+        or not is_narrow
+        or data.shape[long] < slice_size**2
+    ):
         return False
     is_barred = rules.fixed or rules.constraints[long] or data.source.is_dask
     return rules.is_smooth and not (is_barred or problem.rules.imputes)

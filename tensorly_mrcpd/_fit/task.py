@@ -44,10 +44,9 @@ class Task(NamedTuple):
         is_steered = schedule.tol is not None or schedule.linesearch or schedule.n_orthogonalised
         return bool(schedule.is_shown and (is_steered or self.observer))
 
-    def tied(self, ridge: Ridge, squared_error: float) -> Ridge:
-        """With the weight that its multiple has for a model of this error."""
-        weight = ridge.multiple and ridge.multiple * self.problem.noise_ridge(squared_error)
-        return ridge._replace(weight=weight / self.data.gain**2)
+    def weight_of(self, ridge: Ridge, squared_error: float) -> float:
+        """That which its multiple has for a model of this error."""
+        return ridge.multiple * self.problem.noise_ridge(squared_error) / self.data.gain**2
 
     def is_over(self, end: Estimate) -> bool:
         has_run_out = self.schedule.is_shown and len(end.errors) >= self.schedule.n_iter_max

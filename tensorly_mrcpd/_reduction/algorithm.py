@@ -11,12 +11,19 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import tensorly as tl
 
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
 from .._base.context import Context
-from .._base.linalg import Factors, balanced, best_multiples, khatri_rao, lengths, unit_rows
+from .._base.linalg import (
+    Factors,
+    balanced,
+    best_multiples,
+    khatri_rao,
+    lengths,
+    stacked,
+    unit_rows,
+)
 from .._base.modes import Groups, Modes, flattened
 from .._base.monitor import Monitor
 from .._data.operators.unfolding import Stored
@@ -113,7 +120,14 @@ class ModeReduction:
             context = Context.of(reduced)
             start = [unit_rows(context.normal(self.rng, (self.rank, n))) for n in reduced.shape]
         else:
-            start = gevd_start(reduced, self.rank, self.method, self.rng, self.n_pencils)
+            start = gevd_start(
+                reduced,
+                self.rank,
+                self.method,
+                self.rng,
+                self.n_pencils,
+                self.method.starts_from_core,
+            )
         effort = BRIEFLY if self.method.refine else TO_CONVERGENCE
         return solve(reduced, start, self.method, effort, constraints)
 
@@ -151,7 +165,7 @@ def projection_loss(before: Factors, after: Factors) -> tuple[float, float]:
     """
     changed = [new - old for old, new in zip(before, after, strict=True)]
     old, new, changes = (
-        to_host(tl.stack([lengths(factor)[:, 0] for factor in model]))
+        to_host(stacked([lengths(factor)[:, 0] for factor in model]))
         for model in (before, after, changed)
     )
     moves = np.array(

@@ -66,10 +66,12 @@ class Sweeper:
         self._imputed = data if is_imputed else None
         self.is_in_turn = first_side is None and not turns_back
         """Whether it takes the modes in their own order, as the compiled module does."""
-        in_turn = sorted((0, 1), key=lambda side: (side != first_side, min(data.sides[side])))
-        self._sides = [side for side in in_turn if not rules.fixed.issuperset(data.sides[side])]
+        first = int(0 in data.sides[1]) if first_side is None else first_side
+        self._sides = [
+            side for side in (first, 1 - first) if not rules.fixed.issuperset(data.sides[side])
+        ]
         self.rules = rules
-        self._is_coupled = any(one and one.couples_rows for one in rules.constraints)
+        self._is_coupled = any(one.couples_rows for one in rules.constraints if one)
         # So close to an exact fit, a difference of energies is mostly rounding noise.
         self._noisy_share = max(1e4 * data.eps, 1e-10)
         self._latest: dict[int, tuple[Factors, Products]] = {}

@@ -15,7 +15,7 @@ import tensorly as tl
 
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
-from .._base.linalg import Factors, squares, taken
+from .._base.linalg import Factors, squares, stacked, taken
 from .._base.models import batch_of, degeneracy
 from .._data.operators.unfolding import Unfolding
 from .als import Sweeper, balanced_within, penalties
@@ -185,7 +185,7 @@ class Descent:
         if rules.ridge or not any(rules.constraints):
             return state
         free = [squares(f) for mode, f in enumerate(state.factors) if mode not in rules.fixed]
-        is_lopsided = to_host(tl.stack(free)).max(axis=(0, 2, 3)) > _LOPSIDED
+        is_lopsided = to_host(stacked(free)).max(axis=(0, 2, 3)) > _LOPSIDED
         if not is_lopsided.any():
             return state
         factors = balanced_within(state.factors, rules)
@@ -222,7 +222,7 @@ def squared_error_of(data: Unfolding, model: Factors, rules: Rules) -> float:
 def largest_changes(before: Factors, after: Factors) -> np.ndarray:
     """How far any vector of each model has moved, as a share of its length."""
     shares = [squares(b - a) / (squares(b) + _VANISHED) for a, b in zip(before, after, strict=True)]
-    return np.asarray(np.sqrt(to_host(tl.stack(shares)).max(axis=(0, -2, -1))))
+    return np.asarray(np.sqrt(to_host(stacked(shares)).max(axis=(0, -2, -1))))
 
 
 def _models(batch: Factors) -> list[Factors]:

@@ -14,7 +14,7 @@ import tensorly as tl
 from .._base.arrays import is_complex, to_host
 from .._base.backends.interface import Tensor
 from .._base.context import Context
-from .._base.linalg import Factors, lengths, nonzero, squares
+from .._base.linalg import Factors, lengths, nonzero, squares, stacked
 from .constraints import NONNEGATIVE, Constraint, Constraints
 from .custom import Custom
 
@@ -84,7 +84,7 @@ def _leans(factors: Factors, constraints: Constraints) -> Tensor:
         flipped, kept = (squares(constraint.project(x) - x) for x in (-rows, rows))
         return (flipped - kept) / nonzero(squares(rows))
 
-    return tl.stack(list(map(lean, factors, (one or Constraint() for one in constraints))))
+    return stacked(list(map(lean, factors, (one or Constraint() for one in constraints))))
 
 
 def within_radii(factors: Factors, constraints: Constraints, fixed: frozenset[int]) -> Factors:

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._base.arrays import in_double
 from .._base.backends.numpy import HOST
 from .._base.models import is_alive
 from .curvature import Quadratic
@@ -25,7 +26,7 @@ class Hessian:
     def __init__(self, quadratic: Quadratic, rules: Rules, eps: float) -> None:
         self._quadratic, self._matrix = quadratic, quadratic.gauss_newton
         factors, self.cuts = self._matrix.factors, self._matrix.cuts
-        self.point = np.concatenate(factors, axis=1)
+        self.point = in_double(np.concatenate(factors, axis=1))
         self._sizes = np.array([factor.shape[1] for factor in factors])
         self._starts = np.array([cut.start for cut in self.cuts])
         self.squares = self.by_mode(abs(self.point) ** 2)

@@ -56,7 +56,8 @@ class Polish:
             if self.is_near and step.size <= _LEFT_BY_STEP * SHORT_STEP:
                 return self.propose()
             self._measures = False
-        is_negligible = step.gain - self._lag <= NEGLIGIBLE * descent.objective
+        # The sweep has since made some of the gain, but the two are known only roughly.
+        is_negligible = abs(step.gain - self._lag) + self._lag / 10 <= NEGLIGIBLE * descent.objective
         return step.size if self._measures and is_negligible else math.inf
 
     def take(self) -> float | None:

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from .._base.arrays import to_host
+from .._base.arrays import in_double
 from .._base.linalg import Factors, nonzero
 from .gauss_newton import Array
 from .updates import Rules
@@ -23,12 +23,12 @@ class Spans:
     """``factors`` and ``slopes`` are on the host, and in the new coordinates."""
 
     def __init__(self, model: Factors, slopes: Factors, rules: Rules) -> None:
-        self.factors, self.slopes = list(map(to_host, model)), list(map(to_host, slopes))
+        self.factors, self.slopes = list(map(in_double, model)), list(map(in_double, slopes))
         self._spans: dict[int, _Span] = {}
         for mode, constraint in enumerate(rules.constraints):
             parts = [self.factors[mode], self.slopes[mode]]
             if not constraint and _SHRINKAGE * sum(map(len, parts)) <= parts[0].shape[1]:
-                self._spans[mode] = span = _Span(list(map(to_host, parts)))
+                self._spans[mode] = span = _Span(parts)
                 self.factors[mode], self.slopes[mode] = span.coordinates[:2]
 
     def lifted(self, factors: list[Array]) -> list[Array]:

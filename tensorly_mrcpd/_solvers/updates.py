@@ -43,10 +43,12 @@ class Rules:
 
     def under(self, ridge: float) -> Rules:
         """With a ridge of our own, if that is heavier than the user's."""
-        return replace(self, ridge=max(self.ridge, ridge))
+        return replace(self, ridge=ridge) if ridge > self.ridge else self
 
     def for_search(self) -> Rules:
         """Until there is a start, there is nothing to fix a factor at."""
+        if not (self.fixed or any(self.constraints)):
+            return self
         constraints = tuple(one and one.for_search() for one in self.constraints)
         return replace(self, constraints=constraints, fixed=frozenset())
 
@@ -63,8 +65,9 @@ class Rules:
     @property
     def is_smooth(self) -> bool:
         """Whether Newton steps can keep them."""
-        modes = enumerate(self.constraints)
-        return all(not one or one.is_bound or mode in self.fixed for mode, one in modes)
+        return self.fixed >= {
+            m for m, one in enumerate(self.constraints) if one and not one.is_bound
+        }
 
     @functools.cached_property
     def lassos(self) -> list[float]:

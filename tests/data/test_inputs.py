@@ -262,7 +262,7 @@ def test_a_bad_option_is_named_with_its_value_before_the_tensor_is_read(name, va
 @pytest.mark.parametrize(
     ("init", "message"),
     [
-        ((None, draw_factors(rank=2)), r"\(6, 2\).*rank 3"),
+        ((None, draw_factors(rank=4)), r"\(6, 4\).*rank 3"),
         ((None, draw_factors((6, 7, 5, 9))), r"\(9, 3\)"),
         ((None, draw_factors((6, 7, 5))), "shapes"),
         ((np.ones(2), draw_factors()), "weights"),

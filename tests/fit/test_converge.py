@@ -71,11 +71,11 @@ def test_a_model_at_rest_is_within_a_hundredth_of_where_newton_steps_take_it(
 def test_a_distance_that_the_first_sweep_belies_is_not_believed(either_code):
     problem, start = problem_and_start()
     rested = minimum(problem, Estimate(start, Ridge(1)))
-    # A component of half its size is mended in one sweep, so the second gains little.
+    # A component of half its size is mended in one sweep.
     shrunk = [rested.factors[0] * np.array([[0.5], [1], [1], [1]]), *rested.factors[1:]]
-    two_sweeps = Schedule(2, settles=False)
+    one_sweep = Schedule(1, settles=False)
     ends = [
-        minimum(problem, Estimate(factors, rested.ridge, distance=1e-3), two_sweeps)
+        minimum(problem, Estimate(factors, rested.ridge, distance=1e-3), one_sweep)
         for factors in (rested.factors, shrunk)
     ]
     assert [end.converged for end in ends] == [True, False]

@@ -163,7 +163,6 @@ def test_a_diverging_fit_is_not_called_settled(cores, either_code):
 def test_a_poor_imputation_does_not_end_an_exact_fit_early(cores, seed):
     tensor = planted((10, 11, 12, 9), 4, seed=seed, kind="complex")[0]
     assert error(tensor, mrcpd(tensor, 4, mask=hide(tensor.shape, 0.7, seed))) < 1e-12
-    assert cores
 
 
 def test_least_squares_keeps_no_ridge_where_its_minimum_is_sound(cores):

@@ -49,6 +49,11 @@ def can_switch() -> bool:
     return not isinstance(vars(BackendManager)["backend_name"], str)
 
 
+def is_pinned(backend: Backend) -> bool:
+    """Whether this thread has been switched to it, so that no other thread can change that."""
+    return vars(BackendManager._THREAD_LOCAL_DATA).get("backend") is backend.dispatch
+
+
 @contextlib.contextmanager
 def switched_to(backend: Backend) -> Iterator[None]:
     """``tl.backend_context`` will not do: on leaving, it sets the backend of all threads."""
@@ -73,6 +78,8 @@ def fused(*static: str) -> Callable[[Callable[_P, _T]], Callable[_P, _T]]:
     def decorate(function: Callable[_P, _T]) -> Callable[_P, _T]:
         @functools.wraps(function)
         def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+            if is_pinned(HOST):
+                return function(*args, **kwargs)
             result: _T = active_backend().compiled(function, static)(*args, **kwargs)
             return result
 
@@ -81,7 +88,7 @@ def fused(*static: str) -> Callable[[Callable[_P, _T]], Callable[_P, _T]]:
     return decorate
 
 
-def require_active_backend(array: Any, what: str) -> None:
+def require_active_backend(array: Any, what: str, may_be_traced: bool = False) -> None:
     """Refuse an array that only another backend can compute with."""
     active = tl.get_backend()
     if active in _UNSUPPORTED_BACKENDS:
@@ -90,7 +97,7 @@ def require_active_backend(array: Any, what: str) -> None:
             "'numpy', 'pytorch', 'jax' or 'cupy'."
         )
     packages = [kind.__module__.partition(".")[0] for kind in type(array).__mro__]
-    if active_backend().is_traced(array):
+    if not may_be_traced and active_backend().is_traced(array):
         tracer = "JAX, as by jax.jit or jax.grad" if active == "jax" else "torch.func"
         raise Unsupported(
             f"The {what} is being traced by {tracer}, but the fit makes decisions from its values; "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -59,9 +60,14 @@ class _LazyVariable:
 
 def comes_from(array: Any, *packages: str) -> bool:
     """Recognise another package's arrays without importing it."""
+    return _is_from(type(array), packages)
+
+
+@functools.lru_cache(maxsize=256)
+def _is_from(container: type, packages: tuple[str, ...]) -> bool:
     return any(
         f"{kind.__module__}.".startswith(f"{package}.")
-        for kind in type(array).__mro__
+        for kind in container.__mro__
         for package in packages
     )
 

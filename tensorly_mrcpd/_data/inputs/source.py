@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -46,7 +47,7 @@ class Source:
     def is_small_map(self) -> bool:
         return isinstance(self.values, np.ndarray) and self.values.nbytes <= _SMALL_MAP_BYTES
 
-    @property
+    @functools.cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(int(size) for size in self.values.shape)
 

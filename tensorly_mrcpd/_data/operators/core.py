@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Collection
 
@@ -46,7 +47,7 @@ class Core(Unfolding):
         return [self.context.fetch(factor, self._origin) * self.gain for factor in lowered]
 
     def lifted(self, factors: Factors) -> Factors:
-        fetched = (self._origin.fetch(factor, self.context) / self.gain for factor in factors)
+        fetched = [self._origin.fetch(factor, self.context) / self.gain for factor in factors]
         return [f @ self._outer[m] if m in self._outer else f for m, f in enumerate(fetched)]
 
     @property
@@ -62,7 +63,7 @@ class Core(Unfolding):
         shape = self.mask.shape if self.mask else self.shape
         return tuple(mode for mode, size in enumerate(shape) if size < self.shape[mode])
 
-    @property
+    @functools.cached_property
     def n_stored(self) -> int:
         return self.values.n_stored
 

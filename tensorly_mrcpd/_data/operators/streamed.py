@@ -13,7 +13,6 @@ import tensorly as tl
 
 from ..._base.arrays import to_host
 from ..._base.backends.interface import Tensor
-from ..._base.backends.numpy import HOST
 from ..._base.context import Context
 from ..._base.errors import NothingObserved
 from ..._base.linalg import Factors
@@ -81,7 +80,7 @@ class Streamed(Stored):
     def masked(self) -> bool:
         return self._imputation is None and self.mean_weight < 1
 
-    @property
+    @functools.cached_property
     def mean_weight(self) -> float:
         if not self.source.has_mask:
             return 1.0
@@ -91,7 +90,7 @@ class Streamed(Stored):
     def is_weighted(self) -> bool:
         return self.mean_weight != self.observed_share
 
-    @property
+    @functools.cached_property
     def observed_share(self) -> float:
         if not self.source.has_mask:
             return 1.0
@@ -102,6 +101,20 @@ class Streamed(Stored):
         """For each mode, the sum of the mask over each slice. It takes a pass."""
         return self._by_slice(self._fold(weights_task, [], self.sides).products)
 
+    @functools.cached_property
+    def slice_scales(self) -> list[np.ndarray] | None:
+        """A weight for each slice of each mode, if nothing is hidden and they multiply to the mask."""
+        if not self.is_weighted or self.observed_share < 1:
+            return None
+        root = self.mean_weight ** (1 / len(self.shape))
+        scales = [root * weights / weights.mean() for weights in self.slice_weights]
+        left, right = merged_sides([one[None] for one in scales], self.sides)
+        # One product with a generic row shows any difference (Freivalds, 1977).
+        probe = np.random.default_rng(0).random(left.shape) / left
+        found = to_host(self.contract_mask(0, self.context.cast(probe))).real
+        is_product = np.allclose(found, np.sum(probe * left) * right, rtol=1e3 * self.eps, atol=0)
+        return scales if is_product else None
+
     @property
     def constant_modes(self) -> Modes:
         shape = self.reduced_mask.shape if self.reduced_mask else self.shape
@@ -110,7 +123,7 @@ class Streamed(Stored):
     @property
     def is_resident(self) -> bool:
         is_kept = isinstance(self._tiles, KeptTile) and self._imputation is None
-        return is_kept and self.source.context.backend == HOST and super().is_resident
+        return is_kept and self.source.context.is_real_host and self.context.is_real_host
 
     def resident(self) -> Resident:
         assert isinstance(self._tiles, KeptTile)
@@ -253,7 +266,7 @@ class Streamed(Stored):
             return self
         self._counted()
         other = copy.copy(self)
-        other.sides = sides
+        Stored.__init__(other, self.shape, sides, self.context)
         vars(other).pop("reduced_mask", None)
         other._tiles = _tiles_of(self.source, dataclasses.replace(self._tiles.reader, sides=sides))
         return other

@@ -66,12 +66,12 @@ def principal_of(matrix: Tensor, size: int, rng: np.random.Generator) -> Subspac
 def _leading(coefficients: Tensor, size: int, basis: Tensor | None = None) -> Subspace:
     """Turn a subspace to its singular directions; with no ``basis``, it is the whole space."""
     rotation = eigenrows(gram(coefficients))[1][:size]
-    turned = conj(rotation) if basis is None else conj(rotation) @ basis
+    turned = rotation.conj() if basis is None else rotation.conj() @ basis
     # Signs depend on the library and on rounding. Pinning them to a fixed vector lets the
     # random starts, and so the result, be the same on every backend and in any chunking.
     leans = nonzero(turned @ generic_vector(turned.shape[1], turned))[:, None]
-    phases = leans / tl.abs(leans)
-    return Subspace(turned * conj(phases), (rotation * phases) @ coefficients)
+    phases = leans / abs(leans)
+    return Subspace(turned * phases.conj(), (rotation * phases) @ coefficients)
 
 
 def _sketched_range(

@@ -19,7 +19,6 @@ import tensorly as tl
 from ..._base.arrays import conj, real, squared_norm, to_host
 from ..._base.backends import fused
 from ..._base.backends.interface import Tensor
-from ..._base.backends.numpy import HOST
 from ..._base.context import Context
 from ..._base.linalg import (
     Factors,
@@ -43,13 +42,11 @@ class Matrix(ABC):
         self.shape = tuple(shape)
         self.sides = sides
         self.context = context
+        self._sizes = [math.prod(map(self.shape.__getitem__, modes)) for modes in sides]
+        self.short_side = int(self._sizes[1] < self._sizes[0])
 
     def size(self, side: int) -> int:
-        return math.prod(self.shape[mode] for mode in self.sides[side])
-
-    @property
-    def short_side(self) -> int:
-        return int(self.size(1) < self.size(0))
+        return self._sizes[side]
 
     @property
     def eps(self) -> float:
@@ -99,7 +96,7 @@ class Unfolding(Matrix):
     def lifted(self, factors: Factors) -> Factors:
         return factors
 
-    @property
+    @functools.cached_property
     def n_stored(self) -> int:
         """The entries that a product reads."""
         return math.prod(self.shape)
@@ -107,7 +104,7 @@ class Unfolding(Matrix):
     @property
     def is_resident(self) -> bool:
         """Whether it is real, and lies whole in the host's memory."""
-        return self.context.backend == HOST and not self.context.is_complex
+        return self.context.is_real_host
 
     @abstractmethod
     def resident(self) -> Resident:
@@ -207,7 +204,7 @@ class LowRank(Stored):
         super().__init__(shape, sides, Context.of(parts[0]))
         self.parts = tuple(parts)
 
-    @property
+    @functools.cached_property
     def n_stored(self) -> int:
         return len(self.parts[0]) * (self.size(0) + self.size(1))
 
@@ -272,7 +269,7 @@ def _explained(parts: Sequence[Tensor], factors: Factors, sides: Sides) -> Tenso
 @fused("sides")
 def matricized(tensor: Tensor, sides: Sides) -> Tensor:
     """Unfold a tensor; the result is a view wherever the strides allow one."""
-    n_rows = math.prod(tensor.shape[mode] for mode in sides[0])
+    n_rows = math.prod(map(tensor.shape.__getitem__, sides[0]))
     return tl.transpose(tensor, sides[0] + sides[1]).reshape((n_rows, -1))
 
 

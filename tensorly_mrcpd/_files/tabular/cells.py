@@ -24,7 +24,7 @@ class Grid(NamedTuple):
     """Whether the file knows numbers from text."""
 
 
-def imputed(rows: Iterable[tuple[int, list[str]]]) -> Rows:
+def filled(rows: Iterable[tuple[int, list[str]]]) -> Rows:
     tidied = ((line, _tidied(row)) for line, row in rows)
     return [(line, row) for line, row in tidied if any(row)]
 
