@@ -21,10 +21,10 @@ from .._data.operators.compression import compress
 from .._data.operators.core import Core
 from .._data.operators.corrected_sketch import corrected_sketch
 from .._data.operators.unfolding import Unfolding
-from .._fit.problem import RELAXATION, Problem
-from .._solvers.als import Sweeper
-from .._solvers.reweighted import ReweightedDescent
-from .._solvers.state import Stop
+from .._fit.problem import Problem
+from .._solvers.als import RELAXATION, Sweeper
+from .._solvers.descent import ReweightedDescent
+from .._solvers.kernel import Stop
 from .._solvers.updates import Rules
 
 # Entries in a batch's largest product. More would leave the cache.

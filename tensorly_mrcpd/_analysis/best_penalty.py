@@ -14,8 +14,7 @@ import numpy as np
 from .._fit.converge import converge
 from .._fit.estimate import Estimate
 from .._fit.fit import default_fit
-from .._fit.problem import Problem
-from .._fit.schedule import DEFAULTS, Schedule
+from .._fit.problem import DEFAULTS, Problem, Schedule
 from .._fit.task import Task
 from .validation import HeldOut
 

@@ -20,12 +20,11 @@ from .._fit.alternatives import Alternative
 from .._fit.converge import converge
 from .._fit.estimate import Estimate
 from .._fit.imputation import observed_parts
-from .._fit.problem import Problem
-from .._fit.schedule import DEFAULTS
+from .._fit.problem import DEFAULTS, Problem
 from .._fit.stability import Stability
 from .._fit.starts import Start
 from .._fit.task import Task
-from .._solvers.curvature import affords_pairs, observed_residual_pairs
+from .._solvers.hessian import affords_pairs, observed_residual_pairs
 from .turning import turn_variances
 
 # Of a fit's budget, for following other starts to their ends. Few models have any that need it.

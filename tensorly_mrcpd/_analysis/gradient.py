@@ -7,6 +7,8 @@ that does not apply, they get the gradient of one more sweep, and the user gets 
 
 from __future__ import annotations
 
+import functools
+import math
 import sys
 from dataclasses import replace
 from typing import Any
@@ -29,18 +31,34 @@ from .._data.operators.tiles import Reader
 from .._fit.converge import converge
 from .._fit.estimate import Estimate
 from .._fit.output import Output
-from .._fit.problem import Problem
-from .._fit.schedule import DEFAULTS, Schedule
+from .._fit.problem import DEFAULTS, Problem, Schedule
 from .._fit.task import Task
 from .._solvers.als import swept_once
-from .._solvers.curvature import affords_pairs, exact_quadratic
-from .._solvers.hessian import Hessian
-from .._solvers.implicit import HessianSolver
-from .._solvers.tree import by_mode
-from .._solvers.updates import Rules, as_rows, merged_rows
+from .._solvers.gauss_newton import Array, Operator
+from .._solvers.hessian import Hessian, affords_pairs, exact_quadratic
+from .._solvers.newton import conjugate_gradients
+from .._solvers.updates import Rules, as_rows, by_mode, merged_rows
 
 # The derivative is taken at the minimum itself, which a settled fit may be this far from.
 _TO_THE_END, _MAX_DISTANCE = Schedule(tol=1e-13, is_warm=True), 0.03
+
+
+class _HessianSolver:
+    def __init__(self, hessian: Hessian, factorises: bool) -> None:
+        self.hessian, self._damping = hessian, 1e-6 if factorises else None
+
+    def solved(self, target: Array) -> Array:
+        """H⁺ times it, to many digits."""
+        step = conjugate_gradients(self.hessian, target, self._inverse, 1e-8, 2000, math.inf)
+        if not step.is_whole:
+            warn(
+                "The gradient of this fit is only approximate, since the data do not determine it."
+            )
+        return step.change
+
+    @functools.cached_property
+    def _inverse(self) -> Operator:
+        return self.hessian.preconditioner(self._damping)
 
 
 def with_gradient(
@@ -87,7 +105,7 @@ def _in_graph(source: Source, tensor: Tensor) -> Source:
 
 def _solver_at_minimum(
     problem: Problem, end: Estimate, rules: Rules
-) -> tuple[HessianSolver | None, str | None]:
+) -> tuple[_HessianSolver | None, str | None]:
     """And why the gradient will not be exact, if it will not."""
     data = problem.data
     free = [mode for mode in range(len(data.shape)) if mode not in rules.fixed]
@@ -105,7 +123,7 @@ def _solver_at_minimum(
         return None, "it has not reached a minimum; raise n_iter_max, or set l2_reg"
     model = _scaled_like(minimum.factors, end.factors, free, rules)
     hessian = Hessian(exact_quadratic(data, model), rules, sys.float_info.epsilon)
-    solver = HessianSolver(hessian, problem.can_factorise)
+    solver = _HessianSolver(hessian, problem.can_factorise)
     if len(free) == len(data.shape) == 2 and problem.rank > 1:
         return solver, "a matrix does not determine its factors; that of their product is exact"
     if problem.is_held(end):
@@ -124,7 +142,7 @@ def _scaled_like(model: Factors, like: Factors, free: list[int], rules: Rules) -
     return [f * ratios[mode] / mean if mode in free else f for mode, f in enumerate(model)]
 
 
-def _implicit(data: Streamed, solver: HessianSolver, rules: Rules) -> Factors:
+def _implicit(data: Streamed, solver: _HessianSolver, rules: Rules) -> Factors:
     hessian = solver.hessian
     model = [data.context.cast(np.ascontiguousarray(hessian.point[:, cut])) for cut in hessian.cuts]
     batch, targets = batch_of(model), dict[int, Tensor]()

@@ -20,12 +20,11 @@ from .._base.linalg import Factors, transposed
 from .._base.models import batch_of, component_weights
 from .._base.modes import Modes
 from .._data.operators.streamed import Streamed
-from .._fit.noisy_rows import noisy_rows
 from .._fit.problem import Problem
+from .._fit.stability import noisy_rows
 from .._solvers.als import Sweeper
-from .._solvers.curvature import affords_pairs, masked_gauss_newton
-from .._solvers.elimination import Elimination
-from .._solvers.gauss_newton import GaussNewton
+from .._solvers.gauss_newton import Elimination, GaussNewton
+from .._solvers.hessian import affords_pairs, masked_gauss_newton
 from .._solvers.updates import Rules
 
 # A fit leaves columns that should be dependent only this nearly so.

@@ -26,8 +26,7 @@ from .._data.operators.streamed import Streamed, product_context
 from .._data.operators.subspace import principal
 from .._data.operators.unfolding import Matrix, Unfolding, merged_sides
 from .._fit.fit import default_fit
-from .._fit.problem import Problem
-from .._fit.schedule import Schedule
+from .._fit.problem import Problem, Schedule
 from .._solvers.updates import Rules
 from .spectrum import GAP_ABOVE_ANY_NOISE, TAIL, Evidence, Extent, free_size, is_all_noise, judged
 

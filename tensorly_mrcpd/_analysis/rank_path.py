@@ -22,11 +22,10 @@ from .._fit.estimate import Estimate
 from .._fit.fit import cold_start, settle, verify
 from .._fit.imputation import ROUGH_MULTIPLE, unbiased
 from .._fit.problem import Problem
-from .._fit.revival import revived
 from .._fit.search import N_STARTS, descend
-from .._fit.starts import Start, Starts, compress_and_plan
+from .._fit.starts import Start, Starts, compress_and_plan, revived
 from .._reduction.method import Method
-from .._solvers.state import Stop
+from .._solvers.kernel import Stop
 from .._solvers.updates import Rules
 
 # With less observed, a start on the filled tensor would only find the filling again.
@@ -107,8 +106,8 @@ class RankPath:
         return _ends(problem, data, batch_of(*models), rules)
 
     def _starts(self, problem: Problem) -> Starts:
-        groupings = self._planner.groupings
-        return Starts(problem, self._method, self._complete, self._compressed, groupings)
+        groups = self._planner.groupings[0]
+        return Starts(problem, self._method, self._complete, self._compressed, groups)
 
     def _grown(self, starts: Starts) -> list[Factors]:
         if not self._last:

@@ -18,8 +18,8 @@ from .._fit.converge import converge
 from .._fit.estimate import Estimate
 from .._fit.output import Output
 from .._fit.problem import Problem
-from .._fit.revival import vanished
 from .._fit.stability import Stability
+from .._fit.starts import vanished
 from .._fit.task import Task
 from .best_rank import contenders, with_best_rank
 from .doubts import negative_share

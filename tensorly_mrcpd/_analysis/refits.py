@@ -18,9 +18,9 @@ from .._base.linalg import Factors, taken
 from .._base.monitor import Monitor
 from .._data.operators.parts import with_samples
 from .._fit.estimate import Estimate
-from .._fit.fit import climb_past_saddle, default_fit
-from .._fit.problem import Problem
-from .._fit.schedule import DEFAULTS, Schedule
+from .._fit.fit import default_fit
+from .._fit.problem import DEFAULTS, Problem, Schedule
+from .._fit.ridge import climb_past_saddle
 from .._fit.task import Task
 from .._solvers.als import Sweeper, penalties
 from .batch_refits import BatchRefitter, batch_size, turns

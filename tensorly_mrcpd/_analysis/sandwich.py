@@ -12,9 +12,8 @@ import numpy as np
 from .._base.linalg import Factors, nonzero, squares
 from .._base.modes import Modes
 from .._fit.problem import Problem
-from .._solvers.curvature import residual_pairs
-from .._solvers.elimination import Elimination
-from .._solvers.gauss_newton import Array, GaussNewton
+from .._solvers.gauss_newton import Array, Elimination, GaussNewton
+from .._solvers.hessian import residual_pairs
 from .identifiability import regular_inverse
 from .influence import leverage
 from .score_noise import own_noise

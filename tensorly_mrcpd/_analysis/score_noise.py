@@ -19,7 +19,7 @@ from .._data.operators.streamed import Streamed
 from .._data.operators.unfolding import merged_sides
 from .._fit.problem import Problem
 from .._solvers.als import Sweeper
-from .._solvers.curvature import affords_pairs, observed_residual_pairs
+from .._solvers.hessian import affords_pairs, observed_residual_pairs
 from .._solvers.updates import Rules
 from .uncertainty import StandardErrors
 

@@ -17,8 +17,7 @@ from .._data.operators.streamed import Streamed
 from .._fit.converge import converge
 from .._fit.estimate import Estimate
 from .._fit.output import Output
-from .._fit.problem import Problem
-from .._fit.schedule import Schedule
+from .._fit.problem import Problem, Schedule
 from .._fit.task import Task
 from .._solvers.updates import Rules
 from .identifiability import undetermined_rows

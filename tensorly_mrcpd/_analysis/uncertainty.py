@@ -17,9 +17,8 @@ from .._base.arrays import to_host
 from .._base.linalg import Factors, nonzero, squares
 from .._base.models import is_alive
 from .._data.operators.streamed import Streamed
-from .._solvers.curvature import masked_gauss_newton
-from .._solvers.elimination import Elimination
-from .._solvers.gauss_newton import Array, GaussNewton, Uniform
+from .._solvers.gauss_newton import Array, Elimination, GaussNewton, Uniform
+from .._solvers.hessian import masked_gauss_newton
 from .._solvers.updates import Rules
 from .identifiability import regular_inverse
 

@@ -13,8 +13,7 @@ from .._base.context import Context
 from .._base.modes import Groups, Modes
 from .._data.inputs.given_models import WarmStart, check_parts, cp_parts, weighted_rows
 from .._data.inputs.source import Source
-from .._fit.problem import Problem
-from .._fit.schedule import Schedule
+from .._fit.problem import Problem, Schedule
 from .._reduction.method import Method
 from .._reduction.projection import check_method
 from .._reduction.solvers import SOLVERS

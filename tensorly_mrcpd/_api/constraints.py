@@ -8,10 +8,14 @@ from typing import Any, Literal, TypeAlias
 from .._base.backends.interface import Tensor
 from .._base.checks import mode_index
 from .._base.context import Context
-from .._solvers.constraints import NONNEGATIVE, Constraint, Constraints
-from .._solvers.custom import Custom
-from .._solvers.orthogonal import Orthogonal
-from .._solvers.unimodal import Unimodal
+from .._solvers.constraints import (
+    NONNEGATIVE,
+    Constraint,
+    Constraints,
+    Custom,
+    Orthogonal,
+    Unimodal,
+)
 
 _Name: TypeAlias = Literal["nonnegative", "unimodal", "orthogonal"]
 _OneConstraint: TypeAlias = _Name | Callable[[Tensor], Tensor] | Constraint | None

@@ -24,8 +24,7 @@ from .._data.inputs.source import Source, as_source
 from .._fit.estimate import Estimate
 from .._fit.fit import fit
 from .._fit.output import Output
-from .._fit.problem import Problem
-from .._fit.schedule import Schedule
+from .._fit.problem import Problem, Schedule
 from .._fit.starts import Start
 from .._reduction.method import Method, Solver, Svd
 from .._solvers.updates import Rules

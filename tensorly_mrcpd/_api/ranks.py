@@ -18,8 +18,7 @@ from .._base.monitor import Monitor
 from .._base.warn import warn
 from .._data.inputs.source import as_source
 from .._data.operators.parts import Samples
-from .._fit.problem import Problem
-from .._fit.schedule import Schedule
+from .._fit.problem import Problem, Schedule
 from .arguments import checked_n_starts, checked_rules
 from .constraints import ConstraintSpec
 from .samples import checked_groups

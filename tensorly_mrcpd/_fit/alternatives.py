@@ -13,18 +13,18 @@ import numpy as np
 from .._base.arrays import to_host
 from .._base.linalg import Factors, product
 from .._base.models import SAME_COMPONENTS, batch_of, component_weights, cosines
+from .._base.placement import SMALL_TENSOR
 from .._data.operators.unfolding import Unfolding
 from .._solvers.als import Sweeper
 from .._solvers.descent import Descent
-from .._solvers.state import Stop
+from .._solvers.kernel import Stop
 from .._solvers.updates import Rules
 from .budget import Budget, sweep_cost
-from .schedule import DEFAULTS
+from .problem import DEFAULTS
 
 # An alternative minimum's squared error lies within this share of the model's.
 _NEARLY_THE_SAME = 0.01
-# The entries of all the models that are kept.
-_WORKSPACE = 2**19
+OBJECTIVE = operator.attrgetter("objective")
 
 
 class Candidate(NamedTuple):
@@ -52,10 +52,9 @@ class Alternatives:
     ends: list[Candidate] = field(default_factory=list)
 
     def add(self, ends: Iterable[Candidate]) -> None:
-        self.ends.extend(ends)
-        self.ends.sort(key=operator.attrgetter("objective"))
+        self.ends[:] = sorted([*self.ends, *ends], key=OBJECTIVE)
         size = len(self.ends[0].factors[0]) * sum(self.core.shape)
-        del self.ends[max(_WORKSPACE // size, 2) :]
+        del self.ends[max(SMALL_TENSOR // size, 2) :]
 
     def as_they_ended(self, model: Factors, suspects: np.ndarray) -> Alternative | None:
         """Such a start may only have lagged behind, so it can confirm doubts but raise none."""

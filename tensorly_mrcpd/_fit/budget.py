@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 
-from .._base.modes import Modes
 from .._data.operators.unfolding import Unfolding
 from .._solvers.kernel import suits_kernel
 from .._solvers.updates import Rules
@@ -18,16 +17,14 @@ CALLS = 3e6
 _READ = 40
 
 
-def iteration_cost(shape: Modes, rank: int, is_masked: bool, rules: Rules) -> float:
+def iteration_cost(data: Unfolding, rank: int, rules: Rules) -> float:
     """Of `parafac`, which reads the tensor for each mode, and under a mask imputes it too.
 
     Under a constraint, TensorLy takes the components one by one.
     """
-    by_mode, n_constrained = (
-        CALLS + math.prod(shape) * (rank + _READ),
-        sum(map(bool, rules.constraints)),
-    )
-    return (len(shape) + 2 * is_masked) * by_mode + n_constrained * rank * CALLS
+    by_mode = CALLS + data.n_stored * (rank + _READ)
+    by_constraints = sum(map(bool, rules.constraints)) * rank * CALLS
+    return (len(data.shape) + 2 * data.masked) * by_mode + by_constraints
 
 
 def sweep_cost(data: Unfolding, rank: int, rules: Rules | None, n_starts: int = 1) -> float:

@@ -6,7 +6,7 @@ import math
 from typing import Literal, NamedTuple, TypeAlias
 
 from .._base.linalg import Factors
-from .._solvers.state import LEAST_CONDITION
+from .._solvers.kernel import LEAST_CONDITION
 
 Flaw: TypeAlias = Literal["cancellation", "gaps"]
 Reason: TypeAlias = Literal[

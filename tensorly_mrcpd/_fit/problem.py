@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,24 +17,62 @@ from .._data.inputs.source import Source
 from .._data.operators.streamed import Streamed, streamed_for
 from .._reduction.algorithm import ModeReduction
 from .._reduction.method import Method
-from .._solvers.als import balanced_within
-from .._solvers.constraints import Constraints
-from .._solvers.curvature import affords_pairs
-from .._solvers.feasible import with_positive_lean
+from .._solvers.als import RELAXATION, balanced_within
+from .._solvers.constraints import Constraints, with_positive_lean
+from .._solvers.hessian import affords_pairs
 from .._solvers.kernel import suits_kernel
 from .._solvers.updates import Rules
 from .budget import Budget, iteration_cost, sweep_cost
 from .estimate import Estimate
-from .schedule import DEFAULTS, Schedule
 
 HIGH_RANK = 24
 """Above this, real data have countless minima of nearly one error, and rows are costly to solve."""
-RELAXATION = 1.3
-"""Overshooting each update crosses swamps sooner. Under full momentum, 4/3 would be unstable."""
+# From this `tol` on, `parafac` usually stops before its hundredth iteration.
+_LOOSE = 1e-5
 # The order of the largest matrix that a Newton step may factorise, with the default effort.
 _MAX_FACTORISED = 1000
 # The entries that the rows' Gram matrices may have, if that is more than an eighth of the tensor.
 _ROW_WORKSPACE = 2**24
+
+
+class Schedule(NamedTuple):
+    """The options that steer a fit: the user's, or ours for work that the user does not see."""
+
+    n_iter_max: int = 100
+    tol: float | None = None
+    """With a number, `parafac`'s rule ends the fit. None stands for "auto"."""
+    signed_criterion: bool = False
+    n_orthogonalised: int = 0
+    linesearch: bool = False
+    is_warm: bool = False
+    """Whether the start is the user's. The first sweeps are then exactly `parafac`'s."""
+    n_imputations: int = 5
+    stabilize: bool = True
+    settles: bool = True
+    """False where only the error or the predictions matter, so that a flat error may end a fit."""
+    distance: float = 1e-2
+    """From the minimum, at which a model has settled. This keeps a congruence of 0.99995."""
+    is_shown: bool = True
+    """Whether the iterations are the user's to count and to watch."""
+
+    @property
+    def hidden(self) -> Schedule:
+        """For work towards the same end, which only the budget limits."""
+        settles = self.settles and not self.is_rough
+        return Schedule(self.n_iter_max, settles=settles, distance=self.distance, is_shown=False)
+
+    @property
+    def is_rough(self) -> bool:
+        return self.tol is not None and self.tol >= _LOOSE
+
+    @property
+    def effort(self) -> float:
+        """How long to search, beside the default. An iteration k gains about 1/k²."""
+        brevity = math.sqrt(_LOOSE / self.tol) if self.tol and self.is_rough else 1.0
+        return brevity * max(self.n_iter_max / DEFAULTS.n_iter_max, 1.0)
+
+
+DEFAULTS = Schedule()
 
 
 @dataclass(frozen=True)
@@ -69,34 +107,32 @@ class Problem:
 
     def new_budget(self) -> Budget:
         """For one fit, whose stages all spend from it."""
-        cap, n_sweeps = self._cap, self.schedule.n_iter_max or DEFAULTS.n_iter_max
-        if not self.can_settle:
-            # As many sweeps as `parafac` makes end below its error. The rest is time saved.
-            cost = sweep_cost(self.data, self.rank, self.given_rules.for_search())
-            cap = min(n_sweeps * cost, cap / 2)
-        return Budget(self.share * cap)
+        # With no iterations, the user asks for the start that the default would have.
+        n_iterations, cost = self.schedule.n_iter_max or DEFAULTS.n_iter_max, self._costs[0]
+        # Unless it can settle, as many sweeps as `parafac`'s end below its error, and far sooner.
+        cost = cost if self.can_settle else min(self._costs[1], cost / 2)
+        return Budget(self.share * n_iterations * cost)
 
     @functools.cached_property
-    def _cap(self) -> float:
-        """With no iterations, the user asks for the start that the default would have."""
-        n_iterations = self.schedule.n_iter_max or DEFAULTS.n_iter_max
-        return n_iterations * iteration_cost(
-            self.data.shape, self.rank, self.data.masked, self.given_rules
-        )
+    def _costs(self) -> tuple[float, float]:
+        """Of an iteration of `parafac`, and of a sweep of ours."""
+        data, rules = self.data, self.given_rules.for_search()
+        return iteration_cost(data, self.rank, rules), sweep_cost(data, self.rank, rules)
 
     @functools.cached_property
     def can_settle(self) -> bool:
         """Real data need Newton steps with a factorisation, or some rank² compiled sweeps."""
-        data, rank, rules = self.data, self.rank, self.given_rules.for_search()
-        affords_sweeps = rank**2 * sweep_cost(data, rank, rules) <= self._cap
-        return self.can_factorise or self.is_noise_free or (affords_sweeps and suits_kernel(data, rank, rules))
+        (iteration, sweep), rules = self._costs, self.given_rules.for_search()
+        n_sweeps = max(self.schedule.n_iter_max, DEFAULTS.n_iter_max) * iteration / sweep
+        affords_sweeps = self.rank**2 <= n_sweeps and suits_kernel(self.data, self.rank, rules)
+        return self.can_factorise or self.is_noise_free or affords_sweeps
 
     @property
     def can_factorise(self) -> bool:
         limit = _MAX_FACTORISED * max(self.schedule.effort, 1) ** (1 / 3)
         return bool(len(self.data.shape) * self.rank**2 <= limit)
 
-    @property
+    @functools.cached_property
     def weighs_gaps(self) -> bool:
         """Whether memory allows the Hessian under the mask's own weights."""
         data = self.data
@@ -131,24 +167,18 @@ class Problem:
     @functools.cached_property
     def can_cancel(self) -> bool:
         """The components of a matrix are arbitrary, and a lasso asks for its own objective."""
-        rules = self.given_rules
-        is_barred = all(one and one.is_nonnegative for one in rules.constraints) or any(
-            one and one.couples_rows for one in rules.constraints
-        )
+        rules, given = self.given_rules, list(filter(None, self.given_rules.constraints))
+        is_nonnegative = sum(one.is_nonnegative for one in given) == len(self.data.shape)
+        is_barred = is_nonnegative or any(one.couples_rows for one in given)
         return not (is_matrix(self.data.shape) or is_barred or any(rules.lassos))
 
     @functools.cached_property
     def rules(self) -> Rules:
         """In the units of the scaled tensor. Those wait for the first pass, so this is lazy."""
-        given, unit = self.given_rules, self.data.unit
-        return replace(
-            given,
-            constraints=tuple(
-                one and one.in_units(unit, len(self.data.shape)) for one in given.constraints
-            ),
-            ridge=given.ridge and given.ridge * unit ** (2 - 2 * len(self.data.shape)),
-            imputes=self._imputes(),
-        )
+        given, unit, order = self.given_rules, self.data.unit, len(self.data.shape)
+        constraints = tuple(one and one.in_units(unit, order) for one in given.constraints)
+        ridge = given.ridge and given.ridge * unit ** (2 - 2 * order)
+        return replace(given, constraints=constraints, ridge=ridge, imputes=self._imputes())
 
     @functools.cached_property
     def start_rules(self) -> Rules:

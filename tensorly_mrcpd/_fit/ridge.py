@@ -8,22 +8,38 @@ data. The fit climbs a ladder of its multiples, until its model is stable.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
+from .._base.models import degeneracy, is_degenerate
+from .._base.modes import is_matrix
 from .budget import Budget
-from .converge import converge
+from .converge import converge, on_core
 from .estimate import Estimate, Flaw, Ridge
-from .revival import revived, vanished
 from .stability import LEEWAY, UNCHECKED
+from .starts import revived, turned_round, vanished
 from .task import Task
 
 # Of σ²/τ². The first costs about 0.04% in error on real data, so a lighter one would gain little.
 _MULTIPLES = (0, 1, 3, 10, 30, 100, 300, 1000)
-LIGHTEST = Ridge(1, cause="unreached")
 # Cancellation is the data's own if removing it raises the error by more than this factor.
 _MAX_COST = 1.1
-SHARE_FOR_MENDING = 1 / 16
-"""A flaw is mended even beyond the budget, with this share of it for each multiple."""
+# A flaw is mended even beyond the budget, with this share of it for each multiple.
+_SHARE_FOR_MENDING = 1 / 16
+# The error of an exact fit with many components, in rounding errors.
+_SUMMED_ROUNDING = 30
+
+
+def descend_from_lightest(task: Task, start: Estimate) -> Estimate:
+    """Descend under a ridge and then drop it, so that nothing chases a divergence."""
+    end = _approach(task, start.under(Ridge(1, cause="unreached")))
+    is_lightest = end.converged and end.ridge.multiple == 1 and not end.flaw
+    if is_tried := is_lightest and not is_degenerate(end.factors):
+        end = _drop_ridge(task._replace(budget=task.budget.part(1 / 2)), end)
+    if end.ridge.multiple:
+        end = climb(task, end.under(end.ridge))
+    is_untried = end.status == "settled" and end.ridge.cause == "unreached" and not is_tried
+    return _drop_ridge(task, end) if is_untried else end
 
 
 def climb(task: Task, start: Estimate) -> Estimate:
@@ -31,22 +47,22 @@ def climb(task: Task, start: Estimate) -> Estimate:
     penalised: list[Estimate] = []
     for end in _minima(task, start):
         penalised += [end] if end.ridge.multiple else []
-        if task.is_over(end):
+        if _is_over(task, end):
             return end
         if end.ridge.cause == "cancellation" and end.error > _MAX_COST * penalised[0].error:
             return _keep_flaw(task, penalised[0], end._replace(flaw="cancellation"))
         if not end.flaw:
             return end._replace(ridge=Ridge()) if end.status == "exact" else end
-        task.budget.keep(SHARE_FOR_MENDING)
+        task.budget.keep(_SHARE_FOR_MENDING)
         is_first_in_gaps = end.flaw == "gaps" and sum(one.flaw == "gaps" for one in penalised) == 1
         if is_first_in_gaps and (plain := _try_own_peak(task, end)):
             return plain
     return _keep_flaw(task, end if end.flaw == "gaps" else penalised[0], end)
 
 
-def drop_ridge(task: Task, end: Estimate) -> Estimate:
+def _drop_ridge(task: Task, end: Estimate) -> Estimate:
     """The least-squares minimum if a stable one is near, or else ``end`` with the reason why not."""
-    if task.is_over(end) or task.budget.is_spent:
+    if _is_over(task, end) or task.budget.is_spent:
         return end
     start = end.under(Ridge())
     if vanished(end.factors).any():
@@ -60,18 +76,69 @@ def drop_ridge(task: Task, end: Estimate) -> Estimate:
     return converge(task._replace(stability=UNCHECKED), plain._replace(errors=end.errors))
 
 
-def approach(task: Task, start: Estimate) -> Estimate:
-    """Quickly, the minimum on the first rung that is nearly stable, or else on the lightest."""
-    task = task._replace(stability=task.stability._replace(max_degeneracy=LEEWAY))
-    minima = _minima(task, start)
-    end = first = next(minima)
-    while end and end.flaw == "cancellation" and not task.budget.is_spent and end.error <= _MAX_COST * first.error:
-        end = next(minima, None)
-    return end if end and not end.flaw and end.error <= _MAX_COST * first.error else first
+def climb_past_saddle(task: Task, start: Estimate) -> Estimate:
+    """Like `climb`, to a minimum at which no component has vanished without need."""
+    end, rules = climb(task, start), task.rules
+    has_stopped = end.reason in ("settled", "tolerance", "out of reach") and not _is_over(task, end)
+    is_plain = not (rules.is_penalised or end.ridge.multiple or end.status == "exact")
+    has_partners = len(end.factors) - len(rules.fixed) > 1
+    if not (has_stopped and is_plain and has_partners and vanished(end.factors).any()):
+        return end
+    factors = turned_round(task.data, start.factors, end.factors, rules)
+    factors = revived(task.data, task.problem.rng, factors, rules)
+    return climb(task, Estimate(factors, end.ridge, errors=end.errors))
 
 
-def is_costly(end: Estimate) -> bool:
-    return end.error > _MAX_COST * end.ridge.plain_error
+def check_status(task: Task, end: Estimate) -> Estimate:
+    """That of the model which the user gets, whatever ended its minimisation."""
+    status = end.status
+    if end.error <= _SUMMED_ROUNDING * task.data.eps:
+        status = "exact"
+    elif status == "settled" and is_degenerate(end.factors) and _diverges(task, end):
+        status = "diverging"
+    is_users = end.reason in ("callback", "tolerance", "limit")
+    return end._replace(status=status, reason=end.reason if is_users else status or end.reason)
+
+
+def _diverges(task: Task, end: Estimate) -> bool:
+    """In the curved valley of a diverging model, steps can be as short as near a minimum."""
+    rules = task.rules
+    if rules.is_penalised or end.ridge.multiple or rules.fixed or not rules.is_smooth:
+        # A ridge gives any model a minimum, but ours fades with an error of its own making.
+        return end.ridge.weight > rules.ridge and end.error > _MAX_COST * end.ridge.plain_error
+    if is_matrix(task.data.shape):
+        return False
+    task.budget.keep(2 * _SHARE_FOR_MENDING)
+    closely = task.schedule.hidden._replace(distance=task.schedule.distance**2)
+    further = converge(task._replace(schedule=closely, stability=UNCHECKED), Estimate(end.factors))
+    return degeneracy(further.factors) > (1 + task.schedule.distance) ** 3 * degeneracy(end.factors)
+
+
+def _approach(task: Task, start: Estimate) -> Estimate:
+    """This minimum may not be the last, so it is found roughly, and on a core if there is one."""
+    roughly = task.schedule._replace(distance=10 * task.schedule.distance)
+    task, compressed = (
+        task._replace(schedule=roughly, budget=task.budget.part(1 / 2)),
+        task.compressed,
+    )
+    if (
+        not compressed
+        or task.data.masked
+        or task.rules.whole_modes
+        or 2 * compressed.core.n_stored > task.data.n_stored
+    ):
+        return converge(task, start)
+    core, lenient = compressed.as_core(), task.stability._replace(max_degeneracy=LEEWAY)
+    core.lost = compressed.lost
+    end = on_core(core, task._replace(stability=lenient), start, climb)
+    # This core's errors are too rough to tell what a ridge costs, or that none is needed.
+    return end._replace(
+        ridge=end.ridge._replace(plain_error=math.inf) if end.ridge.multiple else start.ridge
+    )
+
+
+def _is_over(task: Task, end: Estimate) -> bool:
+    return end.reason == "callback" or task.has_run_out(end.errors)
 
 
 def _minima(task: Task, start: Estimate) -> Iterator[Estimate]:
@@ -95,16 +162,16 @@ def _try_own_peak(task: Task, end: Estimate) -> Estimate | None:
         end = converge(_allowing(task, end, "gaps").hidden, end)
         if end.flaw:
             return None
-    plain = drop_ridge(_allowing(task, end, "gaps"), end)
+    plain = _drop_ridge(_allowing(task, end, "gaps"), end)
     return None if plain.ridge.multiple else plain
 
 
 def _keep_flaw(task: Task, kept: Estimate, last: Estimate) -> Estimate:
     """No ridge removes the flaw at a fair price. The model must still be a definite one."""
-    task.budget.keep(SHARE_FOR_MENDING)
+    task.budget.keep(_SHARE_FOR_MENDING)
     start = kept.under(kept.ridge._replace(cause=last.flaw))._replace(errors=last.errors)
     end = converge(task._replace(stability=UNCHECKED), start)
-    return drop_ridge(_allowing(task, end, "cancellation"), end)
+    return _drop_ridge(_allowing(task, end, "cancellation"), end)
 
 
 def _allowing(task: Task, end: Estimate, flaw: Flaw) -> Task:

@@ -14,25 +14,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.linalg import Factors
-from .._base.models import batch_of, component_weights
+from .._base.arrays import to_host
+from .._base.linalg import Factors, gram, nonzero, product
+from .._base.models import batch_of
 from .._data.operators.compression import Compressed, shows_rank
-from .._data.operators.core import Core, projected_on
+from .._data.operators.core import masked_core
 from .._data.operators.layout import is_small
-from .._data.operators.unfolding import Dense, Stored, Unfolding
+from .._data.operators.unfolding import Stored, Unfolding
 from .._reduction.method import Method
 from .._solvers.als import Sweeper, swept_once
 from .._solvers.descent import Descent
-from .._solvers.kernel import suits_kernel
-from .._solvers.state import Stop
+from .._solvers.kernel import Stop, suits_kernel
 from .._solvers.updates import Rules
-from .alternatives import Alternatives, Candidate
+from .alternatives import OBJECTIVE, Alternatives, Candidate
 from .budget import CALLS, Budget, sweep_cost
-from .converge import on_core
+from .converge import converge
 from .estimate import Estimate, Ridge
-from .noise_floor import WORTHWHILE, has_every_direction, least_squared_error, noise_floor
 from .problem import HIGH_RANK, Problem
-from .revival import revived
 from .stability import Stability
 from .starts import Start, Starts, compress_and_plan, without_reduction
 from .task import Task
@@ -41,14 +39,12 @@ N_STARTS = 6
 """In a round. With fewer, some fits of real data end in a poorer minimum than `parafac`'s."""
 # A start makes at most so many sweeps in a round. A new component needs the fewest to catch up.
 _MOST_SWEEPS, _FEWEST_SWEEPS = 90, 9
-# A start goes on while, at its present rate, it would lead within so many sweeps.
-_HORIZON = 36
+# The share of the objective that makes a lead count.
+_WORTHWHILE = 1e-3
 # From this share on, an imputed tensor serves a search as well as the observed entries do.
 _MOSTLY_OBSERVED = 0.75
-# Where the rank shows, a stable model is to be expected. A penalty of this share of the squared
-# error steers the search to it, past diverging models whose error falls sooner.
-_PENALTY_IF_RANK_SHOWS = 0.2
-K = dict(pool=1, m=0.5, race=0, share=0.25, pat=6, cons=4, extra=2)
+# A penalty of this share of the squared error steers a start past diverging models.
+_STEERING = 0.3
 
 
 def search(
@@ -61,10 +57,9 @@ def search(
         is_white = not data.energy or shows_rank(compressed.spectrum, problem.rank)
         model = Estimate(without_reduction(problem, compressed), is_white=is_white)
         return Start(model, planner.plan(method), compressed=compressed)
-    starts = Starts(problem, method, data, compressed, planner.groupings)
-    multistart = _Search(problem, starts, known, budget)
-    model = multistart.run(method)
-    reduction = min(starts.reductions, key=lambda one: one.error_bound, default=None)
+    starts = Starts(problem, method, data, compressed, planner.groupings[0])
+    multistart = _Multistart(problem, starts, known, budget)
+    model, reduction = multistart.run(method), starts.reduction
     plan = planner.plan(method, reduction and reduction.groups)
     return Start(model, plan, reduction, compressed, multistart.alternatives)
 
@@ -77,37 +72,35 @@ def descend(
     cost, small = sweep_cost(data, rank, rules, n_starts), data.lowered(batch)
     with data.context.activated():
         descent = Descent(Sweeper(data, rank, rules), small)
-        # Momentum makes single sweeps erratic, so progress is judged over three.
-        horizon = _HORIZON / (3 if descent.is_compiled or data.masked else 9)
+        # Momentum makes single sweeps erratic, so progress is judged over three. Compiled sweeps
+        # can afford to wait longer for a lead, and among gaps a new component needs that.
+        horizon = 12 if descent.is_compiled or data.masked else 4
         n_sweeps = max(budget.cap(stop.n_sweeps, cost), _FEWEST_SWEEPS)
-        made = descent.run(Stop(n_sweeps, 3, WORTHWHILE, horizon, stop.target)).n_sweeps
+        made = descent.run(Stop(n_sweeps, 3, _WORTHWHILE, horizon, stop.target)).n_sweeps
     budget.spend(cost * (made.mean() if descent.is_compiled else made.max()))
-    objectives, squared_errors = descent.state.objectives, descent.state.squared_errors
-    order = np.argsort(objectives, kind="stable").tolist()
-    return [Candidate(objectives[at], squared_errors[at], descent.model(at)) for at in order]
+    models, state = map(descent.model, range(n_starts)), descent.state
+    return sorted(map(Candidate, state.objectives, state.squared_errors, models), key=OBJECTIVE)
 
 
-class _Search:
+class _Multistart:
     def __init__(
         self, problem: Problem, starts: Starts, known: Estimate | None, budget: Budget
     ) -> None:
-        data, compressed, effort = problem.data, starts.compressed, problem.schedule.effort
+        data, compressed = problem.data, starts.compressed
         self._problem, self._starts, self._known = problem, starts, known
         # Settling a model takes about three times the work of finding its basin.
-        self._budget = budget.part(max(K["share"], 1 - data.mean_weight) * min(effort, 1))
-        self._holds_mean = data.masked and known is None
-        observed = _observed(problem, compressed) if known else None
-        self._data: Unfolding = observed or starts.core()
-        self._lost = 0.0 if observed else max(compressed.energy - self._data.energy, 0.0)
-        # The spectrum of an imputed tensor says little about the error on the observed entries.
-        self._shows_rank = not observed and shows_rank(compressed.spectrum, problem.rank)
+        share = max(1 / 4, 1 - data.mean_weight) * min(problem.schedule.effort, 1)
+        self._budget, self._holds_mean = budget.part(share), data.masked and not known
+        own = None if self._holds_mean else _own_entries(problem, compressed)
+        self._data: Unfolding = own or starts.core()
+        self._lost = 0.0 if own else max(compressed.energy - self._data.energy, 0.0)
+        self._shows_rank = not own and shows_rank(compressed.spectrum, problem.rank)
         floor = noise_floor(compressed, problem.rank, self._holds_mean) if self._shows_rank else 0
-        self._floor = max(floor - self._lost, 1e-20, (4 * compressed.eps) ** 2)
+        self._floor = max((1 + _WORTHWHILE) * floor - self._lost, 1e-20, (4 * compressed.eps) ** 2)
         self._rules = replace(problem.relaxed_rules.under(self._ridge()), imputes=False)
-        can_look = data.masked and not observed and is_small(data.shape)
-        rules = replace(self._rules, relaxation=1.0)
-        self.alternatives = Alternatives(self._data, self._lost, rules, data if can_look else None)
-        problem.monitor.ran_compiled |= suits_kernel(self._data, problem.rank, rules)
+        observed = data if data.masked and not own and is_small(data.shape) else None
+        self.alternatives = Alternatives(self._data, self._lost, self._rules, observed)
+        problem.monitor.ran_compiled |= suits_kernel(self._data, problem.rank, self._rules)
 
     def run(self, method: Method) -> Estimate:
         problem, starts = self._problem, self._starts
@@ -115,124 +108,91 @@ class _Search:
         if method.n_starts is not None:
             best = self._best_of(method.n_starts, [starts.by_mode_reduction(), *known])
         elif self._shows_rank:
-            first = batch_of(starts.by_mode_reduction(), *known)
-            best = self._rounds(first, problem.start_rules, patience=0, target=self._floor)
+            best = self._rounds(batch_of(starts.by_mode_reduction(), *known), problem.start_rules)
             if best.squared_error > self._floor:
                 # A far better model is known to exist, so only patience limits this search.
                 self._budget = self._budget if problem.data.masked else Budget(math.inf)
                 best = self._explore([self._data.lifted(best.factors)])
-        elif not self._affords_rounds():
-            fresh = starts.random if method.is_default else starts.by_mode_reduction
-            best = self._from_one_start(known[0] if known else fresh())
+        elif self._needs_rounds():
+            is_brief = problem.schedule.is_rough and method.random_init and method.is_default
+            first = [] if is_brief or self._holds_mean else [starts.by_mode_reduction()]
+            best = self._explore(first + known)
         else:
-            is_brief = self._holds_mean or (
-                problem.schedule.is_rough and method.random_init and method.is_default
-            )
-            best = self._explore(known if is_brief else [starts.by_mode_reduction(), *known])
-        return self._estimate(best)
-
-    def _estimate(self, best: Candidate) -> Estimate:
+            fresh = starts.random if method.is_default else starts.by_mode_reduction
+            best = self._anneal(known[0] if known else fresh())
         is_white = best.squared_error <= self._floor
         if is_white and self._holds_mean:
-            with self._data.context.activated():
-                compressed = self._starts.compressed
-                is_white = self._shows_rank and has_every_direction(compressed, best.factors)
-        is_measured = self._data.masked or not self._problem.data.masked
-        return Estimate(
-            self._data.lifted(best.factors),
-            error=self._overall(best) if is_measured else math.inf,
-            is_white=is_white,
-        )
+            is_white = self._shows_rank and has_every_direction(starts.compressed, best.factors)
+        error = self._overall(best) if self._data.masked == problem.data.masked else math.inf
+        return Estimate(self._data.lifted(best.factors), error=error, is_white=is_white)
 
     def _best_of(self, n_starts: int, first: list[Factors]) -> Candidate:
         """So many starts, and none redrawn. A ridge would hold them back from the noise floor."""
         rules = self._problem.start_rules if self._shows_rank else self._rules
         self._budget, starts = Budget(math.inf), self._starts
-        best = self._rounds(starts.batch(first, min(n_starts, N_STARTS), True), rules, 0)
-        for done in range(N_STARTS, n_starts, N_STARTS):
-            batch = starts.random(min(N_STARTS, n_starts - done), starts.rank)
-            best = min(best, self._rounds(batch, rules, 0, best.objective), key=_objective)
-        return best
+        sizes = [min(N_STARTS, n_starts - done) for done in range(0, n_starts, N_STARTS)]
+        others = (starts.random(size, starts.rank) for size in sizes[1:])
+        batches = itertools.chain([starts.batch(first, sizes[0])], others)
+        return min((self._rounds(batch, rules) for batch in batches), key=OBJECTIVE)
 
     def _explore(self, first: list[Factors]) -> Candidate:
-        problem, effort = self._problem, self._problem.schedule.effort
+        problem, schedule = self._problem, self._problem.schedule
         if self._holds_mean:
             # The mean in the gaps distorts the minima, so a long search would be wasted.
-            return self._rounds(self._starts.batch(first, 2), self._rules, 0, n_sweeps=0)
+            self._budget = Budget(0)
+            return self._rounds(self._starts.batch(first, 2), self._rules)
         # Local minima multiply with the rank, and as less is observed.
-        share = problem.data.observed_share if self._data.masked else 1.0
-        patience = (1 + problem.rank // K["pat"]) * (1 + math.log10(effort)) / math.sqrt(share)
-        size = N_STARTS // 2 if problem.schedule.is_rough else N_STARTS
-        batch = self._starts.batch(first, size, regroups=self._shows_rank)
-        best = self._rounds(batch, self._rules, max(round(patience), 0) + 2 * self._shows_rank)
-        weakest = component_weights(self._data.lifted(best.factors)).min() ** 2
-        is_faint = weakest < 3 * self._starts.compressed.spectrum[-1]
-        if effort > 1 and is_faint and not problem.data.masked and best.squared_error > self._floor:
-            # A component may be as faint as what the compression dropped, so look at the tensor.
-            batch = self._starts.renewed(self._data.lifted(best.factors), np.zeros(size, int))
-            self._data, self._lost, self._floor = problem.data, 0.0, 0.0
-            self.alternatives = replace(self.alternatives, core=self._data, lost=0.0, ends=[])
-            best = self._rounds(batch, self._rules, round(patience))
-        return best
+        patience = (1 + problem.rank // N_STARTS) * (1 + math.log10(schedule.effort))
+        patience /= math.sqrt(problem.data.observed_share if self._data.masked else 1)
+        batch = self._starts.batch(first, N_STARTS // (1 + schedule.is_rough))
+        return self._rounds(batch, self._rules, round(patience) + 2 * self._shows_rank)
 
-    def _rounds(
-        self,
-        batch: Factors,
-        rules: Rules,
-        patience: int,
-        target: float = math.inf,
-        n_sweeps: int = _MOST_SWEEPS,
-    ) -> Candidate:
+    def _rounds(self, batch: Factors, rules: Rules, patience: int = 0) -> Candidate:
         """Until most of the first starts agree, or ``patience`` rounds in a row find no better."""
         monitor, size, n_failures = self._problem.monitor, len(batch[0]), 0
         best = Candidate(math.inf, math.inf, [])
         with monitor.stage("search") as stage:
-            for turn in itertools.count():
-                stop = Stop(n_sweeps, target=min(target, best.objective))
-                lead, *others = descend(self._data, batch, rules, self._budget, stop)
-                self.alternatives.add([lead, *others])
-                margin = WORTHWHILE * (lead.objective + self._lost)
-                n_failures = 0 if lead.objective < best.objective - margin else n_failures + 1
-                best = min(best, lead, key=_objective) if turn else lead
+            while True:
+                stop = Stop(_MOST_SWEEPS, target=best.objective)
+                ends = descend(self._data, batch, rules, self._budget, stop)
+                self.alternatives.add(ends)
+                lead, margin = ends[0].objective, _WORTHWHILE * (ends[0].objective + self._lost)
+                is_agreed = not best.factors and ends[size // 2].objective <= lead + margin / 4
+                n_failures = 0 if lead < best.objective - margin else n_failures + 1
+                best = min(ends[0], best, key=OBJECTIVE)
                 stage.error = self._overall(best)
                 monitor.note(stage.error)
-                n_agreeing = 1 + sum(one.objective <= lead.objective + margin / 4 for one in others)
-                is_agreed = not turn and n_agreeing >= K["cons"]
-                is_done = best.squared_error <= self._floor or self._budget.is_spent
-                if is_done or is_agreed or n_failures >= patience:
-                    break
+                is_done = is_agreed or best.squared_error <= self._floor or self._budget.is_spent
+                if is_done or n_failures >= patience:
+                    return best
                 turns = n_failures * size + np.arange(size)
                 batch = self._starts.renewed(self._data.lifted(best.factors), turns)
-        return best
 
-    def _affords_rounds(self) -> bool:
-        """Data that show a lower rank have a true model, which one random start may well miss."""
-        rank, spectrum = self._problem.rank, self._starts.compressed.spectrum
-        lower = [one for one in range(rank // 2, rank) if shows_rank(spectrum, one)]
-        # The spectrum of a smooth function has gaps too, but no floor of noise below them.
-        has_floor = any(spectrum[one] < 100 * spectrum[-1] + 1e-14 and spectrum[one - 1] > 1e-8 for one in lower)
-        return (rank <= HIGH_RANK and self._problem.can_settle) or bool(has_floor)
-
-    def _from_one_start(self, factors: Factors) -> Candidate:
-        problem, core = self._problem, self._starts.core()
-        core.lost, self._data = self._lost, core
-        task = Task(
-            problem,
-            core,
-            problem.start_rules,
-            problem.schedule.hidden._replace(settles=False),
-            self._budget,
+    def _needs_rounds(self) -> bool:
+        """Data that show a lower rank above noise have a true model, which one start may miss."""
+        rank, compressed = self._problem.rank, self._starts.compressed
+        lower = (one for one in range(rank // 2, rank) if shows_rank(compressed.spectrum, one))
+        has_model = any(
+            compressed.spectrum[one] < least_squared_error(compressed, one) / 10 for one in lower
         )
-        with problem.monitor.stage("search") as stage:
-            small = core.lowered(factors)
-            with core.context.activated():
-                # A ridge would shrink a start of arbitrary scale to nothing.
-                small = swept_once(core, small, replace(self._rules, ridge=0.0, relaxation=1.0))
-            ridge = Ridge(max(1, K["m"] * (problem.data.observed_share * problem.data.n_stored) ** (1 - 1 / len(small)) / len(small) / problem.rank) * float(Stability.of(problem).max_degeneracy < math.inf))
-            end = on_core(core, task, Estimate(core.lifted(small), ridge))
-            stage.error = end.error
-        end = end._replace(factors=revived(problem.data, problem.rng, end.factors, problem.start_rules))
-        return Candidate(math.inf, end.error**2 - self._lost, core.lowered(end.factors))
+        return has_model or (rank <= HIGH_RANK and self._problem.can_settle)
+
+    def _anneal(self, factors: Factors) -> Candidate:
+        """One start, under a ridge that falls with its error."""
+        problem, data, small = self._problem, self._data, self._data.lowered(factors)
+        multiple = max(_steering_ridge(problem, 1.0) / problem.noise_ridge(1.0), 1)
+        ridge = Ridge(multiple * Stability.of(problem).checks_cancellation)
+        schedule = problem.schedule.hidden._replace(settles=False)
+        with problem.monitor.stage("search") as stage, data.context.activated():
+            # A ridge would shrink a start of arbitrary scale to nothing.
+            small = swept_once(data, small, replace(self._rules, ridge=0.0, relaxation=1.0))
+            rules = replace(self._rules, ridge=problem.rules.ridge)
+            end = converge(
+                Task(problem, data, rules, schedule, self._budget), Estimate(small, ridge)
+            )
+            best = Candidate(math.inf, end.error**2, end.factors)
+            stage.error = self._overall(best)
+        return best
 
     def _overall(self, candidate: Candidate) -> float:
         """About what its error would be on the user's tensor."""
@@ -240,43 +200,69 @@ class _Search:
 
     def _ridge(self) -> float:
         """Without one, a model that diverges or runs away in the gaps would win by its error."""
-        problem, compressed = self._problem, self._starts.compressed
-        stability, known = Stability.of(problem), self._known.error**2 if self._known else 1.0
+        problem, known = self._problem, self._known.error**2 if self._known else 1.0
         if self._data.masked:
-            return problem.noise_ridge(known) * stability.checks_anything
+            return problem.noise_ridge(known) * problem.schedule.stabilize
         # With one, a large tensor's search would miss components that its start has lost.
-        is_for_least_squares = self._shows_rank and not is_small(problem.data.shape)
-        if self._holds_mean or is_for_least_squares or stability.max_degeneracy == math.inf:
+        is_plain = self._holds_mean or (self._shows_rank and not is_small(problem.data.shape))
+        if is_plain or not Stability.of(problem).checks_cancellation:
             return 0.0
-        least = max(least_squared_error(compressed, problem.rank), self._lost)
+        least = max(least_squared_error(self._starts.compressed, problem.rank), self._lost)
         if self._shows_rank and not problem.data.masked:
-            order = len(problem.data.shape)
-            return float(_PENALTY_IF_RANK_SHOWS * least / order / problem.rank ** (1 - 1 / order))
+            return _steering_ridge(problem, least)
         return problem.noise_ridge(min(least, known))
 
 
-def _objective(candidate: Candidate) -> float:
-    return candidate.objective
+def _steering_ridge(problem: Problem, squared_error: float) -> float:
+    order = len(problem.data.shape)
+    return float(_STEERING * squared_error / order / problem.rank ** (1 - 1 / order))
 
 
-def _observed(problem: Problem, compressed: Compressed) -> Unfolding | None:
-    """The observed entries, if much is missing and sweeps over them are cheap enough to search.
+def _own_entries(problem: Problem, compressed: Compressed) -> Unfolding | None:
+    """The tensor itself, where a compression would mislead and the effort allows.
 
-    Modes along which the mask is constant can shrink, since the mask then stays as it is.
+    It does if much is missing, or if a component may be as faint as what it dropped.
     """
     data, rank, rules = problem.data, problem.rank, problem.start_rules
+    effort, spectrum = problem.schedule.effort, compressed.spectrum
+    if not data.masked:
+        is_faint = len(spectrum) > rank and spectrum[rank - 1] < 2 * spectrum[-1]
+        return data if is_faint and effort > 1 and data.source.in_memory else None
     if data.mean_weight >= _MOSTLY_OBSERVED or rules.imputes or not data.source.in_memory:
         return None
-    observed: Unfolding = data
-    modes = [m for m in data.constant_modes if 2 * (rank + K["extra"]) <= data.shape[m]]
-    if modes and suits_kernel(data, rank, rules):
-        bases, (values, scale) = (
-            {m: compressed.bases[m][: rank + K["extra"]] for m in modes},
-            data.whole(),
-        )
-        small = projected_on(bases, values, data.shape, data.sides)
-        small = Dense(scale * small.to_matrix(), small.shape, small.sides)
-        observed = core = Core(small, bases, data.context, rules.whole_modes, data.reduced_mask)
-        core.lost = data.energy - small.energy
-    limit = CALLS * problem.schedule.effort * (1 - data.mean_weight) * (1 if observed is data else 2) * (1 if suits_kernel(data, rank, rules) else 8)
-    return observed if sweep_cost(observed, rank, rules) <= limit else None
+    is_compiled = suits_kernel(data, rank, rules)
+    core = is_compiled and masked_core(data, compressed.bases, rank + 2, rules.whole_modes)
+    limit = CALLS * effort * (1 - data.mean_weight) * (2 if core else 1 if is_compiled else 8)
+    return core or data if sweep_cost(core or data, rank, rules) <= limit else None
+
+
+def least_squared_error(compressed: Compressed, rank: int) -> float:
+    """No model beats the truncated SVD of the unfolding."""
+    return float(max(compressed.energy - compressed.spectrum[:rank].sum(), 0.0))
+
+
+def noise_floor(compressed: Compressed, rank: int, gaps_hold_mean: bool) -> float:
+    """The most that the true model's squared error is likely to be, under white noise.
+
+    It differs from the truncated SVD's just by the degrees of freedom that each has left.
+    """
+    spectrum, sketch = compressed.spectrum, compressed.sketch
+    tail = least_squared_error(compressed, rank)
+    left_by_svd = (sketch.size(0) - rank) * (sketch.size(1) - rank)
+    left_by_cp = math.prod(sketch.shape) - rank * (sum(sketch.shape) - len(sketch.shape) + 1)
+    scatter = 3 * math.sqrt(2 * abs(left_by_cp - left_by_svd)) / left_by_svd
+    # The sketch misses this share of the signal (Halko, Martinsson and Tropp, 2011), and
+    # the true model pays for having it. That must not hide the loss of a component, unless
+    # `has_every_direction` is there to check.
+    missed = np.sum(spectrum[rank] / nonzero(spectrum[:rank])) / max(len(spectrum) - rank - 1, 1)
+    allowance = min(2 * missed * tail, math.inf if gaps_hold_mean else 0.1 * spectrum[rank - 1])
+    return float(tail * left_by_cp / left_by_svd * (1 + scatter) + allowance)
+
+
+def has_every_direction(compressed: Compressed, model: Factors) -> bool:
+    """Whether the model's weakest singular value lies above the gap in the spectrum."""
+    spectrum, rank = compressed.spectrum, len(model[0])
+    sides = compressed.sketch.sides
+    left, right = (to_host(product(gram(model[mode]) for mode in side)) for side in sides)
+    weakest = np.linalg.eigvals(left @ right.T).real.min()
+    return bool(weakest > math.sqrt(spectrum[rank - 1] * spectrum[rank]))

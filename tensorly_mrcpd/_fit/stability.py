@@ -8,28 +8,32 @@ neither. Each flaw is measured against its limit, so that a stable model has 1 a
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-import tensorly as tl
 
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
-from .._base.backends.numpy import HOST
-from .._base.linalg import Factors, nonzero, taken
-from .._base.models import batch_of, degeneracy
-from .._base.placement import SMALL_TENSOR
+from .._base.linalg import Factors, gram, nonzero, product, taken
+from .._base.models import batch_of, component_weights, degeneracy, is_alive
+from .._base.placement import ROWS_AT_ONCE
 from .._data.operators.streamed import Streamed
 from .._data.operators.unfolding import merged_sides
 from .._solvers.als import Sweeper
 from .estimate import Estimate, Flaw
-from .noisy_rows import noisy_rows
 from .problem import Problem
 
 # A model may pass the largest observed entry by this factor.
 _MAX_PEAK = 3.0
 LEEWAY = 1.25
 """A flaw that is known to be the data's own, or may yet shrink, can grow by this factor."""
+# A direction with less than this share of its energy observed is not observed.
+_UNSEEN = 1e-10
+# A mask is to blame for a loading's error if it multiplies the variance by this.
+_INFLATED = 50
+# A loading with this variance, beside a vector of unit length, can make a peak of its own.
+_MAX_VARIANCE = 0.01
 
 
 class Stability(NamedTuple):
@@ -55,49 +59,54 @@ class Stability(NamedTuple):
         )
 
     @property
-    def checks_anything(self) -> bool:
-        return min(self.max_degeneracy, self.max_peak) < math.inf
+    def checks_cancellation(self) -> bool:
+        return self.max_degeneracy < math.inf
+
+    def after(self, start: Estimate) -> Stability:
+        """However a model cancels that leaves only white noise, the data do so too."""
+        if start.has_own_flaws and start.converged:
+            return UNCHECKED
+        own = (
+            self.allowing(start.factors, "cancellation")
+            if start.has_own_flaws or start.is_white
+            else self
+        )
+        return (
+            own.allowing(start.factors, "gaps")._replace(checks_rows=False)
+            if start.has_own_flaws
+            else own
+        )
 
     def worst_flaw(self, model: Factors) -> tuple[float, Flaw]:
-        is_checked = self.max_degeneracy < math.inf
-        cancelling = degeneracy(model) / self.max_degeneracy if is_checked else 0.0
+        cancelling = degeneracy(model) / self.max_degeneracy if self.checks_cancellation else 0.0
         peak = self._peak(model) / self.max_peak if 0 < self.max_peak < math.inf else 0.0
         return (peak, "gaps") if peak > max(cancelling, 1) else (cancelling, "cancellation")
 
     def flaw_of(self, end: Estimate, sweeper: Sweeper) -> Flaw | None:
         """With the flaws that only an end shows. ``sweeper`` has led to ``end``, and has its equations."""
-        if not self.checks_anything or end.status == "exact":
+        if end.status == "exact":
             return None
-        if end.flaw or (end.status == "diverging" and self.max_degeneracy < math.inf):
+        if end.flaw or (end.status == "diverging" and self.checks_cancellation):
             return end.flaw or "cancellation"
         is_checked = self.checks_rows and not end.ridge.multiple
         return "gaps" if is_checked and self._has_noisy_row(sweeper, end) else None
 
     def allowing(self, model: Factors, cause: Flaw) -> Stability:
         """The limits for data that are known to have this model's flaw."""
-        if cause == "gaps":
-            peak = self._peak(model) if self.max_peak < math.inf else 0.0
-            return self._replace(max_peak=LEEWAY * peak) if peak > self.max_peak else self
-        found = degeneracy(model)
-        return self._replace(max_degeneracy=LEEWAY * found) if found > self.max_degeneracy else self
+        limit = "max_peak" if cause == "gaps" else "max_degeneracy"
+        if getattr(self, limit) == math.inf:
+            return self
+        found = self._peak(model) if cause == "gaps" else degeneracy(model)
+        return self._replace(**{limit: LEEWAY * found}) if found > getattr(self, limit) else self
 
     def _peak(self, model: Factors) -> float:
-        """Exact if it is over the limit. A bound usually spares the work."""
+        """Exact if it is over the limit. A bound by Cauchy and Schwarz usually spares the work."""
         assert self.data is not None
-        left, right = merged_sides(model, self.data.sides)
-        rows, columns = _bounds_by_side(left, right)
-        bound = float(rows.max() * columns.max())
-        if bound <= self.max_peak:
-            return bound
-        if self.data.source.is_dask or self.data.source.context.backend != HOST:
-            return self.data.peak(model)
-        # Few rows and columns can reach the limit at all.
-        left, right = (
-            left[:, rows * columns.max() > self.max_peak],
-            right[:, columns * rows.max() > self.max_peak],
-        )
-        parts = np.array_split(left.T, 1 + left.shape[1] * right.shape[1] // SMALL_TENSOR)
-        return float(max(abs(part @ right).max(initial=0.0) for part in parts))
+        left, right = (abs(side) ** 2 for side in merged_sides(model, self.data.sides))
+        # The bound is tighter if each component is as large on one side as on the other.
+        ratios = (nonzero(right.sum(axis=1)) / nonzero(left.sum(axis=1))) ** 0.5
+        bound = math.sqrt(to_host((ratios @ left).max() * (1 / ratios @ right).max()))
+        return bound if bound <= self.max_peak else self.data.peak(model)
 
     def _has_noisy_row(self, sweeper: Sweeper, end: Estimate) -> bool:
         """Whether noise decides a row of which something is observed."""
@@ -113,9 +122,91 @@ class Stability(NamedTuple):
 UNCHECKED = Stability()
 
 
-def _bounds_by_side(left: Tensor, right: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """By Cauchy and Schwarz, no entry of a model passes its row's times its column's."""
-    left, right = tl.abs(left) ** 2, tl.abs(right) ** 2
-    # The bound is tighter if each component is as large on one side as on the other.
-    ratios = tl.sqrt(nonzero(tl.sum(right, axis=1))) / tl.sqrt(nonzero(tl.sum(left, axis=1)))
-    return np.sqrt(to_host(ratios @ left)), np.sqrt(to_host((1 / ratios) @ right))
+class NoisyRows(NamedTuple):
+    indices: np.ndarray
+    some_seen: np.ndarray
+    """Whether anything is observed of each."""
+
+
+def noisy_rows(
+    data: Streamed,
+    model: Factors,
+    mode: int,
+    gram_parts: Iterable[Tensor],
+    error: float,
+    by_loading: bool = False,
+) -> NoisyRows:
+    """Those that predict their slice with a variance above the data's mean square.
+
+    A row's Gram matrix has, against a complete slice's, the observed share of each direction as
+    its eigenvalues. With ``by_loading``, so are those in which one loading is left to the noise.
+    """
+
+    def are_noisy(least: np.ndarray, inverse_sums: np.ndarray) -> np.ndarray:
+        scale = data.observed_share / data.mean_weight
+        gains = inverse_sums / scale * data.shape[mode] / math.prod(data.shape)
+        return np.asarray((least * scale <= max(_UNSEEN, 10 * data.eps)) | (error**2 * gains > 1))
+
+    whitening, first, found = _whitening(model, mode), 0, []
+    if not len(whitening):
+        return NoisyRows(np.zeros(0, int), np.zeros(0, bool))
+    loadings = _Loadings(data, model, mode, whitening, error) if by_loading else None
+    for grams in map(to_host, gram_parts):
+        # A bound clears most rows; a million eigendecompositions would take longer than the fit.
+        least = np.maximum(_least_share_bounds(grams, whitening), _UNSEEN / 2)
+        may_be_noisy = are_noisy(least, len(whitening) / least)
+        doubtful = np.flatnonzero(
+            may_be_noisy | (least < loadings.safe_share if loadings else False)
+        )
+        whitened = whitening.conj() @ grams[..., doubtful].transpose(2, 0, 1) @ whitening.T
+        shares = np.linalg.eigvalsh(whitened)
+        flags = are_noisy(shares[:, 0], (1 / np.maximum(shares, _UNSEEN)).sum(axis=1))
+        if loadings:
+            flags |= loadings.are_noisy(whitened)
+        found.append((first + doubtful[flags], shares[flags, -1] > _UNSEEN))
+        first += len(least)
+    return NoisyRows(*map(np.concatenate, zip(*found, strict=True)))
+
+
+class _Loadings:
+    """The test of single loadings. What seems observed of a component may be only its noise."""
+
+    def __init__(
+        self, data: Streamed, model: Factors, mode: int, whitening: np.ndarray, error: float
+    ) -> None:
+        weights = component_weights(model)
+        alive = is_alive(weights)
+        # For these loadings, each component's other vectors have a length of one.
+        self._basis = (whitening * component_weights([*model[:mode], *model[mode + 1 :]]))[:, alive]
+        usual = (abs(self._basis) ** 2).sum(axis=0) / data.mean_weight
+        noise = max(error, data.eps) ** 2 / (data.observed_share * math.prod(data.shape))
+        least_signal = noise * (1 / _MAX_VARIANCE + sum(data.shape) - data.shape[mode])
+        self._limits = np.maximum(_INFLATED * usual, weights[alive] ** 2 / least_signal)
+        self.safe_share = data.mean_weight * (usual / self._limits).max(initial=0.0)
+        """A row passes if this much of every direction is observed."""
+
+    def are_noisy(self, whitened: np.ndarray) -> np.ndarray:
+        inverses = np.linalg.inv(whitened + _UNSEEN * np.eye(len(self._basis)))
+        variances = (self._basis * (inverses @ self._basis.conj())).sum(axis=1).real
+        return np.asarray((variances > self._limits).any(axis=1))
+
+
+def _whitening(model: Factors, mode: int) -> np.ndarray:
+    """The rows of a basis in which a complete slice's Gram matrix is the identity."""
+    complete = to_host(product(gram(f) for other, f in enumerate(model) if other != mode))
+    scales = nonzero(np.sqrt(complete.diagonal().real))
+    values, vectors = np.linalg.eigh(complete / scales / scales[:, None])
+    spans = values > math.sqrt(_UNSEEN) ** 1.5 * values.max()
+    return np.asarray(vectors[:, spans] / np.sqrt(values[spans]) / scales[:, None]).T
+
+
+def _least_share_bounds(grams: np.ndarray, whitening: np.ndarray) -> np.ndarray:
+    """From the mean and the variance of each row's shares (Wolkowicz and Styan, 1980)."""
+    size, bounds = len(whitening), []
+    for part in np.array_split(grams, 1 + grams.shape[-1] // ROWS_AT_ONCE, axis=-1):
+        part = np.tensordot(whitening.conj(), whitening @ part, axes=1)
+        means = np.einsum("rri->i", part).real / size
+        squares = np.einsum("rsi,rsi->i", part, part.conj()).real / size
+        variances = abs(squares - means**2) + 16 * np.finfo(float).eps * squares
+        bounds.append(means - np.sqrt((size - 1) * variances))
+    return np.concatenate(bounds)

@@ -2,39 +2,38 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
 
-from .._base.arrays import to_host
+from .._base.arrays import conj, real, to_host
 from .._base.linalg import Factors, balanced, gram, product, unit_rows
-from .._base.models import batch_of
+from .._base.models import batch_of, component_weights, is_alive
 from .._base.modes import Groups
 from .._data.inputs.given_models import WarmStart
 from .._data.operators.compression import Compressed, compress
 from .._data.operators.core import Core
 from .._data.operators.layout import is_small
 from .._data.operators.streamed import Streamed
-from .._data.operators.unfolding import Stored
+from .._data.operators.unfolding import Stored, Unfolding
 from .._reduction.algorithm import Projected, projection_loss
 from .._reduction.method import Method
 from .._reduction.plan import Plan, Planner
-from .._solvers.feasible import accommodated, made_feasible, projected, within_radii
+from .._solvers.als import Sweeper
+from .._solvers.constraints import accommodated, made_feasible, projected, within_radii
 from .._solvers.kernel import suits_kernel
+from .._solvers.updates import Rules
 from .alternatives import Alternatives
 from .estimate import Estimate
 from .problem import Problem
-from .revival import redrawn
 
-POOR_PROJECTION_FIT = 0.9
-"""Below this, the groups' merged factors are far from Khatri-Rao products."""
 # Redrawing one component at a time would miss minima that differ in two.
 _ALSO_RENEWED = 0.2
+# Small beside the tensor's norm of one, so that the others hardly notice it.
+_SEED_WEIGHT = 1e-3
 
 
 class Start(NamedTuple):
@@ -45,9 +44,6 @@ class Start(NamedTuple):
     reduction: Projected | None = None
     compressed: Compressed | None = None
     alternatives: Alternatives | None = None
-
-    def with_factors(self, factors: Factors) -> Start:
-        return self._replace(model=self.model._replace(factors=factors))
 
 
 def compress_and_plan(
@@ -78,11 +74,9 @@ def warm_start(problem: Problem, method: Method, given: WarmStart) -> Start:
     constraints = tuple(None if m in fixed else one for m, one in enumerate(problem.constraints))
     factors = within_radii(factors, constraints, fixed)
     factors = (projected if fixed else made_feasible)(factors, constraints)
-    if n_missing := problem.rank - len(factors[0]):
-        factors = [
-            tl.concatenate([f, data.context.zeros((n_missing, f.shape[1]))]) for f in factors
-        ]
-        is_new = np.arange(problem.rank) >= problem.rank - n_missing
+    if (is_new := np.arange(problem.rank) >= len(factors[0])).any():
+        zeros = (data.context.zeros((is_new.sum(), size)) for size in data.shape)
+        factors = list(map(tl.concatenate, zip(factors, zeros, strict=True)))
         factors = redrawn(data, problem.rng, factors, is_new, problem.rules)
     return Start(Estimate(factors), plan_of_shape(problem, method))
 
@@ -93,24 +87,22 @@ def plan_of_shape(problem: Problem, method: Method) -> Plan:
 
 
 class Starts:
-    """Makes models at full size, within the span of a compression."""
+    """Makes models at full size, within the span of a compression of ``original``."""
 
     def __init__(
-        self,
-        problem: Problem,
-        method: Method,
-        original: Stored,
-        compressed: Compressed,
-        groupings: Sequence[Groups],
+        self, problem: Problem, method: Method, original: Stored, of: Compressed, groups: Groups
     ) -> None:
-        self.compressed, self.rank = compressed, problem.rank
-        self.reductions: list[Projected] = []
-        """Each mode reduction so far, with its errors as they are on the user's tensor."""
-        self._problem, self._method, self._original = problem, method, original
-        self._constraints, self._core = problem.start_rules.constraints, compressed.as_core()
-        self._groupings = itertools.cycle(groupings)
-        self._n_groupings, self._groups = len(groupings), next(self._groupings)
-        self._is_compiled = suits_kernel(compressed.core, problem.rank, problem.start_rules)
+        self.compressed, self.rank, self._core = of, problem.rank, of.as_core()
+        self.reduction: Projected | None = None
+        """The last, with its errors as they are on the user's tensor."""
+        self._problem, self._method, self._original, self._groups = (
+            problem,
+            method,
+            original,
+            groups,
+        )
+        self._constraints = problem.start_rules.constraints
+        self._is_compiled = suits_kernel(of.core, problem.rank, problem.start_rules)
 
     def core(self) -> Core:
         """To search on. In the array code, whole modes are quicker without their bases."""
@@ -120,64 +112,52 @@ class Starts:
         return Core(sketch, {}, sketch.context)
 
     def by_mode_reduction(self) -> Factors:
-        """The paper's algorithm. After a poor projection, it tries the next grouping."""
+        """The paper's algorithm."""
         if self._method.skips_reduction(self._original.shape):
             return self.random() if self._method.random_init else self.by_svd()
-        if self._projected_poorly():
-            self._groups = next(self._groupings)
-        result = self._of_core() if self._method.starts_from_core else self._of_original()
-        self.reductions.append(result)
-        return result.factors
+        self.reduction = self._of_core() if self._method.starts_from_core else self._of_original()
+        return self.reduction.factors
 
     def by_svd(self) -> Factors:
         """`parafac`'s own start, so that the basin it would find is among those searched."""
-        rank, context = self._problem.rank, self.compressed.core.context
-        factors = []
-        for size in self.compressed.core.shape:
-            spare = self._problem.rng.random((max(rank - size, 0), size))
-            factors.append(context.cast(np.concatenate([np.eye(size)[:rank], spare])))
-        return self._from_directions(factors)
+        rank, rng = self.rank, self._problem.rng
+        rows = ([np.eye(n)[:rank], rng.random((max(rank - n, 0), n))] for n in self._core.shape)
+        return self._from_directions([self._core.context.cast(np.concatenate(r)) for r in rows])
 
     def random(self, *counts: int) -> Factors:
         """Random components: a model, so many ``(components,)``, or ``(starts, components)``."""
-        core, counts = self._core, counts or (self._problem.rank,)
+        core, counts = self._core, counts or (self.rank,)
         draws = [core.context.normal(self._problem.rng, (*counts, size)) for size in core.shape]
         return self._from_directions(draws)
 
-    def batch(self, first: list[Factors], size: int, regroups: bool = False) -> Factors:
-        """These models, `parafac`'s start, another grouping if one did poorly, and random ones."""
-        models = list(first)
-        if len(models) < size and not (models and self._method.random_init):
-            models.append(self.by_svd())
-        # Beside compiled sweeps, a second grouping costs as much as all the other starts.
-        regroups |= not self._is_compiled
-        if len(models) < size and regroups and self._projected_poorly() and self._n_groupings > 1:
-            models.append(self.by_mode_reduction())
-        rest = self.random(max(size - len(models), 0), self._problem.rank)
-        return [tl.concatenate(pair) for pair in zip(batch_of(*models), rest, strict=True)]
+    def batch(self, first: list[Factors], size: int) -> Factors:
+        """These models, `parafac`'s start, and random ones."""
+        if len(first) < size and not (first and self._method.random_init):
+            first = [*first, self.by_svd()]
+        rest = self.random(max(size - len(first), 0), self.rank)
+        return [tl.concatenate(pair) for pair in zip(batch_of(*first), rest, strict=True)]
 
     def renewed(self, factors: Factors, turns: np.ndarray) -> Factors:
         """A batch of copies of a model, each with a component drawn afresh, and by chance others.
 
-        The residual pulls them to wherever they explain most. Turn 0 is the most dispensable's.
+        The residual pulls them to wherever they explain most. Turn 0 is the most dispensable's,
+        by the error of dropping it and refitting the others' weights.
         """
-        order = _most_dispensable_first(factors)
+        products = to_host(product(map(gram, factors)))
+        ridge = (1e-12 * np.trace(products).real + 1e-150) * np.eye(len(products))
+        order = np.argsort(-np.linalg.inv(products + ridge).diagonal().real)
         is_renewed = order[turns % len(order), None] == np.arange(len(order))
         is_renewed |= self._problem.rng.random(is_renewed.shape) < _ALSO_RENEWED
         flags = self._original.context.real.cast(is_renewed[:, :, None]) != 0
         fresh = self.random(*is_renewed.shape)
         return [tl.where(flags, new, old) for new, old in zip(fresh, factors, strict=True)]
 
-    def _projected_poorly(self) -> bool:
-        return bool(self.reductions) and self.reductions[-1].projection_fit < POOR_PROJECTION_FIT
-
     def _from_directions(self, factors: Factors) -> Factors:
         """So small that the first updates under a constraint do not zero them."""
-        length = (0.1 / self._problem.rank) ** (1 / len(factors))
-        with self._core.context.activated():
-            factors = [unit_rows(factor) * length for factor in factors]
+        length = (0.1 / self.rank) ** (1 / len(factors))
         with self._original.context.activated():
-            return made_feasible(self._core.lifted(factors), self._constraints)
+            factors = [unit_rows(factor) * length for factor in self._core.lifted(factors)]
+            return made_feasible(factors, self._constraints)
 
     def _of_core(self) -> Projected:
         compressed, core = self.compressed, self.compressed.core
@@ -186,33 +166,80 @@ class Starts:
             # Each further pencil would cost more than a further start in the search.
             reduce = replace(reduce, n_pencils=1)
         result = reduce(core, self._groups, (None,) * len(core.shape))
-        with core.context.activated():
-            free = balanced(result.factors)
-        factors = free = self._core.lifted(free)
-        bound = result.error_bound
-        if any(self._constraints):
-            free = accommodated(free, self._constraints)
+        with self._original.context.activated():
+            free = accommodated(balanced(self._core.lifted(result.factors)), self._constraints)
             factors = projected(free, self._constraints)
-            bound += projection_loss(free, factors)[1]
+            loss = projection_loss(free, factors)[1] if any(self._constraints) else 0.0
         return result._replace(
             factors=factors,
             reduced_error=math.sqrt(compressed.lost + result.reduced_error**2),
-            error_bound=compressed.error_bound(bound),
+            error_bound=compressed.error_bound(result.error_bound + loss),
         )
 
     def _of_original(self) -> Projected:
-        reduce = self._problem.reducer(self._method)
+        reduce, core = self._problem.reducer(self._method), self.core()
         result = reduce(self._original, self._groups, self._constraints)
-        core = self.core()
+        small = core.lowered(result.factors)
         with core.context.activated():
-            on_core = core.error_of(core.lowered(result.factors))
-        # The search lowers the error on the compression, so that is the one to carry over.
-        bound = max(result.error_bound, self.compressed.error_bound(on_core))
-        return result._replace(error_bound=bound)
+            # The search lowers the error on the compression, so that is the one to carry over.
+            bound = self.compressed.error_bound(core.error_of(small))
+        return result._replace(error_bound=max(result.error_bound, bound))
 
 
-def _most_dispensable_first(factors: Factors) -> np.ndarray:
-    """Order the components by the error of dropping each and refitting the others' weights."""
-    products = to_host(product(map(gram, factors)))
-    ridge = 1e-12 * np.trace(products).real + np.finfo(float).tiny ** 0.5
-    return np.argsort(-np.linalg.inv(products + ridge * np.eye(len(products))).diagonal().real)
+def vanished(factors: Factors) -> np.ndarray:
+    return ~is_alive(component_weights(factors))
+
+
+def revived(data: Unfolding, rng: np.random.Generator, factors: Factors, rules: Rules) -> Factors:
+    """A component of length zero is stationary, though least squares could gain by it."""
+    return redrawn(data, rng, factors, vanished(factors), rules)
+
+
+def turned_round(data: Unfolding, start: Factors, end: Factors, rules: Rules) -> Factors:
+    """Bring back the components of a start that a bound zeroed only for their sign."""
+    which, length = vanished(end) & ~vanished(start), _SEED_WEIGHT ** (1 / len(end))
+    seeded = _replaced(data, end, [length * unit_rows(factor) for factor in start], which, rules)
+    is_opposed = which & _are_opposed(data, seeded, rules)
+    return _flipped(data, _replaced(data, end, seeded, is_opposed, rules), is_opposed, rules)
+
+
+def redrawn(
+    data: Unfolding, rng: np.random.Generator, factors: Factors, which: np.ndarray, rules: Rules
+) -> Factors:
+    """Give these components a small random start, in every mode that is not fixed."""
+    if not which.any():
+        return factors
+    context, length = data.context, _SEED_WEIGHT ** (1 / len(factors))
+    fresh = [length * unit_rows(context.normal(rng, factor.shape)) for factor in factors]
+    mixed = _replaced(data, factors, made_feasible(fresh, rules.constraints), which, rules)
+    coupled = tuple(one if one and one.couples_rows else None for one in rules.constraints)
+    mixed = projected(mixed, coupled)
+    return _flipped(data, mixed, which & _are_opposed(data, mixed, rules), rules)
+
+
+def _replaced(
+    data: Unfolding, old: Factors, new: Factors, which: np.ndarray, rules: Rules
+) -> Factors:
+    flags = data.context.real.cast(which[:, None]) != 0
+    pairs = enumerate(zip(new, old, strict=True))
+    return [pair[1] if mode in rules.fixed else tl.where(flags, *pair) for mode, pair in pairs]
+
+
+def _turning_mode(rules: Rules) -> int | None:
+    """A bound would zero a component of the wrong sign, before this free mode could turn it."""
+    free = [m for m, one in enumerate(rules.constraints) if not one and m not in rules.fixed]
+    return free[0] if free and any(rules.constraints) else None
+
+
+def _are_opposed(data: Unfolding, factors: Factors, rules: Rules) -> np.ndarray:
+    """Which components point away from the residual, where that matters and can be mended."""
+    rank, mode = len(factors[0]), _turning_mode(rules)
+    if mode is None:
+        return np.zeros(rank, bool)
+    slope = Sweeper(data, rank, rules).known_gradients(batch_of(factors))[1][mode][0]
+    return np.asarray(to_host(real(tl.sum(conj(factors[mode]) * slope, axis=1))) < 0)
+
+
+def _flipped(data: Unfolding, factors: Factors, which: np.ndarray, rules: Rules) -> Factors:
+    mode, signs = _turning_mode(rules), data.context.real.cast(np.where(which, -1.0, 1.0)[:, None])
+    return [signs * factor if m == mode else factor for m, factor in enumerate(factors)]

@@ -19,7 +19,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import tensorly as tl
 
-from .._base.linalg import orthonormal, taken
+from .._base.linalg import orthonormal
 from .._base.models import batch_of
 from .._data.operators.compression import compress
 from .._data.operators.core import Core, in_coordinates, projected_on
@@ -28,15 +28,13 @@ from .._data.operators.layout import is_small, sketch_width
 from .._data.operators.unfolding import Dense, merged_sides
 from .._solvers.als import Sweeper
 from .._solvers.descent import Descent, largest_changes
-from .._solvers.kernel import kernel_takes
-from .._solvers.state import NEGLIGIBLE, Stop
+from .._solvers.kernel import NEGLIGIBLE, Stop, kernel_takes
 from .._solvers.updates import Rules
-from .budget import sweep_cost
+from .budget import CALLS, sweep_cost
 from .estimate import Estimate, Ridge
 from .stability import LEEWAY, Stability
 from .task import Task
 
-K = dict(slow=4e5, shrink=4, base=1e7)
 # Compiled sweeps between two corrections, for as long as those gain more than the sweeps do.
 _N_SWEEPS = 4
 # One short step may be luck, and the shortest are only the core's error. So the ratio of one step
@@ -53,8 +51,8 @@ def cores_pay(task: Task, is_compiled: bool) -> bool:
         return False
     sizes = _core_shape(task, is_compiled)
     if is_compiled:
-        is_slow = sweep_cost(data, problem.rank, rules) >= K["slow"]
-        return is_slow and K["shrink"] * math.prod(sizes) <= data.n_stored
+        is_slow = 8 * sweep_cost(data, problem.rank, rules) >= CALLS
+        return is_slow and 4 * math.prod(sizes) <= data.n_stored
     # Neither a core nor an imputing sweep would show that a thin slice lags.
     if is_small(data.shape) or (rules.imputes and problem.has_thin_slice):
         return False
@@ -69,11 +67,7 @@ class Corrections:
     def __init__(self, task: Task, descent: Descent, minimise: Callable[..., Estimate]) -> None:
         self._task, self._descent, self._minimise = task, descent, minimise
         self._compressed, self._is_projected = task.compressed, descent.is_compiled
-        self.n_sweeps = self._fewest = (
-            max(_N_SWEEPS, round(K["base"] / sweep_cost(task.data, task.problem.rank, task.rules)))
-            if descent.is_compiled
-            else 1
-        )
+        self.n_sweeps = self._fewest = _N_SWEEPS if descent.is_compiled else 1
         self.condition = descent.condition
         self.end: Estimate | None = None
         """Of the step that has been proposed."""
@@ -93,7 +87,6 @@ class Corrections:
         task, descent, model = self._task, self._descent, self._descent.model()
         # The next core will move this one's minimum, so that need not be found any closer.
         aim = max(task.schedule.distance, (self._lengths or [1.0])[-1] / 4)
-        aim = aim if self._is_projected else min(aim, task.schedule.distance * K.get("fine", 0.5))
         limit = task.stability.max_degeneracy * (LEEWAY if ridge.multiple else 1)
         inner = task._replace(
             schedule=task.schedule.hidden._replace(distance=aim),
@@ -106,7 +99,6 @@ class Corrections:
         length = max(float(largest_changes(one, end.factors)) for one in (self._origin, model))
         self._lengths.append(length)
         self._origin, self.condition = end.factors, end.condition
-        if K.get("v"): print("core", "%.2g" % length, end.reason, ridge.multiple, "%.7g %.7g" % (descent.objective, end.error), task.problem.monitor.passes)
         gain = descent.state.squared_errors[0] - end.error**2
         if self.n_sweeps > self._fewest or gain > NEGLIGIBLE * descent.objective:
             return math.inf
@@ -115,17 +107,15 @@ class Corrections:
     def take(self, stop: Stop) -> int:
         """Go to the step's end unless that loses, and sweep on. Count the sweeps."""
         descent, end, self.end = self._descent, self.end, None
-        self._before = end.factors if end else descent.model()
+        self._before, n_sweeps = end.factors if end else descent.model(), 3
         if not end:
             return descent.advance(stop)
-        by_step = descent.shift(batch_of(end.factors))
-        if self._is_projected or by_step <= 0:
+        # Over a large tensor, the sweep from the step's end is the only one. It counts as three.
+        if (by_step := descent.shift(batch_of(end.factors))) <= 0 or self._is_projected:
             self._before, objective = descent.model(), descent.objective
             n_sweeps = 1 + descent.advance(stop)
             is_poor = by_step <= objective - descent.objective
             self.n_sweeps = 2 * self.n_sweeps if is_poor and self._is_projected else self._fewest
-        else:
-            n_sweeps = 3
         shortest = min(self._lengths[:-_PATIENCE], default=math.inf)
         is_slow = min(self._lengths[-_PATIENCE:]) > shortest / 2
         self._has_stalled = is_slow and not self._is_projected
@@ -137,7 +127,7 @@ class Corrections:
         sizes = _core_shape(self._task, self._is_projected)
         modes = [mode for mode, size in enumerate(sizes) if size < data.shape[mode]]
         core = self._by_projection(modes) if self._is_projected else self._by_sketch(modes)
-        if self._is_projected and core.masked == data.masked:
+        if self._is_projected and not data.masked:
             core.lost = data.energy - core.values.energy
             return core
         core.gain = data.mean_weight ** (1 / 2 / len(sizes))
@@ -148,29 +138,20 @@ class Corrections:
 
     def _by_projection(self, modes: list[int]) -> Core:
         data, model = self._task.problem.data, self._descent.model()
-        # Weights of whole slices go into the core as they are.
-        mask = data.reduced_mask if data.slice_scales else None
-        imputes, whole = data.masked and not mask, self._task.rules.whole_modes.intersection(modes)
-        whole |= {mode for mode in modes if mask and mask.shape[mode] > 1}
-        values, scale = data.residual(model) if imputes else data.whole()
+        rank, root = len(model[0]), math.sqrt(data.mean_weight)
+        values, scale = data.residual(model) if data.masked else data.whole()
         moves = [new - old for new, old in zip(model, self._before, strict=True)]
-        if whole:
+        if whole := self._task.rules.whole_modes.intersection(modes):
             # A bound hides part of the gradient from a sweep's move.
-            sweeper = Sweeper(
-                Dense(values, data.shape, data.sides), len(model[0]), Rules.free(len(model))
-            )
+            sweeper = Sweeper(Dense(values, data.shape, data.sides), rank, Rules.free(len(model)))
             equations = sweeper.known_equations(batch_of(model))[1]
             moves = [equations[m].target[0] if m in whole else one for m, one in enumerate(moves)]
         bases = {mode: orthonormal(np.concatenate([model[mode], moves[mode]])) for mode in modes}
-        small, root = (
-            projected_on(bases, values, data.shape, data.sides),
-            data.mean_weight ** (imputes / 2),
-        )
-        matrix = small.to_matrix() * (scale / root)
-        if imputes:
+        small = projected_on(bases, values, data.shape, data.sides, scale / root)
+        if data.masked:
             left, right = merged_sides(in_coordinates(model, bases), data.sides)
-            matrix += root * left.T @ right
-        return Core(Dense(matrix, small.shape, small.sides), bases, data.context, whole, mask)
+            small = Dense(small.to_matrix() + root * left.T @ right, small.shape, small.sides)
+        return Core(small, bases, data.context, whole)
 
     def _by_sketch(self, modes: list[int]) -> Core:
         problem, descent = self._task.problem, self._descent
@@ -183,14 +164,11 @@ class Corrections:
             sweeper.catch_up(descent.state.factors)
         known, residuals = sweeper.known_residuals(descent.state.factors)
         whole = sweeper.rules.whole_modes.intersection(modes)
-        gradients = taken(sweeper.known_gradients(descent.state.factors)[1], 0) if whole else []
+        gradients = sweeper.known_gradients(descent.state.factors)[1] if whole else []
         bases = {}
         for mode in modes:
-            rows = [
-                model[mode],
-                model[mode] - self._before[mode],
-                *gradients[mode : mode + (mode in whole)],
-            ]
+            rows = [model[mode], model[mode] - self._before[mode]]
+            rows += [gradients[mode][0]] if mode in whole else []
             bases[mode] = widened(tl.concatenate(rows), self._compressed, mode, 3 * problem.rank)
         residuals = {side: rows / data.mean_weight for side, rows in residuals.items()}
         values = corrected_sketch(self._compressed, bases, known, residuals, data.mean_weight**0.5)
@@ -207,8 +185,6 @@ def rest_of_steps(lengths: Sequence[float]) -> float:
 def _core_shape(task: Task, is_projected: bool) -> list[int]:
     """A sketch adds its strongest directions. Without the kernel, bases only slow a whole mode."""
     data, rules, rank = task.data, task.rules, task.problem.rank
-    is_compiled = is_projected or (
-        kernel_takes(0, rank, False, rules) and not data.context.is_complex
-    )
+    is_compiled = kernel_takes(0, rank, False, rules) and not data.context.is_complex
     kept, size = () if is_compiled else rules.whole_modes, (2 if is_projected else 3) * rank
     return [n if mode in kept else min(n, size) for mode, n in enumerate(data.shape)]

@@ -1,18 +1,39 @@
-"""All that a minimisation needs but its start."""
+"""What a minimisation is asked to do, and the one test that ends it."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+from .._base.linalg import Factors
+from .._base.models import degeneracy
 from .._data.operators.compression import Compressed
 from .._data.operators.unfolding import Unfolding
+from .._solvers.kernel import NEGLIGIBLE
 from .._solvers.updates import Rules
 from .budget import Budget
-from .estimate import Estimate, Ridge
+from .estimate import Reason, Ridge
 from .output import Observer
-from .problem import Problem
-from .schedule import Schedule
+from .problem import Problem, Schedule
 from .stability import UNCHECKED, Stability
+
+TIGHT = 1e-8
+"""A change that only a tight ``tol`` cares about. A swamp is this flat."""
+# Two components then have a congruence of -0.985, or all have a hundred times the model's energy.
+_HOPELESS = 10.0
+# The error of an exact fit, in rounding errors: at best, and where the model is ill-conditioned.
+_ROUNDING, _AMPLIFIED_ROUNDING = 4, 1e3
+
+
+class Progress(NamedTuple):
+    objective: float
+    decrease: float
+    n_sweeps: int
+    distance: float
+    """From the minimum. It is infinite until the rest of the way would gain next to nothing."""
+
+    def is_flat(self, share: float = NEGLIGIBLE) -> bool:
+        return self.decrease <= share * self.objective * self.n_sweeps
 
 
 class Task(NamedTuple):
@@ -24,7 +45,6 @@ class Task(NamedTuple):
     budget: Budget
     stability: Stability = UNCHECKED
     compressed: Compressed | None = None
-    """The search's, if there was one."""
     observer: Observer | None = None
 
     @classmethod
@@ -45,9 +65,37 @@ class Task(NamedTuple):
         return bool(schedule.is_shown and (is_steered or self.observer))
 
     def weight_of(self, ridge: Ridge, squared_error: float) -> float:
-        """That which its multiple has for a model of this error."""
         return ridge.multiple * self.problem.noise_ridge(squared_error) / self.data.gain**2
 
-    def is_over(self, end: Estimate) -> bool:
-        has_run_out = self.schedule.is_shown and len(end.errors) >= self.schedule.n_iter_max
-        return end.reason == "callback" or has_run_out
+    def status(self, progress: Progress, flat: float, loose: Factors | None) -> Reason | None:
+        """Why more work is pointless, if it is. ``loose`` is the model, if it may diverge."""
+        # At rounding level, the objective rises as often as it falls.
+        rounding = _AMPLIFIED_ROUNDING if progress.is_flat() else _ROUNDING
+        if progress.objective <= (rounding * self.data.eps) ** 2:
+            return "exact"
+        if progress.distance <= self.schedule.distance:
+            return "settled"
+        if (
+            loose
+            and progress.is_flat(NEGLIGIBLE / progress.n_sweeps)
+            and degeneracy(loose) > _HOPELESS
+        ):
+            return "diverging"
+        return "out of reach" if flat and progress.is_flat(flat) else None
+
+    def reason(self, status: Reason | None, errors: Sequence[float], turn: int) -> Reason | None:
+        """The user's own iterations are at least two, as `parafac`'s are. With tol=0, all run."""
+        schedule = self.schedule
+        may_stop = not schedule.is_shown or (turn > 0 and schedule.tol != 0)
+        if may_stop and schedule.tol:
+            decrease = errors[-2] - errors[-1]
+            change = decrease if schedule.signed_criterion else abs(decrease)
+            # No `tol` makes a fit chase a diverging model for the smallest changes.
+            if status != "diverging" or change >= max(schedule.tol, 10 * TIGHT):
+                status = "tolerance" if change < schedule.tol else None
+        if may_stop and (status or self.budget.is_spent):
+            return status or "limit"
+        return "limit" if self.has_run_out(errors) else None
+
+    def has_run_out(self, errors: Sequence[float]) -> bool:
+        return self.schedule.is_shown and len(errors) >= self.schedule.n_iter_max

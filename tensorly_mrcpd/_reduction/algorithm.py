@@ -27,8 +27,7 @@ from .._base.linalg import (
 from .._base.modes import Groups, Modes, flattened
 from .._base.monitor import Monitor
 from .._data.operators.unfolding import Stored
-from .._solvers.constraints import NONNEGATIVE, Constraints
-from .._solvers.feasible import accommodated, best_signs
+from .._solvers.constraints import NONNEGATIVE, Constraints, accommodated, best_signs
 from .gevd import gevd_start
 from .method import Method
 from .projection import FINE, ROUGH, project_rows

@@ -34,8 +34,7 @@ from .._base.linalg import (
     unit_rows,
 )
 from .._base.modes import Modes
-from .._solvers.constraints import NONNEGATIVE, Constraint, Constraints
-from .._solvers.feasible import made_feasible, projected
+from .._solvers.constraints import NONNEGATIVE, Constraint, Constraints, made_feasible, projected
 
 METHODS = ("power", "matrix_power", "svd")
 _SQUARINGS = 5

@@ -37,8 +37,7 @@ from .._data.operators.layout import is_small, sketch_width
 from .._data.operators.subspace import principal
 from .._data.operators.unfolding import Dense, LowRank, Unfolding
 from .._solvers.als import Sweeper
-from .._solvers.constraints import Constraint, Constraints
-from .._solvers.feasible import made_feasible
+from .._solvers.constraints import Constraint, Constraints, made_feasible
 from .._solvers.updates import Rules
 from .method import Method
 

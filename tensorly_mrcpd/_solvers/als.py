@@ -16,7 +16,7 @@ import tensorly as tl
 
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
-from .._base.linalg import Factors, balanced, squares, taken
+from .._base.linalg import Damping, Factors, balanced, squares, taken
 from .._base.models import batch_of
 from .._data.operators.streamed import Streamed
 from .._data.operators.unfolding import Unfolding
@@ -24,17 +24,16 @@ from .normal_equations import Equations
 from .updates import (
     Products,
     Rules,
-    Update,
     as_rows,
     merged_pairs,
     merged_rows,
     side_equations,
     side_slope,
-    side_update,
+    update_side,
 )
 
-# Under full momentum, 4/3 or more would be unstable.
-_MAX_BOOST = 1.3
+RELAXATION = 1.3
+"""Overshooting each update crosses swamps sooner. Under full momentum, 4/3 would be unstable."""
 
 
 class Swept(NamedTuple):
@@ -109,7 +108,7 @@ class Sweeper:
 
     def set_ridge(self, ridge: float) -> None:
         self.rules = replace(self.rules, ridge=ridge)
-        vars(self).pop("_update", None)
+        vars(self).pop("_damping", None)
 
     def known_equations(self, factors: Factors) -> tuple[Factors, dict[int, Equations]]:
         """Models near those that the last sweep gave, and the equations of their free sides.
@@ -117,8 +116,8 @@ class Sweeper:
         Halfway through a sweep, the products for both sides hold at once, so this takes no pass.
         """
         if self._imputed:
-            filled = self._imputed.imputed(taken(factors, 0))
-            return Sweeper(filled, factors[0].shape[1], self.rules).known_equations(factors)
+            complete = self._imputed.imputed(taken(factors, 0))
+            return Sweeper(complete, factors[0].shape[1], self.rules).known_equations(factors)
         factors = self._known or factors
         found: dict[int, Equations] = {}
         for side in self._sides:
@@ -145,30 +144,29 @@ class Sweeper:
         """
         batch = self._known or factors
         if self._imputed:
-            filled = self._imputed.imputed(taken(batch, 0))
-            return Sweeper(filled, self._rank, self.rules).known_residuals(batch)
+            complete = self._imputed.imputed(taken(batch, 0))
+            return Sweeper(complete, self._rank, self.rules).known_residuals(batch)
         return taken(batch, 0), {
             side: side_slope(self._products(batch, side), batch, self.data.sides[side])[0]
             for side in self._sides
         }
 
     @functools.cached_property
-    def _update(self) -> Update:
-        data = self.data
-        return side_update(self.rules, data.masked, self._rank, data.context, data.eps)
+    def _damping(self) -> Damping:
+        data, rules = self.data, self.rules
+        return Damping.of(self._rank, data.context, data.eps, rules.ridge).stretched(
+            rules.relaxation
+        )
 
     def _exact_sweep(self, factors: Factors, sides: list[int]) -> tuple[Factors, np.ndarray]:
         data, factors = self.data, list(factors)
         grams: Factors = [None] * len(factors)
         for side in sides:
-            modes, is_last = data.sides[side], side == sides[-1]
-            products = self._products(factors, side)
-            updated, grams, explained = self._update(products, factors, grams, modes, is_last)
-            for mode, factor in zip(modes, updated, strict=True):
-                factors[mode] = factor
+            products, modes = self._products(factors, side), data.sides[side]
+            explained = update_side(products, factors, grams, modes, self.rules, self._damping)
             if side == sides[0]:
                 self._known = list(factors)
-        return factors, self._squared_errors(factors, to_host(explained))
+        return factors, self._squared_errors(factors, to_host(explained()))
 
     def _squared_errors(self, factors: Factors, explained: np.ndarray) -> np.ndarray:
         data, energy = self.data, self.data.energy
@@ -181,8 +179,8 @@ class Sweeper:
     def _imputing_sweep(self, data: Streamed, factors: Factors) -> tuple[Factors, np.ndarray]:
         """Sweep each model over the tensor with its own values in the gaps."""
         models = [taken(factors, start) for start in range(factors[0].shape[0])]
-        # A filling damps each step by the observed share. A boost would weaken a penalty, though.
-        boost = 1.0 if self.rules.is_penalised else min(1 / data.mean_weight, _MAX_BOOST)
+        # Imputing damps each step by the observed share. A boost would weaken a penalty, though.
+        boost = 1.0 if self.rules.is_penalised else min(1 / data.mean_weight, RELAXATION)
         models = [swept_once(data.imputed(model, boost), model, self.rules) for model in models]
         return batch_of(*models), np.array([data.error_of(model) ** 2 for model in models])
 

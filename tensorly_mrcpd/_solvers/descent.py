@@ -19,9 +19,8 @@ from .._base.linalg import Factors, squares, stacked, taken
 from .._base.models import batch_of, degeneracy
 from .._data.operators.unfolding import Unfolding
 from .als import Sweeper, balanced_within, penalties
-from .kernel import Kernel
-from .state import LEAST_CONDITION, NEGLIGIBLE, ONE_SWEEP, Run, Scaling, State, Stop
-from .updates import Rules
+from .kernel import LEAST_CONDITION, NEGLIGIBLE, ONE_SWEEP, Kernel, Run, Scaling, State, Stop
+from .updates import Products, Rules
 
 # The squared length below which a vector's changes cease to count.
 _VANISHED = 1e-16
@@ -44,7 +43,7 @@ class Descent:
     ) -> None:
         data, rules = sweeper.data, sweeper.rules
         self.data, self.sweeper, self.state = data, sweeper, State.at_start(factors, condition)
-        self.orthogonalises = self.balances = True
+        self.balances = True
         """If not, penalised sweeps are exactly `parafac`'s."""
         self._kernel = Kernel.of(data, factors[0].shape[1], rules) if sweeper.is_in_turn else None
 
@@ -56,6 +55,10 @@ class Descent:
     def objective(self) -> float:
         """Of the first model."""
         return float(self.state.objectives[0])
+
+    @property
+    def error(self) -> float:
+        return math.sqrt(max(self.state.squared_errors[0], 0.0))
 
     @property
     def condition(self) -> float:
@@ -227,3 +230,49 @@ def largest_changes(before: Factors, after: Factors) -> np.ndarray:
 
 def _models(batch: Factors) -> list[Factors]:
     return [taken(batch, start) for start in range(len(batch[0]))]
+
+
+class ReweightedDescent(Descent):
+    """Each model sees the tensor with its samples counted as often as its row of ``counts`` says.
+
+    Counting a sample w times is the same as scaling its slice, and so its scores, by √w. So the
+    tensor is never copied: only the products with it are scaled, model by model.
+    """
+
+    sweeper: _ReweightedSweeper
+
+    def __init__(
+        self, data: Unfolding, factors: Factors, rules: Rules, mode: int, counts: np.ndarray
+    ) -> None:
+        scaling = Scaling(mode, np.sqrt(counts, dtype=float, order="C"), counts.max() + 1)
+        super().__init__(_ReweightedSweeper(data, factors[0].shape[1], rules, scaling), factors)
+
+    @property
+    def _scaling(self) -> Scaling:
+        return self.sweeper.scaling
+
+    def keep(self, starts: Sequence[int] | np.ndarray) -> None:
+        super().keep(starts)
+        scaling = self._scaling
+        self.sweeper.scaling = scaling._replace(scales=scaling.scales[np.asarray(starts)])
+
+
+class _ReweightedSweeper(Sweeper):
+    def __init__(self, data: Unfolding, rank: int, rules: Rules, scaling: Scaling) -> None:
+        super().__init__(data, rank, rules)
+        self.scaling = scaling
+
+    def _contracted(self, factors: Factors, side: int, for_mask: Factors | None = None) -> Products:
+        own, mode = self.data.sides[side], self.scaling.mode
+        roots = self.data.context.real.cast(self.scaling.scales[:, None])
+        if mode not in own:
+            scaled = [factor * roots if m == mode else factor for m, factor in enumerate(factors)]
+            return super()._contracted(scaled, side, factors)
+        products = super()._contracted(factors, side)
+        n_after = math.prod(self.data.shape[later] for later in own[own.index(mode) + 1 :])
+        folded = products.data.reshape((len(roots), -1, roots.shape[-1], n_after))
+        return products._replace(data=(folded * roots[..., None]).reshape(products.data.shape))
+
+    def _squared_errors(self, factors: Factors, explained: np.ndarray) -> np.ndarray:
+        """Up to a constant for each model, which a descent does not need."""
+        return np.asarray(self.scaling.energy_bound * self.data.energy - explained)

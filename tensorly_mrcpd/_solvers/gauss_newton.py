@@ -14,12 +14,13 @@ from __future__ import annotations
 import functools
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Self, TypeAlias
 
 import numpy as np
 
-from .._base.linalg import gram
+from .._base.backends.numpy import HOST
+from .._base.linalg import Cholesky, gram
 from .._base.modes import Modes
 from .._data.operators.pair_products import pairs_of
 from .updates import pair_places, paired
@@ -54,9 +55,9 @@ class Uniform(GaussNewton):
     """Exact if every entry has the weight ``share``, and near it if the gaps are scattered."""
 
     def __init__(self, factors: list[Array], share: float = 1.0) -> None:
-        self._grams, self._share = np.array([gram(factor) for factor in factors]), share
-        self._is_own = is_own = np.eye(len(factors), dtype=bool)[..., None, None]
-        without_one = np.where(is_own, 1, self._grams)
+        grams = np.array([gram(factor) for factor in factors])
+        is_own = np.eye(len(factors), dtype=bool)[..., None, None]
+        without_one = np.where(is_own, 1, grams)
         super().__init__(factors, list(share * without_one.prod(axis=1)))
         without_two = np.where(is_own, 1, without_one[:, None]).prod(axis=2)
         self.ties = np.where(is_own, 0, share * without_two)
@@ -71,23 +72,6 @@ class Uniform(GaussNewton):
     def pair_product(self, n: int, m: int) -> Array:
         return np.asarray((self.ties[n, m][:, None, :] * self.factors[n].T) @ self.factors[m])
 
-    def pair_changes(self, step: Array) -> Iterator[tuple[Modes, Array]]:
-        """The pair products of J times a step."""
-        tie_changes = self._tie_changes(self.overlaps(step))
-        moves = [step[:, cut] for cut in self.cuts]
-        for n, m in pairs_of(len(moves)):
-            ties, first = self.ties[n, m][:, None, :], self.factors[n].T
-            lefts = [tie_changes[n, m][:, None, :] * first + ties * moves[n].T, ties * first]
-            yield (n, m), np.concatenate(lefts, axis=2) @ np.vstack([self.factors[m], moves[m]])
-
-    def excess(self, step: Array) -> Array:
-        """Jᴴ times all that a step adds to the tensor beyond the first order."""
-        overlaps = self.overlaps(step)
-        moved = self._share * np.where(self._is_own, 1, self._grams + overlaps).prod(axis=1)
-        rises = moved - self.diagonal
-        own = block_operator(list(rises), self)(step)
-        return np.asarray(own + self.spread(rises - self.tied(overlaps)))
-
     def tied(self, overlaps: Array) -> Array:
         return np.asarray((self.ties * overlaps).sum(axis=1))
 
@@ -96,15 +80,6 @@ class Uniform(GaussNewton):
 
     def spread(self, mixtures: Array) -> Array:
         return np.asarray(mixtures.swapaxes(0, 1).reshape((mixtures.shape[1], -1)) @ self._stacked)
-
-    def _tie_changes(self, overlaps: Array) -> Array:
-        """The change of K along a step, by the product rule."""
-        ties, changes = np.full_like(self.ties, self._share), np.zeros_like(self.ties)
-        for is_own, grams, overlap in zip(self._is_own, self._grams, overlaps, strict=True):
-            is_left_out = is_own | is_own[:, None]
-            term = np.where(is_left_out, 1, grams)
-            ties, changes = ties * term, changes * term + np.where(is_left_out, 0, ties * overlap)
-        return changes
 
     @functools.cached_property
     def _stacked(self) -> Array:
@@ -183,3 +158,135 @@ def to_single_modes(by_pair: dict[Modes, Array], rows: list[Array]) -> list[Arra
 
 def longest_mode(matrix: GaussNewton) -> int:
     return int(np.argmax([factor.size for factor in matrix.factors]))
+
+
+class Woodbury:
+    """Inverts D + C for a complete tensor, given the blocks of D⁻¹, or raises LinAlgError.
+
+    There C = U K Uᴴ, where U mixes each factor's own vectors. With Uᴴ D⁻¹ U = L Lᴴ, the inverse is
+    D⁻¹ - D⁻¹ U (K - K L (I + Lᴴ K L)⁻¹ Lᴴ K) Uᴴ D⁻¹: one factorisation, of size modes * rank².
+    """
+
+    def __init__(self, matrix: Uniform, inverses: list[Array]) -> None:
+        self._matrix, self._sweep = matrix, block_operator(inverses, matrix)
+        rank, n_modes = len(matrix.factors[0]), len(inverses)
+        self._roots = roots = _roots(matrix.factors, inverses)
+        size = roots.shape[-1]
+        flipped = roots.reshape((n_modes, rank, rank, size)).swapaxes(1, 2).reshape(roots.shape)
+        # Cholesky reads only the lower triangle.
+        small = np.eye(n_modes * size, dtype=roots.dtype).reshape((n_modes, size, n_modes, size))
+        for m, n in pairs_of(n_modes):
+            small[n, :, m] = roots[n].conj().T @ (matrix.ties[n, m].reshape((-1, 1)) * flipped[m])
+        self._small = Cholesky(small.reshape((n_modes * size, -1)))
+
+    def solve(self, target: Array) -> Array:
+        matrix, roots = self._matrix, self._roots
+        step = self._sweep(target)
+        mixtures = matrix.tied(matrix.overlaps(step))
+        inner = (mixtures.reshape((len(roots), 1, -1)).conj() @ roots).conj()
+        inner = roots @ self._small.solve(inner.ravel()).reshape((len(roots), -1, 1))
+        mixtures -= matrix.tied(inner.reshape(mixtures.shape).swapaxes(1, 2))
+        return step - self._sweep(matrix.spread(mixtures))
+
+
+def _roots(factors: list[Array], inverses: list[Array]) -> Array:
+    """L for each mode."""
+    left, right = _safe_roots(np.array([inverses, list(map(gram, factors))]))
+    products = left[:, :, None, :, None] * right[:, None, :, None, :]
+    return np.asarray(products).reshape((len(factors), len(factors[0]) ** 2, -1))
+
+
+def _safe_roots(matrices: Array) -> Array:
+    """The Cholesky factors of matrices that may be singular, to rounding."""
+    size, limits = matrices.shape[-1], np.finfo(float)
+    return np.linalg.cholesky(
+        matrices + (16 * size * limits.eps * matrices + limits.tiny) * np.eye(size)
+    )
+
+
+class Elimination:
+    """Inverts D + C under a mask, by eliminating the longest mode, whose rows have no ties.
+
+    With B for its ties to the other modes and A for those among them, only A - Bᴴ D⁻¹ B is dense.
+    With the pair products of a real residual, it is the whole Hessian that is inverted.
+    """
+
+    def __init__(
+        self,
+        matrix: GaussNewton,
+        diagonal: list[Array],
+        moves: Array,
+        residuals: dict[Modes, Array] | None = None,
+    ) -> None:
+        self._matrix, self._diagonal, self._residuals = matrix, diagonal, residuals
+        self._cuts, self._moves = matrix.cuts, moves
+        self._long = long = longest_mode(matrix)
+        self._rest = rest = [mode for mode in range(len(diagonal)) if mode != long]
+        rank, own = len(moves), moves[:, self._cuts[long]].T
+        kept = self._joined(moves)
+        blocks = restricted(diagonal[long], own)
+        self._whitening = HOST.inverse(np.linalg.cholesky(blocks)) * own[:, None, :]
+        ties = self._assembled([long], rest)
+        if not kept.all():
+            ties *= kept
+        ties = self._whitening @ ties.reshape((rank, len(own), -1)).swapaxes(0, 1)
+        self._ties = ties.reshape((-1, len(kept)))
+        self.complement = self._assembled(rest, rest)
+        self._add_own_blocks()
+        self.complement -= self._ties.conj().T @ self._ties
+
+    def factorised(self) -> Self:
+        """Make it ready to solve. It raises LinAlgError unless the matrix is positive definite."""
+        kept = self._joined(self._moves)
+        self.complement = self.complement if kept.all() else restricted(self.complement, kept)
+        self._cholesky = Cholesky(self.complement)
+        return self
+
+    def solve(self, target: Array) -> Array:
+        target, cut = target * self._moves, self._cuts[self._long]
+        own = (self._whitening @ target.T[cut, :, None]).ravel()
+        rest = self._cholesky.solve(self._joined(target) - (own.conj() @ self._ties).conj())
+        own = (own - self._ties @ rest).reshape((-1, 1, len(target)))
+        return self._split((own @ self._whitening.conj())[:, 0].T, rest)
+
+    def inverse_diagonal(self) -> Array:
+        """The diagonal of the inverse, shaped like a step."""
+        root = HOST.inverse(np.linalg.cholesky(self.complement)).conj().T
+        back = self._whitening.conj().swapaxes(1, 2)
+        through_rest = back @ (self._ties @ root).reshape((*back.shape[:2], -1))
+        own = (abs(back) ** 2).sum(axis=2) + (abs(through_rest) ** 2).sum(axis=2)
+        return np.asarray(self._split(own.T, (abs(root) ** 2).sum(axis=1)) * self._moves)
+
+    def _assembled(self, row_modes: list[int], column_modes: list[int]) -> Array:
+        """The blocks that tie different modes."""
+        rows, columns = self._places(row_modes), self._places(column_modes)
+        shape = rows[row_modes[-1]].stop, columns[column_modes[-1]].stop
+        result, rank = np.zeros(shape, self._matrix.factors[0].dtype), len(self._moves)
+        for n, m in itertools.product(row_modes, column_modes):
+            if n != m:
+                block = result[rows[n], columns[m]]
+                block[...] = self._matrix.block(n, m)
+                if self._residuals:
+                    own = self._residuals[n, m] if n < m else self._residuals[m, n].swapaxes(1, 2)
+                    folded = block.reshape((rank, own.shape[1], rank, -1))
+                    folded[np.arange(rank), :, np.arange(rank)] -= own
+        return result
+
+    def _add_own_blocks(self) -> None:
+        for mode, place in self._places(self._rest).items():
+            rank, size = self._matrix.factors[mode].shape
+            folded = self.complement[place, place].reshape((rank, size, rank, size))
+            folded[:, np.arange(size), :, np.arange(size)] += self._diagonal[mode]
+
+    def _places(self, modes: list[int]) -> dict[int, slice]:
+        ends = itertools.accumulate((self._matrix.factors[mode].size for mode in modes), initial=0)
+        return {m: slice(*pair) for m, pair in zip(modes, itertools.pairwise(ends), strict=True)}
+
+    def _joined(self, step: Array) -> Array:
+        """The entries of the other modes, in the order of the complement."""
+        return np.concatenate([step[:, self._cuts[mode]].ravel() for mode in self._rest])
+
+    def _split(self, own: Array, rest: Array) -> Array:
+        ends = np.cumsum([self._moves[:, self._cuts[mode]].size for mode in self._rest])
+        parts = [part.reshape((len(own), -1)) for part in np.split(rest, ends[:-1])]
+        return np.concatenate([*parts[: self._long], own, *parts[self._long :]], axis=1)

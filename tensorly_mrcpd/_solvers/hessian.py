@@ -1,25 +1,102 @@
-"""The damped Hessian H + μD of a quadratic model, under the rules of a fit.
+"""The quadratic model of the objective around a CP model, on the host.
 
-D holds the matrices that a sweep inverts. A large μ makes a Newton step a short sweep; with a
-small one, it goes about as far as 1/μ sweeps would.
+With residual E and Jacobian J, half the squared error changes along a step v by
+
+    -Re⟨JᴴE, v⟩ + ‖Jv‖² / 2 - Re Σ ⟨E, a component with two of its vectors replaced by v's⟩.
+
+The second term is Gauss-Newton's. The third matters on real data, whose residuals are large;
+the pair products of E give it.
 """
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
-from dataclasses import replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._base.arrays import in_double
+from .._base.arrays import conj, in_double, to_host
 from .._base.backends.numpy import HOST
+from .._base.linalg import Factors
 from .._base.models import is_alive
-from .curvature import Quadratic
-from .elimination import Elimination
-from .gauss_newton import Array, Operator, Uniform, block_operator, restricted
-from .updates import Rules
-from .woodbury import Woodbury
+from .._base.modes import Modes
+from .._data.operators.pair_products import n_pair_entries, pairs_of
+from .._data.operators.streamed import Streamed
+from .._data.operators.unfolding import Unfolding
+from .gauss_newton import (
+    Array,
+    Elimination,
+    GaussNewton,
+    Masked,
+    Operator,
+    Uniform,
+    Woodbury,
+    block_operator,
+    to_single_modes,
+)
+from .updates import Rules, paired
+
+# The pair products may have this many entries, or a quarter of the tensor's.
+_PAIR_WORKSPACE = 2**23
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    slope: Array
+    """JᴴE: half the direction of steepest descent of the squared error."""
+    gauss_newton: GaussNewton
+    residuals: dict[Modes, Array] = field(default_factory=dict)
+    """The pair products of the residual, or none if the third term is left out."""
+
+    def residual_times(self, step: Array) -> Array:
+        """The product of the third term's matrix with a step."""
+        result, flipped, cuts = np.zeros_like(step), step.conj(), self.gauss_newton.cuts
+        for (n, m), block in self.residuals.items():
+            result[:, cuts[n]] += (block @ flipped[:, cuts[m], None])[..., 0]
+            result[:, cuts[m]] += (flipped[:, None, cuts[n]] @ block)[:, 0]
+        return result
+
+
+def affords_pairs(shape: Modes, n_rows: int, n_entries: int) -> bool:
+    """Whether so many rows of pair products take little memory beside a tensor's entries."""
+    return n_rows * n_pair_entries(shape) <= max(_PAIR_WORKSPACE, n_entries // 4)
+
+
+def exact_quadratic(data: Unfolding, model: Factors) -> Quadratic:
+    """It takes one pass over the tensor, and another over its mask."""
+    factors = list(map(to_host, model))
+    if isinstance(data, Streamed) and data.masked:
+        gauss_newton: GaussNewton = masked_gauss_newton(data, model)
+    else:
+        gauss_newton = Uniform(factors)
+    residuals = residual_pairs(data, model, gauss_newton)
+    slopes = to_single_modes(residuals, [factor.conj() for factor in factors])
+    return Quadratic(np.concatenate(slopes, axis=1), gauss_newton, residuals)
+
+
+def masked_gauss_newton(data: Streamed, model: Factors) -> Masked:
+    products = map(to_host, data.mask_pair_products(list(map(paired, model))))
+    whole = [
+        np.broadcast_to(product, (len(product), data.shape[n], data.shape[m]))
+        for product, (n, m) in zip(products, pairs_of(len(model)), strict=True)
+    ]
+    return Masked(list(map(to_host, model)), whole)
+
+
+def residual_pairs(data: Unfolding, model: Factors, matrix: GaussNewton) -> dict[Modes, Array]:
+    products = data.pair_products([conj(factor) for factor in model])
+    return {
+        pair: to_host(product) - matrix.pair_product(*pair)
+        for pair, product in zip(pairs_of(len(model)), products, strict=True)
+    }
+
+
+def observed_residual_pairs(data: Streamed, model: Factors) -> dict[Modes, Array]:
+    """`residual_pairs` without the mask's own products: the model fills the gaps instead."""
+    complete = data.imputed(model) if data.masked else data
+    return residual_pairs(complete, model, Uniform(list(map(to_host, model))))
 
 
 class Hessian:
@@ -37,8 +114,7 @@ class Hessian:
         self._is_free = is_free
         self.slope = quadratic.slope - rules.ridge * self.point
         is_bounded = is_free & [bool(one and one.is_bound) for one in rules.constraints]
-        self.is_bounded = np.repeat(is_bounded, self._sizes)
-        is_pinned = self.is_bounded & (self.point == 0) & (self.slope.real <= 0)
+        is_pinned = np.repeat(is_bounded, self._sizes) & (self.point == 0) & (self.slope.real <= 0)
         self.moves = np.repeat(is_free, self._sizes) & counts & ~is_pinned
         """Which entries a step may change."""
         # A floor keeps each block regular. A higher one keeps rounding noise from moving a row of
@@ -49,77 +125,36 @@ class Hessian:
             for block, scale in zip(self._matrix.diagonal, scales, strict=True)
         ]
         self._own_times = block_operator(self.diagonal, self._matrix)
-        self.can_bend = isinstance(self._matrix, Uniform) and not is_bounded.any()
-        self._bending: Operator | None = None
 
-    def images(self, step: Array) -> tuple[Array, Array]:
-        """H times a step, and D times it."""
-        result, own = self._matrix.coupling(step), self._own_times(step)
-        result += own
-        if self._quadratic.residuals:
-            result -= self.regauged(self._quadratic.residual_times(self.regauged(step)))
-        return result, own
+    def times(self, step: Array) -> Array:
+        result = self._matrix.coupling(step) + self._own_times(step)
+        return (
+            result - self._quadratic.residual_times(step) if self._quadratic.residuals else result
+        )
 
     def size(self, step: Array) -> float:
         """The largest change of any vector, as a share of its length."""
         return math.sqrt((self.by_mode((step * step.conj()).real) / self._divisors).max())
 
-    def bend_by(self, inverse: Operator) -> None:
-        """From now on, let steps curve so as to take back their own second order.
-
-        Along such a path, the part of the residual that a step could remove adds no curvature.
-        """
-        assert isinstance(self._matrix, Uniform)
-        matrix, moves = self._matrix, self.moves
-        self._bending = lambda step: inverse(matrix.excess(step) * moves) * moves
-        if residuals := self._quadratic.residuals:
-            removable = matrix.pair_changes(inverse(self.slope * moves) * moves)
-            residuals = {pair: residuals[pair] - part for pair, part in removable}
-            self._quadratic = replace(self._quadratic, residuals=residuals)
-
-    def end_of(self, step: Array) -> Array:
-        """Where a step leads. A bend that is not small beside it is beyond the second order."""
-        if self._bending and self.size(bend := self._bending(step)) <= self.size(step) / 2:
-            step = step - bend
-        return np.asarray(self.point + step)
-
-    def block_preconditioner(self) -> Operator:
-        """D⁻¹, which makes the iterations about as quick as extrapolated sweeps."""
-        return block_operator(self._inverses(self.diagonal), self._matrix)
-
-    def factorised_preconditioner(self, damping: float) -> Operator:
-        """The damped inverse: of the Gauss-Newton matrix, or under a mask of the whole Hessian."""
-        diagonal = [(1 + damping) * block for block in self.diagonal]
-        try:
-            if isinstance(self._matrix, Uniform):
-                return Woodbury(self._matrix, self._inverses(diagonal)).solve
-            # The residual's term is not linear over the complex numbers.
-            residuals = None if np.iscomplexobj(self.point) else self._quadratic.residuals
-            inverse = Elimination(self._matrix, diagonal, self.moves, residuals)
-            return inverse.factorised(damping * 4.0 ** np.arange(1, 9)).solve
-        except np.linalg.LinAlgError:
-            return self.block_preconditioner()
+    def preconditioner(self, damping: float | None) -> Operator:
+        """The inverse of the damped Gauss-Newton matrix, or with None of the blocks of a sweep."""
+        if damping is not None:
+            diagonal = [(1 + damping) * block for block in self.diagonal]
+            with contextlib.suppress(np.linalg.LinAlgError):
+                if isinstance(self._matrix, Uniform):
+                    return Woodbury(self._matrix, list(map(HOST.inverse, diagonal))).solve
+                return Elimination(self._matrix, diagonal, self.moves).factorised().solve
+        return block_operator(list(map(HOST.inverse, self.diagonal)), self._matrix)
 
     def by_mode(self, values: Array) -> Array:
         return np.add.reduceat(values, self._starts, axis=1)
 
-    def _inverses(self, diagonal: list[Array]) -> list[Array]:
-        inverses = []
-        for block, cut in zip(diagonal, self.cuts, strict=True):
-            rows = self.moves[:, cut].T
-            if rows.all():
-                inverses.append(HOST.inverse(block))
-            else:
-                rows = rows[0] if (rows == rows[0]).all() else rows
-                inverses.append(HOST.inverse(restricted(block, rows)) * rows[..., None])
-        return inverses
-
-    def regauged(self, step: Array) -> Array:
-        """Project out what only trades scale between a component's vectors.
+    def allowed(self, step: Array) -> Array:
+        """Without what may not move, and what only trades scale between a component's vectors.
 
         Away from a minimum, the residual's term would show such a trade as a way down.
         """
-        vectors, trades = self._gauge
+        (vectors, trades), step = self._gauge, step * self.moves
         return np.asarray(step - ((step[:, None] @ vectors) @ trades)[:, 0])
 
     @functools.cached_property

@@ -1,36 +1,40 @@
-"""Newton steps within a trust region: (H + μD) v = slope, with μ as small as the region allows.
+"""Newton steps, for what sweeps cannot do. Their length is the distance from the minimum.
 
-A valley of real data is curved, so a straight step soon leaves it. Where the Gauss-Newton matrix
-is inverted anyway, the step is bent so that the *tensor* moves as straight as it can, and H is
-the curvature along such paths (geodesic acceleration: Transtrum and Sethna, 2012).
+They use the full Hessian, since real residuals are too large for the Gauss-Newton matrix alone.
+White noise adds no curvature, though, so then the last sweep's equations are enough.
 """
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
-from .directions import Directions, Solution
-from .gauss_newton import Array
-from .hessian import Hessian, inner
+import numpy as np
 
-# The trust region's radius bounds a step's size.
-_FIRST_RADIUS, _MAX_RADIUS = 0.6, 1.0
-SHORT_STEP = 0.04
-"""So short a step is within the range of the quadratic model."""
-# The iterations end when the residual has fallen to this share: closely only for a step that is
-# short enough to measure the distance.
-_FORCING, _FORCING_IF_SHORT = 0.25, 0.05
+from .._base.arrays import in_double
+from .._base.linalg import Factors, nonzero, taken
+from .._base.models import batch_of
+from .constraints import projected
+from .descent import Descent
+from .gauss_newton import Array, Operator, Uniform
+from .hessian import Hessian, Quadratic, affords_pairs, exact_quadratic, inner
+from .kernel import NEGLIGIBLE
+from .updates import Rules
+
+# So short a step is within the range of the quadratic model.
+_SHORT_STEP = 0.04
+# A step is solved for until the residual has fallen to this share.
+_FORCING = 0.05
 # With the blocks of a sweep as its preconditioner, a step is found soon or not at all.
 _MAX_ITERATIONS, _MAX_WITH_BLOCKS = 32, 10
-# An entry that a step takes past its bound is pinned there, and the others are solved for again.
-_PINNING_ROUNDS = 2
 # With less damping, a factorised preconditioner magnifies what the residual's term leaves out.
-_LEAST_FOR_INVERTING = 1e-4
+_DAMPING = 1e-4
+# A mode is worth shrinking by this factor.
+_SHRINKAGE = 100
 
 
 class Step(NamedTuple):
-    factors: list[Array]
-    """Where it ends."""
+    change: Array
     size: float
     """The largest change of any vector, as a share of its length."""
     gain: float
@@ -39,72 +43,126 @@ class Step(NamedTuple):
     """Whether it reaches the minimum of the quadratic model."""
 
 
-class Newton:
-    """Proposes steps, and learns from each how far to trust the next."""
+def conjugate_gradients(
+    hessian: Hessian, target: Array, inverse: Operator, tolerance: float, limit: int, radius: float
+) -> Step:
+    """H⁺ times the target, cut short where it leaves the trust region (Steihaug, 1983)."""
+    step, residual, gain = np.zeros_like(hessian.point), hessian.allowed(target), 0.0
+    direction = steepest = hessian.allowed(inverse(residual))
+    first = size = inner(residual, steepest)
+    for _ in range(limit):
+        if size <= tolerance**2 * first:
+            return Step(step, hessian.size(step), gain, True)
+        image = hessian.allowed(hessian.times(direction))
+        bend, room = inner(direction, image), radius - hessian.size(step)
+        if not bend > 0 or hessian.size(step + size / bend * direction) > radius:
+            length = room / hessian.size(direction) if room < math.inf else 0.0
+            step, gain = step + length * direction, gain + length * (2 * size - length * bend)
+            break
+        step, gain = step + size / bend * direction, gain + size**2 / bend
+        residual = residual - size / bend * image
+        steepest = hessian.allowed(inverse(residual))
+        size, before = inner(residual, steepest), size
+        direction = steepest + size / before * direction
+    return Step(step, hessian.size(step), gain, False)
 
-    def __init__(self) -> None:
-        self._radius, self._damping = _FIRST_RADIUS, 0.0
 
-    def set_model(self, hessian: Hessian, factorises: bool, eps: float) -> None:
-        """Unless it ``factorises``, the blocks of a sweep are the preconditioner."""
-        self._hessian = hessian
-        # Enough to outweigh the rounding in the slope.
-        self._least = max(1e-8, 1e3 * eps)
-        self._n_iterations = _MAX_ITERATIONS if factorises else _MAX_WITH_BLOCKS
-        if factorises:
-            damping = max(self._damping, _LEAST_FOR_INVERTING)
-            self._precondition = hessian.factorised_preconditioner(damping)
-            if hessian.can_bend:
-                hessian.bend_by(self._precondition)
-        else:
-            self._precondition = hessian.block_preconditioner()
-        self._directions = Directions(hessian)
+class Polish:
+    """For one model. ``is_exact`` says whether memory allows a mask's own Hessian."""
 
-    def step(self) -> Step:
-        hessian, (found, is_solved) = self._hessian, self._within_bounds()
-        self._damping, is_whole = found.damping, is_solved and found.damping == self._least
-        end, slope = hessian.end_of(found.change), 2 * inner(found.change, hessian.slope)
-        factors = [end[:, cut] for cut in hessian.cuts]
-        return Step(factors, found.size, slope - found.bend, is_whole)
+    def __init__(self, descent: Descent, factorises: bool, is_exact: bool, is_white: bool) -> None:
+        self._descent, self._factorises, self._is_exact = descent, factorises, is_exact
+        self._radius = 0.5
+        self.step: Step | None = None
+        self.is_white, self.is_near, self.has_failed = is_white, False, False
 
-    def update_radius(self, step: Step, gain: float) -> None:
-        """``gain`` is what a step that was kept really gave."""
-        if gain > step.gain * 3 / 4:
-            self._radius = min(max(self._radius, 2 * step.size), _MAX_RADIUS)
-        elif gain < step.gain / 4 and step.size > SHORT_STEP:
-            self.shrink_radius(step)
+    def propose(self) -> float:
+        """Solve for the next step. Return the distance, if that shows it and gains little."""
+        descent, factorises = self._descent, self._factorises and not self.is_white
+        quadratic, lag = self._quadratic()
+        self._hessian = Hessian(quadratic, descent.sweeper.rules, descent.data.eps)
+        self._inverse = self._hessian.preconditioner(_DAMPING if factorises else None)
+        self._limit = _MAX_ITERATIONS if factorises else _MAX_WITH_BLOCKS
+        step = self._solve()
+        self.is_white, self.is_near = False, step.is_whole and step.size <= _SHORT_STEP
+        self.has_failed = not (step.is_whole or self._factorises)
+        self.step = None if self.has_failed else step
+        # The last sweep has since made some of the gain, but the two are known only roughly.
+        is_negligible = abs(step.gain - lag) + lag / 10 <= NEGLIGIBLE * descent.objective
+        return step.size if step.is_whole and is_negligible else math.inf
 
-    def shrink_radius(self, step: Step) -> None:
-        self._radius = step.size / 3
+    def take(self) -> bool:
+        """Shorten the step until it descends. A sweep follows, and removes its second order."""
+        descent, data, step, self.step = self._descent, self._descent.data, self.step, None
+        # A decrease within the rounding of the objective cannot be checked.
+        slack = 0.0 if descent.objective < 1e4 * data.eps else 8 * data.eps * data.energy
+        constraints, descent.balances = descent.sweeper.rules.constraints, True
+        while step:
+            end = [(self._hessian.point + step.change)[:, cut] for cut in self._hessian.cuts]
+            end = list(map(data.context.cast, self._spans.lifted(end) if self._spans else end))
+            is_half = not (data.masked or any(constraints))
+            gain = descent.jump(batch_of(projected(end, constraints)), slack, is_half)
+            if gain > -slack:
+                if gain > step.gain / 2:
+                    self._radius = min(max(self._radius, 2 * step.size), 1.0)
+                return True
+            self._radius = max(step.size / 3, _SHORT_STEP**2)
+            step = self._solve() if step.size > 2 * _SHORT_STEP**2 else None
+        return False
 
-    def _within_bounds(self) -> tuple[Solution, bool]:
-        hessian, moves = self._hessian, self._hessian.moves
-        found, is_solved = self._iterated(self._directions, moves, self._n_iterations)
-        for _ in range(_PINNING_ROUNDS):
-            crosses = moves & hessian.is_bounded & ((hessian.point + found.change).real < 0)
-            if not crosses.any():
-                break
-            moves = moves & ~crosses
-            directions = Directions(hessian, -hessian.point * (hessian.moves & ~moves))
-            directions.add(found.change * moves)
-            # The preconditioner knows nothing of the new pins, and a long step need not be exact.
-            limit = self._n_iterations if found.size <= SHORT_STEP else _MAX_WITH_BLOCKS // 2
-            found, is_solved = self._iterated(directions, moves, limit)
-        return found, is_solved
+    def _solve(self) -> Step:
+        hessian, limit = self._hessian, self._limit
+        target = hessian.slope
+        return conjugate_gradients(hessian, target, self._inverse, _FORCING, limit, self._radius)
 
-    def _iterated(self, directions: Directions, moves: Array, limit: int) -> tuple[Solution, bool]:
-        """Add the preconditioned residual until that is small, and say whether it has become so."""
-        precondition, slope = self._precondition, self._hessian.slope * moves
-        steepest = precondition(slope) * moves
-        first = inner(slope, steepest)
-        if not len(directions):
-            directions.add(steepest)
-        for left in reversed(range(limit)):
-            found = directions.solution(self._radius, self._least)
-            residual = found.residual * moves
-            steepest = precondition(residual) * moves
-            forcing = _FORCING_IF_SHORT if found.size <= SHORT_STEP else _FORCING
-            is_solved = abs(inner(residual, steepest)) <= forcing**2 * first
-            if is_solved or not (left and directions.add(steepest)):
-                break
-        return found, is_solved
+    def _quadratic(self) -> tuple[Quadratic, float]:
+        """And how far the objective has fallen since the model at which that is taken."""
+        descent, data, model = self._descent, self._descent.data, self._descent.model()
+        self._spans = None
+        has_pairs = affords_pairs(data.shape, len(model[0]), data.n_stored)
+        if not self.is_white and (self._is_exact if data.masked else has_pairs):
+            return exact_quadratic(data, model), 0.0
+        batch, gradients, objectives = descent.sweeper.known_gradients(descent.state.factors)
+        self._spans = spans = Spans(taken(batch, 0), taken(gradients, 0), descent.sweeper.rules)
+        quadratic = Quadratic(np.hstack(spans.slopes), Uniform(spans.factors, data.mean_weight))
+        return quadratic, max(objectives[0] - descent.objective, 0.0)
+
+
+class Spans:
+    """With even weights and no constraint, the Gauss-Newton step in each mode lies in the span of
+    its factor and gradient. So a mode of any length needs only twice the rank in coordinates."""
+
+    def __init__(self, model: Factors, slopes: Factors, rules: Rules) -> None:
+        self.factors, self.slopes = list(map(in_double, model)), list(map(in_double, slopes))
+        self._spans: dict[int, _Span] = {}
+        for mode, constraint in enumerate(rules.constraints):
+            parts = [self.factors[mode], self.slopes[mode]]
+            if not constraint and _SHRINKAGE * sum(map(len, parts)) <= parts[0].shape[1]:
+                self._spans[mode] = span = _Span(parts)
+                self.factors[mode], self.slopes[mode] = span.coordinates[:2]
+
+    def lifted(self, factors: list[Array]) -> list[Array]:
+        spans = self._spans
+        return [spans[mode].moved(f) if mode in spans else f for mode, f in enumerate(factors)]
+
+
+class _Span:
+    """An orthonormal basis for the rows of some matrices, kept as mixtures of those rows."""
+
+    def __init__(self, parts: list[Array]) -> None:
+        products = np.vstack([np.hstack([a @ b.conj().T for b in parts]) for a in parts])
+        scales = nonzero(np.sqrt(products.diagonal().real))
+        values, vectors = np.linalg.eigh(products / scales / scales[:, None])
+        kept = values >= math.sqrt(np.finfo(float).eps) ** 1.5 * values.max()
+        roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
+        ends = np.cumsum([len(part) for part in parts])[:-1]
+        self.coordinates = np.split(scales[:, None] * vectors * roots, ends)
+        self._mixtures = np.split((vectors / nonzero(roots)).conj().T / scales, ends, axis=1)
+        self._parts = parts
+
+    def moved(self, coordinates: Array) -> Array:
+        """The first matrix, with new coordinates. What the basis misses of it stays."""
+        change, result = coordinates - self.coordinates[0], self._parts[0].copy()
+        for mixture, part in zip(self._mixtures, self._parts, strict=True):
+            result += (change @ mixture) @ part
+        return result

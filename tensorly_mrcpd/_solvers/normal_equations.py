@@ -7,7 +7,6 @@ keeps what it cannot determine, and the damping does not bias where a fit ends.
 from __future__ import annotations
 
 import functools
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -30,28 +29,18 @@ _MAX_EXACT_ROUNDS = 5000
 _MANY_ROWS = 40
 
 
-class Equations(ABC):
-    """``grams @ factor = target``, for factors of shape ``(starts, rank, size)``."""
+class Equations:
+    """``grams @ factor = target``, for factors of shape ``(starts, rank, size)``.
+
+    With no entry hidden, one Gram matrix serves the whole factor.
+    """
 
     def __init__(self, grams: Tensor, target: Tensor) -> None:
-        self.grams = grams
-        self.target = target
+        self.grams, self.target = grams, target
 
-    @abstractmethod
     def applied(self, grams: Tensor, factor: Tensor) -> Tensor:
-        """``grams @ factor``, for some or all rows of the Gram matrices."""
-
-    @abstractmethod
-    def _diagonal(self) -> Tensor:
-        """The diagonal of the Gram matrices, broadcastable to a factor."""
-
-    @abstractmethod
-    def _rows_divided(self, divisors: Tensor) -> Tensor:
-        """The Gram matrices with each row divided; ``divisors`` is shaped like the diagonal."""
-
-    @abstractmethod
-    def _solved(self, residual: Tensor, damping: Damping) -> Tensor:
-        """The step that removes ``residual``."""
+        """For some or all rows of the Gram matrices."""
+        return grams @ factor
 
     def slope(self, factor: Tensor) -> Tensor:
         """Half the direction of steepest descent of the squared error."""
@@ -59,16 +48,17 @@ class Equations(ABC):
 
     def gram_parts(self, start: int) -> Iterator[Tensor]:
         """One model's Gram matrices, in runs of rows."""
-        yield self.grams[start]
+        gram = to_host(self.grams[start])[..., None]
+        yield np.broadcast_to(gram, (*gram.shape[:2], self.target.shape[-1]))
 
     def improved(
-        self, factor: Tensor, constraint: Constraint | None, ridge: float | None, damping: Damping
+        self, factor: Tensor, constraint: Constraint | None, ridge: float, damping: Damping
     ) -> Tensor:
         if constraint:
             solve = self._at_once if constraint.couples_rows else self._by_components
-            return solve(factor, constraint, ridge or 0.0)
+            return solve(factor, constraint, ridge)
         residual = self.slope(factor)
-        if ridge is not None:
+        if ridge:
             residual = residual - ridge * factor
         return factor + self._solved(residual, damping)
 
@@ -101,31 +91,6 @@ class Equations(ABC):
                 break
         return factor
 
-    @abstractmethod
-    def _at_once(self, factor: Tensor, constraint: Constraint, ridge: float) -> Tensor:
-        """For orthogonal components."""
-
-
-def _n_rounds(constraint: Constraint) -> int:
-    if constraint.is_exact:
-        return _MAX_EXACT_ROUNDS
-    return _ROUNDS_IF_BOUND if constraint.is_bound else _COLUMN_ROUNDS
-
-
-def _is_same(new: Tensor, old: Tensor) -> bool:
-    return bool(to_host(tl.max(tl.abs(new - old)) <= 100 * Context.of(new).eps * tl.max(new)))
-
-
-class SharedEquations(Equations):
-    """With no entry hidden, one Gram matrix serves the whole factor."""
-
-    def applied(self, grams: Tensor, factor: Tensor) -> Tensor:
-        return grams @ factor
-
-    def gram_parts(self, start: int) -> Iterator[Tensor]:
-        gram = to_host(self.grams[start])[..., None]
-        yield np.broadcast_to(gram, (*gram.shape[:2], self.target.shape[-1]))
-
     def _diagonal(self) -> Tensor:
         return real(tl.einsum("sii->si", self.grams))[..., None]
 
@@ -141,11 +106,24 @@ class SharedEquations(Equations):
         return constraint.project(self.target / weights, weights)
 
 
+def _n_rounds(constraint: Constraint) -> int:
+    if constraint.is_exact:
+        return _MAX_EXACT_ROUNDS
+    return _ROUNDS_IF_BOUND if constraint.is_bound else _COLUMN_ROUNDS
+
+
+def _is_same(new: Tensor, old: Tensor) -> bool:
+    return bool(to_host(tl.max(tl.abs(new - old)) <= 100 * Context.of(new).eps * tl.max(new)))
+
+
 class RowEquations(Equations):
     """Under a mask, each index of the mode has its own: ``(starts, rank, rank, size)``."""
 
     def applied(self, grams: Tensor, factor: Tensor) -> Tensor:
         return tl.einsum("srti,sti->sri", grams, factor)
+
+    def gram_parts(self, start: int) -> Iterator[Tensor]:
+        yield self.grams[start]
 
     def _diagonal(self) -> Tensor:
         return real(tl.einsum("srri->sri", self.grams))
@@ -192,7 +170,7 @@ class LongRowEquations(RowEquations):
         return (one.grams[start] for _, one in self._parts())
 
     def improved(
-        self, factor: Tensor, constraint: Constraint | None, ridge: float | None, damping: Damping
+        self, factor: Tensor, constraint: Constraint | None, ridge: float, damping: Damping
     ) -> Tensor:
         if constraint and not constraint.is_bound:
             return RowEquations(self.grams, self.target).improved(

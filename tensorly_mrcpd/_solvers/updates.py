@@ -17,12 +17,19 @@ import numpy as np
 from .._base.arrays import conj, is_complex
 from .._base.backends.interface import Tensor
 from .._base.context import Context
-from .._base.linalg import Damping, Factors, gram, khatri_rao, product
+from .._base.linalg import (
+    Damping,
+    Factors,
+    contract_leading,
+    contract_trailing,
+    gram,
+    khatri_rao,
+    product,
+)
 from .._base.modes import Modes
 from .._base.placement import is_long
 from .constraints import Constraints
-from .normal_equations import Equations, SharedEquations, row_equations
-from .tree import by_mode
+from .normal_equations import Equations, row_equations
 
 
 @dataclass(frozen=True)
@@ -87,67 +94,30 @@ class Products(NamedTuple):
     """The modes along which the mask is constant. It has size one in those."""
 
 
-Updated = tuple[Factors, Factors, Tensor | None]
-"""The side's new factors, the known Gram matrices, and the energy that the models explain."""
-
-Update = Callable[[Products, Factors, Factors, Modes, bool], Updated]
-"""Takes the products, all factors, their Gram matrices (None where unknown), the side's modes,
-and whether the explained energy is wanted."""
-
-
-def side_update(rules: Rules, masked: bool, rank: int, context: Context, eps: float) -> Update:
-    damping = Damping.of(rank, context, eps, rules.ridge).stretched(rules.relaxation)
-    if not (any(rules.constraints) or masked or rules.fixed):
-        return functools.partial(_plain_update, damping, rules.ridge)
-    return functools.partial(
-        _general_update, damping, rules.ridge or None, rules.constraints, rules.fixed
-    )
-
-
 def as_rows(batch: Tensor) -> Tensor:
     """A batch of merged factors, to contract a tensor with."""
     return batch.reshape((-1, batch.shape[-1]))
 
 
-def _plain_update(
-    damping: Damping,
-    ridge: float,
+def update_side(
     products: Products,
     factors: Factors,
     grams: Factors,
     modes: Modes,
-    measures: bool,
-) -> Updated:
-    """The common case of `_general_update`, written out: in a search, calls outweigh arithmetic."""
-    factors, grams = list(factors), list(grams)
-    for mode, target in by_mode(products.data, modes, factors, merged_rows):
-        shared = _shared_gram(factors, grams, mode)
-        slope = target - shared @ factors[mode]
-        new = damping.solved(shared, slope - ridge * factors[mode] if ridge else slope)
-        new += factors[mode]
-        factors[mode], grams[mode] = new, None
-    explained = SharedEquations(shared, target).explained(factors[mode]) if measures else None
-    return [factors[mode] for mode in modes], grams, explained
-
-
-def _general_update(
+    rules: Rules,
     damping: Damping,
-    ridge: float | None,
-    constraints: Constraints,
-    fixed: frozenset[int],
-    products: Products,
-    factors: Factors,
-    grams: Factors,
-    modes: Modes,
-    measures: bool,
-) -> Updated:
-    factors, grams = list(factors), list(grams)
+) -> Callable[[], Tensor]:
+    """Update the lists in place; a Gram matrix is None where it is unknown.
+
+    The result works out the energy that the models then explain.
+    """
     for mode, equations in _equations(products, factors, grams, modes):
-        if mode not in fixed:
-            factors[mode] = equations.improved(factors[mode], constraints[mode], ridge, damping)
+        if mode not in rules.fixed:
+            factors[mode] = equations.improved(
+                factors[mode], rules.constraints[mode], rules.ridge, damping
+            )
             grams[mode] = None
-    explained = equations.explained(factors[mode]) if measures else None
-    return [factors[mode] for mode in modes], grams, explained
+    return functools.partial(equations.explained, factors[mode])
 
 
 def side_equations(products: Products, factors: Factors, modes: Modes) -> dict[int, Equations]:
@@ -161,7 +131,7 @@ def side_slope(products: Products, factors: Factors, modes: Modes) -> Tensor:
     target = products.data.reshape(merged.shape)
     if products.mask is None:
         shared = product(gram(f) for mode, f in enumerate(factors) if mode not in modes)
-        return SharedEquations(shared, target).slope(merged)
+        return Equations(shared, target).slope(merged)
     sizes = [factors[mode].shape[-1] for mode in modes]
     kept = [1 if m in products.constant else size for m, size in zip(modes, sizes, strict=True)]
     packed = products.mask.reshape((len(merged), -1, *kept))
@@ -180,9 +150,9 @@ def _equations(
     )
     for mode, target in by_mode(products.data, modes, factors, merged_rows):
         if products.mask is None:
-            yield mode, SharedEquations(_shared_gram(factors, grams, mode), target)
+            yield mode, Equations(_shared_gram(factors, grams, mode), target)
         elif mode in products.constant:
-            yield mode, SharedEquations(next(masks)[1][:, pair_places(target), 0], target)
+            yield mode, Equations(next(masks)[1][:, pair_places(target), 0], target)
         else:
             yield mode, row_equations(next(masks)[1], pair_places(target), target)
 
@@ -235,3 +205,47 @@ def _pairs(rank: int, symmetric: bool) -> tuple[np.ndarray, np.ndarray, np.ndarr
     places = np.empty((rank, rank), dtype=int)
     places[second, first] = places[first, second] = np.arange(len(first))
     return first, second, places
+
+
+class _Cut(NamedTuple):
+    """Contracts ``others`` out of the product at ``depth``, which leaves ``kept``."""
+
+    depth: int
+    contract: Callable[[Tensor, Tensor], Tensor]
+    others: Modes
+    kept: Modes
+
+
+def by_mode(
+    product: Tensor, modes: Modes, factors: Factors, merge: Callable[[Factors, Modes], Tensor]
+) -> Iterator[tuple[int, Tensor]]:
+    """Yield each mode with ``product`` contracted over the side's other modes.
+
+    The side is halved again and again, so the large contractions are shared (a dimension tree).
+    Lower modes go first, so that C and Fortran order both follow `parafac`.
+    ``product`` has a row for each component of each start. ``factors`` is read as late as
+    possible, so the caller's updates to it count at once.
+    """
+    path = [product.reshape((factors[0].shape[0], -1, product.shape[1]))]
+    if len(modes) == 1:
+        yield modes[0], path[0]
+    for depth, contract, others, kept in _cuts(modes):
+        path[depth + 1 :] = [contract(path[depth], merge(factors, others))]
+        if len(kept) == 1:
+            yield kept[0], path[-1]
+
+
+def in_turn(modes: Modes) -> Modes:
+    """A side's modes, in the order in which `by_mode` yields them."""
+    return tuple(cut.kept[0] for cut in _cuts(modes) if len(cut.kept) == 1) or modes
+
+
+@functools.lru_cache(maxsize=256)
+def _cuts(modes: Modes, depth: int = 0) -> tuple[_Cut, ...]:
+    """The tree's edges, depth first."""
+    if len(modes) == 1:
+        return ()
+    head, tail = modes[: len(modes) // 2], modes[len(modes) // 2 :]
+    halves = [_Cut(depth, contract_trailing, tail, head), _Cut(depth, contract_leading, head, tail)]
+    halves.sort(key=lambda cut: min(cut.kept))
+    return tuple(cut for half in halves for cut in (half, *_cuts(half.kept, depth + 1)))

@@ -18,9 +18,8 @@ from tensorly_mrcpd._data.operators.streamed import streamed_for
 from tensorly_mrcpd._data.operators.unfolding import LowRank
 from tensorly_mrcpd._solvers.als import Sweeper
 from tensorly_mrcpd._solvers.constraints import NONNEGATIVE
-from tensorly_mrcpd._solvers.descent import Descent, squared_error_of
-from tensorly_mrcpd._solvers.reweighted import ReweightedDescent
-from tensorly_mrcpd._solvers.state import Stop
+from tensorly_mrcpd._solvers.descent import Descent, ReweightedDescent, squared_error_of
+from tensorly_mrcpd._solvers.kernel import Stop
 from tensorly_mrcpd._solvers.updates import Rules
 
 MASKS = ["none", "few gaps", "half", "few seen", "weights", "few weights", "constant", "empty rows"]

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tensorly_mrcpd import MRCPD, mrcpd
-from tensorly_mrcpd._solvers.state import State, Stop
+from tensorly_mrcpd._solvers.kernel import State, Stop
 
 MATRIX = np.random.default_rng(0).random((4, 30))
 

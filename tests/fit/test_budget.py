@@ -12,11 +12,9 @@ from tensorly_mrcpd import MRCPD
 from tensorly_mrcpd._base.monitor import Monitor
 from tensorly_mrcpd._data.inputs.source import as_source
 from tensorly_mrcpd._fit.budget import Budget
-from tensorly_mrcpd._fit.problem import Problem
-from tensorly_mrcpd._fit.schedule import Schedule
-from tensorly_mrcpd._fit.stopping import Progress, status_of
-from tensorly_mrcpd._fit.task import Task
-from tensorly_mrcpd._solvers.state import Stop
+from tensorly_mrcpd._fit.problem import Problem, Schedule
+from tensorly_mrcpd._fit.task import Progress, Task
+from tensorly_mrcpd._solvers.kernel import Stop
 from tensorly_mrcpd._solvers.updates import Rules
 
 PINES = datasets.load_indian_pines().tensor[::4, ::4, ::5]
@@ -62,19 +60,19 @@ CANCELLING = [np.array([[1, 0.0], [sign, 0.01]]) for sign in (1, 1, -1)]
 @pytest.mark.parametrize(
     ("progress", "flat", "model", "expected"),
     [
-        (Progress(1e-32, 1e-20, math.inf), 0, None, "exact"),
-        (Progress(0.1, 1e-7, 1e-3), 0, None, "settled"),
-        (Progress(0.1, 1e-9, 0.5), 0, None, None),
-        (Progress(0.1, 1e-9, 0.5), 0, CANCELLING, "diverging"),
-        (Progress(0.1, 1e-2, 0.5), 0, CANCELLING, None),
-        (Progress(0.1, 1e-6, 0.5), 1e-4, None, "out of reach"),
-        (Progress(0.1, 1e-2, 0.5), 1e-3, None, None),
-        (Progress(0.1, math.inf, math.inf), 1e-3, None, None),
+        (Progress(1e-32, 1e-20, 1, math.inf), 0, None, "exact"),
+        (Progress(0.1, 1e-7, 1, 1e-3), 0, None, "settled"),
+        (Progress(0.1, 1e-9, 1, 0.5), 0, None, None),
+        (Progress(0.1, 1e-9, 1, 0.5), 0, CANCELLING, "diverging"),
+        (Progress(0.1, 1e-2, 1, 0.5), 0, CANCELLING, None),
+        (Progress(0.1, 1e-6, 1, 0.5), 1e-4, None, "out of reach"),
+        (Progress(0.1, 1e-2, 1, 0.5), 1e-3, None, None),
+        (Progress(0.1, math.inf, 1, math.inf), 1e-3, None, None),
     ],
 )
 def test_the_stopping_test_names_its_reason(progress, flat, model, expected):
     task = Task.of(problem(2), Rules.free(3), Schedule())
-    assert status_of(task, flat, model, progress) == expected
+    assert task.status(progress, flat, model) == expected
 
 
 @pytest.mark.parametrize(

@@ -13,13 +13,12 @@ from tensorly_mrcpd._data.inputs.source import as_source
 from tensorly_mrcpd._fit.budget import Budget
 from tensorly_mrcpd._fit.converge import converge, on_core
 from tensorly_mrcpd._fit.estimate import Estimate, Ridge
-from tensorly_mrcpd._fit.problem import Problem
-from tensorly_mrcpd._fit.schedule import DEFAULTS, Schedule
+from tensorly_mrcpd._fit.problem import DEFAULTS, Problem, Schedule
 from tensorly_mrcpd._fit.subspace import Corrections
 from tensorly_mrcpd._fit.task import Task
 from tensorly_mrcpd._solvers.als import Sweeper
 from tensorly_mrcpd._solvers.descent import Descent
-from tensorly_mrcpd._solvers.state import Stop
+from tensorly_mrcpd._solvers.kernel import Stop
 from tensorly_mrcpd._solvers.updates import Rules
 
 PINES = datasets.load_indian_pines().tensor[::3, ::3, ::4]

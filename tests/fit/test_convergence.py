@@ -13,7 +13,7 @@ from tensorly_mrcpd._data.operators import compression
 from tensorly_mrcpd._data.operators.unfolding import Dense
 from tensorly_mrcpd._solvers.als import Sweeper
 from tensorly_mrcpd._solvers.descent import Descent
-from tensorly_mrcpd._solvers.polish import Polish
+from tensorly_mrcpd._solvers.newton import Polish
 from tensorly_mrcpd._solvers.updates import Rules
 
 COVID = datasets.load_covid19_serology().tensor
@@ -107,12 +107,12 @@ def test_a_rejected_step_is_not_tried_again(monkeypatch):
     descent = Descent(
         Sweeper(Dense.of(swamp(), ((0, 1), (2, 3))), 4, Rules.free(4)), batch_of(start)
     )
-    polish = Polish(descent, factorises=True, weighs_gaps=False)
+    polish = Polish(descent, factorises=True, is_exact=False, is_white=False)
     descent.run()
     polish.propose()
     tried = []
     monkeypatch.setattr(descent, "jump", lambda end, *_, **__: tried.append(end[0]) or -1e-6)
-    assert polish.take() is None
+    assert not polish.take()
     assert len({end.tobytes() for end in tried}) == len(tried) > 1
 
 

@@ -13,7 +13,7 @@ from tensorly_mrcpd._data.inputs.source import as_source
 from tensorly_mrcpd._data.operators import reduced_mask, streamed, tiles
 from tensorly_mrcpd._solvers.als import swept_once
 from tensorly_mrcpd._solvers.constraints import NONNEGATIVE
-from tensorly_mrcpd._solvers.curvature import exact_quadratic
+from tensorly_mrcpd._solvers.hessian import exact_quadratic
 from tensorly_mrcpd._solvers.updates import Rules
 
 PINES = datasets.load_indian_pines().tensor[::4, ::4, ::5]

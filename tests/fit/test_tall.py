@@ -19,13 +19,14 @@ MASK = hide(TALL, 0.2)
 @pytest.fixture
 def routes(as_large, monkeypatch):
     """Lets small tensors count as tall, and lists those that were."""
-    taken, original = [], fitting.lengthened
+    taken, original = [], fitting.tall_start
 
-    def lengthened(problem, *others):
-        taken.append(problem.data.shape)
-        return original(problem, *others)
+    def tall_start(problem, *others):
+        start = original(problem, *others)
+        taken.extend([problem.data.shape] if start else [])
+        return start
 
-    monkeypatch.setattr(fitting, "lengthened", lengthened)
+    monkeypatch.setattr(fitting, "tall_start", tall_start)
     return taken
 
 

@@ -20,7 +20,7 @@ from tensorly import datasets
 from tensorly.decomposition import non_negative_parafac_hals
 
 from tensorly_mrcpd import MRCPD, mrcpd, soft_threshold
-from tensorly_mrcpd._solvers.unimodal import Unimodal
+from tensorly_mrcpd._solvers.constraints import Unimodal
 
 SPARSE = [np.maximum(factor + 0.5, 0) for factor in draw_factors(seed=1)]
 NOISY = add_noise(compose(SPARSE), 0.05)

@@ -9,10 +9,9 @@ from numpy.testing import assert_allclose
 
 from tensorly_mrcpd._data.inputs.source import as_source
 from tensorly_mrcpd._data.operators.streamed import streamed_for
-from tensorly_mrcpd._data.operators.unfolding import Dense
-from tensorly_mrcpd._solvers.curvature import exact_quadratic, imputed_quadratic
-from tensorly_mrcpd._solvers.gauss_newton import Uniform
-from tensorly_mrcpd._solvers.hessian import Hessian
+from tensorly_mrcpd._solvers.gauss_newton import block_operator
+from tensorly_mrcpd._solvers.hessian import Hessian, exact_quadratic
+from tensorly_mrcpd._solvers.newton import conjugate_gradients
 from tensorly_mrcpd._solvers.updates import Rules
 
 SHAPES = [(5, 4), (4, 6, 3), (3, 4, 5, 2), (2, 3, 2, 3, 2)]
@@ -42,8 +41,7 @@ def test_slope_and_curvature_are_the_objectives(shape, kind, mask):
 
     quadratic, joined, h = exact_quadratic(data, model), np.hstack(step), 1e-4
     below, here, above = map(half_objective, (-h, 0, h))
-    image, _ = Hessian(replace(quadratic, residuals={}), Rules.free(len(shape)), 0).images(joined)
-    image -= quadratic.residual_times(joined)
+    image = Hessian(quadratic, Rules.free(len(shape)), 0).times(joined)
     assert np.vdot(quadratic.slope, joined).real == pytest.approx(
         (below - above) / (2 * h), rel=1e-5
     )
@@ -52,63 +50,29 @@ def test_slope_and_curvature_are_the_objectives(shape, kind, mask):
 
 @pytest.mark.parametrize("mask", MASKS)
 @pytest.mark.parametrize("kind", ["normal", "complex"])
-@pytest.mark.parametrize("pins", [False, True])
-def test_the_factorised_preconditioner_inverts_gauss_newton(mask, kind, pins):
+def test_the_factorised_preconditioner_inverts_gauss_newton(mask, kind):
     shape = (4, 6, 3, 5)
     _, data, model, step = setting(shape, kind, MASKS[mask](shape))
     quadratic = replace(exact_quadratic(data, model), residuals={})
     hessian = Hessian(quadratic, Rules.free(4), data.eps)
-    hessian.moves = hide(hessian.moves.shape, 0.2 * pins)
-    step = np.hstack(step) * hessian.moves
-    image, own = hessian.images(step)
-    target = (image + 1e-3 * own) * hessian.moves
-    assert_allclose(hessian.factorised_preconditioner(1e-3)(target), step, atol=1e-8)
+    step, own = np.hstack(step), block_operator(hessian.diagonal, quadratic.gauss_newton)
+    target = hessian.times(step) + 1e-3 * own(step)
+    assert_allclose(hessian.preconditioner(1e-3)(target), step, atol=1e-8)
 
 
-def test_under_a_mask_it_inverts_the_whole_hessian():
-    shape = (4, 6, 3, 5)
-    _, data, model, step = setting(shape, "normal", hide(shape, 0.2))
-    quadratic, step = exact_quadratic(data, model), np.hstack(step)
-    hessian = Hessian(replace(quadratic, residuals={}), Rules.free(4), data.eps)
-    image, own = hessian.images(step)
-    # So far from a minimum, it takes much damping to make the matrix positive definite.
-    inverse = Hessian(quadratic, Rules.free(4), data.eps).factorised_preconditioner(100)
-    assert_allclose(inverse(image - quadratic.residual_times(step) + 100 * own), step, atol=1e-8)
-
-
-def test_spreading_the_gaps_evenly_keeps_the_slope_and_the_residual():
-    _, data, model, _ = setting((4, 6, 3), "complex", MASKS["weighted"]((4, 6, 3)))
-    exact, imputed = exact_quadratic(data, model), imputed_quadratic(data, model)
-    assert_allclose(imputed.slope, exact.slope, atol=1e-10)
-    assert_allclose(imputed.residuals[0, 2], exact.residuals[0, 2], atol=1e-10)
+@pytest.mark.parametrize("radius", [np.inf, 1e-3])
+def test_conjugate_gradients_solve_for_a_step_within_the_trust_region(radius):
+    _, data, model, step = setting((4, 6, 3, 5), "normal", None)
+    hessian = Hessian(replace(exact_quadratic(data, model), residuals={}), Rules.free(4), data.eps)
+    wanted = hessian.allowed(np.hstack(step))
+    target, inverse = hessian.times(wanted), hessian.preconditioner(None)
+    found = conjugate_gradients(hessian, target, inverse, 1e-10, 500, radius)
+    assert found.is_whole == (radius == np.inf)
+    assert found.size == pytest.approx(min(radius, hessian.size(wanted)))
+    assert found.gain == pytest.approx(
+        np.vdot(found.change, 2 * target - hessian.times(found.change))
+    )
 
 
 def moved(model, step, t=1.0):
     return compose([(f + t * v).T for f, v in zip(model, step, strict=True)])
-
-
-def first_order(model, step):
-    return (moved(model, step, 1e-6) - moved(model, step, -1e-6)) / 2e-6
-
-
-def unfolded(tensor):
-    return Dense.of(tensor, ((0,), tuple(range(1, tensor.ndim))))
-
-
-@pytest.mark.parametrize("kind", ["normal", "complex"])
-@pytest.mark.parametrize("shape", SHAPES)
-def test_the_excess_is_the_slope_towards_a_steps_higher_orders(shape, kind):
-    *_, model, step = setting(shape, kind, None)
-    target = unfolded(moved(model, step) - first_order(model, step))
-    expected = exact_quadratic(target, model).slope
-    assert_allclose(Uniform(model).excess(np.hstack(step)), expected, rtol=1e-6, atol=1e-6)
-
-
-@pytest.mark.parametrize("kind", ["normal", "complex"])
-@pytest.mark.parametrize("shape", SHAPES)
-def test_pair_changes_are_the_pair_products_of_a_steps_first_order(shape, kind):
-    *_, model, step = setting(shape, kind, None)
-    expected = unfolded(first_order(model, step)).pair_products([f.conj() for f in model])
-    found = Uniform(model).pair_changes(np.hstack(step))
-    for (_, change), product in zip(found, expected, strict=True):
-        assert_allclose(change, product, rtol=1e-6, atol=1e-6)

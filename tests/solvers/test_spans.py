@@ -6,7 +6,7 @@ from helpers import RANK, draw_factors
 from numpy.testing import assert_allclose
 
 from tensorly_mrcpd._solvers.constraints import NONNEGATIVE
-from tensorly_mrcpd._solvers.spans import Spans
+from tensorly_mrcpd._solvers.newton import Spans
 from tensorly_mrcpd._solvers.updates import Rules
 
 SHAPE = (700, 650, 4, 600)

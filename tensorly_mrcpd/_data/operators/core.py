@@ -12,6 +12,7 @@ from ..._base.context import Context
 from ..._base.linalg import Factors, gram, khatri_rao, product, transposed
 from ..._base.modes import Modes, Sides, flattened
 from .pair_products import pairs_of
+from .streamed import Streamed
 from .unfolding import Dense, Resident, Stored, Unfolding
 
 Bases = dict[int, Tensor]
@@ -110,11 +111,25 @@ def in_coordinates(factors: Factors, bases: Bases) -> Factors:
     return [f @ conj(transposed(bases[m])) if m in bases else f for m, f in enumerate(factors)]
 
 
-def projected_on(bases: Bases, matrix: Tensor, shape: Modes, sides: Sides) -> Dense:
+def projected_on(
+    bases: Bases, matrix: Tensor, shape: Modes, sides: Sides, scale: float = 1.0
+) -> Dense:
     """An unfolding in memory, in the coordinates of the bases."""
     small = [len(bases[mode]) if mode in bases else size for mode, size in enumerate(shape)]
-    values = in_bases(matrix.reshape((1, -1)), flattened(sides), shape, _conjugates(bases))
+    values = scale * in_bases(matrix.reshape((1, -1)), flattened(sides), shape, _conjugates(bases))
     return Dense(values.reshape((math.prod(small[mode] for mode in sides[0]), -1)), small, sides)
+
+
+def masked_core(data: Streamed, bases: Factors, size: int, whole: Collection[int]) -> Core | None:
+    """A resident tensor with its own mask, shrunk along the long modes in which that is constant."""
+    kept = {m: bases[m][:size] for m in data.constant_modes if 2 * size <= data.shape[m]}
+    if not kept:
+        return None
+    values, scale = data.whole()
+    small = projected_on(kept, values, data.shape, data.sides, scale)
+    core = Core(small, kept, data.context, whole, data.reduced_mask)
+    core.lost = data.energy - small.energy
+    return core
 
 
 def _conjugates(bases: Bases) -> Bases:

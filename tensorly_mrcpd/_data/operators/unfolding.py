@@ -79,7 +79,7 @@ class Resident(NamedTuple):
     """What the values are to be multiplied by."""
     energy: float
     """To double precision."""
-    bases: Mapping[int, np.ndarray] = MappingProxyType({})
+    bases: Mapping[int, Tensor] = MappingProxyType({})
     """Of the modes in which the values are coordinates, and a model's factors are not."""
 
 

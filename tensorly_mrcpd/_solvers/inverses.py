@@ -1,27 +1,77 @@
-"""Invert the Gauss-Newton matrix under a mask, by eliminating the longest mode.
+"""Invert the Gauss-Newton matrix D + C, without multiplying it out.
 
-That mode's rows are not tied to each other. With D for its blocks, B for its ties to the other
-modes and A for those among them, only the Schur complement A - Bᴴ D⁻¹ B is a dense matrix.
+For a complete tensor, C = U K Uᴴ, where U mixes each factor's own vectors. With Uᴴ D⁻¹ U = L Lᴴ,
+
+    (D + C)⁻¹ = D⁻¹ - D⁻¹ U (K - K L (I + Lᴴ K L)⁻¹ Lᴴ K) Uᴴ D⁻¹.
+
+This form of Woodbury's identity needs one Cholesky factorisation, of size modes * rank².
+
+Under a mask, the longest mode is eliminated, since its rows are not tied to each other. With B for
+its ties to the other modes and A for those among them, only A - Bᴴ D⁻¹ B is a dense matrix.
 """
 
 from __future__ import annotations
 
-import contextlib
 import itertools
-from collections.abc import Iterable
 from typing import Self
 
 import numpy as np
 
 from .._base.backends.numpy import HOST
-from .._base.linalg import Cholesky
+from .._base.linalg import Cholesky, gram
 from .._base.modes import Modes
-from .gauss_newton import Array, GaussNewton, longest_mode, restricted
+from .._data.operators.pair_products import pairs_of
+from .gauss_newton import Array, GaussNewton, Uniform, block_operator, longest_mode, restricted
+
+
+class Woodbury:
+    """Inverts D + C for a complete tensor, given the blocks of D⁻¹, or raises LinAlgError.
+
+    There C = U K Uᴴ, where U mixes each factor's own vectors. With Uᴴ D⁻¹ U = L Lᴴ, the inverse is
+    D⁻¹ - D⁻¹ U (K - K L (I + Lᴴ K L)⁻¹ Lᴴ K) Uᴴ D⁻¹: one factorisation, of size modes * rank².
+    """
+
+    def __init__(self, matrix: Uniform, inverses: list[Array]) -> None:
+        self._matrix, self._sweep = matrix, block_operator(inverses, matrix)
+        rank, n_modes = len(matrix.factors[0]), len(inverses)
+        self._roots = roots = _roots(matrix.factors, inverses)
+        size = roots.shape[-1]
+        flipped = roots.reshape((n_modes, rank, rank, size)).swapaxes(1, 2).reshape(roots.shape)
+        # Cholesky reads only the lower triangle.
+        small = np.eye(n_modes * size, dtype=roots.dtype).reshape((n_modes, size, n_modes, size))
+        for m, n in pairs_of(n_modes):
+            small[n, :, m] = roots[n].conj().T @ (matrix.ties[n, m].reshape((-1, 1)) * flipped[m])
+        self._small = Cholesky(small.reshape((n_modes * size, -1)))
+
+    def solve(self, target: Array) -> Array:
+        matrix, roots = self._matrix, self._roots
+        step = self._sweep(target)
+        mixtures = matrix.tied(matrix.overlaps(step))
+        inner = (mixtures.reshape((len(roots), 1, -1)).conj() @ roots).conj()
+        inner = roots @ self._small.solve(inner.ravel()).reshape((len(roots), -1, 1))
+        mixtures -= matrix.tied(inner.reshape(mixtures.shape).swapaxes(1, 2))
+        return step - self._sweep(matrix.spread(mixtures))
+
+
+def _roots(factors: list[Array], inverses: list[Array]) -> Array:
+    """L for each mode."""
+    left, right = _safe_roots(np.array([inverses, list(map(gram, factors))]))
+    products = left[:, :, None, :, None] * right[:, None, :, None, :]
+    return np.asarray(products).reshape((len(factors), len(factors[0]) ** 2, -1))
+
+
+def _safe_roots(matrices: Array) -> Array:
+    """The Cholesky factors of matrices that may be singular, to rounding."""
+    size, limits = matrices.shape[-1], np.finfo(float)
+    return np.linalg.cholesky(
+        matrices + (16 * size * limits.eps * matrices + limits.tiny) * np.eye(size)
+    )
 
 
 class Elimination:
-    """``diagonal`` stands for D and A's own blocks, and ``moves`` marks the entries that count.
+    """Inverts D + C under a mask, by eliminating the longest mode, whose rows have no ties.
 
+    With B for its ties to the other modes and A for those among them, only A - Bᴴ D⁻¹ B is dense.
     With the pair products of a real residual, it is the whole Hessian that is inverted.
     """
 
@@ -46,18 +96,11 @@ class Elimination:
         ties = self._whitening @ ties.reshape((rank, len(own), -1)).swapaxes(0, 1)
         self._ties = ties.reshape((-1, len(kept)))
         self.complement = self._assembled(rest, rest)
-        self._add_own_blocks(1.0)
+        self._add_own_blocks()
         self.complement -= self._ties.conj().T @ self._ties
 
-    def factorised(self, dampings: Iterable[float] = ()) -> Self:
-        """Make it ready to solve, with the first of these further dampings that it needs.
-
-        It raises LinAlgError if the matrix is not positive definite under any.
-        """
-        for damping in dampings:
-            with contextlib.suppress(np.linalg.LinAlgError):
-                return self.factorised()
-            self._add_own_blocks(damping)
+    def factorised(self) -> Self:
+        """Make it ready to solve. It raises LinAlgError unless the matrix is positive definite."""
         kept = self._joined(self._moves)
         self.complement = self.complement if kept.all() else restricted(self.complement, kept)
         self._cholesky = Cholesky(self.complement)
@@ -93,11 +136,11 @@ class Elimination:
                     folded[np.arange(rank), :, np.arange(rank)] -= own
         return result
 
-    def _add_own_blocks(self, share: float) -> None:
+    def _add_own_blocks(self) -> None:
         for mode, place in self._places(self._rest).items():
             rank, size = self._matrix.factors[mode].shape
             folded = self.complement[place, place].reshape((rank, size, rank, size))
-            folded[:, np.arange(size), :, np.arange(size)] += share * self._diagonal[mode]
+            folded[:, np.arange(size), :, np.arange(size)] += self._diagonal[mode]
 
     def _places(self, modes: list[int]) -> dict[int, slice]:
         ends = itertools.accumulate((self._matrix.factors[mode].size for mode in modes), initial=0)

@@ -1,0 +1,142 @@
+"""Problems that need no search of their own: the paper's algorithm alone, a rank so high that the
+model can be written down, and tensors for which a simpler one can stand in."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._base.arrays import conj, to_host
+from .._base.backends.numpy import HOST
+from .._base.linalg import Factors, khatri_rao, least_squares
+from .._base.modes import Modes, against_rest, flattened, is_matrix
+from .._base.warn import warn
+from .._data.inputs.source import Source
+from .._data.operators.layout import is_small, sketch_width
+from .._data.operators.streamed import streamed_for
+from .._data.operators.unfolding import merged_sides
+from .._reduction.method import Method
+from .estimate import Estimate
+from .problem import Problem
+from .starts import Start, compress_and_plan, plan_of_shape, without_reduction
+
+# Below this, the groups' merged factors are far from Khatri-Rao products.
+_POOR_PROJECTION_FIT = 0.9
+# Up to this many entries in a slice for each row of a sketch, the sketch is a burden.
+_NARROW = 4
+# Each pair of a slice's entries must be seen together in this share of the slices.
+_SEEN_TOGETHER = 0.1
+
+
+def published(problem: Problem, method: Method) -> Start:
+    """Zhou, Cichocki and Xie (2013). With a mask, each run imputes the gaps for the next."""
+    data = problem.data.completed()
+    compressed, planner = compress_and_plan(problem, data, method.groups)
+    if len(data.shape) == 2 or not data.energy:
+        return Start(Estimate(without_reduction(problem, compressed)), planner.plan(method))
+    for _ in range(1 + problem.schedule.n_imputations * problem.data.masked):
+        reduction = problem.reducer(method)(data, planner.groupings[0], problem.constraints)
+        factors = problem.tidied(reduction.factors)
+        data = problem.data.imputed(factors)
+    if reduction.projection_fit < _POOR_PROJECTION_FIT:
+        warn(
+            f"The Khatri-Rao projection fits only {reduction.projection_fit:.2f} with groups "
+            f"{reduction.groups}, so the model may be far from the best; use refine=True, "
+            "or try other groups."
+        )
+    return Start(Estimate(factors), planner.plan(method, reduction.groups), reduction)
+
+
+def exact_model(problem: Problem) -> Factors | None:
+    """A component for each fibre of the longest mode, which unit vectors pick in the others."""
+    data, rules, long = problem.data, problem.given_rules, int(np.argmax(problem.data.shape))
+    # For a matrix of full rank, the SVD is exact too, and says more.
+    n_fibres = math.prod(data.shape) // data.shape[long] + is_matrix(data.shape)
+    if (
+        problem.rank < n_fibres
+        or rules.fixed
+        or rules.ridge
+        or not rules.is_smooth
+        or data.is_weighted
+    ):
+        return None
+    sides = against_rest((long,), len(data.shape))
+    fibres = to_host(data.completed().refolded(sides).to_matrix()).T
+    sizes = [data.shape[mode] for mode in sides[1]]
+    indices = np.unravel_index(np.arange(len(fibres)), sizes)
+    factors = [1.0 * (at[:, None] == np.arange(n)) for n, at in zip(sizes, indices, strict=True)]
+    factors.insert(long, fibres)
+    if rules.constraints[long] and fibres.min() < 0:
+        return None
+    return [data.context.cast(np.pad(f, ((0, problem.rank - len(f)), (0, 0)))) for f in factors]
+
+
+def tall_start(problem: Problem, method: Method, solve: Callable[[Problem], Start]) -> Start | None:
+    """For one very long mode, whose sketch would be nearly as large as the tensor.
+
+    The other modes' factors depend only on the Gram matrix of its slices, and a root of that is a
+    small tensor with the same one. Gaps make that matrix an estimate.
+    """
+    data, short, rules = problem.data, problem.data.short_side, problem.given_rules
+    (long, *others), slice_size = data.sides[1 - short], data.size(short)
+    is_tall = (
+        slice_size <= _NARROW * sketch_width(problem.rank) and data.shape[long] >= slice_size**2
+    )
+    is_barred = others or rules.fixed or rules.constraints[long] or data.source.is_dask
+    if (
+        is_small(data.shape)
+        or is_barred
+        or not (is_tall and rules.is_smooth)
+        or problem.rules.imputes
+    ):
+        return None
+    with problem.monitor.stage("compress"):
+        products, shares = data.short_gram()
+    if not data.energy or shares.min() < _SEEN_TOGETHER * shares.max():
+        return None
+    values, vectors = np.linalg.eigh(products / shares)
+    root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.conj().T
+    small = _stand_in(problem, root, (long, *data.sides[short]))
+    found = solve(replace(small, stands_for=problem))
+    factors = [data.context.cast(factor * small.data.unit) for factor in found.model.factors]
+    merged = khatri_rao([factors[mode] for mode in data.sides[short]])
+    factors[long] = data.contract(short, least_squares(merged, conj(merged)) / data.mean_weight)
+    model = Estimate(factors, found.model.ridge._replace(weight=0.0), is_white=True)
+    plan = plan_of_shape(problem, replace(method, groups=found.plan.groups))
+    if data.masked:
+        # The long factor is then the roughest, so it is swept first.
+        return Start(model._replace(first_side=1 - short), plan)
+    return Start(model._replace(distance=found.model.distance), plan, found.reduction)
+
+
+def unweighted_start(problem: Problem, solve: Callable[[Problem], Start]) -> Start | None:
+    """For weights that are products w₁(i) w₂(j) ..., and so only scale whole slices.
+
+    The problem is then the plain one for the tensor times their roots. A ridge weighs all rows
+    alike, though, so under one the two minima differ a little.
+    """
+    data, rules = problem.data, problem.given_rules
+    is_at_hand = data.source.in_memory and data.source.context.backend == HOST
+    if not (is_at_hand and rules.is_smooth and (scales := data.slice_scales) and data.energy):
+        return None
+    left, right = merged_sides([one[None] ** -0.5 for one in scales], data.sides)
+    plain = _stand_in(problem, data.to_matrix() * left.T * right, flattened(data.sides))
+    found, plan, reduction, *_ = solve(plain)
+    factors = [f * plain.data.unit / one**0.5 for f, one in zip(found.factors, scales, strict=True)]
+    if found.ridge.multiple or rules.ridge:
+        found = found.under(found.ridge._replace(weight=0.0))._replace(has_own_flaws=True)
+    return Start(found._replace(factors=factors), plan, reduction)
+
+
+def _stand_in(problem: Problem, matrix: np.ndarray, modes: Modes) -> Problem:
+    """The problem for a complete tensor, in the units of the scaled one."""
+    source = problem.data.source
+    tensor = matrix.reshape((-1, *(source.shape[mode] for mode in modes[1:])))
+    tensor, host = tensor.transpose(np.argsort(modes)), source.context.host.double
+    data = streamed_for(
+        Source(tensor, None, host, source.home, True, source.mode_names), problem.rank
+    )
+    return replace(problem, data=data, given_rules=problem.rules)
