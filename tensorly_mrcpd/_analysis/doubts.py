@@ -24,7 +24,7 @@ from .._fit.problem import DEFAULTS, Problem
 from .._fit.stability import Stability
 from .._fit.starts import Start
 from .._fit.task import Task
-from .._solvers.hessian import affords_pairs, observed_residual_pairs
+from .._solvers.hessian import affords_pairs, residual_pairs
 from .turning import turn_variances
 
 # Of a fit's budget, for following other starts to their ends. Few models have any that need it.
@@ -66,7 +66,7 @@ def _excess_noise(data: Streamed, end: Estimate) -> np.ndarray:
     model, order = end.factors, len(end.factors)
     factors, logs = list(map(to_host, model)), np.zeros((order, len(model[0])))
     means = [(abs(factor) ** 2).mean(axis=1) for factor in factors]
-    for pair, residual in observed_residual_pairs(data, model).items():
+    for pair, residual in residual_pairs(data, model).items():
         if_white = end.error**2 * math.prod(one for m, one in enumerate(means) if m not in pair)
         along = squares(residual.reshape((len(residual), -1)))[:, 0]
         logs[list(pair)] += np.log(np.maximum(along / nonzero(if_white), 1))

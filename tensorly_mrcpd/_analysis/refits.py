@@ -119,7 +119,7 @@ class _Refitter:
         batch = list(map(problem.data.context.cast, factors))
         # With the loadings held, only the first round takes a pass.
         for _ in range(_MAX_SCORE_ROUNDS):
-            before, batch = to_host(batch[mode]), sweeper(batch).factors
+            before, batch = to_host(batch[mode]), sweeper(batch)[0]
             if abs(to_host(batch[mode]) - before).max() <= _SCORES_SETTLED * abs(before).max():
                 break
         return list(map(to_host, batch))
@@ -132,5 +132,5 @@ def _best_fit(part: Problem, start: Factors, searches: bool) -> Estimate:
             climb_past_saddle(task, Estimate(start)),
             *([default_fit(part)] if searches else []),
         ]
-        paid = [float(penalties([f[None] for f in end.factors], part.rules)[0]) for end in ends]
+        paid = [np.sum(penalties([f[None] for f in end.factors], part.rules)) for end in ends]
     return ends[int(np.argmin([end.error**2 + cost for end, cost in zip(ends, paid, strict=True)]))]

@@ -27,7 +27,7 @@ def sandwich_errors(
     problem: Problem, model: Factors, curvature: Curvature, mode: int
 ) -> StandardErrors:
     data, matrix = problem.data, curvature.matrix
-    residuals = residual_pairs(data, model, matrix)
+    residuals = residual_pairs(data, model)
     by_sample = {
         sum(pair) - mode: product if pair[0] == mode else product.swapaxes(1, 2)
         for pair, product in residuals.items()

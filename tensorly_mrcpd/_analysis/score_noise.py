@@ -19,7 +19,7 @@ from .._data.operators.streamed import Streamed
 from .._data.operators.unfolding import merged_sides
 from .._fit.problem import Problem
 from .._solvers.als import Sweeper
-from .._solvers.hessian import affords_pairs, observed_residual_pairs
+from .._solvers.hessian import affords_pairs, residual_pairs
 from .._solvers.updates import Rules
 from .uncertainty import StandardErrors
 
@@ -74,7 +74,7 @@ def _excess(
     room = math.prod(data.shape) * (4 if data.source.in_memory else 1)
     if len(others) < 2 or not misfit or not affords_pairs(data.shape, len(factors[0]), room):
         return np.ones(len(factors[0]))
-    residuals = residuals or observed_residual_pairs(data, model)
+    residuals = residuals or residual_pairs(data, model)
     # Each shows the noise's products along the components in all modes but one.
     seen = [gram(part.reshape((len(part), -1))) for pair, part in residuals.items() if mode in pair]
     grams = [gram(factors[m]).conj() for m in others]

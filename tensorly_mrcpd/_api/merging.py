@@ -22,7 +22,7 @@ from .._data.inputs.given_models import is_cp
 from .projection import khatri_rao_projection
 
 GroupsSpec: TypeAlias = Sequence[Sequence[int] | int]
-# The noise in a fit of a true model moves it by less, down to about 10 dB.
+# Of the model's norm. Projection also removes some noise, which is no cause for a warning.
 _TOLERATED_CHANGE = 0.05
 
 
@@ -131,9 +131,9 @@ def _warn_if_torn(reduced: CPTensor, parts: list[list[Tensor]]) -> None:
     squared_change = energy - 2 * inner(before, after) + inner(after, after)
     if squared_change > _TOLERATED_CHANGE**2 * energy > 0:
         warn(
-            f"The Khatri-Rao projection changes the model by {(squared_change / energy) ** 0.5:.1%} "
-            "of its norm, since its factors are far from Khatri-Rao products. Pass the result to "
-            "mrcpd as init to mend that, or try other groups."
+            f"The Khatri-Rao projection changes the model by {(squared_change / energy) ** 0.5:.1%}"
+            ", since its factors are far from Khatri-Rao products. Pass the result to mrcpd as "
+            "init to mend that, or try other groups."
         )
 
 

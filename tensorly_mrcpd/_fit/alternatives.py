@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import math
 import operator
-import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -70,10 +70,8 @@ class Alternatives:
             return None
         with self.core.context.activated():
             descent = Descent(Sweeper(self.core, rank, self.rules), batch_of(own, *others))
-            n_sweeps = budget.cap(
-                sys.maxsize, sweep_cost(self.core, rank, self.rules, 1 + len(others))
-            )
-            rests = descent.run(Stop(n_sweeps, distance=DEFAULTS.distance)).has_stopped
+            cost = sweep_cost(self.core, rank, self.rules, 1 + len(others))
+            rests = descent.run(Stop(budget.cap(math.inf, cost), distance=DEFAULTS.distance))[1]
             # On a compression the model drifts too, and where it goes is no other minimum.
             ends = descent.state.factors
             lacks = _lacks(own, ends) & _lacks(descent.model(), ends)

@@ -52,7 +52,7 @@ class Budget:
     def is_spent(self) -> bool:
         return self.left <= 0
 
-    def cap(self, count: int, cost: float) -> int:
+    def cap(self, count: float, cost: float) -> int:
         """How many of these sweeps it pays for, but one at least."""
         return max(math.ceil(min(self.left / cost, count)), 1)
 

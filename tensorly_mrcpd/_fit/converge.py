@@ -70,11 +70,9 @@ def converge(task: Task, start: Estimate) -> Estimate:
         if reason := "callback" if is_stopped else task.reason(status, errors, turn):
             break
     end = Estimate(factors, ridge, error, errors, reason, status, kind if flaw > 1 else None)
-    return end._replace(
-        flaw=task.stability.flaw_of(end, moves.descent.sweeper),
-        distance=distance if status == "settled" else math.inf,
-        condition=(moves.corrections or moves.descent).condition,
-    )
+    end = end._replace(flaw=task.stability.flaw_of(end, moves.descent.sweeper))
+    condition = (moves.corrections or moves.descent).condition
+    return end._replace(distance=distance if status == "settled" else math.inf, condition=condition)
 
 
 def on_core(

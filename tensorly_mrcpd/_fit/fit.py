@@ -76,13 +76,8 @@ def cold_start(problem: Problem, method: Method, budget: Budget) -> Start:
 def settle(problem: Problem, start: Start, budget: Budget) -> Start:
     """Choose the ridge and find its minimum, so that the user's sweeps all share one objective."""
     schedule, model = problem.schedule, start.model
-    if (
-        model.is_white
-        or model.converged
-        or problem.is_svd
-        or schedule.is_rough
-        or not schedule.n_iter_max
-    ):
+    is_done = model.is_white or model.converged or problem.is_svd
+    if is_done or schedule.is_rough or not schedule.n_iter_max:
         return start
     # However long the search was, its model is of little use before it has settled.
     budget.keep(1 / 2)
@@ -110,12 +105,10 @@ def verify(
     is_fixed = len(rules.fixed) == len(model.factors)
     with problem.monitor.stage("refine") as stage:
         if observe or is_fixed or not schedule.n_iter_max:
-            end = _as_it_is(problem, Start(model, start.plan), observe, "settled")._replace(
-                errors=()
-            )
-        if not (is_fixed or schedule.n_iter_max):
-            end = end._replace(reason="limit", status=None)
-        elif not is_fixed:
+            end = _as_it_is(problem, Start(model, start.plan), observe, "settled")
+        if is_fixed or not schedule.n_iter_max:
+            end = end._replace(errors=()) if is_fixed else Estimate(end.factors, error=end.error)
+        else:
             stability = Stability.of(problem).after(model)
             task = Task(problem, problem.data, rules, schedule, budget, stability, start.compressed)
             end = check_status(task, climb_past_saddle(task._replace(observer=observe), model))
@@ -137,9 +130,7 @@ def _under_own_rules(problem: Problem, model: Estimate) -> Estimate:
     """The search knows no fixed modes, and replaces some constraints by cheaper ones."""
     rules, factors = problem.rules, model.factors
     if rules.constraints != problem.start_rules.constraints:
-        factors = within_radii(
-            balanced_within(factors, problem.start_rules), rules.constraints, rules.fixed
-        )
-        factors = projected(factors, rules.constraints)
+        factors, constraints = balanced_within(factors, problem.start_rules), rules.constraints
+        factors = projected(within_radii(factors, constraints, rules.fixed), constraints)
         model = Estimate(factors, model.ridge, has_own_flaws=model.has_own_flaws)
     return model._replace(factors=problem.tidied(factors) if rules.fixed else factors)

@@ -24,7 +24,7 @@ from .budget import Budget
 from .estimate import Estimate
 from .problem import Problem
 from .search import search
-from .starts import Start, redrawn, revived
+from .starts import Start, revived
 
 ROUGH_MULTIPLE = 0.3
 """Of σ²/τ², for a model whose error overstates the noise. More would kill weak components."""
@@ -81,8 +81,8 @@ def _lie_in_gaps(data: Streamed, factors: Factors) -> np.ndarray:
 def _sweep_from_mean(problem: Problem, crude: Factors) -> Estimate:
     """Once a component of the mean is imputed, every later search would confirm it."""
     data, rng, rules = problem.data, problem.rng, problem.start_rules
-    end = _sweep_observed(problem, redrawn(data, rng, crude, _lie_in_gaps(data, crude), rules))
-    factors = redrawn(data, rng, end.factors, _lie_in_gaps(data, end.factors), rules)
+    end = _sweep_observed(problem, revived(data, rng, crude, rules, _lie_in_gaps(data, crude)))
+    factors = revived(data, rng, end.factors, rules, _lie_in_gaps(data, end.factors))
     return end._replace(factors=factors)
 
 

@@ -104,10 +104,8 @@ class Output:
             residual = (tile.entries - tl.cp_to_unfolded((weights, factors), 0)) * roots
             sparse = sparsify_tensor(residual, self.n_sparse) if self.n_sparse else residual * 0
             rest = context.double.cast(residual - sparse) / self.data.unit ** len(source.shape)
-            sparse, error = (
-                (sparse / nonzero(roots)).reshape(source.shape),
-                math.sqrt(squared_norm(rest)),
-            )
+            sparse = (sparse / nonzero(roots)).reshape(source.shape)
+            error = math.sqrt(squared_norm(rest))
         return self._home.fetch(sparse, context), error
 
 

@@ -17,7 +17,7 @@ from .budget import Budget
 from .converge import converge, on_core
 from .estimate import Estimate, Flaw, Ridge
 from .stability import LEEWAY, UNCHECKED
-from .starts import revived, turned_round, vanished
+from .starts import revived, vanished
 from .task import Task
 
 # Of σ²/τ². The first costs about 0.04% in error on real data, so a lighter one would gain little.
@@ -61,7 +61,7 @@ def climb(task: Task, start: Estimate) -> Estimate:
 
 
 def _drop_ridge(task: Task, end: Estimate) -> Estimate:
-    """The least-squares minimum if a stable one is near, or else ``end`` with the reason why not."""
+    """The least-squares minimum if a stable one is near, or else ``end`` with the reason."""
     if _is_over(task, end) or task.budget.is_spent:
         return end
     start = end.under(Ridge())
@@ -84,8 +84,7 @@ def climb_past_saddle(task: Task, start: Estimate) -> Estimate:
     has_partners = len(end.factors) - len(rules.fixed) > 1
     if not (has_stopped and is_plain and has_partners and vanished(end.factors).any()):
         return end
-    factors = turned_round(task.data, start.factors, end.factors, rules)
-    factors = revived(task.data, task.problem.rng, factors, rules)
+    factors = revived(task.data, task.problem.rng, end.factors, rules, like=start.factors)
     return climb(task, Estimate(factors, end.ridge, errors=end.errors))
 
 
@@ -117,24 +116,16 @@ def _diverges(task: Task, end: Estimate) -> bool:
 def _approach(task: Task, start: Estimate) -> Estimate:
     """This minimum may not be the last, so it is found roughly, and on a core if there is one."""
     roughly = task.schedule._replace(distance=10 * task.schedule.distance)
-    task, compressed = (
-        task._replace(schedule=roughly, budget=task.budget.part(1 / 2)),
-        task.compressed,
-    )
-    if (
-        not compressed
-        or task.data.masked
-        or task.rules.whole_modes
-        or 2 * compressed.core.n_stored > task.data.n_stored
-    ):
+    task, data = task._replace(schedule=roughly, budget=task.budget.part(1 / 2)), task.data
+    compressed = None if data.masked or task.rules.whole_modes else task.compressed
+    if not compressed or 2 * compressed.core.n_stored > data.n_stored:
         return converge(task, start)
     core, lenient = compressed.as_core(), task.stability._replace(max_degeneracy=LEEWAY)
     core.lost = compressed.lost
     end = on_core(core, task._replace(stability=lenient), start, climb)
     # This core's errors are too rough to tell what a ridge costs, or that none is needed.
-    return end._replace(
-        ridge=end.ridge._replace(plain_error=math.inf) if end.ridge.multiple else start.ridge
-    )
+    ridge = end.ridge._replace(plain_error=math.inf) if end.ridge.multiple else start.ridge
+    return end._replace(ridge=ridge)
 
 
 def _is_over(task: Task, end: Estimate) -> bool:

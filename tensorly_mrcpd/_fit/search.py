@@ -95,7 +95,7 @@ class _Multistart:
         self._data: Unfolding = own or starts.core()
         self._lost = 0.0 if own else max(compressed.energy - self._data.energy, 0.0)
         self._shows_rank = not own and shows_rank(compressed.spectrum, problem.rank)
-        floor = noise_floor(compressed, problem.rank, self._holds_mean) if self._shows_rank else 0
+        floor = _noise_floor(compressed, problem.rank, self._holds_mean) if self._shows_rank else 0
         self._floor = max((1 + _WORTHWHILE) * floor - self._lost, 1e-20, (4 * compressed.eps) ** 2)
         self._rules = replace(problem.relaxed_rules.under(self._ridge()), imputes=False)
         observed = data if data.masked and not own and is_small(data.shape) else None
@@ -122,7 +122,7 @@ class _Multistart:
             best = self._anneal(known[0] if known else fresh())
         is_white = best.squared_error <= self._floor
         if is_white and self._holds_mean:
-            is_white = self._shows_rank and has_every_direction(starts.compressed, best.factors)
+            is_white = self._shows_rank and _has_every_direction(starts.compressed, best.factors)
         error = self._overall(best) if self._data.masked == problem.data.masked else math.inf
         return Estimate(self._data.lifted(best.factors), error=error, is_white=is_white)
 
@@ -171,11 +171,9 @@ class _Multistart:
     def _needs_rounds(self) -> bool:
         """Data that show a lower rank above noise have a true model, which one start may miss."""
         rank, compressed = self._problem.rank, self._starts.compressed
-        lower = (one for one in range(rank // 2, rank) if shows_rank(compressed.spectrum, one))
-        has_model = any(
-            compressed.spectrum[one] < least_squared_error(compressed, one) / 10 for one in lower
-        )
-        return has_model or (rank <= HIGH_RANK and self._problem.can_settle)
+        lower = [one for one in range(rank // 2, rank) if shows_rank(compressed.spectrum, one)]
+        has_model = lower and 10 * compressed.spectrum[lower[0]] < _tail(compressed, lower[0])
+        return bool(has_model) or (rank <= HIGH_RANK and self._problem.can_settle)
 
     def _anneal(self, factors: Factors) -> Candidate:
         """One start, under a ridge that falls with its error."""
@@ -186,10 +184,8 @@ class _Multistart:
         with problem.monitor.stage("search") as stage, data.context.activated():
             # A ridge would shrink a start of arbitrary scale to nothing.
             small = swept_once(data, small, replace(self._rules, ridge=0.0, relaxation=1.0))
-            rules = replace(self._rules, ridge=problem.rules.ridge)
-            end = converge(
-                Task(problem, data, rules, schedule, self._budget), Estimate(small, ridge)
-            )
+            task = Task(problem, data, problem.relaxed_rules, schedule, self._budget)
+            end = converge(task, Estimate(small, ridge))
             best = Candidate(math.inf, end.error**2, end.factors)
             stage.error = self._overall(best)
         return best
@@ -207,7 +203,7 @@ class _Multistart:
         is_plain = self._holds_mean or (self._shows_rank and not is_small(problem.data.shape))
         if is_plain or not Stability.of(problem).checks_cancellation:
             return 0.0
-        least = max(least_squared_error(self._starts.compressed, problem.rank), self._lost)
+        least = max(_tail(self._starts.compressed, problem.rank), self._lost)
         if self._shows_rank and not problem.data.masked:
             return _steering_ridge(problem, least)
         return problem.noise_ridge(min(least, known))
@@ -236,30 +232,30 @@ def _own_entries(problem: Problem, compressed: Compressed) -> Unfolding | None:
     return core or data if sweep_cost(core or data, rank, rules) <= limit else None
 
 
-def least_squared_error(compressed: Compressed, rank: int) -> float:
+def _tail(compressed: Compressed, rank: int) -> float:
     """No model beats the truncated SVD of the unfolding."""
     return float(max(compressed.energy - compressed.spectrum[:rank].sum(), 0.0))
 
 
-def noise_floor(compressed: Compressed, rank: int, gaps_hold_mean: bool) -> float:
+def _noise_floor(compressed: Compressed, rank: int, gaps_hold_mean: bool) -> float:
     """The most that the true model's squared error is likely to be, under white noise.
 
     It differs from the truncated SVD's just by the degrees of freedom that each has left.
     """
     spectrum, sketch = compressed.spectrum, compressed.sketch
-    tail = least_squared_error(compressed, rank)
+    tail = _tail(compressed, rank)
     left_by_svd = (sketch.size(0) - rank) * (sketch.size(1) - rank)
     left_by_cp = math.prod(sketch.shape) - rank * (sum(sketch.shape) - len(sketch.shape) + 1)
     scatter = 3 * math.sqrt(2 * abs(left_by_cp - left_by_svd)) / left_by_svd
     # The sketch misses this share of the signal (Halko, Martinsson and Tropp, 2011), and
     # the true model pays for having it. That must not hide the loss of a component, unless
-    # `has_every_direction` is there to check.
+    # `_has_every_direction` is there to check.
     missed = np.sum(spectrum[rank] / nonzero(spectrum[:rank])) / max(len(spectrum) - rank - 1, 1)
     allowance = min(2 * missed * tail, math.inf if gaps_hold_mean else 0.1 * spectrum[rank - 1])
     return float(tail * left_by_cp / left_by_svd * (1 + scatter) + allowance)
 
 
-def has_every_direction(compressed: Compressed, model: Factors) -> bool:
+def _has_every_direction(compressed: Compressed, model: Factors) -> bool:
     """Whether the model's weakest singular value lies above the gap in the spectrum."""
     spectrum, rank = compressed.spectrum, len(model[0])
     sides = compressed.sketch.sides

@@ -55,13 +55,8 @@ def exact_model(problem: Problem) -> Factors | None:
     data, rules, long = problem.data, problem.given_rules, int(np.argmax(problem.data.shape))
     # For a matrix of full rank, the SVD is exact too, and says more.
     n_fibres = math.prod(data.shape) // data.shape[long] + is_matrix(data.shape)
-    if (
-        problem.rank < n_fibres
-        or rules.fixed
-        or rules.ridge
-        or not rules.is_smooth
-        or data.is_weighted
-    ):
+    is_plain = rules.is_smooth and not (rules.fixed or rules.ridge)
+    if problem.rank < n_fibres or not is_plain or data.is_weighted:
         return None
     sides = against_rest((long,), len(data.shape))
     fibres = to_host(data.completed().refolded(sides).to_matrix()).T
@@ -82,16 +77,11 @@ def tall_start(problem: Problem, method: Method, solve: Callable[[Problem], Star
     """
     data, short, rules = problem.data, problem.data.short_side, problem.given_rules
     (long, *others), slice_size = data.sides[1 - short], data.size(short)
-    is_tall = (
-        slice_size <= _NARROW * sketch_width(problem.rank) and data.shape[long] >= slice_size**2
-    )
+    is_narrow = slice_size <= min(_NARROW * sketch_width(problem.rank), data.shape[long] ** 0.5)
     is_barred = others or rules.fixed or rules.constraints[long] or data.source.is_dask
-    if (
-        is_small(data.shape)
-        or is_barred
-        or not (is_tall and rules.is_smooth)
-        or problem.rules.imputes
-    ):
+    if is_small(data.shape) or is_barred or not is_narrow or not rules.is_smooth:
+        return None
+    if problem.rules.imputes:
         return None
     with problem.monitor.stage("compress"):
         products, shares = data.short_gram()
@@ -136,7 +126,5 @@ def _stand_in(problem: Problem, matrix: np.ndarray, modes: Modes) -> Problem:
     source = problem.data.source
     tensor = matrix.reshape((-1, *(source.shape[mode] for mode in modes[1:])))
     tensor, host = tensor.transpose(np.argsort(modes)), source.context.host.double
-    data = streamed_for(
-        Source(tensor, None, host, source.home, True, source.mode_names), problem.rank
-    )
-    return replace(problem, data=data, given_rules=problem.rules)
+    source = Source(tensor, None, host, source.home, True, source.mode_names)
+    return replace(problem, data=streamed_for(source, problem.rank), given_rules=problem.rules)

@@ -64,18 +64,12 @@ class Stability(NamedTuple):
 
     def after(self, start: Estimate) -> Stability:
         """However a model cancels that leaves only white noise, the data do so too."""
-        if start.has_own_flaws and start.converged:
+        if not start.has_own_flaws:
+            return self.allowing(start.factors, "cancellation") if start.is_white else self
+        if start.converged:
             return UNCHECKED
-        own = (
-            self.allowing(start.factors, "cancellation")
-            if start.has_own_flaws or start.is_white
-            else self
-        )
-        return (
-            own.allowing(start.factors, "gaps")._replace(checks_rows=False)
-            if start.has_own_flaws
-            else own
-        )
+        own = self.allowing(start.factors, "cancellation").allowing(start.factors, "gaps")
+        return own._replace(checks_rows=False)
 
     def worst_flaw(self, model: Factors) -> tuple[float, Flaw]:
         cancelling = degeneracy(model) / self.max_degeneracy if self.checks_cancellation else 0.0
@@ -83,7 +77,7 @@ class Stability(NamedTuple):
         return (peak, "gaps") if peak > max(cancelling, 1) else (cancelling, "cancellation")
 
     def flaw_of(self, end: Estimate, sweeper: Sweeper) -> Flaw | None:
-        """With the flaws that only an end shows. ``sweeper`` has led to ``end``, and has its equations."""
+        """With those that only an end shows. ``sweeper`` has led there, and has its equations."""
         if end.status == "exact":
             return None
         if end.flaw or (end.status == "diverging" and self.checks_cancellation):
@@ -154,10 +148,8 @@ def noisy_rows(
     for grams in map(to_host, gram_parts):
         # A bound clears most rows; a million eigendecompositions would take longer than the fit.
         least = np.maximum(_least_share_bounds(grams, whitening), _UNSEEN / 2)
-        may_be_noisy = are_noisy(least, len(whitening) / least)
-        doubtful = np.flatnonzero(
-            may_be_noisy | (least < loadings.safe_share if loadings else False)
-        )
+        is_unsafe = least < (loadings.safe_share if loadings else 0)
+        doubtful = np.flatnonzero(are_noisy(least, len(whitening) / least) | is_unsafe)
         whitened = whitening.conj() @ grams[..., doubtful].transpose(2, 0, 1) @ whitening.T
         shares = np.linalg.eigvalsh(whitened)
         flags = are_noisy(shares[:, 0], (1 / np.maximum(shares, _UNSEEN)).sum(axis=1))

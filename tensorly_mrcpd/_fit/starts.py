@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .._base.arrays import conj, real, to_host
+from .._base.arrays import to_host
 from .._base.linalg import Factors, balanced, gram, product, unit_rows
 from .._base.models import batch_of, component_weights, is_alive
 from .._base.modes import Groups
@@ -77,7 +77,7 @@ def warm_start(problem: Problem, method: Method, given: WarmStart) -> Start:
     if (is_new := np.arange(problem.rank) >= len(factors[0])).any():
         zeros = (data.context.zeros((is_new.sum(), size)) for size in data.shape)
         factors = list(map(tl.concatenate, zip(factors, zeros, strict=True)))
-        factors = redrawn(data, problem.rng, factors, is_new, problem.rules)
+        factors = revived(data, problem.rng, factors, problem.rules, is_new)
     return Start(Estimate(factors), plan_of_shape(problem, method))
 
 
@@ -95,13 +95,8 @@ class Starts:
         self.compressed, self.rank, self._core = of, problem.rank, of.as_core()
         self.reduction: Projected | None = None
         """The last, with its errors as they are on the user's tensor."""
-        self._problem, self._method, self._original, self._groups = (
-            problem,
-            method,
-            original,
-            groups,
-        )
-        self._constraints = problem.start_rules.constraints
+        self._problem, self._method, self._original = problem, method, original
+        self._groups, self._constraints = groups, problem.start_rules.constraints
         self._is_compiled = suits_kernel(of.core, problem.rank, problem.start_rules)
 
     def core(self) -> Core:
@@ -190,56 +185,33 @@ def vanished(factors: Factors) -> np.ndarray:
     return ~is_alive(component_weights(factors))
 
 
-def revived(data: Unfolding, rng: np.random.Generator, factors: Factors, rules: Rules) -> Factors:
-    """A component of length zero is stationary, though least squares could gain by it."""
-    return redrawn(data, rng, factors, vanished(factors), rules)
-
-
-def turned_round(data: Unfolding, start: Factors, end: Factors, rules: Rules) -> Factors:
-    """Bring back the components of a start that a bound zeroed only for their sign."""
-    which, length = vanished(end) & ~vanished(start), _SEED_WEIGHT ** (1 / len(end))
-    seeded = _replaced(data, end, [length * unit_rows(factor) for factor in start], which, rules)
-    is_opposed = which & _are_opposed(data, seeded, rules)
-    return _flipped(data, _replaced(data, end, seeded, is_opposed, rules), is_opposed, rules)
-
-
-def redrawn(
-    data: Unfolding, rng: np.random.Generator, factors: Factors, which: np.ndarray, rules: Rules
+def revived(
+    data: Unfolding,
+    rng: np.random.Generator,
+    factors: Factors,
+    rules: Rules,
+    which: np.ndarray | None = None,
+    like: Factors | None = None,
 ) -> Factors:
-    """Give these components a small random start, in every mode that is not fixed."""
+    """Give some components a small start: random, or ``like`` that which a bound has zeroed.
+
+    By default they are those of length zero, which is stationary, though they could gain.
+    """
+    which = vanished(factors) if which is None else which
     if not which.any():
         return factors
     context, length = data.context, _SEED_WEIGHT ** (1 / len(factors))
-    fresh = [length * unit_rows(context.normal(rng, factor.shape)) for factor in factors]
-    mixed = _replaced(data, factors, made_feasible(fresh, rules.constraints), which, rules)
+    fresh = [context.normal(rng, factor.shape) for factor in factors]
+    if like:
+        fresh = [f + unit_rows(old) / _SEED_WEIGHT for f, old in zip(fresh, like, strict=True)]
+    fresh = made_feasible([length * unit_rows(factor) for factor in fresh], rules.constraints)
+    flags, pairs = context.real.cast(which[:, None]) != 0, zip(fresh, factors, strict=True)
+    mixed = [two[1] if m in rules.fixed else tl.where(flags, *two) for m, two in enumerate(pairs)]
     coupled = tuple(one if one and one.couples_rows else None for one in rules.constraints)
-    mixed = projected(mixed, coupled)
-    return _flipped(data, mixed, which & _are_opposed(data, mixed, rules), rules)
-
-
-def _replaced(
-    data: Unfolding, old: Factors, new: Factors, which: np.ndarray, rules: Rules
-) -> Factors:
-    flags = data.context.real.cast(which[:, None]) != 0
-    pairs = enumerate(zip(new, old, strict=True))
-    return [pair[1] if mode in rules.fixed else tl.where(flags, *pair) for mode, pair in pairs]
-
-
-def _turning_mode(rules: Rules) -> int | None:
-    """A bound would zero a component of the wrong sign, before this free mode could turn it."""
-    free = [m for m, one in enumerate(rules.constraints) if not one and m not in rules.fixed]
-    return free[0] if free and any(rules.constraints) else None
-
-
-def _are_opposed(data: Unfolding, factors: Factors, rules: Rules) -> np.ndarray:
-    """Which components point away from the residual, where that matters and can be mended."""
-    rank, mode = len(factors[0]), _turning_mode(rules)
-    if mode is None:
-        return np.zeros(rank, bool)
-    slope = Sweeper(data, rank, rules).known_gradients(batch_of(factors))[1][mode][0]
-    return np.asarray(to_host(real(tl.sum(conj(factors[mode]) * slope, axis=1))) < 0)
-
-
-def _flipped(data: Unfolding, factors: Factors, which: np.ndarray, rules: Rules) -> Factors:
-    mode, signs = _turning_mode(rules), data.context.real.cast(np.where(which, -1.0, 1.0)[:, None])
-    return [signs * factor if m == mode else factor for m, factor in enumerate(factors)]
+    mixed, free = projected(mixed, coupled), sorted(set(range(len(mixed))) - rules.whole_modes)
+    if free and any(rules.constraints):
+        # A bound would zero a component of the wrong sign, before a free mode could turn it.
+        pull = Sweeper(data, len(which), rules).known_gradients(batch_of(mixed))[1][free[0]][0]
+        is_opposed = which & (to_host((mixed[free[0]].conj() * pull).sum(axis=1)).real < 0)
+        mixed[free[0]] = context.real.cast(1.0 - 2 * is_opposed[:, None]) * mixed[free[0]]
+    return mixed

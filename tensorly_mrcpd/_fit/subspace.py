@@ -161,7 +161,7 @@ class Corrections:
             self._compressed = compress(complete, problem.rank, problem.rng)
         if data.masked:
             # With the gradient from halfway, a core would undo what the rest did in the gaps.
-            sweeper.catch_up(descent.state.factors)
+            sweeper.known = descent.state.factors
         known, residuals = sweeper.known_residuals(descent.state.factors)
         whole = sweeper.rules.whole_modes.intersection(modes)
         gradients = sweeper.known_gradients(descent.state.factors)[1] if whole else []

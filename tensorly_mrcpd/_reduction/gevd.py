@@ -105,8 +105,8 @@ def _best_pencil(
     models = [first, *_rank_one(merged, guess)]
     if n_pencils == 1:
         return taken(models, 0)
-    swept = Sweeper(data, first.shape[1], Rules.free(3))(models)
-    return taken(swept.factors, int(np.argmin(swept.squared_errors)))
+    swept, squared_errors, _ = Sweeper(data, first.shape[1], Rules.free(3))(models)
+    return taken(swept, int(np.argmin(squared_errors)))
 
 
 def _mixed_slices(reduced: Tensor, bases: Factors, mixtures: Tensor) -> Tensor:

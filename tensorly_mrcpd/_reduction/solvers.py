@@ -150,8 +150,8 @@ def _swept(data: Unfolding, start: Factors, rules: Rules, effort: Effort) -> Sol
     sweep = Sweeper(data, len(start[0]), rules)
 
     def step(factors: Factors) -> tuple[Factors, float]:
-        swept = sweep(batch_of(factors))
-        return taken(swept.factors, 0), math.sqrt(swept.squared_errors[0])
+        swept, squared_errors, _ = sweep(batch_of(factors))
+        return taken(swept, 0), math.sqrt(squared_errors[0])
 
     return _until_settled(step, start, effort)
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 import functools
 import operator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
@@ -20,6 +19,7 @@ from .._base.linalg import Damping, Factors, balanced, squares, taken
 from .._base.models import batch_of
 from .._data.operators.streamed import Streamed
 from .._data.operators.unfolding import Unfolding
+from .kernel import Scaling
 from .normal_equations import Equations
 from .updates import (
     Products,
@@ -32,20 +32,16 @@ from .updates import (
     update_side,
 )
 
+Swept = tuple[Factors, np.ndarray, np.ndarray]
+"""A batch of models, with squared errors and penalised objectives on the host."""
 RELAXATION = 1.3
 """Overshooting each update crosses swamps sooner. Under full momentum, 4/3 would be unstable."""
 
 
-class Swept(NamedTuple):
-    """A batch of models, with squared errors and penalised objectives on the host."""
-
-    factors: Factors
-    squared_errors: np.ndarray
-    objectives: np.ndarray
-
-
 class Sweeper:
     """Sweeps models of one tensor. Their factors have shape ``(starts, rank, size)``."""
+
+    scaling: Scaling | None = None
 
     def __init__(
         self,
@@ -66,16 +62,14 @@ class Sweeper:
         self.is_in_turn = first_side is None and not turns_back
         """Whether it takes the modes in their own order, as the compiled module does."""
         first = int(0 in data.sides[1]) if first_side is None else first_side
-        self._sides = [
-            side for side in (first, 1 - first) if not rules.fixed.issuperset(data.sides[side])
-        ]
+        self._sides = [s for s in (first, 1 - first) if not rules.fixed.issuperset(data.sides[s])]
         self.rules = rules
         self._is_coupled = any(one.couples_rows for one in rules.constraints if one)
         # So close to an exact fit, a difference of energies is mostly rounding noise.
         self._noisy_share = max(1e4 * data.eps, 1e-10)
         self._latest: dict[int, tuple[Factors, Products]] = {}
         """The latest products for each side, with the factors that went into them."""
-        self._known: Factors | None = None
+        self.known: Factors | None = None
         """The models for which those of both sides hold: by default, halfway through a sweep."""
 
     def __call__(self, factors: Factors, balance: bool = False, is_half: bool = False) -> Swept:
@@ -94,17 +88,7 @@ class Sweeper:
         # Orthogonality can all but zero a vector, and the others would then grow without end.
         if (balance and self.rules.ridge) or self._is_coupled:
             factors = balanced_within(factors, self.rules)
-        if not self.rules.is_penalised:
-            return Swept(factors, squared_errors, squared_errors)
-        return Swept(factors, squared_errors, squared_errors + penalties(factors, self.rules))
-
-    def forget(self) -> None:
-        """The models have moved on without it."""
-        self._known = None
-
-    def catch_up(self, factors: Factors) -> None:
-        """Let what is known be of the last sweep's end. That will take one more pass."""
-        self._known = factors
+        return factors, squared_errors, squared_errors + penalties(factors, self.rules)
 
     def set_ridge(self, ridge: float) -> None:
         self.rules = replace(self.rules, ridge=ridge)
@@ -118,7 +102,7 @@ class Sweeper:
         if self._imputed:
             complete = self._imputed.imputed(taken(factors, 0))
             return Sweeper(complete, factors[0].shape[1], self.rules).known_equations(factors)
-        factors = self._known or factors
+        factors = self.known or factors
         found: dict[int, Equations] = {}
         for side in self._sides:
             found |= side_equations(self._products(factors, side), factors, self.data.sides[side])
@@ -133,16 +117,14 @@ class Sweeper:
         ]
         mode = min(equations, key=self.data.shape.__getitem__)
         objectives = self.data.energy - to_host(equations[mode].explained(batch[mode]))
-        if self.rules.is_penalised:
-            objectives = objectives + penalties(batch, self.rules)
-        return batch, slopes, objectives
+        return batch, slopes, objectives + penalties(batch, self.rules)
 
     def known_residuals(self, factors: Factors) -> tuple[Factors, dict[int, Tensor]]:
         """The first model of `known_equations`, and its observed residual summed with each side.
 
         Were a side one mode, that would be its slope.
         """
-        batch = self._known or factors
+        batch = self.known or factors
         if self._imputed:
             complete = self._imputed.imputed(taken(batch, 0))
             return Sweeper(complete, self._rank, self.rules).known_residuals(batch)
@@ -154,9 +136,8 @@ class Sweeper:
     @functools.cached_property
     def _damping(self) -> Damping:
         data, rules = self.data, self.rules
-        return Damping.of(self._rank, data.context, data.eps, rules.ridge).stretched(
-            rules.relaxation
-        )
+        damping = Damping.of(self._rank, data.context, data.eps, rules.ridge)
+        return damping.stretched(rules.relaxation)
 
     def _exact_sweep(self, factors: Factors, sides: list[int]) -> tuple[Factors, np.ndarray]:
         data, factors = self.data, list(factors)
@@ -165,7 +146,7 @@ class Sweeper:
             products, modes = self._products(factors, side), data.sides[side]
             explained = update_side(products, factors, grams, modes, self.rules, self._damping)
             if side == sides[0]:
-                self._known = list(factors)
+                self.known = list(factors)
         return factors, self._squared_errors(factors, to_host(explained()))
 
     def _squared_errors(self, factors: Factors, explained: np.ndarray) -> np.ndarray:
@@ -204,10 +185,12 @@ class Sweeper:
 
 
 def swept_once(data: Unfolding, model: Factors, rules: Rules) -> Factors:
-    return taken(Sweeper(data, model[0].shape[0], rules)(batch_of(model)).factors, 0)
+    return taken(Sweeper(data, model[0].shape[0], rules)(batch_of(model))[0], 0)
 
 
-def penalties(factors: Factors, rules: Rules) -> np.ndarray:
+def penalties(factors: Factors, rules: Rules) -> np.ndarray | float:
+    if not rules.is_penalised:
+        return 0.0
     free = [mode for mode in range(len(factors)) if mode not in rules.fixed]
     flat = (factors[mode].reshape((len(factors[mode]), -1)) for mode in free)
     squared: Tensor = sum(map(squares, flat))
@@ -219,12 +202,7 @@ def penalties(factors: Factors, rules: Rules) -> np.ndarray:
 
 
 def balanced_within(factors: Factors, rules: Rules) -> Factors:
-    modes = [
-        mode
-        for mode, one in enumerate(rules.constraints)
-        if mode not in rules.fixed and (not one or one.scale_free)
-    ]
-    even = (
-        dict(zip(modes, balanced([factors[mode] for mode in modes]), strict=True)) if modes else {}
-    )
-    return [even.get(mode, factor) for mode, factor in enumerate(factors)]
+    scale_free = (mode for mode, one in enumerate(rules.constraints) if not one or one.scale_free)
+    modes = [mode for mode in scale_free if mode not in rules.fixed]
+    even = iter(balanced([factors[mode] for mode in modes]) if modes else ())
+    return [next(even) if mode in modes else factor for mode, factor in enumerate(factors)]

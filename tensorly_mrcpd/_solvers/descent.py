@@ -8,6 +8,7 @@ k² / 4 times as far as one plain sweep would, so the longest bounds the conditi
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Sequence
 
 import numpy as np
@@ -66,7 +67,7 @@ class Descent:
 
     @property
     def distance(self) -> float:
-        """Of the first model from its minimum, if the rest of the way would gain next to nothing."""
+        """Of the first model from its minimum, if the rest would gain next to nothing."""
         change = float(self.state.changes[0])
         distance = self.condition * change
         return distance if distance * change <= NEGLIGIBLE * self.objective else math.inf
@@ -83,9 +84,7 @@ class Descent:
 
     def run(self, stop: Stop = ONE_SWEEP) -> Run:
         """Let each model descend until it meets a test, or has made its sweeps."""
-        if run := self._by_kernel(stop):
-            return run
-        return self._by_arrays(stop)
+        return self._by_kernel(stop) or self._by_arrays(stop)
 
     def advance(self, stop: Stop) -> int:
         """Run one model, and sweep again if its momentum only overshot. Count the sweeps."""
@@ -99,8 +98,8 @@ class Descent:
         old = self.state
         self.state = State.at_start(guess, old.conditions[0])
         if not self._by_kernel(ONE_SWEEP):
-            swept = self.sweeper(guess, self.balances, is_half)
-            self.state = self.state._replace(**swept._asdict())
+            factors, errors, objectives = self.sweeper(guess, self.balances, is_half)
+            self.state = State(factors, guess, errors, objectives, *self.state[4:])
         gain = float(old.objectives[0] - self.state.objectives[0])
         new = self.state._replace(previous=guess, streaks=0 * old.streaks)
         self.state = new if gain > -slack else old
@@ -124,17 +123,13 @@ class Descent:
         stretch, pairs = self._per_start(stretches), zip(*self.state[:2], strict=True)
         return [new + stretch * (new - old) for new, old in pairs]
 
-    @property
-    def _scaling(self) -> Scaling | None:
-        return None
-
     def _by_kernel(self, stop: Stop) -> Run | None:
         """None without one, and from where a model is too near to exact for it."""
         if not self._kernel:
             return None
-        rules, scaling = self.sweeper.rules, self._scaling
+        rules, scaling = self.sweeper.rules, self.sweeper.scaling
         self.state, run = self._kernel.run(self.state, rules, stop, self.balances, scaling)
-        self.sweeper.forget()
+        self.sweeper.known = None
         if run is None:
             self._kernel = None
             return None if stop.n_sweeps == 1 else self._by_arrays(stop._replace(n_sweeps=1))
@@ -169,7 +164,9 @@ class Descent:
             moved = objectives <= self.state.objectives
         else:
             # A plain sweep counts even if it loses: a constraint or rounding can make it so.
-            moved = objectives <= np.where(streaks, self.state.objectives, np.finfo(float).max)
+            # And a rise within rounding is no overshoot.
+            to_beat = self.state.objectives + 4 * sys.float_info.epsilon * data.energy
+            moved = objectives <= np.where(streaks, to_beat, sys.float_info.max)
         old = self.state
         changes = largest_changes(guess, factors) if measures else old.changes + math.inf
         shown = np.clip(_CONDITION_BY_STREAK * streaks**2, old.conditions, _MAX_CONDITION)
@@ -247,17 +244,15 @@ class ReweightedDescent(Descent):
         scaling = Scaling(mode, np.sqrt(counts, dtype=float, order="C"), counts.max() + 1)
         super().__init__(_ReweightedSweeper(data, factors[0].shape[1], rules, scaling), factors)
 
-    @property
-    def _scaling(self) -> Scaling:
-        return self.sweeper.scaling
-
     def keep(self, starts: Sequence[int] | np.ndarray) -> None:
         super().keep(starts)
-        scaling = self._scaling
+        scaling = self.sweeper.scaling
         self.sweeper.scaling = scaling._replace(scales=scaling.scales[np.asarray(starts)])
 
 
 class _ReweightedSweeper(Sweeper):
+    scaling: Scaling
+
     def __init__(self, data: Unfolding, rank: int, rules: Rules, scaling: Scaling) -> None:
         super().__init__(data, rank, rules)
         self.scaling = scaling

@@ -46,10 +46,6 @@ class GaussNewton(ABC):
     def block(self, n: int, m: int) -> Array:
         """The block of C for two modes. A component and an index make a row, and a column."""
 
-    @abstractmethod
-    def pair_product(self, n: int, m: int) -> Array:
-        """That of the model itself, under the weights."""
-
 
 class Uniform(GaussNewton):
     """Exact if every entry has the weight ``share``, and near it if the gaps are scattered."""
@@ -70,6 +66,7 @@ class Uniform(GaussNewton):
         return _block(self.ties[n, m][:, None, :, None], self.factors[n], self.factors[m])
 
     def pair_product(self, n: int, m: int) -> Array:
+        """That of the model itself."""
         return np.asarray((self.ties[n, m][:, None, :] * self.factors[n].T) @ self.factors[m])
 
     def tied(self, overlaps: Array) -> Array:
@@ -94,7 +91,6 @@ class Masked(GaussNewton):
         by_pair = dict(zip(pairs_of(len(factors)), mask_products, strict=True))
         rows = to_single_modes(by_pair, [paired(factor) for factor in factors])
         super().__init__(factors, [row.T[:, places] for row in rows])
-        self._by_pair, self._places = by_pair, places
         self._blocks = {
             (n, m): _block(product[places].swapaxes(1, 2), factors[n], factors[m])
             for (n, m), product in by_pair.items()
@@ -102,11 +98,6 @@ class Masked(GaussNewton):
 
     def block(self, n: int, m: int) -> Array:
         return self._blocks[n, m] if n < m else self._blocks[m, n].conj().T
-
-    def pair_product(self, n: int, m: int) -> Array:
-        outers = self.factors[n][:, :, None] * self.factors[m][:, None, :]
-        ties = self._by_pair[n, m]
-        return np.array([np.einsum("sij,sij->ij", ties[row], outers) for row in self._places])
 
     def coupling(self, step: Array) -> Array:
         parts = [step[:, cut].ravel() for cut in self.cuts]

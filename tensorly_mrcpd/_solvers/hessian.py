@@ -66,14 +66,12 @@ def affords_pairs(shape: Modes, n_rows: int, n_entries: int) -> bool:
 
 def exact_quadratic(data: Unfolding, model: Factors) -> Quadratic:
     """It takes one pass over the tensor, and another over its mask."""
-    factors = list(map(to_host, model))
+    factors, residuals = list(map(to_host, model)), residual_pairs(data, model)
+    matrix: GaussNewton = Uniform(factors)
     if isinstance(data, Streamed) and data.masked:
-        gauss_newton: GaussNewton = masked_gauss_newton(data, model)
-    else:
-        gauss_newton = Uniform(factors)
-    residuals = residual_pairs(data, model, gauss_newton)
+        matrix = masked_gauss_newton(data, model)
     slopes = to_single_modes(residuals, [factor.conj() for factor in factors])
-    return Quadratic(np.concatenate(slopes, axis=1), gauss_newton, residuals)
+    return Quadratic(np.concatenate(slopes, axis=1), matrix, residuals)
 
 
 def masked_gauss_newton(data: Streamed, model: Factors) -> Masked:
@@ -85,18 +83,12 @@ def masked_gauss_newton(data: Streamed, model: Factors) -> Masked:
     return Masked(list(map(to_host, model)), whole)
 
 
-def residual_pairs(data: Unfolding, model: Factors, matrix: GaussNewton) -> dict[Modes, Array]:
-    products = data.pair_products([conj(factor) for factor in model])
-    return {
-        pair: to_host(product) - matrix.pair_product(*pair)
-        for pair, product in zip(pairs_of(len(model)), products, strict=True)
-    }
-
-
-def observed_residual_pairs(data: Streamed, model: Factors) -> dict[Modes, Array]:
-    """`residual_pairs` without the mask's own products: the model fills the gaps instead."""
-    complete = data.imputed(model) if data.masked else data
-    return residual_pairs(complete, model, Uniform(list(map(to_host, model))))
+def residual_pairs(data: Unfolding, model: Factors) -> dict[Modes, Array]:
+    """The pair products of the observed residual: the model imputes any gaps."""
+    complete = data.imputed(model) if isinstance(data, Streamed) and data.masked else data
+    pairs = zip(pairs_of(len(model)), complete.pair_products(list(map(conj, model))), strict=True)
+    own = Uniform(list(map(to_host, model)))
+    return {pair: to_host(product) - own.pair_product(*pair) for pair, product in pairs}
 
 
 class Hessian:
@@ -110,8 +102,7 @@ class Hessian:
         """The squared length of each component in each mode."""
         counts = is_alive(np.sqrt(self.squares.prod(axis=1)))[:, None]
         self._divisors = np.where(counts, self.squares, 1.0)
-        is_free = np.array([mode not in rules.fixed for mode in range(len(factors))])
-        self._is_free = is_free
+        self._is_free = is_free = np.array([m not in rules.fixed for m in range(len(factors))])
         self.slope = quadratic.slope - rules.ridge * self.point
         is_bounded = is_free & [bool(one and one.is_bound) for one in rules.constraints]
         is_pinned = np.repeat(is_bounded, self._sizes) & (self.point == 0) & (self.slope.real <= 0)
@@ -127,10 +118,8 @@ class Hessian:
         self._own_times = block_operator(self.diagonal, self._matrix)
 
     def times(self, step: Array) -> Array:
-        result = self._matrix.coupling(step) + self._own_times(step)
-        return (
-            result - self._quadratic.residual_times(step) if self._quadratic.residuals else result
-        )
+        gauss_newton = self._matrix.coupling(step) + self._own_times(step)
+        return gauss_newton - self._quadratic.residual_times(step)
 
     def size(self, step: Array) -> float:
         """The largest change of any vector, as a share of its length."""

@@ -20,7 +20,7 @@ from .updates import Rules, in_turn
 NEGLIGIBLE = 2e-4
 """A share of the objective that is not worth an iteration."""
 LEAST_CONDITION = 3e3
-"""A slow direction takes long to show. With a third of this, some real fits stop 5% short."""
+"""The least estimate, since a slow direction takes long to show."""
 # From about 100, LAPACK is as quick, and beyond this it is clearly quicker.
 _MAX_RANK = 150
 # So close to an exact fit, the array code takes over: it measures the residual itself.
@@ -102,18 +102,9 @@ ONE_SWEEP = Stop(1)
 def kernel_takes(n_stored: int, rank: int, is_masked: bool, rules: Rules) -> bool:
     """For real numbers on the host. On a larger tensor, BLAS with its threads is as quick."""
     is_in_range = n_stored < SMALL_TENSOR * (1 + is_masked) and rank <= _MAX_RANK
-    if (
-        not is_in_range
-        or (is_masked and rules.imputes)
-        or len(rules.fixed) == len(rules.constraints)
-    ):
-        return False
-    for mode, one in enumerate(rules.constraints):
-        if one and (
-            one.couples_rows or not (mode in rules.fixed or (one.is_bound and not one.is_exact))
-        ):
-            return False
-    return instruction_set() is not None
+    has_work = len(rules.fixed) < len(rules.constraints) and not (is_masked and rules.imputes)
+    is_simple = not any(one.couples_rows or one.is_exact for one in rules.constraints if one)
+    return is_in_range and has_work and is_simple and rules.is_smooth and bool(instruction_set())
 
 
 def suits_kernel(data: Unfolding, rank: int, rules: Rules) -> bool:
@@ -172,7 +163,7 @@ class Kernel:
             **dict(zip(State._fields[2:], numbers, strict=True)),
             **stop._asdict(),
         )
-        state = State(self._split(factors), self._split(previous), *numbers)
+        state = State([factors[c] for c in self._cuts], [previous[c] for c in self._cuts], *numbers)
         return state, None if is_too_exact else Run(run.n_sweeps, run.has_stopped > 0)
 
     def _joined(self, factors: Factors) -> np.ndarray:
@@ -180,9 +171,6 @@ class Kernel:
         for factor, cut in zip(factors, self._cuts, strict=True):
             joined[cut] = factor
         return joined
-
-    def _split(self, joined: np.ndarray) -> Factors:
-        return list(map(joined.__getitem__, self._cuts))
 
 
 _KERNELS: weakref.WeakKeyDictionary[Unfolding, Kernel] = weakref.WeakKeyDictionary()

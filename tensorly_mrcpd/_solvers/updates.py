@@ -69,12 +69,11 @@ class Rules:
         """Those that no core may shrink, as the rules speak of their own entries."""
         return self.fixed | {mode for mode, one in enumerate(self.constraints) if one}
 
-    @property
+    @functools.cached_property
     def is_smooth(self) -> bool:
         """Whether Newton steps can keep them."""
-        return self.fixed >= {
-            m for m, one in enumerate(self.constraints) if one and not one.is_bound
-        }
+        others = (m for m, one in enumerate(self.constraints) if one and not one.is_bound)
+        return self.fixed.issuperset(others)
 
     @functools.cached_property
     def lassos(self) -> list[float]:
@@ -113,9 +112,8 @@ def update_side(
     """
     for mode, equations in _equations(products, factors, grams, modes):
         if mode not in rules.fixed:
-            factors[mode] = equations.improved(
-                factors[mode], rules.constraints[mode], rules.ridge, damping
-            )
+            constraint = rules.constraints[mode]
+            factors[mode] = equations.improved(factors[mode], constraint, rules.ridge, damping)
             grams[mode] = None
     return functools.partial(equations.explained, factors[mode])
 

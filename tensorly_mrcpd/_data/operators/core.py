@@ -121,7 +121,7 @@ def projected_on(
 
 
 def masked_core(data: Streamed, bases: Factors, size: int, whole: Collection[int]) -> Core | None:
-    """A resident tensor with its own mask, shrunk along the long modes in which that is constant."""
+    """A resident tensor with its own mask, shrunk in the long modes where that is constant."""
     kept = {m: bases[m][:size] for m in data.constant_modes if 2 * size <= data.shape[m]}
     if not kept:
         return None

@@ -103,7 +103,7 @@ class Streamed(Stored):
 
     @functools.cached_property
     def slice_scales(self) -> list[np.ndarray] | None:
-        """A weight for each slice of each mode, if nothing is hidden and they multiply to the mask."""
+        """A positive weight for each slice of each mode, if those multiply to the mask."""
         if not self.is_weighted or self.observed_share < 1:
             return None
         root = self.mean_weight ** (1 / len(self.shape))
