@@ -106,7 +106,7 @@ class RankPath:
         return _ends(problem, data, batch_of(*models), rules)
 
     def _starts(self, problem: Problem) -> Starts:
-        groups = self._planner.groupings[0]
+        groups = self._planner.groups
         return Starts(problem, self._method, self._complete, self._compressed, groups)
 
     def _grown(self, starts: Starts) -> list[Factors]:

@@ -113,7 +113,7 @@ def _extracted(problem: Problem, method: Method, mode: int) -> Tensor:
     if len(data.shape) == 2 or not data.energy:
         return without_reduction(problem, compressed)[mode]
     reduce = problem.reducer(replace(method, refine=False))
-    merged = reduce.solved(data, planner.groupings[0], problem.constraints)
+    merged = reduce.solved(data, planner.groups, problem.constraints)
     merged = replace(merged, factors=strongest_first(balanced(merged.factors)))
     return reduce.one_factor(merged, data.shape, mode, problem.constraints)
 

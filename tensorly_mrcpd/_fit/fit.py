@@ -37,7 +37,7 @@ def fit(problem: Problem, method: Method, output: Output) -> tuple[Start, Estima
     if output.given is not None:
         start = warm_start(problem, method, output.given)
     elif exact := exact_model(problem):
-        start = Start(Estimate(problem.tidied(exact)), plan_of_shape(problem, method))
+        start = Start(Estimate(problem.tidied(exact)), plan_of_shape(problem, method.groups))
         return start, _as_it_is(problem, start, observer, "exact")
     elif not method.refine:
         start = published(problem, method)

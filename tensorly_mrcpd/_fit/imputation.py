@@ -95,7 +95,7 @@ def _sweep_observed(problem: Problem, factors: Factors) -> Estimate:
         for count in range(problem.schedule.n_imputations):
             ridge = ROUGH_MULTIPLE * problem.noise_ridge(stage.error**2)
             descent.set_ridge(rules.under(ridge).ridge)
-            descent.run()
+            descent.advance()
             before, stage.error = stage.error, descent.error
             problem.monitor.note(stage.error)
             if count and stage.error > 0.99 * before:

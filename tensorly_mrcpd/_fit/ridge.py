@@ -11,7 +11,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from .._base.models import degeneracy, is_degenerate
+import numpy as np
+
+from .._base.arrays import to_host
+from .._base.linalg import Factors, best_multiples
+from .._base.models import congruences, degeneracy, is_degenerate
 from .._base.modes import is_matrix
 from .budget import Budget
 from .converge import converge, on_core
@@ -108,9 +112,24 @@ def _diverges(task: Task, end: Estimate) -> bool:
     if is_matrix(task.data.shape):
         return False
     task.budget.keep(2 * _SHARE_FOR_MENDING)
-    closely = task.schedule.hidden._replace(distance=task.schedule.distance**2)
-    further = converge(task._replace(schedule=closely, stability=UNCHECKED), Estimate(end.factors))
-    return degeneracy(further.factors) > (1 + task.schedule.distance) ** 3 * degeneracy(end.factors)
+    pushed = Estimate(list(map(task.data.context.cast, _pushed(end.factors))))
+    further = converge(task.hidden._replace(stability=UNCHECKED), pushed)
+    grown, rise = degeneracy(further.factors), further.error**2 - end.error**2
+    # Cancellation amplifies the rounding in a squared error.
+    return grown > 2 * degeneracy(end.factors) and rise <= _SUMMED_ROUNDING * task.data.eps * grown
+
+
+def _pushed(model: Factors) -> Iterator[np.ndarray]:
+    """With half the angle between its most opposed components, which grow to make up for that.
+
+    A minimum draws such a model back. A diverging one stays there, at a lower error.
+    """
+    pair = list(divmod(int(congruences(model, model).argmin()), len(model[0])))
+    for rows in map(np.array, map(to_host, model)):
+        own = rows[pair]
+        rows[pair] = (3 * own + best_multiples(own[::-1], own) * own[::-1]) / 4
+        rows[pair] *= 2 ** (1 / len(model))
+        yield rows
 
 
 def _approach(task: Task, start: Estimate) -> Estimate:

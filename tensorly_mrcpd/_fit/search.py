@@ -56,11 +56,11 @@ def search(
     if not data.energy or (method.skips_reduction(data.shape) and is_plain):
         is_white = not data.energy or shows_rank(compressed.spectrum, problem.rank)
         model = Estimate(without_reduction(problem, compressed), is_white=is_white)
-        return Start(model, planner.plan(method), compressed=compressed)
-    starts = Starts(problem, method, data, compressed, planner.groupings[0])
+        return Start(model, planner.plan(), compressed=compressed)
+    starts = Starts(problem, method, data, compressed, planner.groups)
     multistart = _Multistart(problem, starts, known, budget)
     model, reduction = multistart.run(method), starts.reduction
-    plan = planner.plan(method, reduction and reduction.groups)
+    plan = planner.plan(method if reduction else None)
     return Start(model, plan, reduction, compressed, multistart.alternatives)
 
 

@@ -36,9 +36,9 @@ def published(problem: Problem, method: Method) -> Start:
     data = problem.data.completed()
     compressed, planner = compress_and_plan(problem, data, method.groups)
     if len(data.shape) == 2 or not data.energy:
-        return Start(Estimate(without_reduction(problem, compressed)), planner.plan(method))
+        return Start(Estimate(without_reduction(problem, compressed)), planner.plan())
     for _ in range(1 + problem.schedule.n_imputations * problem.data.masked):
-        reduction = problem.reducer(method)(data, planner.groupings[0], problem.constraints)
+        reduction = problem.reducer(method)(data, planner.groups, problem.constraints)
         factors = problem.tidied(reduction.factors)
         data = problem.data.imputed(factors)
     if reduction.projection_fit < _POOR_PROJECTION_FIT:
@@ -47,7 +47,7 @@ def published(problem: Problem, method: Method) -> Start:
             f"{reduction.groups}, so the model may be far from the best; use refine=True, "
             "or try other groups."
         )
-    return Start(Estimate(factors), planner.plan(method, reduction.groups), reduction)
+    return Start(Estimate(factors), planner.plan(method), reduction)
 
 
 def exact_model(problem: Problem) -> Factors | None:
@@ -95,7 +95,7 @@ def tall_start(problem: Problem, method: Method, solve: Callable[[Problem], Star
     merged = khatri_rao([factors[mode] for mode in data.sides[short]])
     factors[long] = data.contract(short, least_squares(merged, conj(merged)) / data.mean_weight)
     model = Estimate(factors, found.model.ridge._replace(weight=0.0), is_white=True)
-    plan = plan_of_shape(problem, replace(method, groups=found.plan.groups))
+    plan = plan_of_shape(problem, found.plan.groups)
     if data.masked:
         # The long factor is then the roughest, so it is swept first.
         return Start(model._replace(first_side=1 - short), plan)

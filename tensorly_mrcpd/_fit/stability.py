@@ -12,6 +12,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+import tensorly as tl
 
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
@@ -99,7 +100,7 @@ class Stability(NamedTuple):
         left, right = (abs(side) ** 2 for side in merged_sides(model, self.data.sides))
         # The bound is tighter if each component is as large on one side as on the other.
         ratios = (nonzero(right.sum(axis=1)) / nonzero(left.sum(axis=1))) ** 0.5
-        bound = math.sqrt(to_host((ratios @ left).max() * (1 / ratios @ right).max()))
+        bound = math.sqrt(to_host(tl.max(ratios @ left) * tl.max(1 / ratios @ right)))
         return bound if bound <= self.max_peak else self.data.peak(model)
 
     def _has_noisy_row(self, sweeper: Sweeper, end: Estimate) -> bool:

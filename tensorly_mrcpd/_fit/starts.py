@@ -78,12 +78,12 @@ def warm_start(problem: Problem, method: Method, given: WarmStart) -> Start:
         zeros = (data.context.zeros((is_new.sum(), size)) for size in data.shape)
         factors = list(map(tl.concatenate, zip(factors, zeros, strict=True)))
         factors = revived(data, problem.rng, factors, problem.rules, is_new)
-    return Start(Estimate(factors), plan_of_shape(problem, method))
+    return Start(Estimate(factors), plan_of_shape(problem, method.groups))
 
 
-def plan_of_shape(problem: Problem, method: Method) -> Plan:
+def plan_of_shape(problem: Problem, groups: Groups | None) -> Plan:
     data, names = problem.data, problem.data.source.mode_names
-    return Planner.of_shape(data.shape, problem.rank, data.sides, method.groups, names).plan(method)
+    return Planner.of_shape(data.shape, problem.rank, data.sides, groups, names).plan()
 
 
 class Starts:

@@ -55,17 +55,17 @@ def _cosine(share: float, rank: int) -> float:
     return round(max(0.0, float(share * rank - 1) / max(rank - 1, 1)), 2)
 
 
-def ranked_groupings(
-    shape: Sequence[int], rank: int, traits: ModeTraits, sides: Sides | None, count: int
-) -> list[Groups]:
-    """The best groupings, best first. With ``sides``, one group must be one of them.
+def best_grouping(
+    shape: Sequence[int], rank: int, traits: ModeTraits, sides: Sides | None
+) -> Groups:
+    """With ``sides``, one group must be one of them.
 
     In order of weight: the Kruskal ranks' bounds keep the reduced model unique, two
     groups reach the rank as the GEVD start needs, no group is left collinear, and the
     sizes are even.
     """
     if len(shape) <= 3:
-        return [tuple((mode,) for mode in range(len(shape)))]
+        return tuple((mode,) for mode in range(len(shape)))
     member = _memberships(len(shape), sides)
     ranks = np.array(traits.ranks)
     bounds = np.minimum(member @ (ranks - 1) + 1, rank)
@@ -78,11 +78,8 @@ def ranked_groupings(
         (cosines**2).sum(axis=1).round(1),
         np.exp(member @ np.log(shape)).sum(axis=1).round(),
     )
-    best = np.lexsort(criteria[::-1])[:count]
-    return [
-        tuple(sorted(tuple(np.flatnonzero(group).tolist()) for group in member[choice]))
-        for choice in best
-    ]
+    best = member[np.lexsort(criteria[::-1])[0]]
+    return tuple(sorted(tuple(np.flatnonzero(group).tolist()) for group in best))
 
 
 @functools.lru_cache(maxsize=64)

@@ -8,10 +8,8 @@ from .._base.display import Displayed, Page, Table, shape_text
 from .._base.modes import Groups, Modes, Sides, group_sizes
 from .._data.operators.compression import Compressed
 from .._data.operators.layout import can_regroup, compressed_shape
-from .grouping import ModeTraits, estimated_traits, generic_traits, ranked_groupings
+from .grouping import ModeTraits, best_grouping, estimated_traits, generic_traits
 from .method import Method
-
-_N_GROUPINGS = 3
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,12 +66,12 @@ class Plan(Displayed):
 
 @dataclass(frozen=True)
 class Planner:
-    """The groupings to try on one problem, best first. It writes out the plan of any."""
+    """The grouping for one problem, and what it was chosen by."""
 
     shape: Modes
     rank: int
     traits: ModeTraits
-    groupings: list[Groups]
+    groups: Groups
     mode_names: tuple[str, ...] | None
 
     @classmethod
@@ -88,11 +86,10 @@ class Planner:
     ) -> Planner:
         """Without ``traits``, it assumes random factors."""
         traits = traits or generic_traits(shape, rank)
-        if groups is not None:
-            return cls(shape, rank, traits, [groups], names)
-        kept = None if can_regroup(shape, rank) else sides
-        ranked = ranked_groupings(compressed_shape(shape, rank), rank, traits, kept, _N_GROUPINGS)
-        return cls(shape, rank, traits, ranked, names)
+        if groups is None:
+            kept = None if can_regroup(shape, rank) else sides
+            groups = best_grouping(compressed_shape(shape, rank), rank, traits, kept)
+        return cls(shape, rank, traits, groups, names)
 
     @classmethod
     def of_data(
@@ -101,11 +98,11 @@ class Planner:
         sketch, traits = compressed.sketch, estimated_traits(compressed, rank)
         return cls.of_shape(sketch.shape, rank, sketch.sides, groups, names, traits)
 
-    def plan(self, method: Method | None = None, used: Groups | None = None) -> Plan:
-        """The plan of the grouping that was ``used``, or else of the best."""
-        groups, compressed = used or self.groupings[0], compressed_shape(self.shape, self.rank)
+    def plan(self, method: Method | None = None) -> Plan:
+        """With the ``method`` of a reduction that has run, it has that one's sizes."""
+        groups, compressed = self.groups, compressed_shape(self.shape, self.rank)
         reduced = tuple(min(size, self.rank) for size in group_sizes(compressed, groups))
-        if used and method and not method.starts_from_core:
+        if method and not method.starts_from_core:
             shrinking = method.shrinking(self.shape, groups, self.rank)
             reduced = shrinking.sizes(group_sizes(self.shape, groups), self.rank)
         return Plan(

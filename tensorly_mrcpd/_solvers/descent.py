@@ -86,7 +86,7 @@ class Descent:
         """Let each model descend until it meets a test, or has made its sweeps."""
         return self._by_kernel(stop) or self._by_arrays(stop)
 
-    def advance(self, stop: Stop) -> int:
+    def advance(self, stop: Stop = ONE_SWEEP) -> int:
         """Run one model, and sweep again if its momentum only overshot. Count the sweeps."""
         before, n_sweeps = self.objective, int(self.run(stop).n_sweeps[0])
         if not self.state.streaks[0] and self.objective == before:

@@ -110,7 +110,7 @@ class Hessian:
         """Which entries a step may change."""
         # A floor keeps each block regular. A higher one keeps rounding noise from moving a row of
         # which too little is observed.
-        scales = self.squares.prod(axis=1) / self._divisors.T
+        scales = np.where(counts.T, self.squares.prod(axis=1) / self._divisors.T, 1.0)
         self.diagonal = [
             block + np.diag(rules.ridge + eps ** (0.5 if block.ndim == 3 else 0.75) * scale)
             for block, scale in zip(self._matrix.diagonal, scales, strict=True)

@@ -135,7 +135,7 @@ def test_the_cost_of_the_ridge_is_what_a_lighter_one_gains_on_the_tensor(cores):
 @pytest.mark.parametrize("options", [{}, {"constraint": {1: "nonnegative"}}])
 def test_components_that_truly_cancel_keep_no_ridge(cores, monkeypatch, options):
     # White noise would end the fit before any correction.
-    monkeypatch.setattr(search, "noise_floor", lambda *_: 0.0)
+    monkeypatch.setattr(search, "_noise_floor", lambda *_: 0.0)
     factors = draw_factors((20, 21, 22), kind="positive")
     for factor, sign in zip(factors, (1, 1, -1), strict=True):
         factor[:, 1] = sign * factor[:, 0] + 0.2 * factor[:, 1]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tensorly as tl
-from helpers import RANK, SHAPE, compose, congruence, draw_factors, error, host, planted
+from helpers import RANK, compose, congruence, draw_factors, error, host, planted
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -11,7 +11,6 @@ from tensorly.decomposition import _cp, parafac
 
 from tensorly_mrcpd import MRCPD, mode_reduce, mrcpd
 from tensorly_mrcpd._reduction import solvers
-from tensorly_mrcpd._reduction.shrinking import Reduction
 
 GROUPS = ((0,), (3, 1), (2,))
 VARIANTS = [
@@ -212,22 +211,6 @@ def test_reduced_error_and_projection_fit_are_what_they_say():
     assert caught[0].filename == __file__
     found = (report.reduced_error, report.projection_fit, report.error, report.error_bound)
     assert found == pytest.approx((0, 0.4, 0.6, 0.6), abs=1e-12)
-
-
-def test_a_poor_projection_leads_to_another_grouping(monkeypatch, array_code):
-    groupings, original = [], Reduction.__init__
-
-    def spy(self, data, groups, *args):
-        groupings.append(groups)
-        original(self, data, groups, *args)
-
-    monkeypatch.setattr(Reduction, "__init__", spy)
-    noise = np.random.default_rng(0).standard_normal(SHAPE)
-    mrcpd(noise, RANK)
-    assert len(set(groupings)) == 2
-    groupings.clear()
-    mrcpd(noise, RANK, groups=GROUPS)
-    assert set(groupings) == {GROUPS}
 
 
 def test_hals_by_way_of_a_sketch_ends_as_low(monkeypatch):
