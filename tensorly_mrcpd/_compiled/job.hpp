@@ -1,4 +1,4 @@
-// What a descent is asked to do, and what it gives back. `_solvers/state.py` explains the terms.
+// What a descent is asked to do, and what it gives back. `_solvers/kernel.py` explains the terms.
 #pragma once
 
 #include <functional>

@@ -56,6 +56,12 @@ class Alternatives:
         size = len(self.ends[0].factors[0]) * sum(self.core.shape)
         del self.ends[max(SMALL_TENSOR // size, 2) :]
 
+    def tied_with(self, best: Candidate, squared_error: float) -> list[Factors]:
+        """On an imputed tensor, up to two other minima that come as near as an alternative."""
+        limit = best.objective + _NEARLY_THE_SAME * squared_error
+        others = [self.ends[at] for at in self._unlike(best.factors)] if self.observed else []
+        return [end.factors for end in others[:2] if end.objective < limit]
+
     def as_they_ended(self, model: Factors, suspects: np.ndarray) -> Alternative | None:
         """Such a start may only have lagged behind, so it can confirm doubts but raise none."""
         unlike = self._unlike(self.core.lowered(model))

@@ -38,7 +38,15 @@ def sweep_cost(data: Unfolding, rank: int, rules: Rules | None, n_starts: int = 
         cost *= 1 + (rank / 4 if not data.constant_modes else 1 / 4)
     if rules and suits_kernel(data, rank, rules):
         return n_starts * (cost + CALLS / 100)
-    return 2 * n_starts * cost + len(data.shape) * CALLS * (1 + n_starts) / 3
+    return 2 * n_starts * cost + len(data.shape) * CALLS * (2 / 3 + n_starts / 20)
+
+
+def step_cost(data: Unfolding, rank: int, factorises: bool) -> float:
+    """Of a Newton step. Under a mask, its matrix has a row for each entry of the shorter modes."""
+    n_rows = n_columns = len(data.shape) * rank**2
+    if data.masked:
+        n_rows, n_columns = rank * (sum(data.shape) - max(data.shape)), rank * sum(data.shape)
+    return 3 * sweep_cost(data, rank, None) + factorises * n_rows**2 * n_columns / 2
 
 
 class Budget:

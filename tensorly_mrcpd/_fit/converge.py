@@ -21,7 +21,7 @@ from .._solvers.als import RELAXATION, Sweeper
 from .._solvers.descent import Descent, largest_changes, squared_error_of
 from .._solvers.kernel import NEGLIGIBLE, State, Stop, suits_kernel
 from .._solvers.newton import Polish
-from .budget import sweep_cost
+from .budget import step_cost, sweep_cost
 from .estimate import Estimate, Reason, Ridge
 from .stability import LEEWAY
 from .subspace import Corrections, cores_pay
@@ -29,7 +29,7 @@ from .task import TIGHT, Progress, Task
 
 # A ridge that is tied to the noise follows the squared error down, in steps of this ratio.
 _RETIED = 0.9
-# A run of compiled sweeps, and one of the array code, which costs about as much as a Newton step.
+# A run of compiled sweeps, and one of the array code between two Newton steps.
 _LONG_RUN, _SHORT_RUN = 200, 12
 # Constraints other than bounds leave few slow directions, and nothing but sweeps to find them.
 _CONDITION_IF_PROJECTED = 200
@@ -157,11 +157,11 @@ class _Moves:
             # Callers count on two errors. In reverse order, half of a sweep takes no pass.
             descent.jump(descent.state.factors, is_half=True)
         elif polish and polish.step and polish.take():
-            cost = _SHORT_RUN * sweep_cost(task.data, task.problem.rank, None)
+            cost = step_cost(task.data, task.problem.rank, task.problem.can_factorise)
         elif turn < self._n_single:
             self._sweep_as_parafac(index)
         else:
-            stop, descent.balances = self._run(limits), True
+            stop, descent.balances = self._run(turn, limits), True
             n_sweeps = self.corrections.take(stop) if self.corrections else descent.advance(stop)
         task.budget.spend(cost * n_sweeps)
         if not math.isfinite(descent.objective):
@@ -197,15 +197,15 @@ class _Moves:
             is_due |= progress.is_flat() and (has_swept or not self._is_small)
         return polish.propose() if is_due or is_white or polish.is_near else math.inf
 
-    def _run(self, limits: Stop) -> Stop:
+    def _run(self, turn: int, limits: Stop) -> Stop:
         """Compiled sweeps are cheap, and a model that cannot settle gets nothing else."""
         n_sweeps, flat = _LONG_RUN, self.flat
         if self.corrections:
             n_sweeps, flat = self.corrections.n_sweeps, 0.0
         elif not (flat or self.descent.is_compiled):
             # An easy warm start then ends as it does in the kernel, and so the same on any device.
-            is_cheap = self._task.schedule.is_shown and self._is_small
-            n_sweeps, flat = (4 * _SHORT_RUN, 0.0) if is_cheap else (_SHORT_RUN, NEGLIGIBLE)
+            is_first = self._task.schedule.is_shown and self._is_small and turn == self._n_single
+            n_sweeps, flat = (2 * _SHORT_RUN, 0.0) if is_first else (_SHORT_RUN, NEGLIGIBLE)
         n_sweeps, span = self._task.budget.cap(n_sweeps, self._cost), 3 if flat else 1
         return limits._replace(n_sweeps=n_sweeps, span=span, flat=flat, horizon=1 / span)
 

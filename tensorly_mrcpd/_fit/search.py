@@ -123,6 +123,11 @@ class _Multistart:
         is_white = best.squared_error <= self._floor
         if is_white and self._holds_mean:
             is_white = self._shows_rank and _has_every_direction(starts.compressed, best.factors)
+        elif self._known and (ties := self.alternatives.tied_with(best, self._known.error**2)):
+            # An imputation favours the model that made it, so the observed entries decide a tie.
+            finalists = self._data.lifted(batch_of(best.factors, *ties))
+            best = descend(problem.data, finalists, self._rules, self._budget, Stop(12))[0]
+            return Estimate(best.factors)
         error = self._overall(best) if self._data.masked == problem.data.masked else math.inf
         return Estimate(self._data.lifted(best.factors), error=error, is_white=is_white)
 
