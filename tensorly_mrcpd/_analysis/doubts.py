@@ -27,9 +27,6 @@ from .._fit.task import Task
 from .._solvers.hessian import affords_pairs, residual_pairs
 from .turning import turn_variances
 
-# Of a fit's budget, for following other starts to their ends. Few models have any that need it.
-_SHARE_FOR_ALTERNATIVES = 1 / 2
-
 
 def shares_of(data: Streamed, model: Factors) -> np.ndarray:
     """Each component's sum of squares over the observed entries. That of the data is one."""
@@ -81,9 +78,7 @@ def alternative_to(
         return None
     if suspects.any():
         return start.alternatives.as_they_ended(end.factors, suspects)
-    return start.alternatives.at_rest(
-        end.factors, problem.new_budget().part(_SHARE_FOR_ALTERNATIVES)
-    )
+    return start.alternatives.at_rest(end.factors, problem.new_budget())
 
 
 def rests_on_penalty(problem: Problem, end: Estimate) -> bool:

@@ -194,7 +194,7 @@ class _Moves:
             # The first few sweeps gain more than a step would.
             has_swept = not schedule.is_shown or 2 * max(turn, progress.n_sweeps) >= _SHORT_RUN
             is_due = has_swept and task.problem.can_factorise
-            is_due |= progress.is_flat() and (has_swept or not self._is_small)
+            is_due |= progress.is_flat() and (has_swept or task.counts_sweeps or not self._is_small)
         return polish.propose() if is_due or is_white or polish.is_near else math.inf
 
     def _run(self, turn: int, limits: Stop) -> Stop:

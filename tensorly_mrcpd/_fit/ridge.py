@@ -71,7 +71,7 @@ def _drop_ridge(task: Task, end: Estimate) -> Estimate:
     start = end.under(Ridge())
     if vanished(end.factors).any():
         start = Estimate(revived(task.data, task.problem.rng, end.factors, task.rules))
-    plain = converge(task.hidden, start)
+    plain = converge(_allowing(task, end, "gaps").hidden, start)
     if plain.flaw or not plain.converged:
         ridge = end.ridge.beside(plain.error)._replace(cause=plain.flaw or end.ridge.cause)
         return end._replace(ridge=ridge)
@@ -172,7 +172,7 @@ def _try_own_peak(task: Task, end: Estimate) -> Estimate | None:
         end = converge(_allowing(task, end, "gaps").hidden, end)
         if end.flaw:
             return None
-    plain = _drop_ridge(_allowing(task, end, "gaps"), end)
+    plain = _drop_ridge(task, end)
     return None if plain.ridge.multiple else plain
 
 

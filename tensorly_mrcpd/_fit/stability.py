@@ -88,11 +88,11 @@ class Stability(NamedTuple):
 
     def allowing(self, model: Factors, cause: Flaw) -> Stability:
         """The limits for data that are known to have this model's flaw."""
-        limit = "max_peak" if cause == "gaps" else "max_degeneracy"
-        if getattr(self, limit) == math.inf:
-            return self
-        found = self._peak(model) if cause == "gaps" else degeneracy(model)
-        return self._replace(**{limit: LEEWAY * found}) if found > getattr(self, limit) else self
+        if cause == "gaps" and self.max_peak < math.inf:
+            found = self._replace(max_peak=self.max_peak / LEEWAY)._peak(model)
+            return self._replace(max_peak=max(self.max_peak, LEEWAY * found))
+        found = degeneracy(model) if cause == "cancellation" and self.checks_cancellation else 0
+        return self._replace(max_degeneracy=LEEWAY * found) if found > self.max_degeneracy else self
 
     def _peak(self, model: Factors) -> float:
         """Exact if it is over the limit. A bound by Cauchy and Schwarz usually spares the work."""

@@ -84,8 +84,8 @@ class Polish:
         self._inverse = self._hessian.preconditioner(_DAMPING if factorises else None)
         self._limit = _MAX_ITERATIONS if factorises else _MAX_WITH_BLOCKS
         self.step = step = self._solve()
-        self.is_white, self.is_near = False, step.is_whole and step.size <= _SHORT_STEP
         self.has_failed = not (step.is_whole or self._factorises)
+        self.is_white, self.is_near = False, step.size <= _SHORT_STEP and not self.has_failed
         # The last sweep has since made some of the gain, but the two are known only roughly.
         is_negligible = abs(step.gain - lag) + lag / 10 <= NEGLIGIBLE * descent.objective
         return step.size if step.is_whole and is_negligible else math.inf
