@@ -1,8 +1,8 @@
 """Connect a fitted model to PyTorch's autograd, without changing its values.
 
-At a minimum the slope is zero, and stays so as the tensor changes. So the factors change by H⁺
-times the change of the slope, which is linear in the tensor: the implicit function theorem. Where
-that does not apply, they get the gradient of one more sweep, and the user gets a warning.
+At a minimum the objective's gradient is zero, and stays so as the tensor changes. So the factors
+change by H⁺ times that gradient's change, which is linear in the tensor: the implicit function
+theorem. Where that does not apply, they get the gradient of one more sweep, with a warning.
 """
 
 from __future__ import annotations
@@ -149,8 +149,8 @@ def _implicit(data: Streamed, solver: _HessianSolver, rules: Rules) -> Factors:
     for side, modes in enumerate(data.sides):
         rows = as_rows(merged_rows(batch, data.sides[1 - side]))
         targets |= dict(by_mode(data.contract(1 - side, rows), modes, batch, merged_rows))
-    slope = tl.concatenate([targets[mode][0] for mode in range(len(model))], axis=1)
-    step = data.context.backend.through_symmetric(solver.solved, _tangent(slope))
+    downhill = tl.concatenate([targets[mode][0] for mode in range(len(model))], axis=1)
+    step = data.context.backend.through_symmetric(solver.solved, _tangent(downhill))
     changes = [step[:, cut] for cut in hessian.cuts]
     # The fit spreads a component's growth evenly over its free vectors, so this must too.
     growths = {

@@ -1,7 +1,7 @@
 """Estimate the CP rank from the singular values of a balanced unfolding.
 
 A model of rank R unfolds to a matrix of rank R, and scaling its slices leaves it so. Slices whose
-noise is uneven are therefore scaled until it is even. Gaps are filled by a fit of a rank
+noise is uneven are therefore scaled until it is even. Gaps are imputed by a fit of a rank
 above the estimate.
 """
 
@@ -142,7 +142,7 @@ def _doubted(estimate: RankEstimate) -> RankEstimate:
 def _over_gaps(
     data: Streamed, estimate: RankEstimate, limit: int, rng: np.random.Generator
 ) -> RankEstimate:
-    """A spare component in the filling fits only noise, and so stays below the noise's edge."""
+    """A spare component in the imputation fits only noise, and so stays below the noise's edge."""
     rank = estimate.rank + 1 if estimate.is_clear else _FIRST_FILLING
     while data.energy and rank <= _FIRST_LIMIT:
         estimate = _under_even_noise(data.imputed(_rough_model(data, rank, rng)), limit, rng)

@@ -28,7 +28,7 @@ from .._reduction.method import Method
 from .._solvers.kernel import Stop
 from .._solvers.updates import Rules
 
-# With less observed, a start on the filled tensor would only find the filling again.
+# With less observed, a start on the imputed tensor would only find the imputation again.
 _MOSTLY_DATA = 0.5
 
 
@@ -57,7 +57,7 @@ class RankPath:
                 self._compared(problem, budget) if self._n_starts else [self._best(problem, budget)]
             )
             best = revived(problem.data, problem.rng, best, problem.start_rules)
-            # Until a model fills the gaps, the compression is of their mean, and would mislead.
+            # Until a model imputes the gaps, the compression is of their mean, and would mislead.
             compressed = self._compressed if self._last or not problem.data.masked else None
             start = Start(Estimate(best), self._planner.plan(), compressed=compressed)
             self._last = self._still_exact(problem) or verify(

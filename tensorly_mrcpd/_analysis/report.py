@@ -39,7 +39,7 @@ class Report(Displayed):
         Whether components largely cancel each other.
     unique : bool
         Whether the observed entries determine the components: they meet a sufficient condition,
-        stand out of the noise, do not rest on a penalty, and no other start found a rival model.
+        stand out of the noise, do not rest on a penalty, and no other start found another model.
         The printed report names the components in doubt.
     undetermined : dict
         For each mode that has any, the rows that the observed entries do not determine.

@@ -67,7 +67,8 @@ def converge(task: Task, start: Estimate) -> Estimate:
             factors, error = step.factors, step.error
             if step.flaw:
                 return Estimate(factors, ridge, error, errors, "unstable", flaw=step.flaw)
-        if reason := "callback" if is_stopped else task.reason(status, errors, turn):
+        reason: Reason | None = "callback" if is_stopped else task.reason(status, errors, turn)
+        if reason:
             break
     end = Estimate(factors, ridge, error, errors, reason, status, kind if flaw > 1 else None)
     end = end._replace(flaw=task.stability.flaw_of(end, moves.descent.sweeper))

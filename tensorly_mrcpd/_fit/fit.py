@@ -50,9 +50,8 @@ def fit(problem: Problem, method: Method, output: Output) -> tuple[Start, Estima
 def default_fit(problem: Problem) -> Estimate:
     """A cold fit by the default method, for a problem that has no fixed modes."""
     with problem.data.context.activated():
-        budget = problem.new_budget()
-        start = cold_start(problem, Method(problem.data.source.home), budget)
-        return verify(problem, settle(problem, start, budget), budget)
+        method = Method(problem.data.source.home)
+        return fit(problem, method, Output(problem.data, problem.given_rules))[1]
 
 
 def cold_start(problem: Problem, method: Method, budget: Budget) -> Start:

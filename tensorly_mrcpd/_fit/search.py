@@ -20,7 +20,8 @@ from .._base.models import batch_of
 from .._data.operators.compression import Compressed, shows_rank
 from .._data.operators.core import masked_core
 from .._data.operators.layout import is_small
-from .._data.operators.unfolding import Stored, Unfolding
+from .._data.operators.streamed import Streamed
+from .._data.operators.unfolding import Unfolding
 from .._reduction.method import Method
 from .._solvers.als import Sweeper, swept_once
 from .._solvers.descent import Descent
@@ -48,7 +49,7 @@ _STEERING = 0.3
 
 
 def search(
-    problem: Problem, method: Method, data: Stored, budget: Budget, known: Estimate | None = None
+    problem: Problem, method: Method, data: Streamed, budget: Budget, known: Estimate | None = None
 ) -> Start:
     """``data`` is complete. Any gaps hold the mean, or the values of a ``known`` model."""
     compressed, planner = compress_and_plan(problem, data, method.groups)

@@ -28,7 +28,7 @@ from .updates import (
     merged_pairs,
     merged_rows,
     side_equations,
-    side_slope,
+    side_residual,
     update_side,
 )
 
@@ -57,8 +57,8 @@ class Sweeper:
         """
         self.data, self._rank = data, rank
         self.turns_back = self._has_to_turn = turns_back
-        is_imputed = isinstance(data, Streamed) and data.masked and rules.imputes
-        self._imputed = data if is_imputed else None
+        imputes = data.masked and rules.imputes
+        self._imputed = data if imputes and isinstance(data, Streamed) else None
         self.is_in_turn = first_side is None and not turns_back
         """Whether it takes the modes in their own order, as the compiled module does."""
         first = int(0 in data.sides[1]) if first_side is None else first_side
@@ -109,27 +109,27 @@ class Sweeper:
         return factors, found
 
     def known_gradients(self, factors: Factors) -> tuple[Factors, Factors, np.ndarray]:
-        """The models of `known_equations`, their slopes in every mode, and their objectives."""
+        """The models of `known_equations`, their negative gradients, and their objectives."""
         batch, equations = self.known_equations(factors)
-        slopes = [
-            equations[mode].slope(factor) if mode in equations else 0 * factor
+        gradients = [
+            equations[mode].negative_gradient(factor) if mode in equations else 0 * factor
             for mode, factor in enumerate(batch)
         ]
         mode = min(equations, key=self.data.shape.__getitem__)
         objectives = self.data.energy - to_host(equations[mode].explained(batch[mode]))
-        return batch, slopes, objectives + penalties(batch, self.rules)
+        return batch, gradients, objectives + penalties(batch, self.rules)
 
     def known_residuals(self, factors: Factors) -> tuple[Factors, dict[int, Tensor]]:
         """The first model of `known_equations`, and its observed residual summed with each side.
 
-        Were a side one mode, that would be its slope.
+        Were a side one mode, that would be its negative gradient.
         """
         batch = self.known or factors
         if self._imputed:
             complete = self._imputed.imputed(taken(batch, 0))
             return Sweeper(complete, self._rank, self.rules).known_residuals(batch)
         return taken(batch, 0), {
-            side: side_slope(self._products(batch, side), batch, self.data.sides[side])[0]
+            side: side_residual(self._products(batch, side), batch, self.data.sides[side])[0]
             for side in self._sides
         }
 

@@ -147,10 +147,6 @@ def to_single_modes(by_pair: dict[Modes, Array], rows: list[Array]) -> list[Arra
     return [first, *((rows[0][:, None, :] @ by_pair[0, m])[:, 0] for m in range(1, len(rows)))]
 
 
-def longest_mode(matrix: GaussNewton) -> int:
-    return int(np.argmax([factor.size for factor in matrix.factors]))
-
-
 class Woodbury:
     """Inverts D + C for a complete tensor, given the blocks of D⁻¹, or raises LinAlgError.
 
@@ -181,18 +177,12 @@ class Woodbury:
 
 
 def _roots(factors: list[Array], inverses: list[Array]) -> Array:
-    """L for each mode."""
-    left, right = _safe_roots(np.array([inverses, list(map(gram, factors))]))
+    """L for each mode: the Kronecker product of two Cholesky factors, which may be singular."""
+    matrices, rank = np.array([inverses, list(map(gram, factors))]), len(factors[0])
+    floors = 16 * rank * np.finfo(float).eps * matrices + np.finfo(float).tiny
+    left, right = np.linalg.cholesky(matrices + floors * np.eye(rank))
     products = left[:, :, None, :, None] * right[:, None, :, None, :]
-    return np.asarray(products).reshape((len(factors), len(factors[0]) ** 2, -1))
-
-
-def _safe_roots(matrices: Array) -> Array:
-    """The Cholesky factors of matrices that may be singular, to rounding."""
-    size, limits = matrices.shape[-1], np.finfo(float)
-    return np.linalg.cholesky(
-        matrices + (16 * size * limits.eps * matrices + limits.tiny) * np.eye(size)
-    )
+    return np.asarray(products).reshape((len(factors), rank**2, -1))
 
 
 class Elimination:
@@ -211,7 +201,7 @@ class Elimination:
     ) -> None:
         self._matrix, self._diagonal, self._residuals = matrix, diagonal, residuals
         self._cuts, self._moves = matrix.cuts, moves
-        self._long = long = longest_mode(matrix)
+        self._long = long = int(np.argmax([factor.size for factor in matrix.factors]))
         self._rest = rest = [mode for mode in range(len(diagonal)) if mode != long]
         rank, own = len(moves), moves[:, self._cuts[long]].T
         kept = self._joined(moves)

@@ -44,8 +44,8 @@ _PAIR_WORKSPACE = 2**23
 
 @dataclass(frozen=True)
 class Quadratic:
-    slope: Array
-    """JᴴE: half the direction of steepest descent of the squared error."""
+    negative_gradient: Array
+    """JᴴE: that of half the squared error."""
     gauss_newton: GaussNewton
     residuals: dict[Modes, Array] = field(default_factory=dict)
     """The pair products of the residual, or none if the third term is left out."""
@@ -70,8 +70,8 @@ def exact_quadratic(data: Unfolding, model: Factors) -> Quadratic:
     matrix: GaussNewton = Uniform(factors)
     if isinstance(data, Streamed) and data.masked:
         matrix = masked_gauss_newton(data, model)
-    slopes = to_single_modes(residuals, [factor.conj() for factor in factors])
-    return Quadratic(np.concatenate(slopes, axis=1), matrix, residuals)
+    gradients = to_single_modes(residuals, [factor.conj() for factor in factors])
+    return Quadratic(np.concatenate(gradients, axis=1), matrix, residuals)
 
 
 def masked_gauss_newton(data: Streamed, model: Factors) -> Masked:
@@ -103,9 +103,9 @@ class Hessian:
         counts = is_alive(np.sqrt(self.squares.prod(axis=1)))[:, None]
         self._divisors = np.where(counts, self.squares, 1.0)
         self._is_free = is_free = np.array([m not in rules.fixed for m in range(len(factors))])
-        self.slope = quadratic.slope - rules.ridge * self.point
+        self.negative_gradient = downhill = quadratic.negative_gradient - rules.ridge * self.point
         is_bounded = is_free & [bool(one and one.is_bound) for one in rules.constraints]
-        is_pinned = np.repeat(is_bounded, self._sizes) & (self.point == 0) & (self.slope.real <= 0)
+        is_pinned = np.repeat(is_bounded, self._sizes) & (self.point == 0) & (downhill.real <= 0)
         self.moves = np.repeat(is_free, self._sizes) & counts & ~is_pinned
         """Which entries a step may change."""
         # A floor keeps each block regular. A higher one keeps rounding noise from moving a row of
@@ -119,7 +119,7 @@ class Hessian:
 
     def times(self, step: Array) -> Array:
         gauss_newton = self._matrix.coupling(step) + self._own_times(step)
-        return gauss_newton - self._quadratic.residual_times(step)
+        return np.asarray(gauss_newton - self._quadratic.residual_times(step))
 
     def size(self, step: Array) -> float:
         """The largest change of any vector, as a share of its length."""

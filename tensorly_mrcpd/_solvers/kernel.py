@@ -187,9 +187,9 @@ def _packed(resident: Resident, sides: Sides) -> object:
 
     order, values = sides[0] + sides[1], resident.values.refolded(sides)
     mask = resident.mask.refolded(sides) if resident.mask else None
-    is_factored = isinstance(values, LowRank)
+    parts = (values.parts[0].T, values.parts[1]) if isinstance(values, LowRank) else None
     return _kernel.pack(
-        parts=(values.parts[0].T, values.parts[1]) if is_factored else (values.to_matrix(),),
+        parts=parts or (values.to_matrix(),),
         shape=tuple(map(values.shape.__getitem__, order)),
         cut=len(sides[0]),
         scale=resident.scale,

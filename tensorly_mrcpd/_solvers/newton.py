@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import in_double
-from .._base.linalg import Factors, nonzero, taken
+from .._base.linalg import Factors, orthonormal, taken
 from .._base.models import batch_of
+from .._data.operators.core import Bases, from_coordinates, in_coordinates
 from .constraints import projected
 from .descent import Descent
 from .gauss_newton import Array, Operator, Uniform
@@ -98,7 +99,7 @@ class Polish:
         constraints, descent.balances = descent.sweeper.rules.constraints, True
         while step:
             end = [(self._hessian.point + step.change)[:, cut] for cut in self._hessian.cuts]
-            end = list(map(data.context.cast, self._spans.lifted(end) if self._spans else end))
+            end = list(map(data.context.cast, from_coordinates(end, self._bases)))
             is_half = not (data.masked or any(constraints))
             gain = descent.jump(batch_of(projected(end, constraints)), slack, is_half)
             if gain > -slack:
@@ -110,58 +111,29 @@ class Polish:
         return False
 
     def _solve(self) -> Step:
-        hessian, limit = self._hessian, self._limit
-        target = hessian.slope
+        hessian, target, limit = self._hessian, self._hessian.negative_gradient, self._limit
         return conjugate_gradients(hessian, target, self._inverse, _FORCING, limit, self._radius)
 
     def _quadratic(self) -> tuple[Quadratic, float]:
         """And how far the objective has fallen since the model at which that is taken."""
         descent, data, model = self._descent, self._descent.data, self._descent.model()
-        self._spans = None
+        self._bases: Bases = {}
         has_pairs = affords_pairs(data.shape, len(model[0]), data.n_stored)
         if not self.is_white and (self._is_exact if data.masked else has_pairs):
             return exact_quadratic(data, model), 0.0
         batch, gradients, objectives = descent.sweeper.known_gradients(descent.state.factors)
-        self._spans = spans = Spans(taken(batch, 0), taken(gradients, 0), descent.sweeper.rules)
-        quadratic = Quadratic(np.hstack(spans.slopes), Uniform(spans.factors, data.mean_weight))
+        model, gradients = (list(map(in_double, taken(one, 0))) for one in (batch, gradients))
+        self._bases = _spans(model, gradients, descent.sweeper.rules)
+        model, gradients = (in_coordinates(one, self._bases) for one in (model, gradients))
+        quadratic = Quadratic(np.hstack(gradients), Uniform(model, data.mean_weight))
         return quadratic, max(objectives[0] - descent.objective, 0.0)
 
 
-class Spans:
+def _spans(model: Factors, gradients: Factors, rules: Rules) -> Bases:
     """With even weights and no constraint, the Gauss-Newton step in each mode lies in the span of
     its factor and gradient. So a mode of any length needs only twice the rank in coordinates."""
-
-    def __init__(self, model: Factors, slopes: Factors, rules: Rules) -> None:
-        self.factors, self.slopes = list(map(in_double, model)), list(map(in_double, slopes))
-        self._spans: dict[int, _Span] = {}
-        for mode, constraint in enumerate(rules.constraints):
-            parts = [self.factors[mode], self.slopes[mode]]
-            if not constraint and _SHRINKAGE * sum(map(len, parts)) <= parts[0].shape[1]:
-                self._spans[mode] = span = _Span(parts)
-                self.factors[mode], self.slopes[mode] = span.coordinates[:2]
-
-    def lifted(self, factors: list[Array]) -> list[Array]:
-        spans = self._spans
-        return [spans[mode].moved(f) if mode in spans else f for mode, f in enumerate(factors)]
-
-
-class _Span:
-    """An orthonormal basis for the rows of some matrices, kept as mixtures of those rows."""
-
-    def __init__(self, parts: list[Array]) -> None:
-        products = np.vstack([np.hstack([a @ b.conj().T for b in parts]) for a in parts])
-        scales = nonzero(np.sqrt(products.diagonal().real))
-        values, vectors = np.linalg.eigh(products / scales / scales[:, None])
-        kept = values >= math.sqrt(np.finfo(float).eps) ** 1.5 * values.max()
-        roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
-        ends = np.cumsum([len(part) for part in parts])[:-1]
-        self.coordinates = np.split(scales[:, None] * vectors * roots, ends)
-        self._mixtures = np.split((vectors / nonzero(roots)).conj().T / scales, ends, axis=1)
-        self._parts = parts
-
-    def moved(self, coordinates: Array) -> Array:
-        """The first matrix, with new coordinates. What the basis misses of it stays."""
-        change, result = coordinates - self.coordinates[0], self._parts[0].copy()
-        for mixture, part in zip(self._mixtures, self._parts, strict=True):
-            result += (change @ mixture) @ part
-        return result
+    return {
+        mode: orthonormal(np.vstack([factor, gradients[mode]]))
+        for mode, factor in enumerate(model)
+        if not rules.constraints[mode] and _SHRINKAGE * 2 * len(factor) <= factor.shape[1]
+    }

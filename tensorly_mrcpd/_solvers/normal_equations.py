@@ -42,8 +42,8 @@ class Equations:
         """For some or all rows of the Gram matrices."""
         return grams @ factor
 
-    def slope(self, factor: Tensor) -> Tensor:
-        """Half the direction of steepest descent of the squared error."""
+    def negative_gradient(self, factor: Tensor) -> Tensor:
+        """That of half the squared error."""
         return self.target - self.applied(self.grams, factor)
 
     def gram_parts(self, start: int) -> Iterator[Tensor]:
@@ -57,7 +57,7 @@ class Equations:
         if constraint:
             solve = self._at_once if constraint.couples_rows else self._by_components
             return solve(factor, constraint, ridge)
-        residual = self.slope(factor)
+        residual = self.negative_gradient(factor)
         if ridge:
             residual = residual - ridge * factor
         return factor + self._solved(residual, damping)
@@ -145,7 +145,7 @@ class RowEquations(Equations):
         sums = tl.sum(tl.abs(self.grams) / scales[:, None], axis=2) * scales
         weights = nonzero(tl.max(sums, axis=2)[:, :, None] + ridge)
         for _ in range(factor.shape[1] * _COLUMN_ROUNDS):
-            step = (self.slope(factor) - ridge * factor) / weights
+            step = (self.negative_gradient(factor) - ridge * factor) / weights
             factor = constraint.project(factor + step, weights)
         return factor
 
@@ -163,8 +163,8 @@ class LongRowEquations(RowEquations):
     def grams(self) -> np.ndarray:
         return np.asarray(self._packed[:, self._places])
 
-    def slope(self, factor: Tensor) -> Tensor:
-        return self._joined(RowEquations.slope, factor)
+    def negative_gradient(self, factor: Tensor) -> Tensor:
+        return self._joined(RowEquations.negative_gradient, factor)
 
     def gram_parts(self, start: int) -> Iterator[Tensor]:
         return (one.grams[start] for _, one in self._parts())

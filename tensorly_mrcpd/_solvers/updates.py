@@ -42,7 +42,7 @@ class Rules:
     relaxation: float = 1.0
     """How far an unconstrained update goes, as a multiple of the way to its optimum."""
     imputes: bool = False
-    """Whether a sweep fills the gaps, and so spares each row a problem of its own."""
+    """Whether a sweep imputes the gaps, and so spares each row a problem of its own."""
 
     @classmethod
     def free(cls, n_modes: int) -> Rules:
@@ -123,20 +123,20 @@ def side_equations(products: Products, factors: Factors, modes: Modes) -> dict[i
     return dict(_equations(products, factors, [None] * len(factors), modes))
 
 
-def side_slope(products: Products, factors: Factors, modes: Modes) -> Tensor:
-    """The slope of a side's merged factor, if it were free to leave its Khatri-Rao form."""
+def side_residual(products: Products, factors: Factors, modes: Modes) -> Tensor:
+    """The negative gradient of a side's merged factor, if that could leave its Khatri-Rao form."""
     merged = khatri_rao([factors[mode] for mode in modes])
     target = products.data.reshape(merged.shape)
     if products.mask is None:
         shared = product(gram(f) for mode, f in enumerate(factors) if mode not in modes)
-        return Equations(shared, target).slope(merged)
+        return Equations(shared, target).negative_gradient(merged)
     sizes = [factors[mode].shape[-1] for mode in modes]
     kept = [1 if m in products.constant else size for m, size in zip(modes, sizes, strict=True)]
     packed = products.mask.reshape((len(merged), -1, *kept))
     if kept != sizes:
         packed = packed + Context.of(packed).zeros(sizes)
     packed = packed.reshape((len(merged), -1, merged.shape[-1]))
-    return row_equations(packed, pair_places(target), target).slope(merged)
+    return row_equations(packed, pair_places(target), target).negative_gradient(merged)
 
 
 def _equations(
@@ -205,45 +205,28 @@ def _pairs(rank: int, symmetric: bool) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return first, second, places
 
 
-class _Cut(NamedTuple):
-    """Contracts ``others`` out of the product at ``depth``, which leaves ``kept``."""
-
-    depth: int
-    contract: Callable[[Tensor, Tensor], Tensor]
-    others: Modes
-    kept: Modes
-
-
 def by_mode(
     product: Tensor, modes: Modes, factors: Factors, merge: Callable[[Factors, Modes], Tensor]
 ) -> Iterator[tuple[int, Tensor]]:
     """Yield each mode with ``product`` contracted over the side's other modes.
 
-    The side is halved again and again, so the large contractions are shared (a dimension tree).
-    Lower modes go first, so that C and Fortran order both follow `parafac`.
+    Each mode, once it has been yielded, is contracted out for all that follow (a dimension tree).
     ``product`` has a row for each component of each start. ``factors`` is read as late as
     possible, so the caller's updates to it count at once.
     """
-    path = [product.reshape((factors[0].shape[0], -1, product.shape[1]))]
-    if len(modes) == 1:
-        yield modes[0], path[0]
-    for depth, contract, others, kept in _cuts(modes):
-        path[depth + 1 :] = [contract(path[depth], merge(factors, others))]
-        if len(kept) == 1:
-            yield kept[0], path[-1]
-
-
-def in_turn(modes: Modes) -> Modes:
-    """A side's modes, in the order in which `by_mode` yields them."""
-    return tuple(cut.kept[0] for cut in _cuts(modes) if len(cut.kept) == 1) or modes
+    rest = product.reshape((factors[0].shape[0], -1, product.shape[1]))
+    for mode in in_turn(modes)[:-1]:
+        over_own, over_others = contract_leading, contract_trailing
+        if mode != modes[0]:
+            over_own, over_others = over_others, over_own
+        modes = modes[1:] if mode == modes[0] else modes[:-1]
+        yield mode, over_others(rest, merge(factors, modes))
+        rest = over_own(rest, merge(factors, (mode,)))
+    yield modes[0], rest
 
 
 @functools.lru_cache(maxsize=256)
-def _cuts(modes: Modes, depth: int = 0) -> tuple[_Cut, ...]:
-    """The tree's edges, depth first."""
-    if len(modes) == 1:
-        return ()
-    head, tail = modes[: len(modes) // 2], modes[len(modes) // 2 :]
-    halves = [_Cut(depth, contract_trailing, tail, head), _Cut(depth, contract_leading, head, tail)]
-    halves.sort(key=lambda cut: min(cut.kept))
-    return tuple(cut for half in halves for cut in (half, *_cuts(half.kept, depth + 1)))
+def in_turn(modes: Modes) -> Modes:
+    """From the side's ends, the lower first, so that C and Fortran order both follow `parafac`."""
+    lower = min(modes[0], modes[-1])
+    return (lower, *in_turn(tuple(m for m in modes if m != lower))) if modes[1:] else modes

@@ -71,3 +71,17 @@ def test_bad_groups_are_refused(groups):
 def test_restoring_to_the_wrong_shape_is_refused():
     with pytest.raises(ValueError, match=r"reduces to \(6, 4\).*\(4, 6\)"):
         mode_restore(np.zeros((4, 6)), ((0, 1), (2,)), (2, 3, 4))
+
+
+def test_restoring_warns_where_the_merged_factors_are_far_from_products():
+    factors = draw_factors((12, 5, 6))
+    with pytest.warns(UserWarning, match="Khatri-Rao"):
+        mode_restore((None, factors), ((0, 1), (2,), (3,)), (3, 4, 5, 6))
+
+
+def test_reducing_can_be_compiled_by_jax(jax):
+    import jax as library
+
+    tensor = np.arange(120.0).reshape((2, 3, 4, 5))
+    found = library.jit(lambda x: mode_reduce(x, ((0, 2), (1,), (3,))))(tl.tensor(tensor))
+    assert_array_equal(host(found), tensor.transpose(0, 2, 1, 3).reshape((8, 3, 5)))

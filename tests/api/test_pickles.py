@@ -140,6 +140,35 @@ def test_the_objects_of_0_3_0_work_and_its_report_shows_all_that_it_did():
     assert (scores > old_scores).all()
 
 
+@pytest.fixture
+def of_0_4_0():
+    return pickle.loads((FOLDER.with_name("pickles_0_4_0") / "objects.pickle").read_bytes())
+
+
+def test_the_reports_of_0_4_0_show_what_they_did(of_0_4_0):
+    assert [str(of_0_4_0[name].report_) for name in ("estimator", "held")] == of_0_4_0["shown"]
+    assert "9 x 5 x 4 tensor at rank 2" in str(of_0_4_0["plan"])
+
+
+@pytest.mark.parametrize("name", ["estimator", "constrained", "hals"])
+def test_an_estimator_of_0_4_0_keeps_its_model_and_fits_again(of_0_4_0, name):
+    estimator, tensor = of_0_4_0[name], of_0_4_0["tensor" if name == "estimator" else "whole"]
+    seen = np.isfinite(tensor)
+    stored = error(tensor, estimator.decomposition_, seen)
+    assert stored == pytest.approx(estimator.report_.error)
+    assert error(tensor, estimator.fit_transform(tensor), seen) < 1.01 * stored
+
+
+def test_the_analyses_of_0_4_0_keep_their_results(of_0_4_0):
+    tensor, estimator, sweep = (of_0_4_0[name] for name in ("tensor", "estimator", "rank_sweep"))
+    assert_allclose(estimator.transform(tensor), estimator.decomposition_.factors[0], atol=1e-3)
+    assert "mode_0_relative_residual" in estimator.to_xarray()
+    found = [error(tensor, sweep.models[rank], np.isfinite(tensor)) for rank in sweep.ranks]
+    assert_allclose(sweep.errors, found)
+    today, then = estimator.fit(tensor).resample("jackknife"), of_0_4_0["resampling"]
+    assert_allclose(*(np.vstack(one.standard_errors.factors) for one in (today, then)), rtol=0.05)
+
+
 def test_pickling_takes_little_memory_with_one_long_mode():
     estimator = MRCPD(15).fit(tensor := planted((2000, 20, 20), 15, noise=0.01)[0])
     tracemalloc.start()

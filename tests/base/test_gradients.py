@@ -6,7 +6,7 @@ import tensorly as tl
 from helpers import draw_factors, hide, host, planted
 from numpy.testing import assert_allclose
 
-from tensorly_mrcpd import MRCPD, decomposition, mrcpd
+from tensorly_mrcpd import MRCPD, decomposition, khatri_rao_projection, mrcpd
 
 torch = pytest.importorskip("torch")
 pytestmark = pytest.mark.usefixtures("pytorch")
@@ -180,3 +180,9 @@ def test_scores_and_function_transforms_drop_no_tangent_in_silence():
     assert_allclose(host(slope(decomposition.parafac)), host(slope(tl.decomposition.parafac)))
     with pytest.raises(ValueError, match=r"torch\.func"):
         slope(mrcpd)
+
+
+def test_a_projection_says_that_it_drops_the_gradient(pytorch):
+    matrix = tl.tensor(np.random.default_rng(0).random((12, 2)), requires_grad=True)
+    with pytest.warns(UserWarning, match="the matrix"):
+        khatri_rao_projection(matrix, (3, 4))

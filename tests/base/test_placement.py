@@ -178,3 +178,13 @@ def test_static_dispatch_keeps_all_work_on_its_backend(pytorch):
         tl.backend.use_dynamic_dispatch()
     assert model.shape == SHAPE
     assert error(planted()[0], model) < 1e-12
+
+
+@pytest.mark.parametrize("on_device", ["all"], indirect=True)
+def test_newton_steps_work_on_a_device_without_double_precision(jax, on_device):
+    import jax as library
+
+    tensor = planted((5, 6, 3000), noise=0.03, kind="positive")[0].astype(np.float32)
+    with library.enable_x64(False):
+        fit = MRCPD(RANK, 10, mask=hide(tensor.shape, 0.1)).fit(tl.tensor(tensor))
+    assert fit.report_.error < 0.03

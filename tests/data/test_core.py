@@ -1,4 +1,4 @@
-"""A corrected core has the tensor's slopes at its model, however poor the sketch."""
+"""A corrected core has the tensor's gradients at its model, however poor the sketch."""
 
 import numpy as np
 import pytest
@@ -25,7 +25,7 @@ MASKS = {
 }
 
 
-def slopes(residual, model):
+def gradients(residual, model):
     """By the definition, with vectors as rows."""
     operands = [item for mode, rows in enumerate(model) for item in (rows.conj(), [4, mode])]
     return [
@@ -34,7 +34,7 @@ def slopes(residual, model):
     ]
 
 
-def core_and_slopes(tensor, mask, model, imputes=False):
+def core_and_gradients(tensor, mask, model, imputes=False):
     data = streamed_for(as_source(tensor, mask), RANK)
     compressed = compress(data.completed(), RANK, np.random.default_rng(0))
     bases = {mode: widened(model[mode], compressed, mode, 3 * RANK) for mode in (0, 3)}
@@ -42,26 +42,26 @@ def core_and_slopes(tensor, mask, model, imputes=False):
     values = corrected_sketch(compressed, bases, *sweeper.known_residuals(batch_of(model)))
     core = Core(values, bases, data.context)
     residual = tensor / data.unit**4 - compose([rows.T for rows in model])
-    return core, slopes(residual if mask is None else residual * mask, model)
+    return core, gradients(residual if mask is None else residual * mask, model)
 
 
-def assert_same_slopes(core, model, expected):
+def assert_same_gradients(core, model, expected):
     small = core.lowered(model)
     values = core.values.refolded(((0, 1), (2, 3))).to_matrix().reshape(core.shape)
-    found = slopes(values - compose([rows.T for rows in small]), small)
+    found = gradients(values - compose([rows.T for rows in small]), small)
     assert_allclose(np.hstack(found), np.hstack(core.lowered(expected)), atol=1e-9)
 
 
 @pytest.mark.parametrize("imputes", [False, True])
 @pytest.mark.parametrize("kind", ["normal", "complex"])
 @pytest.mark.parametrize("mask", MASKS.values(), ids=MASKS)
-def test_its_slopes_are_those_of_the_observed_entries(mask, kind, imputes):
+def test_its_gradients_are_those_of_the_observed_entries(mask, kind, imputes):
     tensor = planted(SHAPE, noise=1.0, kind=kind)[0]
     model = [factor.T / 6 for factor in draw_factors(SHAPE, seed=1, kind=kind)]
-    core, expected = core_and_slopes(tensor, mask, model, imputes)
+    core, expected = core_and_gradients(tensor, mask, model, imputes)
     assert core.shape == (3 * RANK, 25, 4, 3 * RANK)
     assert_allclose(np.hstack(core.lifted(core.lowered(model))), np.hstack(model), atol=1e-12)
-    assert_same_slopes(core, model, expected)
+    assert_same_gradients(core, model, expected)
 
 
 @pytest.mark.parametrize("gain", [0.0, 1.0], ids=["vanished", "repeated"])
@@ -69,9 +69,9 @@ def test_a_needless_component_does_no_harm(gain):
     model = [factor.T / 6 for factor in draw_factors(SHAPE, seed=1)]
     for rows in model:
         rows[0] = gain * rows[1]
-    core, expected = core_and_slopes(planted(SHAPE, noise=1.0)[0], None, model)
+    core, expected = core_and_gradients(planted(SHAPE, noise=1.0)[0], None, model)
     assert core.energy < 1
-    assert_same_slopes(core, model, expected)
+    assert_same_gradients(core, model, expected)
 
 
 @pytest.mark.parametrize("kind", ["normal", "complex"])

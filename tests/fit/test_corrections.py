@@ -178,12 +178,12 @@ def test_rows_are_solved_on_the_tensor_once_corrections_stall(cores, monkeypatch
 
 
 def test_a_core_that_misleads_costs_passes_but_not_the_answer(cores, monkeypatch):
-    def reversed_slopes(compressed, bases, model, residuals, gain):
+    def reversed_gradients(compressed, bases, model, residuals, gain):
         wrong = {side: -30 * rows for side, rows in residuals.items()}
         return original(compressed, bases, model, wrong, gain)
 
     original = subspace.corrected_sketch
-    monkeypatch.setattr(subspace, "corrected_sketch", reversed_slopes)
+    monkeypatch.setattr(subspace, "corrected_sketch", reversed_gradients)
     fit = MRCPD(3, 1000).fit(tensor := too_many_components())
     assert cores
     assert_stays(tensor, fit)

@@ -91,7 +91,7 @@ def sweep_and_hessian(data):
     model = [factor.T for factor in draw_factors(seed=1)]
     swept = swept_once(data, model, Rules((None, NONNEGATIVE, None, None), ridge=1e-3))
     quadratic = exact_quadratic(data, model)
-    return [*swept, quadratic.slope, quadratic.gauss_newton.coupling(np.hstack(model))]
+    return [*swept, quadratic.negative_gradient, quadratic.gauss_newton.coupling(np.hstack(model))]
 
 
 def test_one_entry_anywhere_keeps_a_mask_from_being_reduced():

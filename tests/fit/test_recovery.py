@@ -133,3 +133,12 @@ def test_the_search_finds_the_components_that_a_poor_grouping_loses(seed):
     tensor += 0.1 * np.sqrt(np.mean(tensor**2)) * rng.standard_normal(tensor.shape)
     model = mrcpd(tensor, 48, groups=((0,), (1,), (2, 3, 4)))
     assert congruence(factors, model.factors) > 0.999
+
+
+@pytest.mark.parametrize("shape", [(120, 90), (90, 1, 120), (30, 2000)])
+def test_a_matrix_with_a_flat_spectrum_gets_its_singular_vectors(shape, either_code):
+    matrix = np.random.default_rng(0).standard_normal((shape[0], shape[-1]))
+    matrix *= np.arange(1, shape[0] + 1)[:, None] ** -0.3
+    left, _, right = np.linalg.svd(matrix, full_matrices=False)
+    first, *_, last = mrcpd(matrix.reshape(shape), 6).factors
+    assert congruence([left[:, :6], right[:6].T], [first, last]) > 0.99

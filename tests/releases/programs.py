@@ -66,11 +66,22 @@ def for_0_3_0(folder):
     return {"axes": [ax.get_xlabel() for ax in axes], "unique": estimator.report_.unique}
 
 
-PROGRAMS = {"0.1.0": for_0_1_0, "0.2.0": for_0_2_0, "0.3.0": for_0_3_0}
+def for_0_4_0(folder):
+    DATA.to_series().unstack("dose").to_csv(folder / "input.csv")
+    flags = ["--modes", "donor,day,dose", "--rank", "2", "--sample-mode", "donor"]
+    command(folder, "input.csv", *flags, "--out", "model.npz", "--loadings", "loadings.csv")
+    data = package.read_tensor(folder / "input.csv", modes=["donor", "day", "dose"])
+    estimator = package.MRCPD(2, normalize_factors=True).fit(data)
+    estimator.to_xarray(sample_mode="donor").to_netcdf(folder / "model.nc", engine="scipy")
+    warm = package.mrcpd(VALUES, 2, init=estimator.decomposition_, constraint="nonnegative")
+    return {"shares": list(estimator.report_.shares), "warm": warm.to_tensor().ravel().tolist()}
+
+
+PROGRAMS = {"0.1.0": for_0_1_0, "0.2.0": for_0_2_0, "0.3.0": for_0_3_0, "0.4.0": for_0_4_0}
 
 if __name__ == "__main__":
     (version,) = sys.argv[1:]
     assert package.__version__ == version
-    assert not Path(package.__file__).with_name("_compiled").exists()
+    assert not Path(package.__file__).with_name("_solvers").exists()
     (folder := Path(__file__).with_name(version)).mkdir()
     (folder / "results.json").write_text(json.dumps(PROGRAMS[version](folder)) + "\n")

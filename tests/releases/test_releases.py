@@ -41,7 +41,7 @@ def test_the_commands_archive_has_the_same_layout_and_model(run):
     assert_allclose(*models, atol=1e-3)
 
 
-@pytest.mark.parametrize("run", ["0.2.0", "0.3.0"], indirect=True)
+@pytest.mark.parametrize("run", ["0.2.0", "0.3.0", "0.4.0"], indirect=True)
 def test_a_saved_dataset_keeps_its_layout_and_its_loadings(run):
     then, now = (xr.load_dataset(folder / "model.nc", engine="scipy") for folder in run[:2])
     assert {k: now[k].dims for k in then.variables} == {k: then[k].dims for k in then.variables}
@@ -50,7 +50,7 @@ def test_a_saved_dataset_keeps_its_layout_and_its_loadings(run):
     xr.testing.assert_allclose(now[loadings], then[loadings], atol=1e-3)
 
 
-@pytest.mark.parametrize("run", ["0.3.0"], indirect=True)
+@pytest.mark.parametrize("run", ["0.3.0", "0.4.0"], indirect=True)
 def test_a_table_of_loadings_keeps_its_columns_labels_and_values(run):
     then, now = (pd.read_csv(folder / "loadings.csv") for folder in run[:2])
     assert list(now) == list(then)

@@ -32,7 +32,7 @@ def setting(shape, kind, mask):
 @pytest.mark.parametrize("mask", MASKS)
 @pytest.mark.parametrize("kind", ["normal", "complex"])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_slope_and_curvature_are_the_objectives(shape, kind, mask):
+def test_gradient_and_curvature_are_the_objectives(shape, kind, mask):
     mask = MASKS[mask](shape)
     tensor, data, model, step = setting(shape, kind, mask)
 
@@ -42,7 +42,7 @@ def test_slope_and_curvature_are_the_objectives(shape, kind, mask):
     quadratic, joined, h = exact_quadratic(data, model), np.hstack(step), 1e-4
     below, here, above = map(half_objective, (-h, 0, h))
     image = Hessian(quadratic, Rules.free(len(shape)), 0).times(joined)
-    assert np.vdot(quadratic.slope, joined).real == pytest.approx(
+    assert np.vdot(quadratic.negative_gradient, joined).real == pytest.approx(
         (below - above) / (2 * h), rel=1e-5
     )
     assert np.vdot(joined, image).real == pytest.approx((below - 2 * here + above) / h**2, rel=1e-5)

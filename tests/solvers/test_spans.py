@@ -2,24 +2,19 @@
 
 import numpy as np
 import pytest
-from helpers import RANK, draw_factors
+from helpers import RANK, dense, planted
 from numpy.testing import assert_allclose
 
-from tensorly_mrcpd._solvers.constraints import NONNEGATIVE
-from tensorly_mrcpd._solvers.newton import Spans
-from tensorly_mrcpd._solvers.updates import Rules
-
-SHAPE = (700, 650, 4, 600)
-
-
-def rows(seed, kind):
-    return [factor.T for factor in draw_factors(SHAPE, seed=seed, kind=kind)]
+from tensorly_mrcpd import mrcpd
+from tensorly_mrcpd._solvers import newton
 
 
 @pytest.mark.parametrize("kind", ["normal", "complex"])
-def test_a_step_along_the_slopes_comes_back_whole(kind):
-    model, slopes = rows(0, kind), rows(1, kind)
-    spans = Spans(model, slopes, Rules((None, NONNEGATIVE, None, None)))
-    assert [factor.shape[1] for factor in spans.factors] == [2 * RANK, 650, 4, 2 * RANK]
-    moved = spans.lifted([a + b for a, b in zip(spans.factors, spans.slopes, strict=True)])
-    assert_allclose(np.hstack(moved), np.hstack(model) + np.hstack(slopes), atol=1e-12)
+def test_a_step_in_the_spans_is_the_whole_step(kind, monkeypatch):
+    tensor, found, spans = planted((700, 6, 650), noise=0.1, kind=kind)[0], [], newton._spans
+    monkeypatch.setattr(newton, "_spans", lambda *given: found.append(spans(*given)) or found[-1])
+    shrunk = dense(mrcpd(tensor, RANK))
+    assert {mode: len(basis) for mode, basis in found[0].items()} == {0: 2 * RANK, 2: 2 * RANK}
+    monkeypatch.setattr(newton, "_SHRINKAGE", np.inf)
+    assert_allclose(shrunk, dense(mrcpd(tensor, RANK)), atol=1e-7 * abs(shrunk).max())
+    assert not found[-1]

@@ -60,7 +60,7 @@ class _LazyVariable:
 
 def comes_from(array: Any, *packages: str) -> bool:
     """Recognise another package's arrays without importing it."""
-    return _is_from(type(array), packages)
+    return _is_from(type(array), packages)  # type: ignore[arg-type]
 
 
 @functools.lru_cache(maxsize=256)

@@ -49,7 +49,7 @@ class Core(Unfolding):
 
     def lifted(self, factors: Factors) -> Factors:
         fetched = [self._origin.fetch(factor, self.context) / self.gain for factor in factors]
-        return [f @ self._outer[m] if m in self._outer else f for m, f in enumerate(fetched)]
+        return from_coordinates(fetched, self._outer)
 
     @property
     def energy(self) -> float:
@@ -109,6 +109,10 @@ class Core(Unfolding):
 
 def in_coordinates(factors: Factors, bases: Bases) -> Factors:
     return [f @ conj(transposed(bases[m])) if m in bases else f for m, f in enumerate(factors)]
+
+
+def from_coordinates(factors: Factors, bases: Bases) -> Factors:
+    return [f @ bases[m] if m in bases else f for m, f in enumerate(factors)]
 
 
 def projected_on(

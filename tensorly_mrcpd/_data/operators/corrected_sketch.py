@@ -1,8 +1,8 @@
 """The values of a core that agrees with the tensor at one model.
 
 A sketch lacks the tensor's weak directions, so its minimum is not the tensor's. But a model's
-slopes depend only on the tensor's products with the model's two sides. The least change that gives
-the sketch those products gives it the true slopes, and leaves it to supply only the curvature.
+gradient depends only on the tensor's products with the model's two sides. The least change that
+gives the sketch those products gives it the true gradient, and leaves it to supply the curvature.
 """
 
 from __future__ import annotations

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 from ..._base.modes import Groups, Modes, Sides, group_sizes
 from ..._base.placement import SMALL_TENSOR
 
-LARGE_TENSOR = 10**7
-"""From here on, a pass takes longer than a Newton step on the compressed tensor."""
 _OVERSAMPLING = 6
 # BLAS kernels work on this many rows at a time, so rounding a width up to it is free.
 _KERNEL_ROWS = 4
@@ -39,11 +37,6 @@ def compressed_shape(shape: Sequence[int], rank: int) -> Modes:
     """Shrink the long modes; none needs more directions than the others can span."""
     n_entries = math.prod(shape)
     return tuple(min(size, 2 * rank + 4, n_entries // size) for size in shape)
-
-
-def corrected_shape(shape: Sequence[int], rank: int, whole: Collection[int]) -> Modes:
-    """Room for the factors, for their latest change, and for as many of the sketch's directions."""
-    return tuple(size if m in whole else min(size, 3 * rank) for m, size in enumerate(shape))
 
 
 def can_regroup(shape: Sequence[int], rank: int) -> bool:

@@ -69,7 +69,7 @@ class Streamed(Stored):
         self._imputation: Factors | None = None
         self._boost = 1.0
         self._imputed_tile: Tiles | None = None
-        """A tensor that is kept whole is filled once, and not in each pass."""
+        """A tensor that is kept whole is imputed once, and not in each pass."""
         self._imputed_energy: float | None = None
 
     @property

@@ -28,7 +28,7 @@ _KEPT_BYTES = 2**26
 # A device pays for each tile with a dozen launches, and gains nothing from a cache.
 _KEPT_BYTES_ON_DEVICE = 2**30
 # A tile is a sixteenth of the tensor, within these numbers of entries. The allocator would take
-# each copy of a larger one from the system anew, which doubles the time of a pass with a filling.
+# each copy of a larger one from the system anew, which doubles the time of a pass that imputes.
 _TILES_PER_TENSOR = 16
 _MIN_TILE, _MAX_TILE = 2**10, 2**21
 # A stored chunk of more entries is split.
