@@ -76,9 +76,10 @@ def alternative_to(
     """The starts say nothing under fixed modes or constraints that the search did not have."""
     if not start.alternatives or problem.rules != problem.start_rules:
         return None
+    model = list(map(np.multiply, end.factors, start.scales)) if start.scales else end.factors
     if suspects.any():
-        return start.alternatives.as_they_ended(end.factors, suspects)
-    return start.alternatives.at_rest(end.factors, problem.new_budget())
+        return start.alternatives.as_they_ended(model, suspects)
+    return start.alternatives.at_rest(model, problem.new_budget())
 
 
 def rests_on_penalty(problem: Problem, end: Estimate) -> bool:

@@ -18,7 +18,7 @@ from .._base.models import batch_of
 from .._data.operators.core import Core
 from .._data.operators.layout import is_small
 from .._solvers.als import RELAXATION, Sweeper
-from .._solvers.descent import Descent, largest_changes, squared_error_of
+from .._solvers.descent import Descent, largest_changes
 from .._solvers.kernel import NEGLIGIBLE, State, Stop, suits_kernel
 from .._solvers.newton import Polish
 from .budget import step_cost, sweep_cost
@@ -39,10 +39,8 @@ def converge(task: Task, start: Estimate) -> Estimate:
     """A model with a lasting flaw ends the run before the observer sees it."""
     ridge, errors, distance, flaw = start.ridge, start.errors, start.distance, 0.0
     if ridge.multiple and not ridge.weight:
-        known = start.error**2
-        if known == math.inf:
-            known = squared_error_of(task.data, start.factors, task.rules)
-        ridge = ridge._replace(weight=task.weight_of(ridge, known))
+        known = start.error if start.error < math.inf else task.data.error_of(start.factors)
+        ridge = ridge._replace(weight=task.weight_of(ridge, known**2))
     moves = _Moves(task, start, ridge)
     for turn in itertools.count():
         progress = moves.advance(turn, len(errors), distance, _limits(task, ridge, flaw))
@@ -67,9 +65,9 @@ def converge(task: Task, start: Estimate) -> Estimate:
             factors, error = step.factors, step.error
             if step.flaw:
                 return Estimate(factors, ridge, error, errors, "unstable", flaw=step.flaw)
-        reason: Reason | None = "callback" if is_stopped else task.reason(status, errors, turn)
-        if reason:
+        if reason := "callback" if is_stopped else task.reason(status, errors, turn):
             break
+    assert reason
     end = Estimate(factors, ridge, error, errors, reason, status, kind if flaw > 1 else None)
     end = end._replace(flaw=task.stability.flaw_of(end, moves.descent.sweeper))
     condition = (moves.corrections or moves.descent).condition
@@ -114,14 +112,15 @@ class _Moves:
 
     def __init__(self, task: Task, start: Estimate, ridge: Ridge) -> None:
         problem, data, schedule = task.problem, task.data, task.schedule
-        rules, first_side = task.rules.under(ridge.weight), start.first_side
+        rules, first_side = task.rules.under(ridge.weight), None
         is_compiled, self._is_small = suits_kernel(data, problem.rank, rules), is_small(data.shape)
         self._task, self._cost = task, sweep_cost(data, problem.rank, rules)
         self._n_single = math.inf if task.counts_sweeps else 2 * schedule.is_shown
         self._n_orthogonalised = schedule.n_orthogonalised * schedule.is_warm
         corrects = not (start.is_white or task.counts_sweeps) and cores_pay(task, is_compiled)
-        if corrects and not (is_compiled or schedule.is_shown):
-            # The longest mode's rows rest on the fewest entries, so a core misjudges them most.
+        is_sketched = corrects and not (is_compiled or schedule.is_shown)
+        if is_sketched or (start.is_white and data.masked):
+            # The longest mode's rows rest on the fewest entries, so they are the roughest.
             first_side = int(data.shape.index(max(data.shape)) in data.sides[1])
             rules = replace(rules, relaxation=1.0)
         spares_passes = start.is_white or not (is_compiled or self._is_small)

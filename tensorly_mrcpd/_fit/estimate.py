@@ -48,8 +48,6 @@ class Estimate(NamedTuple):
     condition: float = LEAST_CONDITION
     is_white: bool = False
     """Whether it leaves only white noise, so that one Newton step is all that it needs."""
-    first_side: int | None = None
-    """The side to sweep first, if its factors are rougher than the other's."""
 
     @property
     def converged(self) -> bool:

@@ -11,8 +11,6 @@ them run with the context of ``problem.data`` active.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 from .._reduction.method import Method
 from .._solvers.als import balanced_within
 from .._solvers.constraints import projected, within_radii
@@ -27,9 +25,6 @@ from .special_cases import exact_model, published, tall_start, unweighted_start
 from .stability import Stability
 from .starts import Start, plan_of_shape, warm_start
 from .task import Task
-
-# Below this error, data are a smooth function, on which sweeps go on gaining at any rank.
-_NOISE_FREE = 1e-2
 
 
 def fit(problem: Problem, method: Method, output: Output) -> tuple[Start, Estimate]:
@@ -60,13 +55,16 @@ def cold_start(problem: Problem, method: Method, budget: Budget) -> Start:
     def solve(stand_in: Problem) -> Start:
         with stand_in.data.context.activated():
             own = stand_in.new_budget()
-            start = search(stand_in, method, stand_in.data, own)
+            start = _search(stand_in, method, own)
             # One that only stands for a tall tensor has nothing like white noise.
             model = start.model._replace(is_white=start.model.is_white and not stand_in.stands_for)
             return settle(stand_in, start._replace(model=model), own)
 
-    if start := tall_start(problem, method, solve) or unweighted_start(problem, solve):
-        return start
+    start = tall_start(problem, method, solve) or unweighted_start(problem, solve)
+    return start or _search(problem, method, budget)
+
+
+def _search(problem: Problem, method: Method, budget: Budget) -> Start:
     if problem.data.masked and problem.data.energy and problem.schedule.n_imputations:
         return search_over_gaps(problem, method, budget)
     return search(problem, method, problem.data.completed(), budget)
@@ -80,10 +78,6 @@ def settle(problem: Problem, start: Start, budget: Budget) -> Start:
         return start
     # However long the search was, its model is of little use before it has settled.
     budget.keep(1 / 2)
-    if model.error < _NOISE_FREE and not problem.can_settle:
-        budget.spend(budget.left)
-        problem = replace(problem, is_noise_free=True)
-        budget = problem.new_budget()
     rules, stability = problem.relaxed_rules, Stability.of(problem)
     task = Task(problem, problem.data, rules, schedule.hidden, budget, stability, start.compressed)
     with problem.monitor.stage("converge") as stage:

@@ -19,7 +19,7 @@ from .._data.operators.unfolding import merged_sides
 from .._reduction.method import Method
 from .._solvers.als import Sweeper
 from .._solvers.constraints import projected
-from .._solvers.descent import Descent, squared_error_of
+from .._solvers.descent import Descent
 from .budget import Budget
 from .estimate import Estimate
 from .problem import Problem
@@ -52,7 +52,7 @@ def search_over_gaps(problem: Problem, method: Method, budget: Budget) -> Start:
         budget.note(known.error)
         start = search(problem, method, unbiased(data, known.factors), budget, known)
         factors = revived(data, problem.rng, start.model.factors, rules)
-        error = math.sqrt(squared_error_of(data, factors, rules))
+        error = data.error_of(factors)
         # The imputation is of the model's own rank, so a white residual proves little.
         if error >= _FALLEN * known.error:
             return start._replace(model=Estimate(factors, error=error))
@@ -90,7 +90,7 @@ def _sweep_observed(problem: Problem, factors: Factors) -> Estimate:
     """Sweep a model of an imputed tensor over the observed entries alone, while that gains much."""
     data, rules = problem.data, problem.start_rules
     with problem.monitor.stage("impute") as stage:
-        stage.error = math.sqrt(squared_error_of(data, factors, rules))
+        stage.error = data.error_of(factors)
         descent = Descent(Sweeper(data, problem.rank, rules), batch_of(factors))
         for count in range(problem.schedule.n_imputations):
             ridge = ROUGH_MULTIPLE * problem.noise_ridge(stage.error**2)

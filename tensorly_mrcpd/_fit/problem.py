@@ -88,8 +88,6 @@ class Problem:
     """The problem whose noise this one has, if its tensor is only a stand-in."""
     share: float = 1.0
     """Of the usual budget, for a fit that is one of many."""
-    is_noise_free: bool = False
-    """Whether a start has shown an error so small that it can go on falling for long."""
 
     @classmethod
     def of(
@@ -125,7 +123,7 @@ class Problem:
         (iteration, sweep), rules = self._costs, self.given_rules.for_search()
         n_sweeps = max(self.schedule.n_iter_max, DEFAULTS.n_iter_max) * iteration / sweep
         affords_sweeps = self.rank**2 <= n_sweeps and suits_kernel(self.data, self.rank, rules)
-        return self.can_factorise or self.is_noise_free or affords_sweeps
+        return self.can_factorise or affords_sweeps
 
     @property
     def can_factorise(self) -> bool:
@@ -205,8 +203,7 @@ class Problem:
             scale = data.unit**2
             return self.stands_for.noise_ridge(squared_error) * scale ** (1 - len(data.shape))
         variance = min(squared_error, 1.0) / (data.observed_share * math.prod(data.shape))
-        mean_square = 1 / (data.mean_weight * math.prod(data.shape))
-        return float(variance / (mean_square / self.rank) ** (1 / len(data.shape)))
+        return float(variance / (data.mean_square / self.rank) ** (1 / len(data.shape)))
 
     def freedom(self, n_components: int) -> float:
         """The residual's degrees of freedom, if so many components were fitted."""

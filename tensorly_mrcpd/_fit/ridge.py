@@ -54,14 +54,14 @@ def climb(task: Task, start: Estimate) -> Estimate:
         if _is_over(task, end):
             return end
         if end.ridge.cause == "cancellation" and end.error > _MAX_COST * penalised[0].error:
-            return _keep_flaw(task, penalised[0], end._replace(flaw="cancellation"))
+            return _keep_flaw(task, penalised, end._replace(flaw="cancellation"))
         if not end.flaw:
             return end._replace(ridge=Ridge()) if end.status == "exact" else end
         task.budget.keep(_SHARE_FOR_MENDING)
         is_first_in_gaps = end.flaw == "gaps" and sum(one.flaw == "gaps" for one in penalised) == 1
         if is_first_in_gaps and (plain := _try_own_peak(task, end)):
             return plain
-    return _keep_flaw(task, end if end.flaw == "gaps" else penalised[0], end)
+    return _keep_flaw(task, [end] if end.flaw == "gaps" else penalised, end)
 
 
 def _drop_ridge(task: Task, end: Estimate) -> Estimate:
@@ -176,10 +176,11 @@ def _try_own_peak(task: Task, end: Estimate) -> Estimate | None:
     return None if plain.ridge.multiple else plain
 
 
-def _keep_flaw(task: Task, kept: Estimate, last: Estimate) -> Estimate:
+def _keep_flaw(task: Task, ends: list[Estimate], last: Estimate) -> Estimate:
     """No ridge removes the flaw at a fair price. The model must still be a definite one."""
     task.budget.keep(_SHARE_FOR_MENDING)
-    start = kept.under(kept.ridge._replace(cause=last.flaw))._replace(errors=last.errors)
+    best = min(ends, key=lambda end: end.error)
+    start = best.under(ends[0].ridge._replace(cause=last.flaw))._replace(errors=last.errors)
     end = converge(task._replace(stability=UNCHECKED), start)
     return _drop_ridge(_allowing(task, end, "cancellation"), end)
 

@@ -33,7 +33,7 @@ from .converge import converge
 from .estimate import Estimate, Ridge
 from .problem import HIGH_RANK, Problem
 from .stability import Stability
-from .starts import Start, Starts, compress_and_plan, without_reduction
+from .starts import Start, Starts, compress_and_plan, grown, without_reduction
 from .task import Task
 
 N_STARTS = 6
@@ -44,8 +44,9 @@ _MOST_SWEEPS, _FEWEST_SWEEPS = 90, 9
 _WORTHWHILE = 1e-3
 # From this share on, an imputed tensor serves a search as well as the observed entries do.
 _MOSTLY_OBSERVED = 0.75
-# A penalty of this share of the squared error steers a start past diverging models.
-_STEERING = 0.3
+# A penalty of this share of the squared error steers a start past diverging models. A smooth
+# function is a limit of such models, and needs more.
+_STEERING, _STEERING_IF_SMOOTH = 0.3, 2.0
 
 
 def search(
@@ -120,7 +121,9 @@ class _Multistart:
             best = self._explore(first + known)
         else:
             fresh = starts.random if method.is_default else starts.by_mode_reduction
-            best = self._anneal(known[0] if known else fresh())
+            best = self._anneal(known[0] if known else fresh(), self._budget, _STEERING)
+        if method.n_starts is None and self._is_smooth(best):
+            best = min(best, self._grow(), key=lambda one: one.squared_error)
         is_white = best.squared_error <= self._floor
         if is_white and self._holds_mean:
             is_white = self._shows_rank and _has_every_direction(starts.compressed, best.factors)
@@ -181,16 +184,35 @@ class _Multistart:
         has_model = lower and 10 * compressed.spectrum[lower[0]] < _tail(compressed, lower[0])
         return bool(has_model) or (rank <= HIGH_RANK and self._problem.can_settle)
 
-    def _anneal(self, factors: Factors) -> Candidate:
-        """One start, under a ridge that falls with its error."""
-        problem, data, small = self._problem, self._data, self._data.lowered(factors)
-        multiple = max(_steering_ridge(problem, 1.0) / problem.noise_ridge(1.0), 1)
+    def _is_smooth(self, best: Candidate) -> bool:
+        """Whether only the rank limits the error. Random starts then end far above the best."""
+        error, rank = self._overall(best), self._problem.rank
+        is_open = rank > N_STARTS and best.squared_error > self._floor and not self._holds_mean
+        return is_open and 10 * _tail(self._starts.compressed, rank) < error**2 < 1e-4
+
+    def _grow(self) -> Candidate:
+        """Add a quarter more components at a time, and fit them with the others."""
+        problem, data, rank = self._problem, self._data, N_STARTS
+        factors = self._starts.random(rank)
+        while True:
+            n_sweeps = 3 * _MOST_SWEEPS * problem.schedule.effort
+            budget = Budget(n_sweeps * sweep_cost(data, rank, self._rules))
+            best = self._anneal(factors, budget, _STEERING_IF_SMOOTH)
+            if rank == problem.rank:
+                return best
+            rank = min(rank + 1 + rank // 4, problem.rank)
+            factors = grown(problem, data.lifted(best.factors), rank, problem.start_rules)
+
+    def _anneal(self, factors: Factors, budget: Budget, steering: float) -> Candidate:
+        """One start, of any rank, under a ridge that falls with its error."""
+        problem, data = replace(self._problem, rank=len(factors[0])), self._data
+        multiple = max(_steering_ridge(problem, steering) / problem.noise_ridge(1.0), 1)
         ridge = Ridge(multiple * Stability.of(problem).checks_cancellation)
-        schedule = problem.schedule.hidden._replace(settles=False)
+        schedule, small = problem.schedule.hidden._replace(settles=False), data.lowered(factors)
         with problem.monitor.stage("search") as stage, data.context.activated():
             # A ridge would shrink a start of arbitrary scale to nothing.
             small = swept_once(data, small, replace(self._rules, ridge=0.0, relaxation=1.0))
-            task = Task(problem, data, problem.relaxed_rules, schedule, self._budget)
+            task = Task(problem, data, problem.relaxed_rules, schedule, budget)
             end = converge(task, Estimate(small, ridge))
             best = Candidate(math.inf, end.error**2, end.factors)
             stage.error = self._overall(best)
@@ -211,13 +233,13 @@ class _Multistart:
             return 0.0
         least = max(_tail(self._starts.compressed, problem.rank), self._lost)
         if self._shows_rank and not problem.data.masked:
-            return _steering_ridge(problem, least)
+            return _steering_ridge(problem, _STEERING * least)
         return problem.noise_ridge(min(least, known))
 
 
-def _steering_ridge(problem: Problem, squared_error: float) -> float:
+def _steering_ridge(problem: Problem, penalty: float) -> float:
     order = len(problem.data.shape)
-    return float(_STEERING * squared_error / order / problem.rank ** (1 - 1 / order))
+    return float(penalty / order / problem.rank ** (1 - 1 / order))
 
 
 def _own_entries(problem: Problem, compressed: Compressed) -> Unfolding | None:

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.arrays import conj, to_host
+from .._base.backends.interface import Tensor
 from .._base.backends.numpy import HOST
 from .._base.linalg import Factors, khatri_rao, least_squares
 from .._base.modes import Modes, against_rest, flattened, is_matrix
@@ -17,7 +18,6 @@ from .._base.warn import warn
 from .._data.inputs.source import Source
 from .._data.operators.layout import is_small, sketch_width
 from .._data.operators.streamed import streamed_for
-from .._data.operators.unfolding import merged_sides
 from .._reduction.method import Method
 from .estimate import Estimate
 from .problem import Problem
@@ -79,9 +79,8 @@ def tall_start(problem: Problem, method: Method, solve: Callable[[Problem], Star
     (long, *others), slice_size = data.sides[1 - short], data.size(short)
     is_narrow = slice_size <= min(_NARROW * sketch_width(problem.rank), data.shape[long] ** 0.5)
     is_barred = others or rules.fixed or rules.constraints[long] or data.source.is_dask
-    if is_small(data.shape) or is_barred or not is_narrow or not rules.is_smooth:
-        return None
-    if problem.rules.imputes:
+    is_suited = is_narrow and rules.is_smooth and not (is_barred or is_small(data.shape))
+    if not is_suited or problem.rules.imputes:
         return None
     with problem.monitor.stage("compress"):
         products, shares = data.short_gram()
@@ -89,42 +88,40 @@ def tall_start(problem: Problem, method: Method, solve: Callable[[Problem], Star
         return None
     values, vectors = np.linalg.eigh(products / shares)
     root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.conj().T
-    small = _stand_in(problem, root, (long, *data.sides[short]))
+    small = _stand_in(problem, (long, *data.sides[short]), root)
     found = solve(replace(small, stands_for=problem))
     factors = [data.context.cast(factor * small.data.unit) for factor in found.model.factors]
     merged = khatri_rao([factors[mode] for mode in data.sides[short]])
     factors[long] = data.contract(short, least_squares(merged, conj(merged)) / data.mean_weight)
     model = Estimate(factors, found.model.ridge._replace(weight=0.0), is_white=True)
     plan = plan_of_shape(problem, found.plan.groups)
-    if data.masked:
-        # The long factor is then the roughest, so it is swept first.
-        return Start(model._replace(first_side=1 - short), plan)
-    return Start(model._replace(distance=found.model.distance), plan, found.reduction)
+    distance = math.inf if data.masked else found.model.distance
+    return Start(model._replace(distance=distance), plan, None if data.masked else found.reduction)
 
 
 def unweighted_start(problem: Problem, solve: Callable[[Problem], Start]) -> Start | None:
-    """For weights that are products w₁(i) w₂(j) ..., and so only scale whole slices.
+    """Weights of whole slices can go into the tensor, and a search then sees the faint ones too.
 
-    The problem is then the plain one for the tensor times their roots. A ridge weighs all rows
-    alike, though, so under one the two minima differ a little.
+    If the weights are products w₁(i) w₂(j) ..., none remain. A ridge weighs all rows alike,
+    though, so under one the two minima differ a little.
     """
     data, rules = problem.data, problem.given_rules
     is_at_hand = data.source.in_memory and data.source.context.backend == HOST
-    if not (is_at_hand and rules.is_smooth and (scales := data.slice_scales) and data.energy):
+    if not (is_at_hand and data.is_weighted and data.energy and rules.is_smooth) or rules.ridge:
         return None
-    left, right = merged_sides([one[None] ** -0.5 for one in scales], data.sides)
-    plain = _stand_in(problem, data.to_matrix() * left.T * right, flattened(data.sides))
-    found, plan, reduction, *_ = solve(plain)
-    factors = [f * plain.data.unit / one**0.5 for f, one in zip(found.factors, scales, strict=True)]
-    if found.ridge.multiple or rules.ridge:
-        found = found.under(found.ridge._replace(weight=0.0))._replace(has_own_flaws=True)
-    return Start(found._replace(factors=factors), plan, reduction)
+    values, weights, scales = data.without_slice_weights()
+    plain = _stand_in(problem, flattened(data.sides), values, weights)
+    found, scales = solve(plain), [one / plain.data.unit for one in scales]
+    model = found.model._replace(factors=list(map(np.divide, found.model.factors, scales)))
+    if model.ridge.multiple:
+        model = model.under(model.ridge._replace(weight=0.0))._replace(has_own_flaws=True)
+    return found._replace(model=model, compressed=None, scales=scales)
 
 
-def _stand_in(problem: Problem, matrix: np.ndarray, modes: Modes) -> Problem:
-    """The problem for a complete tensor, in the units of the scaled one."""
-    source = problem.data.source
-    tensor = matrix.reshape((-1, *(source.shape[mode] for mode in modes[1:])))
-    tensor, host = tensor.transpose(np.argsort(modes)), source.context.host.double
-    source = Source(tensor, None, host, source.home, True, source.mode_names)
+def _stand_in(problem: Problem, modes: Modes, matrix: Tensor, mask: Tensor = None) -> Problem:
+    """The problem for another tensor, in the units of the scaled one."""
+    source, order = problem.data.source, np.argsort(modes)
+    shape, host = (-1, *(source.shape[mode] for mode in modes[1:])), source.context.host.double
+    tensor, mask = (x if x is None else x.reshape(shape).transpose(order) for x in (matrix, mask))
+    source = Source(tensor, mask, host, source.home, True, source.mode_names)
     return replace(problem, data=streamed_for(source, problem.rank), given_rules=problem.rules)

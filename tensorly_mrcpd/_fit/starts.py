@@ -44,6 +44,8 @@ class Start(NamedTuple):
     reduction: Projected | None = None
     compressed: Compressed | None = None
     alternatives: Alternatives | None = None
+    scales: Factors | None = None
+    """What multiplies the factors, for the tensor on which the alternatives were found."""
 
 
 def compress_and_plan(
@@ -64,7 +66,6 @@ def without_reduction(problem: Problem, compressed: Compressed) -> Factors:
 
 
 def warm_start(problem: Problem, method: Method, given: WarmStart) -> Start:
-    """A model of a lower rank gets further components, which start small and random."""
     data, fixed = problem.data, problem.given_rules.fixed
     factors = [factor / data.unit for factor in given.rows]
     if given.weights is not None:
@@ -74,11 +75,17 @@ def warm_start(problem: Problem, method: Method, given: WarmStart) -> Start:
     constraints = tuple(None if m in fixed else one for m, one in enumerate(problem.constraints))
     factors = within_radii(factors, constraints, fixed)
     factors = (projected if fixed else made_feasible)(factors, constraints)
-    if (is_new := np.arange(problem.rank) >= len(factors[0])).any():
-        zeros = (data.context.zeros((is_new.sum(), size)) for size in data.shape)
-        factors = list(map(tl.concatenate, zip(factors, zeros, strict=True)))
-        factors = revived(data, problem.rng, factors, problem.rules, is_new)
+    if len(factors[0]) < problem.rank:
+        factors = grown(problem, factors, problem.rank, problem.rules)
     return Start(Estimate(factors), plan_of_shape(problem, method.groups))
+
+
+def grown(problem: Problem, factors: Factors, rank: int, rules: Rules) -> Factors:
+    """With further components up to the rank, which start small and random."""
+    data, is_new = problem.data, np.arange(rank) >= len(factors[0])
+    zeros = (data.context.zeros((is_new.sum(), size)) for size in data.shape)
+    factors = list(map(tl.concatenate, zip(factors, zeros, strict=True)))
+    return revived(data, problem.rng, factors, rules, is_new)
 
 
 def plan_of_shape(problem: Problem, groups: Groups | None) -> Plan:

@@ -105,7 +105,8 @@ class Sweeper:
         factors = self.known or factors
         found: dict[int, Equations] = {}
         for side in self._sides:
-            found |= side_equations(self._products(factors, side), factors, self.data.sides[side])
+            products, modes = self._products(factors, side), self.data.sides[side]
+            found.update(side_equations(products, factors, [None] * len(factors), modes))
         return factors, found
 
     def known_gradients(self, factors: Factors) -> tuple[Factors, Factors, np.ndarray]:

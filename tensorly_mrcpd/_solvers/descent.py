@@ -17,7 +17,7 @@ import tensorly as tl
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
 from .._base.linalg import Factors, squares, stacked, taken
-from .._base.models import batch_of, degeneracy
+from .._base.models import degeneracy
 from .._data.operators.unfolding import Unfolding
 from .als import Sweeper, balanced_within, penalties
 from .kernel import LEAST_CONDITION, NEGLIGIBLE, ONE_SWEEP, Kernel, Run, Scaling, State, Stop
@@ -206,17 +206,6 @@ class Descent:
 
     def _per_start(self, values: np.ndarray) -> Tensor:
         return self.data.context.real.cast(values[:, None, None])
-
-
-def squared_error_of(data: Unfolding, model: Factors, rules: Rules) -> float:
-    """A compiled sweep of no length is quicker than forming the residual, if that is not tiny."""
-    if kernel := Kernel.of(data, len(model[0]), rules):
-        rules = Rules((None,) * len(model), relaxation=0.0)
-        state, run = kernel.run(State.at_start(batch_of(model)), rules, ONE_SWEEP)
-        data.count_passes(2)
-        if run:
-            return float(state.squared_errors[0])
-    return data.error_of(model) ** 2
 
 
 def largest_changes(before: Factors, after: Factors) -> np.ndarray:

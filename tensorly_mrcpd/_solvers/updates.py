@@ -110,17 +110,12 @@ def update_side(
 
     The result works out the energy that the models then explain.
     """
-    for mode, equations in _equations(products, factors, grams, modes):
+    for mode, equations in side_equations(products, factors, grams, modes):
         if mode not in rules.fixed:
             constraint = rules.constraints[mode]
             factors[mode] = equations.improved(factors[mode], constraint, rules.ridge, damping)
             grams[mode] = None
     return functools.partial(equations.explained, factors[mode])
-
-
-def side_equations(products: Products, factors: Factors, modes: Modes) -> dict[int, Equations]:
-    """The equations of a side's modes, all at one model."""
-    return dict(_equations(products, factors, [None] * len(factors), modes))
 
 
 def side_residual(products: Products, factors: Factors, modes: Modes) -> Tensor:
@@ -139,7 +134,7 @@ def side_residual(products: Products, factors: Factors, modes: Modes) -> Tensor:
     return row_equations(packed, pair_places(target), target).negative_gradient(merged)
 
 
-def _equations(
+def side_equations(
     products: Products, factors: Factors, grams: Factors, modes: Modes
 ) -> Iterator[tuple[int, Equations]]:
     """The caller's updates to ``factors`` and ``grams`` count at once."""

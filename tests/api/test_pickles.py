@@ -155,7 +155,7 @@ def test_an_estimator_of_0_4_0_keeps_its_model_and_fits_again(of_0_4_0, name):
     estimator, tensor = of_0_4_0[name], of_0_4_0["tensor" if name == "estimator" else "whole"]
     seen = np.isfinite(tensor)
     stored = error(tensor, estimator.decomposition_, seen)
-    assert stored == pytest.approx(estimator.report_.error)
+    assert stored == pytest.approx(estimator.errors_[-1])
     assert error(tensor, estimator.fit_transform(tensor), seen) < 1.01 * stored
 
 

@@ -18,7 +18,7 @@ from tensorly_mrcpd._data.operators.streamed import streamed_for
 from tensorly_mrcpd._data.operators.unfolding import LowRank
 from tensorly_mrcpd._solvers.als import Sweeper
 from tensorly_mrcpd._solvers.constraints import NONNEGATIVE
-from tensorly_mrcpd._solvers.descent import Descent, ReweightedDescent, squared_error_of
+from tensorly_mrcpd._solvers.descent import Descent, ReweightedDescent
 from tensorly_mrcpd._solvers.kernel import Stop
 from tensorly_mrcpd._solvers.updates import Rules
 
@@ -165,12 +165,6 @@ def test_it_takes_whole_modes_through_their_bases(case, width):
     core.lost = 1.0
     sweeper = Sweeper(core, len(case.starts[0][0]), case.rules)
     assert_same(on_both(lambda: Descent(sweeper, case.starts), Stop(3)), 1e-6)
-
-
-@given(cases())
-def test_a_sweep_of_no_length_measures_the_error(case):
-    data, model = case.data(), [factor[0] for factor in case.starts]
-    assert squared_error_of(data, model, case.rules) == pytest.approx(data.error_of(model) ** 2)
 
 
 def noisy_case(mask=None, noise=0.1):

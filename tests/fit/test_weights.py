@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import RANK, compose, congruence, draw_factors, planted
+from helpers import RANK, add_noise, compose, congruence, draw_factors, planted, words
 from tensorly import datasets
 
 from tensorly_mrcpd import MRCPD
@@ -46,6 +46,14 @@ def test_weights_of_whole_slices_give_the_fit_of_the_scaled_tensor(modes, either
     assert weighted.report_.error == pytest.approx(plain.report_.error, rel=1e-4)
     assert weighted.report_.converged
     assert "impute" not in [stage.name for stage in weighted.report_.stages]
+
+
+def test_another_minimum_is_reported_under_weights_too(either_code):
+    """Four components of one weighted size, of which any three fit equally well."""
+    weights = slice_weights(SHAPE, [0])[0]
+    tensor = add_noise(compose([np.linalg.qr(f)[0] for f in draw_factors(SHAPE, 4)]), 0.02)
+    report = MRCPD(3, mask=weights).fit(tensor / weights**0.5).report_
+    assert "Another start ended at a different model" in words(report)
 
 
 def test_a_penalty_under_weights_of_slices_is_that_of_the_weighted_problem():

@@ -15,7 +15,7 @@ from ..._base.arrays import to_host
 from ..._base.backends.interface import Tensor
 from ..._base.context import Context
 from ..._base.errors import NothingObserved
-from ..._base.linalg import Factors
+from ..._base.linalg import Factors, nonzero
 from ..._base.modes import Groups, Modes, Sides, group_sizes
 from ..._base.placement import for_intermediates
 from ..inputs.source import Source
@@ -102,18 +102,23 @@ class Streamed(Stored):
         return self._by_slice(self._fold(weights_task, [], self.sides).products)
 
     @functools.cached_property
-    def slice_scales(self) -> list[np.ndarray] | None:
-        """A positive weight for each slice of each mode, if those multiply to the mask."""
-        if not self.is_weighted or self.observed_share < 1:
-            return None
-        root = self.mean_weight ** (1 / len(self.shape))
-        scales = [root * weights / weights.mean() for weights in self.slice_weights]
-        left, right = merged_sides([one[None] for one in scales], self.sides)
-        # One product with a generic row shows any difference (Freivalds, 1977).
-        probe = np.random.default_rng(0).random(left.shape) / left
-        found = to_host(self.contract_mask(0, self.context.cast(probe))).real
-        is_product = np.allclose(found, np.sum(probe * left) * right, rtol=1e3 * self.eps, atol=0)
-        return scales if is_product else None
+    def mean_square(self) -> float:
+        """Of the observed entries, whatever their weights."""
+        plain = self._counted().unweighted_energy / self._norm**2 if self.is_weighted else 1.0
+        return (plain or 1.0) / (self.observed_share * math.prod(self.shape))
+
+    def without_slice_weights(self) -> tuple[np.ndarray, np.ndarray | None, Factors]:
+        """The same problem for a tensor on the host, with as much of the weights as can be moved
+        into its slices. That is its unfolding, the weights that remain, and the slices' scales."""
+        tile = KeptTile(self.source, self._tiles.reader).tile
+        scales = [nonzero(weights / weights.max())[None] for weights in self.slice_weights]
+        left, right = merged_sides(scales, self.sides)
+        rest = tile.observed / left.T / right
+        largest = rest.max()
+        values = tile.entries * np.sqrt(largest * left.T) * (np.sqrt(right) / self._norm)
+        roots = [np.sqrt(largest ** (1 / len(scales)) * one) for one in scales]
+        is_even = rest.min() >= (1 - 1e3 * self.eps) * largest
+        return values, None if is_even else rest / largest, roots
 
     @property
     def constant_modes(self) -> Modes:

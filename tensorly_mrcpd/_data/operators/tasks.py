@@ -27,12 +27,14 @@ class Census(NamedTuple):
     total_weight: float = 0
     total: complex = 0
     n_bad_mask_entries: float = 0
+    unweighted_energy: float = 0
+    """Zero if all weights are known to be 0 or 1."""
     peak: float = 0
 
     @classmethod
     def of(cls, outcome: Outcome) -> Census:
-        energy, n_observed, total_weight, _, n_bad, _ = outcome.sums.real.tolist()
-        return cls(energy, n_observed, total_weight, outcome.sums[3], n_bad, outcome.peak)
+        energy, n_observed, total_weight, _, n_bad, plain, _ = outcome.sums.real.tolist()
+        return cls(energy, n_observed, total_weight, outcome.sums[3], n_bad, plain, outcome.peak)
 
 
 def product_task(side: int, tile: Tile, rows: Tensor) -> Outcome:
@@ -112,8 +114,9 @@ def _census(tile: Tile) -> Census:
     if tile.unweighted is None:
         return Census(squared_norm(tile.values), count, count, total)
     n_bad = to_host(tl.sum(~((weights >= 0) & (weights <= 1)))).item()
-    roots = tl.sqrt(weights)
-    return Census(squared_norm(tile.unweighted * roots), count, squared_norm(roots), total, n_bad)
+    roots, plain = tl.sqrt(weights), squared_norm(tile.unweighted)
+    energy = squared_norm(tile.unweighted * roots)
+    return Census(energy, count, squared_norm(roots), total, n_bad, plain)
 
 
 def extremes_task(tile: Tile) -> Outcome:
