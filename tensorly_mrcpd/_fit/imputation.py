@@ -40,7 +40,8 @@ def search_over_gaps(problem: Problem, method: Method, budget: Budget) -> Start:
     """Each search improves the imputation and the estimate of the noise, for the next."""
     data, rules, schedule = problem.data, problem.start_rules, problem.schedule
     start = search(problem, method, data.completed(), budget)
-    if start.model.is_white and not _lie_in_gaps(data, start.model.factors).any():
+    is_white = start.model.is_white and not data.is_weighted
+    if is_white and not _lie_in_gaps(data, start.model.factors).any():
         # Gaps that act as white noise only shrink a model, by the observed share.
         gain = data.mean_weight ** (-1 / len(data.shape))
         factors = projected([gain * factor for factor in start.model.factors], rules.constraints)

@@ -192,16 +192,17 @@ class _Multistart:
 
     def _grow(self) -> Candidate:
         """Add a quarter more components at a time, and fit them with the others."""
-        problem, data, rank = self._problem, self._data, N_STARTS
-        factors = self._starts.random(rank)
-        while True:
-            n_sweeps = 3 * _MOST_SWEEPS * problem.schedule.effort
-            budget = Budget(n_sweeps * sweep_cost(data, rank, self._rules))
-            best = self._anneal(factors, budget, _STEERING_IF_SMOOTH)
-            if rank == problem.rank:
-                return best
-            rank = min(rank + 1 + rank // 4, problem.rank)
-            factors = grown(problem, data.lifted(best.factors), rank, problem.start_rules)
+        # The stream starts over, so that fits of every rank pass through the same lower ones.
+        rng = np.random.default_rng(self._problem.rng.bit_generator.seed_seq)  # type: ignore[arg-type]
+        problem, data, rank = replace(self._problem, rng=rng), self._data, 0
+        factors = [problem.data.context.zeros((0, size)) for size in problem.data.shape]
+        while rank < problem.rank:
+            rank = min(max(rank + 1 + rank // 4, N_STARTS), problem.rank)
+            cost = 3 * _MOST_SWEEPS * problem.schedule.effort * sweep_cost(data, rank, self._rules)
+            factors = grown(problem, factors, rank, problem.start_rules)
+            best = self._anneal(factors, Budget(cost), _STEERING_IF_SMOOTH)
+            factors = data.lifted(best.factors)
+        return best
 
     def _anneal(self, factors: Factors, budget: Budget, steering: float) -> Candidate:
         """One start, of any rank, under a ridge that falls with its error."""
