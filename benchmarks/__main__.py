@@ -46,10 +46,12 @@ _BENCHMARKS = {
     "kernels": field.kernels,
     "peers": versus.all_peers,
     "release": release.beside_release,
-    "small": release.small_fits,
+    "calls": release.python_calls,
     "laboratory": workloads.laboratory,
     "minimum": minimum.time_to_minimum,
     "high": workloads.high_ranks,
+    "tables": workloads.smooth_tables,
+    "weights": workloads.cost_of_weights,
     "masked": workloads.cost_of_gaps,
     "ablation": ablation.ablation,
     "routes": ablation.special_routes,
@@ -96,8 +98,9 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="holds the real tensors; see docs/benchmarks.md")
     parser.add_argument("--runs", type=int, help="seeds or problems, in place of the default count")
     parser.add_argument(
-        "--release", type=Path, help="release, small, paths: a checkout to compare with"
+        "--release", type=Path, help="release, calls, paths: a checkout to compare with"
     )
+    parser.add_argument("--only", nargs="+", metavar="KIND", help="release: the kinds of fit")
     parser.add_argument("--gigabytes", type=float, default=8.0, help="disk: the tensor's size")
     parser.add_argument("--scratch", type=Path, help="disk: where to write it for the while")
     arguments = parser.parse_args()

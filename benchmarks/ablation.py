@@ -11,12 +11,11 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from tensorly_mrcpd._solvers.local_models import LocalModels
-
 from tensorly_mrcpd import mrcpd
-from tensorly_mrcpd._fit import budgeting, route
-from tensorly_mrcpd._fit.starts import Start, Starts
-from tensorly_mrcpd._solvers import spans
+from tensorly_mrcpd._fit import converge, search, special_cases
+from tensorly_mrcpd._fit import problem as fit_problem
+from tensorly_mrcpd._fit.starts import Starts
+from tensorly_mrcpd._solvers import newton
 
 from . import peers, problems
 from .measure import alternated, heading, relative_error, row
@@ -45,44 +44,35 @@ def special_routes(arguments: Namespace) -> None:
     heading(
         "With a route switched off", "route", "tensor", "seconds", "times as long", "error ratio"
     )
-    for name, patch, problem, options in _routes(arguments.data):
-        calls = [partial(_fit, problem, one, **options) for one in (contextlib.nullcontext, patch)]
+    for name, patch, problem in _routes(arguments.data):
+        calls = [partial(_fit, problem, one) for one in (contextlib.nullcontext, patch)]
         seconds, models = zip(*alternated(calls), strict=True)
         error, without = (relative_error(problem, model) for model in models)
         work = f"{problem.name}, rank {problem.rank}"
         row(name, work, seconds[0], seconds[1] / seconds[0], f"{without / error:.4f}")
 
 
-def _routes(folder: Path | None) -> Iterator[tuple[str, Callable[[], Any], Problem, dict]]:
-    def off(owner: Any, name: str, value: Any) -> Callable[[], Any]:
-        return partial(mock.patch.object, owner, name, value)
+def _off(owner: Any, name: str, value: Any) -> Callable[[], Any]:
+    return partial(mock.patch.object, owner, name, value)
 
-    pines = replace(problems.indian_pines(), rank=12)
-    yield "corrections", off(route, "_corrected", lambda *_: None), pines, {}
+
+_NO_CORRECTIONS = _off(converge, "cores_pay", lambda *_: False)
+
+
+def _routes(folder: Path | None) -> Iterator[tuple[str, Callable[[], Any], Problem]]:
+    yield "corrected sketches", _NO_CORRECTIONS, replace(problems.indian_pines(), rank=12)
     for whole in problems.real_tensors(folder, ["olive_oil_eem"]):
-        gappy = problems.with_missing(replace(whole, rank=8), 0.2)
-        yield "those between runs", off(budgeting, "_CORE_SPEED_UP", 1e9), gappy, {}
-    long = problems.planted("200,000 x 8 x 10", (200_000, 8, 10), 5)
-    yield "a step in the factors' spans", off(spans, "_SHRINKAGE", 1e9), long, {}
-    tall = problems.planted("1,000,000 x 4 x 4", (10**6, 4, 4), 3)
-    yield "the tall route", off(route, "_NARROW", 0), tall, {}
+        yield "projections", _NO_CORRECTIONS, problems.with_missing(replace(whole, rank=8), 0.2)
     simulation = problems.simulation_1(0)
-    yield "one step under white noise", off(Start, "as_easy", lambda start: start), simulation, {}
+    yield "the noise floor", _off(search, "_noise_floor", lambda *_: 0.0), simulation
+    long = problems.planted("200,000 x 8 x 10", (200_000, 8, 10), 5)
+    yield "a step in the factors' spans", _off(newton, "_SHRINKAGE", 1e9), long
+    tall = problems.planted("1,000,000 x 4 x 4", (10**6, 4, 4), 3)
+    yield "the tall route", _off(special_cases, "_NARROW", 0), tall
     high = problems.with_missing(problems.planted("40^4", (40,) * 4, 30), 0.2)
-    yield "the imputing sweep", off(route, "_SOLVING_IS_WORTH", 1e9), high, {}
-    gappy = problems.with_missing(replace(pines, rank=6), 0.2)
-    warm = {"init": mrcpd(gappy.tensor, gappy.rank, mask=gappy.mask, tol=1e-4)}
-    yield "evenly spread gaps", _always_weighing, gappy, warm
-
-
-def _always_weighing() -> Any:
-    original = LocalModels.__init__
-
-    def weighing(models: LocalModels, *arguments: Any) -> None:
-        original(models, *arguments)
-        models.weigh_gaps(always=True)
-
-    return mock.patch.object(LocalModels, "__init__", weighing)
+    yield "the imputing sweep", _off(fit_problem.Problem, "_imputes", lambda _: False), high
+    table = replace(next(problems.smooth_tables()), rank=66)
+    yield "growing the rank", _off(search._Multistart, "_is_smooth", lambda *_: False), table
 
 
 def _fit(
@@ -98,12 +88,10 @@ _VARIANTS = {
         problem
     )(),
     "no mode reduction: a random start instead": partial(
-        _fit, patch=lambda: mock.patch.object(Starts, "by_mode_reduction", Starts.random)
+        _fit, patch=_off(Starts, "by_mode_reduction", Starts.random)
     ),
     "no inner parafac": partial(_fit, solver=lambda _tensor, _rank, start: start),
     "no search: one start": partial(_fit, n_starts=1),
-    "no corrections: converge on the tensor": partial(
-        _fit, patch=lambda: mock.patch.object(route, "_corrected", return_value=None)
-    ),
+    "no corrections: converge on the tensor": partial(_fit, patch=_NO_CORRECTIONS),
     "mode reduction alone, refine=False": partial(_fit, refine=False),
 }

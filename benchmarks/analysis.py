@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import statistics
-import tempfile
 import warnings
 from argparse import Namespace
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import tensorly as tl
@@ -66,14 +64,10 @@ def rank_paths(arguments: Namespace) -> None:
     """ranks 1 to 8 of the field tensors, as a share of the time of the checkout at --release"""
     heading("sweep_ranks, 1 to 8", "tensor", "release (s)", "now (s)", "share")
     wholes, times = {one.name: one for one in problems.field_set(arguments.data)}, []
-    with (
-        release.timer(release.checkout_in(arguments)) as earlier,
-        release.timer(Path(__file__).parents[1]) as present,
-        tempfile.TemporaryDirectory() as folder,
-    ):
+    with release.timer(release.checkout_in(arguments)) as old, release.timer(release.HERE) as new:
         for name, whole in wholes.items():
-            path = release.saved(whole, Path(folder, f"{name}.npy"))
-            times.append([timer(f"sweep 8 None {path}") for timer in (earlier, present)])
+            call = "sweep_ranks", whole.tensor, range(1, 9)
+            times.append([timer(*call, mask=whole.mask).seconds for timer in (old, new)])
             row(name, *times[-1], times[-1][1] / times[-1][0])
     if times:
         before, now = np.sum(times, axis=0)

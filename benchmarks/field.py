@@ -42,12 +42,12 @@ class Fit(NamedTuple):
 
 def field(arguments: Namespace) -> None:
     """the field tensors beside parafac: whole, and with a fifth hidden in two ways"""
-    compare("Field tensors", _with_gaps_too(problems.field_set(arguments.data)))
+    compare("Field tensors", with_gaps_too(problems.field_set(arguments.data)))
 
 
 def further(arguments: Namespace) -> None:
     """the same on ten further real tensors"""
-    compare("Further tensors", _with_gaps_too(_further_set(arguments.data)))
+    compare("Further tensors", with_gaps_too(_further_set(arguments.data)))
 
 
 def _further_set(folder: Path | None) -> Iterator[Problem]:
@@ -64,7 +64,7 @@ def _further_set(folder: Path | None) -> Iterator[Problem]:
         yield from (replace(whole, rank=rank) for rank in (whole.rank, 2 * whole.rank + 1))
 
 
-def _with_gaps_too(wholes: Iterable[Problem]) -> Iterator[Problem]:
+def with_gaps_too(wholes: Iterable[Problem]) -> Iterator[Problem]:
     for whole in wholes:
         yield from (whole, problems.with_missing(whole, 0.2), problems.without_fibres(whole, 0.2))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -257,6 +258,21 @@ def cell_communication(rank: int = 10, seed: int = 0) -> Problem:
     sends, receives = has_type & (rng.random((2, n_contexts, n_pairs, n_types)) < shares)
     mask = sends[..., None] & receives[:, :, None]
     return Problem("cell communication", tensor * mask, rank, factors, mask, "nonnegative")
+
+
+def smooth_tables() -> Iterator[Problem]:
+    """Functions of five to seven parameters on a grid, without noise."""
+
+    def grid(*shape: int) -> Sequence[np.ndarray]:
+        return np.meshgrid(*(np.linspace(0, 1, size) for size in shape), indexing="ij")
+
+    a, b, c, d, e = grid(14, 12, 9, 12, 8)
+    yield Problem("a front", np.tanh((a - b) / (0.2 + c)) * np.exp(d * e) + np.log1p(a + c * d), 10)
+    x = grid(7, 6, 7, 6, 6, 5)
+    wave = np.sin(3 * x[0] * x[1] + x[2] * x[5]) / (1 + x[3] ** 2 + x[4] * x[0])
+    yield Problem("a wave", wave + np.sqrt(0.1 + sum(one**2 for one in x)), 10)
+    links = enumerate(itertools.pairwise(grid(*[5] * 7)), 1)
+    yield Problem("a chain", 1 / (1 + sum(n / 4 * left * right for n, (left, right) in links)), 10)
 
 
 def small_tensors() -> Iterator[Problem]:

@@ -16,7 +16,15 @@ from tensorly.decomposition import parafac
 from tensorly_mrcpd import MRCPD, mrcpd
 
 from . import problems
-from .measure import alternated, compared, comparison_heading, comparison_row, heading, row
+from .measure import (
+    alternated,
+    compared,
+    comparison_heading,
+    comparison_row,
+    heading,
+    measured,
+    row,
+)
 from .problems import Problem
 
 _TIGHT = {"init": "random", "tol": 1e-9, "n_iter_max": 1000, "random_state": 0}
@@ -62,6 +70,33 @@ def _beside_parafac(title: str, cases: Iterable[Problem], options: dict[str, Any
         comparison_row(problem.name, ours, theirs)
         speed_ups.append(theirs.seconds / ours.seconds)
     print(f"\nGeometric mean of the speed-ups: {statistics.geometric_mean(speed_ups):.1f}")
+
+
+def smooth_tables(_arguments: Namespace) -> None:
+    """the error of smooth tables at ranks 10 to 130, which should only fall"""
+    ranks = (10, 13, 16, 20, 24, 26, 32, 40, 48, 64, 66, 90, 130)
+    heading("Errors", "table", "shape", *map(str, ranks), "worst rise", "most seconds")
+    for table in problems.smooth_tables():
+        found = [measured(table, partial(mrcpd, table.tensor, rank), 1) for rank in ranks]
+        seconds, errors = np.transpose(found)
+        rise = (errors[1:] / np.minimum.accumulate(errors)[:-1]).max()
+        row(table.name, table.tensor.shape, *errors, rise, seconds.max())
+
+
+def cost_of_weights(arguments: Namespace) -> None:
+    """equal weight for each sample, beside no mask on the tensor that is scaled so"""
+    heading("Weights of slices", "tensor", "rank", "no mask (ms)", "times as long with weights")
+    ratios = []
+    for problem in (one for one in problems.usual_set(arguments.data) if one.mask is None):
+        tensor, others = problem.tensor, tuple(range(1, problem.tensor.ndim))
+        energies = np.sum(tensor**2, axis=others, keepdims=True)
+        weights = energies[energies > 0].min() / np.where(energies > 0, energies, energies.max())
+        plain = partial(mrcpd, tensor * np.sqrt(weights), problem.rank)
+        times = alternated([plain, partial(mrcpd, tensor, problem.rank, mask=weights)])
+        ratios.append(times[1][0] / times[0][0])
+        row(problem.name, problem.rank, 1e3 * times[0][0], ratios[-1])
+    if ratios:
+        row("geometric mean", "", "", statistics.geometric_mean(ratios))
 
 
 def cost_of_gaps(_arguments: Namespace) -> None:
