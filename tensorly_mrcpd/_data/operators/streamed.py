@@ -110,14 +110,16 @@ class Streamed(Stored):
     def without_slice_weights(self) -> tuple[np.ndarray, np.ndarray | None, Factors]:
         """The same problem for a tensor on the host, with as much of the weights as can be moved
         into its slices. That is its unfolding, the weights that remain, and the slices' scales."""
-        tile = KeptTile(self.source, self._tiles.reader).tile
-        scales = [nonzero(weights / weights.max())[None] for weights in self.slice_weights]
-        left, right = merged_sides(scales, self.sides)
-        rest = tile.observed / left.T / right
-        largest = rest.max()
-        values = tile.entries * np.sqrt(largest * left.T) * (np.sqrt(right) / self._norm)
-        roots = [np.sqrt(largest ** (1 / len(scales)) * one) for one in scales]
-        is_even = rest.min() >= (1 - 1e3 * self.eps) * largest
+        tiles = self._tiles
+        tile = (tiles if isinstance(tiles, KeptTile) else KeptTile(self.source, tiles.reader)).tile
+        roots = [np.sqrt(nonzero(one / one.max()))[None] for one in self.slice_weights]
+        left, right = merged_sides(roots, self.sides)
+        values = left.T * right
+        rest = tile.observed / values**2
+        largest = float(rest.max())
+        values = values * (math.sqrt(largest) / self._norm) * tile.entries
+        roots = [one * largest ** (1 / 2 / len(roots)) for one in roots]
+        is_even = rest.min() >= (1 - math.sqrt(self.eps)) * largest
         return values, None if is_even else rest / largest, roots
 
     @property
