@@ -107,8 +107,8 @@ class Problem:
         """For one fit, whose stages all spend from it."""
         # With no iterations, the user asks for the start that the default would have.
         n_iterations, cost = self.schedule.n_iter_max or DEFAULTS.n_iter_max, self._costs[0]
-        # Unless it can settle, as many sweeps as `parafac`'s end below its error, and far sooner.
-        cost = cost if self.can_settle else min(self._costs[1], cost / 2)
+        # Unless it can settle, fewer sweeps than `parafac`'s end below its error, and far sooner.
+        cost = cost if self.can_settle else min(self._costs[1] * 3 / 4, cost / 2)
         return Budget(self.share * n_iterations * cost)
 
     @functools.cached_property

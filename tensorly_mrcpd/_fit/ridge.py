@@ -41,7 +41,7 @@ def descend_from_lightest(task: Task, start: Estimate) -> Estimate:
     if is_tried := is_lightest and not is_degenerate(end.factors):
         end = _drop_ridge(task._replace(budget=task.budget.part(1 / 2)), end)
     if end.ridge.multiple:
-        end = climb(task, end.under(end.ridge))
+        end = climb(task, end if end.reason == "unstable" else end.under(end.ridge))
     is_untried = end.status == "settled" and end.ridge.cause == "unreached" and not is_tried
     return _drop_ridge(task, end) if is_untried else end
 
@@ -153,7 +153,7 @@ def _is_over(task: Task, end: Estimate) -> bool:
 
 def _minima(task: Task, start: Estimate) -> Iterator[Estimate]:
     """That under each multiple, from the start's own."""
-    yield (end := converge(task, start))
+    yield (end := start if start.reason == "unstable" else converge(task, start))
     for multiple in _MULTIPLES[_MULTIPLES.index(start.ridge.multiple) + 1 :]:
         ridge = end.ridge.beside(end.error)._replace(multiple=multiple, weight=0.0, cause=end.flaw)
         # Plain least squares may have run far away, so its start is the better place to go on.
