@@ -67,7 +67,8 @@ def mrcpd(
         reports at most so many sweeps. With 0, the start is returned.
     init : {"svd", "random"} or CPTensor
         "svd" starts the three-way solver algebraically, "random" at random. A CPTensor is
-        a warm start: only the sweeps over the tensor run.
+        a warm start: only the sweeps over the tensor run. If its rank is lower, random
+        components are added first.
     svd : str or callable
         The routine, as for `tl.svd_interface`, that finds the algebraic start's subspaces.
     normalize_factors : bool
