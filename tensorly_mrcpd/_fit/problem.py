@@ -105,10 +105,12 @@ class Problem:
 
     def new_budget(self) -> Budget:
         """For one fit, whose stages all spend from it."""
-        # With no iterations, the user asks for the start that the default would have.
-        n_iterations, cost = self.schedule.n_iter_max or DEFAULTS.n_iter_max, self._costs[0]
+        # With no iterations, the user asks for the start that the default would have. And
+        # `parafac`'s own start costs it some dozens.
+        n_iterations = max(self.schedule.n_iter_max or DEFAULTS.n_iter_max, 30)
+        iteration, sweep = self._costs
         # Unless it can settle, fewer sweeps than `parafac`'s end below its error, and far sooner.
-        cost = cost if self.can_settle else min(self._costs[1] * 3 / 4, cost / 2)
+        cost = iteration if self.can_settle else min(sweep * 3 / 4, iteration / 2)
         return Budget(self.share * n_iterations * cost)
 
     @functools.cached_property

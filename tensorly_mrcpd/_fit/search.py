@@ -183,8 +183,8 @@ class _Multistart:
         """Data that show a lower rank above noise have a true model, which one start may miss."""
         rank, compressed = self._problem.rank, self._starts.compressed
         lower = [one for one in range(rank // 2, rank) if shows_rank(compressed.spectrum, one)]
-        has_model = lower and 10 * compressed.spectrum[lower[0]] < _tail(compressed, lower[0])
-        return bool(has_model) or (rank <= HIGH_RANK and self._problem.can_settle)
+        has_model = any(10 * compressed.spectrum[one] < _tail(compressed, one) for one in lower)
+        return has_model or (rank <= HIGH_RANK and self._problem.can_settle)
 
     def _is_smooth(self, best: Candidate) -> bool:
         """Whether only the rank limits the error. Random starts then end far above the best."""

@@ -86,7 +86,7 @@ class Corrections:
         """Find the minimum on a new core. Return the distance, if the steps so far show it."""
         task, descent, model = self._task, self._descent, self._descent.model()
         # The next core will move this one's minimum, so that need not be found any closer.
-        aim = max(task.schedule.distance, (self._lengths or [1.0])[-1] / 4)
+        aim = max(task.schedule.distance, (self._lengths or [1.0])[-1]) / 4
         limit = task.stability.max_degeneracy * (LEEWAY if ridge.multiple else 1)
         inner = task._replace(
             schedule=task.schedule.hidden._replace(distance=aim),

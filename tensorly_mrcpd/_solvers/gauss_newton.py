@@ -14,7 +14,7 @@ from __future__ import annotations
 import functools
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -31,8 +31,8 @@ Operator: TypeAlias = Callable[[Array], Array]
 
 class GaussNewton(ABC):
     def __init__(self, factors: list[Array], diagonal: list[Array]) -> None:
-        self.factors, self.cuts = factors, cuts_of(factors)
         sizes = [factor.shape[1] for factor in factors]
+        self.factors, self.cuts = factors, cuts_of(sizes)
         self.members = np.repeat(np.eye(len(factors)), sizes, axis=1)
         """For each mode, ones where it lies in a step."""
         self.diagonal = diagonal
@@ -120,10 +120,9 @@ def restricted(blocks: Array, kept: Array) -> Array:
     return np.where(both, blocks, np.eye(kept.shape[-1]))
 
 
-def cuts_of(factors: Sequence[Array]) -> list[slice]:
-    """Where each mode lies in a step."""
-    ends = itertools.accumulate((factor.shape[1] for factor in factors), initial=0)
-    return [slice(*pair) for pair in itertools.pairwise(ends)]
+def cuts_of(sizes: Iterable[int]) -> list[slice]:
+    """Where each of these parts lies, if they are joined."""
+    return [slice(*pair) for pair in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
 
 
 def apart(step: Array, members: Array) -> Array:
@@ -260,8 +259,7 @@ class Elimination:
             folded[:, np.arange(size), :, np.arange(size)] += self._diagonal[mode]
 
     def _places(self, modes: list[int]) -> dict[int, slice]:
-        ends = itertools.accumulate((self._matrix.factors[mode].size for mode in modes), initial=0)
-        return {m: slice(*pair) for m, pair in zip(modes, itertools.pairwise(ends), strict=True)}
+        return dict(zip(modes, cuts_of(self._matrix.factors[m].size for m in modes), strict=True))
 
     def _joined(self, step: Array) -> Array:
         """The entries of the other modes, in the order of the complement."""

@@ -54,8 +54,6 @@ class Rules:
 
     def for_search(self) -> Rules:
         """Until there is a start, there is nothing to fix a factor at."""
-        if not (self.fixed or any(self.constraints)):
-            return self
         constraints = tuple(one and one.for_search() for one in self.constraints)
         return replace(self, constraints=constraints, fixed=frozenset())
 
