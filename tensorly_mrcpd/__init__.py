@@ -7,9 +7,9 @@ import importlib
 from types import ModuleType
 
 from . import _pickles, decomposition, diagnostics
-from ._analysis.rank_sweep import RankSweep
-from ._analysis.report import Report
-from ._analysis.resampling import Resampling
+from ._analysis.rank.sweep import RankSweep
+from ._analysis.report.result import Report
+from ._analysis.resampling.result import Resampling
 from ._api.estimator import MRCPD
 from ._api.merging import mode_reduce, mode_restore
 from ._api.mrcpd import mrcpd

@@ -9,11 +9,11 @@ import numpy as np
 from tensorly.cp_tensor import CPTensor
 
 from ._analysis.fitted import Fitted
-from ._analysis.influence import leverage
 from ._analysis.labels import distinct, labels_of, ticks_of
-from ._analysis.rank_sweep import RankSweep
-from ._analysis.report import Report
-from ._analysis.resampling import Resampling
+from ._analysis.rank.sweep import RankSweep
+from ._analysis.report.result import Report
+from ._analysis.resampling.result import Resampling
+from ._analysis.uncertainty.influence import leverage
 from ._api.estimator import MRCPD
 from ._api.ranks import checked_estimate
 from ._base import checks

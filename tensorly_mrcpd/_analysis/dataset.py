@@ -11,7 +11,7 @@ from tensorly.cp_tensor import CPTensor
 from .._base.arrays import to_host
 from .._data.inputs.containers import Labels
 from .labels import names_of_modes
-from .report import Report
+from .report.result import Report
 
 
 def as_dataset(

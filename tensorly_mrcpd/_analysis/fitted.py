@@ -19,14 +19,14 @@ from .._data.operators.unfolding import merged_sides
 from .._fit.problem import Problem
 from .._solvers.als import balanced_within
 from .._solvers.updates import Rules
-from .designs import Design
-from .refits import refitted
-from .report import Report
-from .resampling import Resampling, resampling_of
-from .sandwich import sandwich_errors
-from .score_noise import own_noise
-from .uncertainty import StandardErrors, curvature_at, white_noise_errors
-from .whiteness import is_white
+from .report.result import Report
+from .resampling.designs import Design
+from .resampling.refits import refitted
+from .resampling.result import Resampling, resampling_of
+from .uncertainty.curvature import StandardErrors, curvature_at, white_noise_errors
+from .uncertainty.sandwich import sandwich_errors
+from .uncertainty.score_noise import own_noise
+from .uncertainty.whiteness import is_white
 
 
 class Fitted:

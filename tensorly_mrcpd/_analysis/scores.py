@@ -20,7 +20,7 @@ from .._fit.output import Output
 from .._fit.problem import Problem, Schedule
 from .._fit.task import Task
 from .._solvers.updates import Rules
-from .identifiability import undetermined_rows
+from .report.identifiability import undetermined_rows
 
 # A linear problem can afford to be solved to the end.
 _TO_THE_END = Schedule(500, tol=1e-14, is_warm=True)

@@ -10,10 +10,10 @@ from typing import Any, Literal, NamedTuple, Self
 from tensorly.cp_tensor import CPTensor
 from tensorly.decomposition._cp import CP
 
-from .._analysis.assessment import report_of
-from .._analysis.best_penalty import best_penalty
 from .._analysis.gradient import with_gradient
 from .._analysis.labels import labels_of
+from .._analysis.rank.penalty import best_penalty
+from .._analysis.report.assessment import report_of
 from .._analysis.shared_mask import shared_masks
 from .._base import checks
 from .._base.arrays import tracks_gradient

@@ -12,12 +12,12 @@ from tensorly.cp_tensor import CPTensor
 
 from .._analysis.alignment import fitted_axes, like_the_fitted
 from .._analysis.dataset import as_dataset
-from .._analysis.designs import Scheme
 from .._analysis.fitted import Fitted
-from .._analysis.influence import leverage
-from .._analysis.report import Report
-from .._analysis.resampling import Resampling
+from .._analysis.report.result import Report
+from .._analysis.resampling.designs import Scheme
+from .._analysis.resampling.result import Resampling
 from .._analysis.shared_mask import shared_masks
+from .._analysis.uncertainty.influence import leverage
 from .._base import checks
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor

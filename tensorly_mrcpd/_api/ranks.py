@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._analysis.labels import labels_of
-from .._analysis.rank_estimate import RankEstimate, rank_estimate
-from .._analysis.rank_survey import survey_ranks
-from .._analysis.rank_sweep import RankSweep
+from .._analysis.rank.estimate import RankEstimate, rank_estimate
+from .._analysis.rank.survey import survey_ranks
+from .._analysis.rank.sweep import RankSweep
 from .._base import checks
 from .._base.backends.interface import Tensor
 from .._base.monitor import Monitor

@@ -9,7 +9,7 @@ import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
-from .._analysis.designs import MIN_SAMPLES, Design, Scheme, drawn
+from .._analysis.resampling.designs import MIN_SAMPLES, Design, Scheme, drawn
 from .._base import checks
 from .._base.arrays import to_host
 from .._data.inputs.containers import Labels

@@ -13,8 +13,8 @@ from typing import Any
 from tensorly.cp_tensor import CPTensor
 
 from .._analysis.fitted import Fitted
-from .._analysis.influence import leverage
 from .._analysis.labels import names_of_modes
+from .._analysis.uncertainty.influence import leverage
 from .._api.estimator import MRCPD
 from .._files import archive, loadings
 from .._files.found import Found

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._analysis.rank_sweep import RankSweep
+from .._analysis.rank.sweep import RankSweep
 from .._api.ranks import checked_estimate, sweep_ranks
 from .._base.display import Page, as_text
 from .console import note

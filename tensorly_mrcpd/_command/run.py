@@ -14,7 +14,7 @@ import tensorly as tl
 from tensorly import datasets
 from tensorly.decomposition import parafac
 
-from .._analysis.verdicts import ON_COMMAND_LINE
+from .._analysis.report.wording import ON_COMMAND_LINE
 from .._api.estimator import MRCPD
 from .._api.samples import checked_sample_mode
 from .._base.display import as_text

@@ -23,7 +23,7 @@ from scipy.signal import lfilter
 from tensorly import datasets
 
 from tensorly_mrcpd import MRCPD, mrcpd, plot
-from tensorly_mrcpd._analysis import batch_refits
+from tensorly_mrcpd._analysis.resampling import batches
 from tensorly_mrcpd._base import placement
 
 SHAPE = (12, 9, 7)
@@ -148,7 +148,7 @@ def test_a_batch_that_stops_short_is_found_out(monkeypatch):
     fit = MRCPD(2).fit(TENSOR)
     right = fit.resample("bootstrap", n_resamples=20)
     monkeypatch.setattr(
-        batch_refits.BatchRefitter, "_at_rest", lambda _, __, b, ___, c: (b, np.ones(len(c), bool))
+        batches.BatchRefitter, "_at_rest", lambda _, __, b, ___, c: (b, np.ones(len(c), bool))
     )
     found = fit.resample("bootstrap", n_resamples=20)
     assert_allclose(loadings(found.standard_errors), loadings(right.standard_errors), 0.1)

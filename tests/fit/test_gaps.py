@@ -8,7 +8,7 @@ from tensorly import datasets
 from tensorly.decomposition import parafac
 
 from tensorly_mrcpd import MRCPD, mrcpd
-from tensorly_mrcpd._analysis import identifiability
+from tensorly_mrcpd._analysis.report import identifiability
 
 WIDE = (20, 15, 12, 10)
 POSITIVE = planted(WIDE, 4, noise=0.04, kind="positive")[0]

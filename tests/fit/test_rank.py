@@ -21,8 +21,8 @@ from tensorly import datasets
 from tensorly.decomposition import parafac
 
 from tensorly_mrcpd import RankSweep, estimate_rank, sweep_ranks
-from tensorly_mrcpd._analysis import split_half
-from tensorly_mrcpd._analysis.best_rank import with_best_rank
+from tensorly_mrcpd._analysis.rank import split_half
+from tensorly_mrcpd._analysis.rank.choice import with_best_rank
 
 
 def test_simulation_1_has_rank_48():

@@ -19,7 +19,7 @@ from scipy.signal import lfilter
 from tensorly import datasets
 
 from tensorly_mrcpd import MRCPD, mrcpd
-from tensorly_mrcpd._analysis.turning import turn_variances
+from tensorly_mrcpd._analysis.report.turning import turn_variances
 
 COVID = datasets.load_covid19_serology().tensor
 SHAPE = (20, 15, 12)

@@ -11,11 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._fit.converge import converge
-from .._fit.estimate import Estimate
-from .._fit.fit import default_fit
-from .._fit.problem import DEFAULTS, Problem, Schedule
-from .._fit.task import Task
+from ..._fit.converge import converge
+from ..._fit.estimate import Estimate
+from ..._fit.fit import default_fit
+from ..._fit.problem import DEFAULTS, Problem, Schedule
+from ..._fit.task import Task
 from .validation import HeldOut
 
 # Of σ²/τ², as in `ridge`.

@@ -15,9 +15,9 @@ from collections.abc import Collection
 
 import numpy as np
 
-from .._base.arrays import to_host
-from .._base.linalg import Factors, gram, nonzero, unit_rows
-from .._solvers.gauss_newton import Uniform
+from ..._base.arrays import to_host
+from ..._base.linalg import Factors, gram, nonzero, unit_rows
+from ..._solvers.gauss_newton import Uniform
 
 # Noise in n dimensions is seldom longer than √n plus this, even in its most favourable direction.
 _BEYOND_THE_MEAN = 2.5

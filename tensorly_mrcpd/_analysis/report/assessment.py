@@ -6,16 +6,16 @@ import math
 
 import numpy as np
 
-from .._base.models import SAME_COMPONENTS, component_weights, is_alive, is_degenerate
-from .._compiled import instruction_set
-from .._fit.estimate import Estimate
-from .._fit.problem import Problem
-from .._fit.starts import Start
-from .._solvers.als import swept_once
-from .._solvers.updates import Rules
+from ..._base.models import SAME_COMPONENTS, component_weights, is_alive, is_degenerate
+from ..._compiled import instruction_set
+from ..._fit.estimate import Estimate
+from ..._fit.problem import Problem
+from ..._fit.starts import Start
+from ..._solvers.als import swept_once
+from ..._solvers.updates import Rules
 from .doubts import alternative_to, negative_share, repeatability, rests_on_penalty, shares_of
 from .identifiability import Uniqueness, undetermined_rows, uniqueness
-from .report import Report
+from .result import Report
 
 
 def report_of(problem: Problem, start: Start, end: Estimate) -> Report:

@@ -10,11 +10,11 @@ import math
 
 import numpy as np
 
-from .._base import checks
-from .._base.arrays import conj, to_host
-from .._base.backends.interface import Tensor
-from .._base.linalg import Factors, gram, orthonormal, unit_rows
-from .._data.operators.streamed import Streamed
+from ..._base import checks
+from ..._base.arrays import conj, to_host
+from ..._base.backends.interface import Tensor
+from ..._base.linalg import Factors, gram, orthonormal, unit_rows
+from ..._data.operators.streamed import Streamed
 
 # White noise passes the edge by a few per cent, and on a tiny tensor by up to a half.
 _PLAINLY_ABOVE = 2.0

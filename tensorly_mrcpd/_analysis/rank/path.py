@@ -13,20 +13,20 @@ from typing import NamedTuple
 
 import tensorly as tl
 
-from .._base.linalg import Factors
-from .._base.models import batch_of
-from .._data.operators.streamed import Streamed
-from .._data.operators.unfolding import Unfolding
-from .._fit.budget import Budget
-from .._fit.estimate import Estimate
-from .._fit.fit import cold_start, settle, verify
-from .._fit.imputation import ROUGH_MULTIPLE, unbiased
-from .._fit.problem import Problem
-from .._fit.search import N_STARTS, descend
-from .._fit.starts import Start, Starts, compress_and_plan, revived
-from .._reduction.method import Method
-from .._solvers.kernel import Stop
-from .._solvers.updates import Rules
+from ..._base.linalg import Factors
+from ..._base.models import batch_of
+from ..._data.operators.streamed import Streamed
+from ..._data.operators.unfolding import Unfolding
+from ..._fit.budget import Budget
+from ..._fit.estimate import Estimate
+from ..._fit.fit import cold_start, settle, verify
+from ..._fit.imputation import ROUGH_MULTIPLE, unbiased
+from ..._fit.problem import Problem
+from ..._fit.search import N_STARTS, descend
+from ..._fit.starts import Start, Starts, compress_and_plan, revived
+from ..._reduction.method import Method
+from ..._solvers.kernel import Stop
+from ..._solvers.updates import Rules
 
 # With less observed, a start on the imputed tensor would only find the imputation again.
 _MOSTLY_DATA = 0.5

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .._base.display import Displayed, Page, Table, shape_text
-from .._base.models import SAME_COMPONENTS
-from .verdicts import NOT_CONVERGED
+from ..._base.display import Displayed, Page, Table, shape_text
+from ..._base.models import SAME_COMPONENTS
+from ..report.wording import NOT_CONVERGED
 
 _DEGENERATES = (
     "the model is degenerate without a penalty: its components grow large and cancel each other."

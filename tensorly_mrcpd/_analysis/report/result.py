@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._base.display import Displayed, Page, Table, shape_text
-from .._base.modes import is_matrix
-from .._base.monitor import Stage
-from .._reduction.plan import Plan
-from . import verdicts
-from .verdicts import IN_PYTHON, Finding, Remedies
+from ..._base.display import Displayed, Page, Table, shape_text
+from ..._base.modes import is_matrix
+from ..._base.monitor import Stage
+from ..._reduction.plan import Plan
+from . import wording
+from .wording import IN_PYTHON, Finding, Remedies
 
 _MAX_COMPONENTS = 20
 
@@ -128,9 +128,9 @@ class Report(Displayed):
         """What keeps error bars from covering the truth, however they are made."""
         doubted = sorted({*self._noisy, *self._rivalled})
         findings = [
-            self._rests_on_penalty and verdicts.SIZED_BY_PENALTY,
-            self.degenerate and f"The model is {verdicts.DEGENERATE}",
-            doubted and f"The data do not determine {verdicts.named(doubted)}.",
+            self._rests_on_penalty and wording.SIZED_BY_PENALTY,
+            self.degenerate and f"The model is {wording.DEGENERATE}",
+            doubted and f"The data do not determine {wording.named(doubted)}.",
         ]
         found = [one for one in findings if isinstance(one, str)]
         return [*found, "Intervals may therefore miss the truth; read report_."] if found else []
@@ -144,7 +144,7 @@ def _page_of(report: Report, remedies: Remedies, ticks: Sequence[Any] | None) ->
     plan = report.plan
     names = plan.mode_names or tuple(map(str, range(len(plan.shape))))
     rows = [
-        verdicts.on_rows(names[mode], [ticks[mode][at] if ticks else at for at in indices])
+        wording.on_rows(names[mode], [ticks[mode][at] if ticks else at for at in indices])
         for mode, indices in report.undetermined.items()
     ]
     findings = [*_findings(report, remedies), *rows]
@@ -153,7 +153,7 @@ def _page_of(report: Report, remedies: Remedies, ticks: Sequence[Any] | None) ->
         _answers(report),
         _components(report),
         *(finding.text for finding in findings),
-        verdicts.next_steps(findings, remedies),
+        wording.next_steps(findings, remedies),
     ]
     title = f"MRCPD of a {shape_text(plan.shape)} tensor at rank {plan.rank}"
     return Page(title, list(filter(None, parts)), list(_details(report, names)))
@@ -168,7 +168,7 @@ def _headline(report: Report, findings: Sequence[Finding]) -> str:
     if report.degenerate or report._rests_on_penalty or len(doubted) == report.plan.rank:
         return "Do not interpret the components: other ones may describe the data as well."
     if doubted:
-        return f"Do not interpret {verdicts.named(doubted)}: others may describe the data as well."
+        return f"Do not interpret {wording.named(doubted)}: others may describe the data as well."
     return "Read the notes below before you interpret the components."
 
 
@@ -207,12 +207,12 @@ def _components(report: Report) -> Table | None:
 
 def _findings(report: Report, remedies: Remedies) -> Iterator[Finding]:
     if report._negative_share:
-        yield Finding(f"{verdicts.on_negative(report._negative_share)}.", "negative")
+        yield Finding(f"{wording.on_negative(report._negative_share)}.", "negative")
     if not report.converged:
-        yield verdicts.on_convergence(report.reason, report.degenerate)
+        yield wording.on_convergence(report.reason, report.degenerate)
     doubts = list(_doubts(report, remedies))
     if not (doubts or report.unique or report.undetermined):
-        doubts = [verdicts.on_ambiguity(report.observed < 1)]
+        doubts = [wording.on_ambiguity(report.observed < 1)]
     # Under negative data, the rank is not the cause.
     yield from (one._replace(remedy=None) if report._negative_share else one for one in doubts)
 
@@ -220,17 +220,17 @@ def _findings(report: Report, remedies: Remedies) -> Iterator[Finding]:
 def _doubts(report: Report, remedies: Remedies) -> Iterator[Finding]:
     if report._is_held:
         cause, cost = report._penalty_cause, report._penalty_cost
-        yield verdicts.on_our_penalty(report.penalty, cause, cost, remedies)
+        yield wording.on_our_penalty(report.penalty, cause, cost, remedies)
     elif report._rests_on_penalty:
-        yield verdicts.on_own_penalty()
+        yield wording.on_own_penalty()
     if report.degenerate:
-        yield Finding(f"The model is {verdicts.DEGENERATE}", "degenerate")
+        yield Finding(f"The model is {wording.DEGENERATE}", "degenerate")
     if report._vanished or report._n_vanished:
-        yield verdicts.on_vanished(report._vanished or report._n_vanished)
+        yield wording.on_vanished(report._vanished or report._n_vanished)
     if report._noisy:
-        yield verdicts.on_noise(report._noisy, is_matrix(report.plan.shape))
+        yield wording.on_noise(report._noisy, is_matrix(report.plan.shape))
     if report._rivalled:
-        yield verdicts.on_rival(report._rival_excess, report._rivalled)
+        yield wording.on_rival(report._rival_excess, report._rivalled)
 
 
 def _details(report: Report, names: Sequence[str]) -> Iterator[Table | str]:
@@ -247,7 +247,7 @@ def _details(report: Report, names: Sequence[str]) -> Iterator[Table | str]:
     ]
     if report.unique:
         is_proven = report._uniqueness_is_proven
-        yield verdicts.on_uniqueness(report.plan.rank, report.observed < 1, is_proven)
+        yield wording.on_uniqueness(report.plan.rank, report.observed < 1, is_proven)
     yield Table(("stage", "runs", "seconds", "error"), _stage_rows(report.stages))
     yield Table(("detail", ""), details)
 

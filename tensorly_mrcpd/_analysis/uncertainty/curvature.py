@@ -13,14 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import to_host
-from .._base.linalg import Factors, nonzero, squares
-from .._base.models import is_alive
-from .._data.operators.streamed import Streamed
-from .._solvers.gauss_newton import Array, Elimination, GaussNewton, Uniform
-from .._solvers.hessian import masked_gauss_newton
-from .._solvers.updates import Rules
-from .identifiability import regular_inverse
+from ..._base.arrays import to_host
+from ..._base.linalg import Factors, nonzero, squares
+from ..._base.models import is_alive
+from ..._data.operators.streamed import Streamed
+from ..._solvers.gauss_newton import Array, Elimination, GaussNewton, Uniform
+from ..._solvers.hessian import masked_gauss_newton
+from ..._solvers.updates import Rules
+from ..report.identifiability import regular_inverse
 
 # The size of the dense matrix to invert: about half a minute, and 2 GB.
 _MAX_SIZE = 6000

@@ -12,18 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import to_host
-from .._base.errors import NothingObserved
-from .._base.linalg import Factors, taken
-from .._base.monitor import Monitor
-from .._data.operators.parts import with_samples
-from .._fit.estimate import Estimate
-from .._fit.fit import default_fit
-from .._fit.problem import DEFAULTS, Problem, Schedule
-from .._fit.ridge import climb_past_saddle
-from .._fit.task import Task
-from .._solvers.als import Sweeper, penalties
-from .batch_refits import BatchRefitter, batch_size, turns
+from ..._base.arrays import to_host
+from ..._base.errors import NothingObserved
+from ..._base.linalg import Factors, taken
+from ..._base.monitor import Monitor
+from ..._data.operators.parts import with_samples
+from ..._fit.estimate import Estimate
+from ..._fit.fit import default_fit
+from ..._fit.problem import DEFAULTS, Problem, Schedule
+from ..._fit.ridge import climb_past_saddle
+from ..._fit.task import Task
+from ..._solvers.als import Sweeper, penalties
+from .batches import BatchRefitter, batch_size, turns
 from .designs import Design
 
 _N_CHECKS = 3

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._base.linalg import nonzero
+from ..._base.linalg import nonzero
 
 
 def leverage(factor: np.ndarray) -> np.ndarray:

@@ -12,16 +12,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.arrays import to_host
-from .._base.backends import switched_to
-from .._base.backends.numpy import HOST
-from .._base.errors import NothingObserved
-from .._base.models import SAME_COMPONENTS, agreement
-from .._data.operators.parts import Samples, with_samples
-from .._fit.fit import default_fit
-from .._fit.problem import Problem
-from .designs import MIN_SAMPLES, drawn
-from .rank_path import RankFit, fits_by_rank
+from ..._base.arrays import to_host
+from ..._base.backends import switched_to
+from ..._base.backends.numpy import HOST
+from ..._base.errors import NothingObserved
+from ..._base.models import SAME_COMPONENTS, agreement
+from ..._data.operators.parts import Samples, with_samples
+from ..._fit.fit import default_fit
+from ..._fit.problem import Problem
+from ..resampling.designs import MIN_SAMPLES, drawn
+from .path import RankFit, fits_by_rank
 
 # One split may be lucky or unlucky. More are drawn until so many more speak for a rank than
 # against it, or the reverse.

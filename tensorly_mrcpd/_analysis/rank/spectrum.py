@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._base.modes import Modes
+from ..._base.modes import Modes
 
 _MOST_OF_A_SIDE = 0.75
 # These are ratios of squared singular values.

@@ -13,19 +13,19 @@ from dataclasses import replace
 import numpy as np
 import tensorly as tl
 
-from .._base.arrays import to_host
-from .._base.linalg import Factors, nonzero, orthonormal
-from .._base.models import batch_of
-from .._base.modes import group_sizes
-from .._data.operators.compression import compress
-from .._data.operators.core import Core
-from .._data.operators.corrected_sketch import corrected_sketch
-from .._data.operators.unfolding import Unfolding
-from .._fit.problem import Problem
-from .._solvers.als import RELAXATION, Sweeper
-from .._solvers.descent import ReweightedDescent
-from .._solvers.kernel import Stop
-from .._solvers.updates import Rules
+from ..._base.arrays import to_host
+from ..._base.linalg import Factors, nonzero, orthonormal
+from ..._base.models import batch_of
+from ..._base.modes import group_sizes
+from ..._data.operators.compression import compress
+from ..._data.operators.core import Core
+from ..._data.operators.corrected_sketch import corrected_sketch
+from ..._data.operators.unfolding import Unfolding
+from ..._fit.problem import Problem
+from ..._solvers.als import RELAXATION, Sweeper
+from ..._solvers.descent import ReweightedDescent
+from ..._solvers.kernel import Stop
+from ..._solvers.updates import Rules
 
 # Entries in a batch's largest product. More would leave the cache.
 _WORKSPACE = 2**21

@@ -9,15 +9,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._base.linalg import Factors, nonzero, squares
-from .._base.modes import Modes
-from .._fit.problem import Problem
-from .._solvers.gauss_newton import Array, Elimination, GaussNewton
-from .._solvers.hessian import residual_pairs
-from .identifiability import regular_inverse
+from ..._base.linalg import Factors, nonzero, squares
+from ..._base.modes import Modes
+from ..._fit.problem import Problem
+from ..._solvers.gauss_newton import Array, Elimination, GaussNewton
+from ..._solvers.hessian import residual_pairs
+from ..report.identifiability import regular_inverse
+from .curvature import Curvature, StandardErrors
 from .influence import leverage
 from .score_noise import own_noise
-from .uncertainty import Curvature, StandardErrors
 
 # A sample that alone determines a component would otherwise get an infinite gradient.
 _MAX_LEVERAGE = 0.95

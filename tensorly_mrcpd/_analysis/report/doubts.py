@@ -11,20 +11,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.arrays import to_host
-from .._base.linalg import Factors, nonzero, squares
-from .._base.models import SAME_COMPONENTS, agreement, component_weights
-from .._base.monitor import Monitor
-from .._data.operators.streamed import Streamed
-from .._fit.alternatives import Alternative
-from .._fit.converge import converge
-from .._fit.estimate import Estimate
-from .._fit.imputation import observed_parts
-from .._fit.problem import DEFAULTS, Problem
-from .._fit.stability import Stability
-from .._fit.starts import Start
-from .._fit.task import Task
-from .._solvers.hessian import affords_pairs, residual_pairs
+from ..._base.arrays import to_host
+from ..._base.linalg import Factors, nonzero, squares
+from ..._base.models import SAME_COMPONENTS, agreement, component_weights
+from ..._base.monitor import Monitor
+from ..._data.operators.streamed import Streamed
+from ..._fit.alternatives import Alternative
+from ..._fit.converge import converge
+from ..._fit.estimate import Estimate
+from ..._fit.imputation import observed_parts
+from ..._fit.problem import DEFAULTS, Problem
+from ..._fit.stability import Stability
+from ..._fit.starts import Start
+from ..._fit.task import Task
+from ..._solvers.hessian import affords_pairs, residual_pairs
 from .turning import turn_variances
 
 

@@ -10,13 +10,13 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 from tensorly.cp_tensor import CPTensor
 
-from .._base.arrays import real_or_modulus, to_host
-from .._base.backends import switched_to
-from .._base.backends.numpy import HOST
-from .._base.context import Context
-from .._base.display import Displayed, Page, Table
-from .._base.linalg import nonzero, product, unit_rows
-from .._base.models import SAME_COMPONENTS, agreement, best_matching
+from ..._base.arrays import real_or_modulus, to_host
+from ..._base.backends import switched_to
+from ..._base.backends.numpy import HOST
+from ..._base.context import Context
+from ..._base.display import Displayed, Page, Table
+from ..._base.linalg import nonzero, product, unit_rows
+from ..._base.models import SAME_COMPONENTS, agreement, best_matching
 from .designs import Design, Scheme, spread
 from .refits import Refits
 

@@ -11,17 +11,17 @@ import math
 
 import numpy as np
 
-from .._base.arrays import to_host
-from .._base.linalg import Factors, gram, nonzero, product
-from .._base.models import batch_of
-from .._base.modes import Modes
-from .._data.operators.streamed import Streamed
-from .._data.operators.unfolding import merged_sides
-from .._fit.problem import Problem
-from .._solvers.als import Sweeper
-from .._solvers.hessian import affords_pairs, residual_pairs
-from .._solvers.updates import Rules
-from .uncertainty import StandardErrors
+from ..._base.arrays import to_host
+from ..._base.linalg import Factors, gram, nonzero, product
+from ..._base.models import batch_of
+from ..._base.modes import Modes
+from ..._data.operators.streamed import Streamed
+from ..._data.operators.unfolding import merged_sides
+from ..._fit.problem import Problem
+from ..._solvers.als import Sweeper
+from ..._solvers.hessian import affords_pairs, residual_pairs
+from ..._solvers.updates import Rules
+from .curvature import StandardErrors
 
 _N_ROUNDS = 10
 

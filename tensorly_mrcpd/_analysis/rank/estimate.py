@@ -15,19 +15,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import to_host
-from .._base.backends.interface import Tensor
-from .._base.linalg import Factors, squares, unit_rows
-from .._base.modes import Sides
-from .._base.monitor import Monitor
-from .._data.inputs.source import Source
-from .._data.operators.layout import even_sides, split_off
-from .._data.operators.streamed import Streamed, product_context
-from .._data.operators.subspace import principal
-from .._data.operators.unfolding import Matrix, Unfolding, merged_sides
-from .._fit.fit import default_fit
-from .._fit.problem import Problem, Schedule
-from .._solvers.updates import Rules
+from ..._base.arrays import to_host
+from ..._base.backends.interface import Tensor
+from ..._base.linalg import Factors, squares, unit_rows
+from ..._base.modes import Sides
+from ..._base.monitor import Monitor
+from ..._data.inputs.source import Source
+from ..._data.operators.layout import even_sides, split_off
+from ..._data.operators.streamed import Streamed, product_context
+from ..._data.operators.subspace import principal
+from ..._data.operators.unfolding import Matrix, Unfolding, merged_sides
+from ..._fit.fit import default_fit
+from ..._fit.problem import Problem, Schedule
+from ..._solvers.updates import Rules
 from .spectrum import GAP_ABOVE_ANY_NOISE, TAIL, Evidence, Extent, free_size, is_all_noise, judged
 
 _FIRST_LIMIT = 24

@@ -14,18 +14,18 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._base.arrays import to_host
-from .._base.kruskal import bounded_kruskal_rank, meets_ksb, small_equivalent
-from .._base.linalg import Factors, transposed
-from .._base.models import batch_of, component_weights
-from .._base.modes import Modes
-from .._data.operators.streamed import Streamed
-from .._fit.problem import Problem
-from .._fit.stability import noisy_rows
-from .._solvers.als import Sweeper
-from .._solvers.gauss_newton import Elimination, GaussNewton
-from .._solvers.hessian import affords_pairs, masked_gauss_newton
-from .._solvers.updates import Rules
+from ..._base.arrays import to_host
+from ..._base.kruskal import bounded_kruskal_rank, meets_ksb, small_equivalent
+from ..._base.linalg import Factors, transposed
+from ..._base.models import batch_of, component_weights
+from ..._base.modes import Modes
+from ..._data.operators.streamed import Streamed
+from ..._fit.problem import Problem
+from ..._fit.stability import noisy_rows
+from ..._solvers.als import Sweeper
+from ..._solvers.gauss_newton import Elimination, GaussNewton
+from ..._solvers.hessian import affords_pairs, masked_gauss_newton
+from ..._solvers.updates import Rules
 
 # A fit leaves columns that should be dependent only this nearly so.
 _DEPENDENT = 1e-6

@@ -9,23 +9,23 @@ from dataclasses import replace
 import numpy as np
 import tensorly as tl
 
-from .._base.arrays import conj, squared_norm, to_host
-from .._base.linalg import Factors, balanced, least_squares, transposed
-from .._base.models import agreement, is_degenerate
-from .._data.operators.parts import Samples
-from .._data.operators.streamed import Streamed
-from .._fit.converge import converge
-from .._fit.estimate import Estimate
-from .._fit.output import Output
-from .._fit.problem import Problem
-from .._fit.stability import Stability
-from .._fit.starts import vanished
-from .._fit.task import Task
-from .best_rank import contenders, with_best_rank
-from .doubts import negative_share
-from .rank_path import RankFit, RankPath
-from .rank_sweep import RankSweep
+from ..._base.arrays import conj, squared_norm, to_host
+from ..._base.linalg import Factors, balanced, least_squares, transposed
+from ..._base.models import agreement, is_degenerate
+from ..._data.operators.parts import Samples
+from ..._data.operators.streamed import Streamed
+from ..._fit.converge import converge
+from ..._fit.estimate import Estimate
+from ..._fit.output import Output
+from ..._fit.problem import Problem
+from ..._fit.stability import Stability
+from ..._fit.starts import vanished
+from ..._fit.task import Task
+from ..report.doubts import negative_share
+from .choice import contenders, with_best_rank
+from .path import RankFit, RankPath
 from .split_half import split_half
+from .sweep import RankSweep
 from .validation import held_out_errors
 
 # A fit on the path needs no search, and one that only tests a rank need not settle.

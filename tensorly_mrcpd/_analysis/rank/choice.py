@@ -13,10 +13,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.models import SAME_COMPONENTS
-from .._data.operators.parts import N_FOLDS
-from .rank_sweep import RankSweep
-from .verdicts import on_negative
+from ..._base.models import SAME_COMPONENTS
+from ..._data.operators.parts import N_FOLDS
+from ..report.wording import on_negative
+from .sweep import RankSweep
 
 # A gain in the held-out sum of squares counts from this many variances of the noise.
 _SIGNIFICANT = 25

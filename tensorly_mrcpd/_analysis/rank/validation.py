@@ -8,14 +8,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._base.errors import NothingObserved
-from .._base.linalg import Factors
-from .._data.inputs.source import Source
-from .._data.operators.gap_shape import GapShape, gap_shape
-from .._data.operators.parts import N_FOLDS, Samples, folds
-from .._data.operators.streamed import Streamed
-from .._fit.problem import Problem
-from .rank_path import fits_by_rank
+from ..._base.errors import NothingObserved
+from ..._base.linalg import Factors
+from ..._data.inputs.source import Source
+from ..._data.operators.gap_shape import GapShape, gap_shape
+from ..._data.operators.parts import N_FOLDS, Samples, folds
+from ..._data.operators.streamed import Streamed
+from ..._fit.problem import Problem
+from .path import fits_by_rank
 
 # Among fewer held-out fibres, a few that are hard to predict would decide.
 _ENOUGH_BLOCKS, _MAX_FOLDS = 100, 3

@@ -1,0 +1,1 @@
+"""Judge the components of a model, and say so."""

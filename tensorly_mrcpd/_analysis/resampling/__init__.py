@@ -1,0 +1,1 @@
+"""Refit a model to selections of its samples."""
