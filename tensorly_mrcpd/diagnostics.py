@@ -1,16 +1,17 @@
-"""Measures of uniqueness and of accuracy, as Zhou, Cichocki and Xie (2013) define them."""
+"""Compare models, and measure uniqueness and accuracy as Zhou, Cichocki and Xie (2013) do."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
+from ._api.comparison import Loadings, paired
 from ._base import checks
 from ._base.arrays import conj, squared_norm, to_host
 from ._base.backends.interface import Tensor
@@ -31,11 +32,56 @@ __all__ = [
     "fit",
     "kruskal_rank",
     "ksb_condition",
+    "match",
     "mean_sir",
     "merged_kruskal_bound",
 ]
 
 _MAX_SUBSETS = 5000
+
+
+class Match(NamedTuple):
+    """The result of `match`."""
+
+    order: np.ndarray
+    signs: np.ndarray
+    congruence: np.ndarray
+
+
+def match(reference: Any, model: Any, *, modes: Any = None) -> Match:
+    """Pair the components of a model with those of a reference, and say how well they agree.
+
+    The two may come from other seeds, samples or ranks. Estimators with labels are matched by
+    those. A mode is left out if its sizes differ, or if its labels mostly do.
+
+    Parameters
+    ----------
+    reference, model : CPTensor, fitted estimator, or list of factors
+        In a list, None stands for a mode that is lacking, as a published model lacks your samples.
+    modes : sequence of int or str, optional
+        Compare only these. Leave out the samples of two halves that have no labels.
+
+    Returns
+    -------
+    order : array of shape (rank,)
+        ``order[r]`` is the model's component that matches the reference's component r. If the
+        model has fewer components, those left over get -1, with signs of 0 and congruences of NaN.
+    signs : array of shape (rank, modes)
+        ``model.factors[m][:, order] * signs[:, m]`` then points the way that the reference does.
+    congruence : array of shape (rank, modes)
+        The cosine of each pair, from 0 to 1; NaN for a mode that was left out.
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> from tensorly_mrcpd.diagnostics import match
+    >>> first = tl.random.random_cp((6, 7, 8), rank=3, random_state=0)
+    >>> found = match(first, [-factor[:, [2, 0, 1]] for factor in first.factors])
+    >>> found.order.tolist(), found.signs[0].tolist(), bool(found.congruence.min() > 0.999)
+    ([1, 2, 0], [-1.0, -1.0, -1.0], True)
+    """
+    first = Loadings.of(reference, "reference").only(modes)
+    return Match(*paired(first.factors, Loadings.of(model, "model").on_rows_of(first)))
 
 
 @on_device_of_input

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
 from ._analysis.fitted import Fitted
-from ._analysis.labels import distinct, labels_of, ticks_of
+from ._analysis.influence import leverage
 from ._analysis.rank.sweep import RankSweep
 from ._analysis.report.result import Report
 from ._analysis.resampling.result import Resampling
-from ._analysis.uncertainty.influence import leverage
+from ._api.comparison import Loadings, side_by_side
 from ._api.estimator import MRCPD
 from ._api.ranks import checked_estimate
 from ._base import checks
@@ -21,15 +21,17 @@ from ._base.arrays import real_or_modulus, to_host
 from ._base.backends.interface import Tensor
 from ._base.linalg import nonzero
 from ._data.inputs.containers import Labels
+from ._data.inputs.labels import distinct, labels_of, ticks_of
 
 try:
     from matplotlib import pyplot
     from matplotlib.ticker import MaxNLocator
 
-    from ._drawing.axes import flattened, legend_beside, require_count
+    from ._drawing.axes import flattened, legend_beside, name_points, require_count
     from ._drawing.colours import checked_colouring
+    from ._drawing.comparison import draw_comparison
     from ._drawing.loadings import Panel, Picture, draw
-    from ._drawing.scales import scale_of
+    from ._drawing.scales import Scale, scale_of
 except ImportError as error:
     raise ImportError(
         "tensorly_mrcpd.plot needs matplotlib; run `pip install matplotlib`."
@@ -38,7 +40,7 @@ except ImportError as error:
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "factors", "influence", "rank_sweep", "spectrum"]
+__all__ = ["compare", "convergence", "factors", "influence", "rank_sweep", "spectrum"]
 
 _WITHOUT_MODEL = ("validate", "compress", "plan", "reduce", "solve")
 _MAX_NAMED = 12
@@ -262,14 +264,18 @@ def _picture(model: Any, data: Any, errors: Any, color_by: str | None) -> Pictur
         columns = to_host(cp.factors[mode])
         lengths = nonzero(np.linalg.norm(columns, axis=0))
         columns = real_or_modulus(columns) / lengths
-        unit = labels[name][2].get("units", "") if name in labels else ""
-        scale = scale_of(name, ticks_of(labels, name, mode, len(columns)), str(unit), columns)
+        scale = _scale(name, labels, mode, columns)
         if colouring and colouring.mode == mode:
             scale = scale._replace(is_continuous=False)
         panels.append(Panel(scale, columns, None if ends is None else ends[mode] / lengths))
     if isinstance(model, MRCPD):
         return Picture(panels, model.report_.shares or [np.nan] * cp.rank, "data", colouring)
     return Picture(panels, _shares_of_model(cp), "model", colouring)
+
+
+def _scale(name: str, labels: Labels, mode: int, columns: np.ndarray) -> Scale:
+    unit = labels[name][2].get("units", "") if name in labels else ""
+    return scale_of(name, ticks_of(labels, name, mode, len(columns)), str(unit), columns)
 
 
 def _shares_of_model(cp: CPTensor) -> list[float]:
@@ -313,6 +319,48 @@ def _require_like(errors: CPTensor, cp: CPTensor) -> None:
         raise ValueError(f"errors must be shaped like the model, {cp.shape} at rank {cp.rank}.")
 
 
+def compare(
+    models: Sequence[Any] | Mapping[Any, Any], axes: Any = None, *, modes: Any = None
+) -> np.ndarray:
+    """Plot the loadings of several models over each other, matched in order and sign.
+
+    There is a row for each component of the first model, and then for those that only others
+    have. A mode is drawn if the first model shares it with another. Columns have unit length.
+
+    Parameters
+    ----------
+    models : sequence, or dict by name
+        Two or more, in any form that `diagnostics.match` takes. The first gives the labels.
+    axes : Axes, optional
+        A row for each component, with one for each mode that is drawn.
+    modes : sequence of int or str, optional
+        As for `diagnostics.match`.
+
+    Returns
+    -------
+    array of Axes, of shape (components, modes)
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> from tensorly_mrcpd import mrcpd, plot
+    >>> tensor = tl.random.random_cp((6, 7, 8), rank=3, full=True, random_state=0)
+    >>> plot.compare({"rank 2": mrcpd(tensor, 2), "rank 3": mrcpd(tensor, 3)}).shape
+    (3, 3)
+    """
+    named = dict(enumerate(models, 1)) if isinstance(models, list | tuple) else models
+    if not isinstance(named, Mapping) or isinstance(models, CPTensor) or len(named) < 2:
+        raise ValueError(f"Expected a list or a dict of two or more models, but got {models!r}.")
+    first, *others = (Loadings.of(model, f"Model {name}") for name, model in named.items())
+    shared, matched = side_by_side(first.only(modes), others)
+    names = distinct(first.names or (f"mode {mode}" for mode in range(len(first.factors))))
+    scales = [_scale(names[m], first.labels, m, real_or_modulus(first.factors[m])) for m in shared]
+    shown = ([real_or_modulus(factors[mode]) for mode in shared] for factors in matched)
+    return draw_comparison(
+        scales, dict(zip(map(str, named), shown, strict=True)), axes, pyplot.figure
+    )
+
+
 def influence(estimator: MRCPD, mode: int | str = 0, ax: Axes | None = None) -> Axes:
     """Plot each slice's relative residual against its leverage, and name those that stand out.
 
@@ -340,7 +388,7 @@ def influence(estimator: MRCPD, mode: int | str = 0, ax: Axes | None = None) -> 
     if not isinstance(estimator, MRCPD):
         raise ValueError(f"Expected a fitted MRCPD, but got {type(estimator).__name__}.")
     cp, names, labels = _labelled_model(estimator, None)
-    mode = checks.named_mode(mode, estimator.report_.plan.mode_names, len(names), "mode")
+    mode = checks.mode_index(mode, estimator.report_.plan.mode_names or len(names), "mode")
     pulls = leverage(to_host(cp.factors[mode]))
     residuals = estimator._recalled(Fitted.relative_residuals)[mode]
     ax = ax or _new_axes()[0]
@@ -350,10 +398,9 @@ def influence(estimator: MRCPD, mode: int | str = 0, ax: Axes | None = None) -> 
     ax.axhline(limits[1], color="0.7", linestyle="--", linewidth=1)
     ticks = ticks_of(labels, names[mode], mode, len(pulls))
     excess = np.fmax(pulls / nonzero(limits[0]), residuals / nonzero(limits[1]))
-    for at in np.argsort(-excess)[: min(int((excess > 1).sum()), _MAX_NAMED)]:
-        point, text = (pulls[at], residuals[at]), str(ticks[at])
-        ax.annotate(text, point, (4, 3), textcoords="offset points", size="small", parse_math=False)
     ax.set(xlabel="leverage", ylabel="relative residual", xlim=(0, None), ylim=(0, None))
+    named = np.argsort(-excess)[: min(int((excess > 1).sum()), _MAX_NAMED)]
+    name_points(ax, np.c_[pulls, np.nan_to_num(residuals)][named], list(map(str, ticks[named])))
     ax.set_title(names[mode], parse_math=False)
     return ax
 

@@ -10,9 +10,9 @@ import numpy as np
 from .._base.arrays import to_host
 from .._data.inputs.containers import Labels, comes_from, is_device_array
 from .._data.inputs.decoded import decoded
+from .._data.inputs.labels import distinct, labels_of, names_of_modes
 from .._data.inputs.masks import checked_mask
 from .._data.inputs.matching import WHOLE, Axis, Wording, axes_of, positions, rearranged
-from .labels import distinct
 
 _WORDING = Wording(
     "the new samples",
@@ -24,7 +24,7 @@ def fitted_axes(names: Sequence[str] | None, labels: Labels, shape: Sequence[int
     """Empty if the tensor had no labels. One that had labels but no names was a DataFrame."""
     if not (names or labels):
         return []
-    known = distinct(names or (f"mode_{mode}" for mode in range(len(shape))))
+    known = names_of_modes(names, len(shape))
     return [
         Axis(name, size, {k: one[1] for k, one in labels.items() if one[0] == mode}, not names)
         for mode, (name, size) in enumerate(zip(known, shape, strict=True))
@@ -40,6 +40,20 @@ def like_the_fitted(tensor: Any, mask: Any, fitted: list[Axis], mode: int) -> tu
     if axes := axes_of(mask):
         return tensor, _arranged(mask, None, axes, fitted, mode)[0]
     return tensor, mask
+
+
+def labels_of_samples(tensor: Any, fitted: list[Axis], order: int, mode: int, name: str) -> Labels:
+    """The new samples' own coordinates. Those of a lone sample lie along no dimension."""
+    axes = axes_of(tensor) or []
+    modes = _modes_of(axes, fitted, mode) if axes and fitted else list(range(len(axes)))
+    is_alone = len(axes) < order
+    place: Any = () if is_alone else modes.index(mode)
+    own_name = None if is_alone else axes[place].name
+    return {
+        name if key in (own_name, f"mode_{place}") else key: (mode, values.reshape(-1), attributes)
+        for key, (at, values, attributes) in labels_of(tensor).items()
+        if at == place
+    }
 
 
 def _arranged(

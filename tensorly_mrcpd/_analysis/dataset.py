@@ -10,7 +10,7 @@ from tensorly.cp_tensor import CPTensor
 
 from .._base.arrays import to_host
 from .._data.inputs.containers import Labels
-from .labels import names_of_modes
+from .._data.inputs.labels import unused
 from .report.result import Report
 
 
@@ -22,11 +22,7 @@ def as_dataset(
     report: Report,
     notes: Mapping[str, int | None],
 ) -> Any:
-    try:
-        from .savable import savable_dataset
-    except ImportError as error:
-        raise ImportError("to_xarray needs xarray; run `pip install xarray`.") from error
-    names = names_of_modes(report.plan)
+    names = report.plan._names
     variables: dict[str, Any] = {}
 
     def ours(name: str) -> str:
@@ -43,14 +39,30 @@ def as_dataset(
             if values:
                 dims = (name, component)[: values[mode].ndim]
                 variables[ours(f"{name}_{kind}")] = (dims, values[mode].copy())
+    attributes = _attributes(report) | {k: int(v) for k, v in notes.items() if v is not None}
+    return _dataset(variables, names, labels, {component: np.arange(1, model.rank + 1)}, attributes)
+
+
+def scores_as_dataset(
+    scores: np.ndarray, residuals: np.ndarray, names: list[str], mode: int, labels: Labels
+) -> Any:
+    component, *keys = (
+        unused(name, [*names, *labels]) for name in ("component", "scores", "relative_residual")
+    )
+    variables = {keys[0]: ((names[mode], component), scores), keys[1]: (names[mode], residuals)}
+    return _dataset(variables, names, labels, {component: np.arange(scores.shape[1]) + 1}, {})
+
+
+def _dataset(variables: Any, names: list[str], labels: Labels, numbers: Any, notes: Any) -> Any:
+    try:
+        from .savable import savable_dataset
+    except ImportError as error:
+        raise ImportError("A Dataset needs xarray; run `pip install xarray`.") from error
     coordinates = {
         name: ([names[mode] for mode in np.ravel(place).astype(int)], values.copy(), dict(attrs))
         for name, (place, values, attrs) in labels.items()
     }
-    attributes = _attributes(report) | {k: int(v) for k, v in notes.items() if v is not None}
-    return savable_dataset(
-        variables, {**coordinates, component: np.arange(1, model.rank + 1)}, attributes
-    )
+    return savable_dataset(variables, coordinates | numbers, notes)
 
 
 def _attributes(report: Report) -> dict[str, Any]:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas
 import xarray
 
-from .labels import unused
+from .._data.inputs.labels import unused
 
 # xarray sets these itself as it encodes a time, and would not decode other data past them.
 _OF_TIMES = ("units", "calendar")

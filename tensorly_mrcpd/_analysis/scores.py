@@ -26,15 +26,16 @@ from .report.identifiability import undetermined_rows
 _TO_THE_END = Schedule(500, tol=1e-14, is_warm=True)
 
 
-def scores(source: Source, model: CPTensor, mode: int, rules: Rules) -> Tensor:
-    """``rules`` fix every mode but ``mode``."""
+def scores(source: Source, model: CPTensor, mode: int, rules: Rules, ticks: np.ndarray) -> Tensor:
+    """``rules`` fix every mode but ``mode``, and ``ticks`` name its samples."""
     problem = Problem.of(source, model.rank, rules, checks.generator(0), Monitor(), _TO_THE_END)
     data = problem.data
     rows, scales = _held_rows(model, mode, data)
     with data.context.activated():
         end = converge(Task.of(problem, problem.rules, _TO_THE_END), Estimate(rows))
         if rows_left := undetermined_rows(problem, end.factors, end.error).get(mode):
-            warn(f"Too little is observed to determine the scores of samples {list(rows_left)}.")
+            names = ticks[list(rows_left)].tolist()
+            warn(f"Too little is observed to determine the scores of samples {names}.")
         output = Output(data, rules)
         return output.own(output.columns(mode, end.factors[mode]) / scales)
 

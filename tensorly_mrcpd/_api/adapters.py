@@ -14,13 +14,14 @@ from tensorly.decomposition import _cp, _nn_cp
 from .._base import checks
 from .._base.arrays import tracks_gradient
 from .._base.backends.interface import Tensor
-from .._base.checks import mode_indices, plain
+from .._base.checks import KnownModes, mode_count, mode_indices, plain
 from .._base.errors import Unsupported
 from .._base.warn import warn
-from .._data.inputs.containers import unwrapped
+from .._data.inputs.containers import mode_names_of, unwrapped
 from .._solvers.constraints import Bounded, Constraint, Nonnegative
-from .arguments import number_or_zero
+from .arguments import checked_fixed_modes, number_or_zero
 from .estimator import MRCPD
+from .holds import switch_options
 from .mrcpd import mrcpd
 from .notices import CALLED, LOG, announce
 from .tangents import refuse_dropped
@@ -43,7 +44,8 @@ def _in_place_of(original: _Function) -> Callable[[_Function], _Function]:
             extras = {k: kwargs.pop(k) for k in list(kwargs) if k not in signature.parameters}
             given = signature.bind(*args, **kwargs).arguments
             theirs = None if extras else functools.partial(original, *args, **kwargs)
-            served = functools.partial(ours, **_as_tensorly_reads(given), **extras)
+            arguments = switch_options() | _as_tensorly_reads(given) | extras
+            served = functools.partial(ours, **arguments)
             return _served(original.__name__, served, theirs, given)
 
         vars(call)["__signature__"] = signature
@@ -136,29 +138,25 @@ def non_negative_parafac_hals(
     >>> [bool(factor.min() >= 0) for factor in model.factors]
     [True, False, False]
     """
-    n_modes = len(unwrapped(tensor, "tensor").shape)
-    is_all = isinstance(nn_modes, str) and nn_modes == "all"
+    known = mode_names_of(tensor) or len(unwrapped(tensor, "tensor").shape)
+    every, is_all = range(mode_count(known)), isinstance(nn_modes, str) and nn_modes == "all"
     modes = (
-        range(n_modes)
-        if is_all
-        else mode_indices(() if nn_modes is None else nn_modes, n_modes, "nn_modes")
+        every if is_all else mode_indices(() if nn_modes is None else nn_modes, known, "nn_modes")
     )
-    lassos = _lassos(sparsity_coefficients, n_modes)
+    lassos = _lassos(sparsity_coefficients, known)
     if any(lasso and mode not in modes for mode, lasso in enumerate(lassos)):
         warn("sparsity_coefficients act only on the modes in nn_modes; the others are ignored.")
     constraint: dict[int, Constraint] = {m: Nonnegative(lassos[m], bool(exact)) for m in modes}
-    fixed = arguments.get("fixed_modes")
-    free = set(range(n_modes)) - set(
-        () if fixed is None else mode_indices(fixed, n_modes, "fixed_modes")
-    )
+    free = set(every) - checked_fixed_modes(arguments.get("fixed_modes"), known)
     if penalised := {mode for mode in free & set(modes) if lassos[mode]}:
         constraint |= {mode: Bounded(constraint.get(mode)) for mode in free - penalised}
     return mrcpd(tensor, **arguments, constraint=constraint)
 
 
-def _lassos(coefficients: Any, n_modes: int) -> list[float]:
+def _lassos(coefficients: Any, known: KnownModes) -> list[float]:
+    n_modes = mode_count(known)
     if isinstance(coefficients, Mapping):
-        modes = mode_indices(coefficients.keys(), n_modes, "sparsity_coefficients")
+        modes = mode_indices(coefficients.keys(), known, "sparsity_coefficients")
         by_mode = dict(zip(modes, coefficients.values(), strict=True))
         coefficients = list(map(by_mode.get, range(n_modes)))
     listed = list(coefficients) if np.iterable(plain(coefficients)) else [coefficients] * n_modes
@@ -171,12 +169,16 @@ def _lassos(coefficients: Any, n_modes: int) -> list[float]:
 
 
 def _arguments_of(estimator: Any, original: type) -> dict[str, Any]:
-    """An estimator's parameters. A ``tol`` that equals its default is left out."""
+    """An estimator's parameters. Those at their defaults are left out, as if never given."""
     parameters = inspect.signature(original).parameters
     given = {name: getattr(estimator, name) for name in parameters}
-    if checks.is_auto(given["tol"]) or given["tol"] == parameters["tol"].default:
+    if checks.is_auto(given["tol"]):
         del given["tol"]
-    return given
+    return {name: one for name, one in given.items() if not _is_same(one, parameters[name].default)}
+
+
+def _is_same(value: Any, default: Any) -> bool:
+    return isinstance(value, Real | str | None) and value == default
 
 
 class _AdoptsMRCPD(type):
@@ -214,7 +216,8 @@ class CP(MRCPD, metaclass=_AdoptsMRCPD):
         return _served("CP", ours, theirs if self.constraint is None else None, arguments)
 
     def _run(self, tensor: Tensor) -> Any:
-        run = MRCPD(**_as_tensorly_reads(self.get_params()))._run(tensor)
+        given = switch_options() | _arguments_of(self, MRCPD)
+        run = MRCPD(**_as_tensorly_reads(given))._run(tensor)
         # A program that was written for TensorLy's class does not know of the report.
         announce(run.problem, run.end)
         return run

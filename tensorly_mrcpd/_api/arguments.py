@@ -19,7 +19,7 @@ from .._reduction.projection import check_method
 from .._reduction.solvers import SOLVERS
 from .._solvers.constraints import Constraints
 from .._solvers.updates import Rules
-from .constraints import per_mode
+from .constraints import by_mode, per_mode
 
 _MAX_STARTS = 10_000
 _COMPRESSIONS = ("auto", "pca", "fibers", "hosvd", None)
@@ -47,7 +47,7 @@ def checked_method(
     check_method(projection, constraints, "projection")
     method = Method(
         source.home,
-        groups=_groups(groups, len(source.shape)),
+        groups=_groups(groups, source),
         compression=checks.one_of(compression, "compression", _COMPRESSIONS),
         compressed_modes=_compressed_modes(compressed_modes, compression),
         solver=checks.one_of(solver, "solver", SOLVERS, or_callable=True),
@@ -71,10 +71,13 @@ def checked_n_starts(n_starts: Any) -> int:
 def checked_rules(
     source: Source, rank: int, constraint: Any, fixed_modes: Any = None, l2_reg: Any = 0
 ) -> Rules:
-    n_modes = len(source.shape)
-    fixed = () if fixed_modes is None else checks.mode_indices(fixed_modes, n_modes, "fixed_modes")
-    constraints = per_mode(constraint, source.shape, rank, source.home)
-    return Rules(constraints, frozenset(fixed), number_or_zero(l2_reg, "l2_reg"))
+    fixed = checked_fixed_modes(fixed_modes, source.modes)
+    constraints = per_mode(by_mode(constraint, source.modes), source.shape, rank, source.home)
+    return Rules(constraints, fixed, number_or_zero(l2_reg, "l2_reg"))
+
+
+def checked_fixed_modes(modes: Any, known: checks.KnownModes) -> frozenset[int]:
+    return frozenset(() if modes is None else checks.mode_indices(modes, known, "fixed_modes"))
 
 
 def checked_schedule(
@@ -177,10 +180,10 @@ def checked_sparsity(sparsity: Any, source: Source) -> int | None:
     return int(sparsity * math.prod(source.shape) if is_share else sparsity)
 
 
-def _groups(groups: Any, n_modes: int) -> Groups | None:
+def _groups(groups: Any, source: Source) -> Groups | None:
     if checks.is_auto(groups):
         return None
-    checked = checks.mode_groups(groups, n_modes)
+    checked, n_modes = checks.mode_groups(groups, source.modes), len(source.shape)
     if len(checked) != min(3, n_modes):
         raise ValueError(f"groups must be 'auto' or {min(3, n_modes)} groups, but got {groups!r}.")
     return checked

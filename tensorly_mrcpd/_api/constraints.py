@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
 from .._base.backends.interface import Tensor
-from .._base.checks import mode_index
+from .._base.checks import KnownModes, mode_count, mode_index
 from .._base.context import Context
 from .._solvers.constraints import (
     NONNEGATIVE,
@@ -19,17 +19,13 @@ from .._solvers.constraints import (
 
 _Name: TypeAlias = Literal["nonnegative", "unimodal", "orthogonal"]
 _OneConstraint: TypeAlias = _Name | Callable[[Tensor], Tensor] | Constraint | None
-ConstraintSpec: TypeAlias = _OneConstraint | Mapping[int, _OneConstraint]
+ConstraintSpec: TypeAlias = _OneConstraint | Mapping[Any, _OneConstraint]
 
 _BY_NAME = {"nonnegative": NONNEGATIVE, "unimodal": Unimodal(), "orthogonal": Orthogonal()}
 
 
 def per_mode(spec: ConstraintSpec, shape: Sequence[int], rank: int, home: Context) -> Constraints:
-    if not isinstance(spec, Mapping):
-        spec = dict.fromkeys(range(len(shape)), spec)
-    chosen = {
-        mode_index(m, len(shape), "constraint"): _parsed(one, home) for m, one in spec.items()
-    }
+    chosen = {mode: _parsed(one, home) for mode, one in by_mode(spec, len(shape)).items()}
     for mode, one in chosen.items():
         if one and one.is_nonnegative and home.is_complex:
             raise ValueError("A nonnegative constraint needs real data, but these are complex.")
@@ -51,8 +47,8 @@ def _parsed(spec: Any, home: Context) -> Constraint | None:
     )
 
 
-def own_constraint(spec: Any, mode: int, n_modes: int) -> Any:
-    """What the ``constraint`` argument says of one mode."""
+def by_mode(spec: Any, known: KnownModes) -> dict[int, Any]:
+    """What the ``constraint`` argument says of each mode that it concerns."""
     if not isinstance(spec, Mapping):
-        return spec
-    return {mode_index(key, n_modes, "constraint"): one for key, one in spec.items()}.get(mode)
+        return dict.fromkeys(range(mode_count(known)), spec)
+    return {mode_index(mode, known, "constraint"): one for mode, one in spec.items()}

@@ -11,7 +11,6 @@ from tensorly.cp_tensor import CPTensor
 from tensorly.decomposition._cp import CP
 
 from .._analysis.gradient import with_gradient
-from .._analysis.labels import labels_of
 from .._analysis.rank.penalty import best_penalty
 from .._analysis.report.assessment import report_of
 from .._analysis.shared_mask import shared_masks
@@ -20,6 +19,7 @@ from .._base.arrays import tracks_gradient
 from .._base.backends.interface import Tensor
 from .._base.monitor import Monitor
 from .._base.warn import warn
+from .._data.inputs.labels import labels_of
 from .._data.inputs.source import Source, as_source
 from .._fit.estimate import Estimate
 from .._fit.fit import fit
@@ -101,7 +101,7 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
         l2_reg: float | Literal["auto"] = 0,
         mask: Tensor | None = None,
         cvg_criterion: str = "abs_rec_error",
-        fixed_modes: Sequence[int] | None = None,
+        fixed_modes: Sequence[int | str] | None = None,
         svd_mask_repeats: int = 5,
         linesearch: bool = False,
         callback: Callable[..., Any] | None = None,
@@ -152,14 +152,15 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
         If this fails or is interrupted, the estimator stays as it was.
         """
         decomposition, errors, problem, start, end = self._run(tensor)
+        labels = labels_of(tensor)
         self.__dict__.update(
             decomposition_=decomposition,
             errors_=errors,
-            report_=report_of(problem, start, end),
+            report_=report_of(problem, start, end, labels),
             _tensor=tensor,
             _fitted_with={name: getattr(self, name) for name in _SHAPING_THE_MODEL},
             _shared_masks=shared_masks(problem.data.source),
-            _labels=labels_of(tensor),
+            _labels=labels,
             _known={},
         )
         return decomposition
@@ -184,14 +185,7 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
         rank = checks.cp_rank(self.rank, source.shape)
         warn_of_dropped(self.get_params())
         tunes, has_tangent = checks.is_auto(self.l2_reg), tracks_gradient(tensor)
-        rules = checked_rules(
-            source, rank, self.constraint, self.fixed_modes, 0 if tunes else self.l2_reg
-        )
-        method, schedule = self._method(source, rank, rules), self._schedule()
-        if tunes:
-            refuse_what_prevents_tuning(rules, method)
-        if not method.refine:
-            refuse_what_needs_sweeps(rules, schedule)
+        rules, method, schedule = self._steering(source, rank)
         rng = checks.generator(self.random_state, fresh_by_default=method.random_init)
         with Monitor(int(number_or_zero(self.verbose, "verbose")), bool(self.progress)) as monitor:
             problem = Problem.of(source, rank, rules, rng, monitor, schedule, method.groups)
@@ -211,6 +205,19 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
                         output.errors(refined.errors),
                     )
         return _Run(result, errors, problem, start, refined)
+
+    def _steering(self, source: Source, rank: int) -> tuple[Rules, Method, Schedule]:
+        """The arguments, checked before the tensor is read."""
+        tunes = checks.is_auto(self.l2_reg)
+        rules = checked_rules(
+            source, rank, self.constraint, self.fixed_modes, 0 if tunes else self.l2_reg
+        )
+        method, schedule = self._method(source, rank, rules), self._schedule()
+        if tunes:
+            refuse_what_prevents_tuning(rules, method)
+        if not method.refine:
+            refuse_what_needs_sweeps(rules, schedule)
+        return rules, method, schedule
 
     def _method(self, source: Source, rank: int, rules: Rules) -> Method:
         return checked_method(

@@ -5,19 +5,20 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .._analysis.alignment import fitted_axes, like_the_fitted
-from .._analysis.dataset import as_dataset
+from .._analysis.alignment import fitted_axes, labels_of_samples, like_the_fitted
+from .._analysis.dataset import as_dataset, scores_as_dataset
 from .._analysis.fitted import Fitted
+from .._analysis.influence import leverage
 from .._analysis.report.result import Report
 from .._analysis.resampling.designs import Scheme
 from .._analysis.resampling.result import Resampling
+from .._analysis.scores import scores
 from .._analysis.shared_mask import shared_masks
-from .._analysis.uncertainty.influence import leverage
 from .._base import checks
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
@@ -25,9 +26,12 @@ from .._base.context import Context
 from .._base.monitor import Monitor
 from .._base.warn import warn
 from .._data.inputs.containers import Labels
-from .._data.inputs.source import as_source
+from .._data.inputs.labels import ticks_of
+from .._data.inputs.source import Source, as_source
+from .._solvers.updates import Rules
 from .arguments import checked_rules
-from .new_samples import checked_scores
+from .constraints import by_mode
+from .new_samples import checked_samples, scoring_rules
 from .samples import checked_design, checked_groups, checked_sample_mode
 
 # With a smaller share of bad refits, a 95% interval still says what it should.
@@ -35,6 +39,14 @@ _MANY_REFITS = 0.05
 _QUICK_ENTRIES = 10**7
 # The entries of the matrix behind the standard errors.
 _QUICK_CURVATURES = 2**22
+
+
+class _Scored(NamedTuple):
+    scores: Tensor
+    mode: int
+    labels: Labels
+    source: Source
+    rules: Rules
 
 
 class FittedModel:
@@ -82,18 +94,62 @@ class FittedModel:
         >>> np.allclose(estimator.transform(tensor[:2]), estimator.decomposition_.factors[0][:2])
         True
         """
-        model, names = self._model(), self.report_.plan.mode_names
-        mode = checks.named_mode(mode, names, len(model.shape), "mode")
-        axes = fitted_axes(names, self._labels, model.shape)
-        tensor, mask = like_the_fitted(tensor, mask, axes, mode)
+        return self._scored(tensor, mode, mask).scores
+
+    def project(self, tensor: Tensor, mode: int | str = 0, mask: Any = None) -> Any:
+        """Score new samples as `transform` does, and tell how well the model describes each.
+
+        Parameters
+        ----------
+        tensor, mode, mask
+            As for `transform`.
+
+        Returns
+        -------
+        xarray.Dataset
+            With the new samples' own labels. ``scores`` has a column for each component, and
+            ``relative_residual`` is each sample's relative error over its observed entries. One
+            that is far above those of the fitted samples holds something that the model lacks.
+
+        Examples
+        --------
+        >>> import tensorly as tl
+        >>> import xarray as xr
+        >>> from tensorly_mrcpd import MRCPD
+        >>> values = tl.random.random_cp((5, 7, 8), rank=2, full=True, random_state=0)
+        >>> data = xr.DataArray(values, {"donor": list("abcde")}, ("donor", "time", "dose"))
+        >>> new = MRCPD(2).fit(data[:3]).project(data[3:], "donor")
+        >>> new["scores"].sel(donor="e").shape, bool(new["relative_residual"].max() < 1e-6)
+        ((2,), True)
+        """
+        (weights, factors), new = self._model(), self._scored(tensor, mode, mask)
+        model = CPTensor((weights, [*factors[: new.mode], new.scores, *factors[new.mode + 1 :]]))
+        residuals = Fitted(new.source, model, new.rules, self.report_).relative_residuals()[
+            new.mode
+        ]
+        names = self.report_.plan._names
+        return scores_as_dataset(to_host(new.scores), residuals, names, new.mode, new.labels)
+
+    def _scored(self, tensor: Tensor, sample_mode: Any, mask: Any) -> _Scored:
+        model, plan = self._model(), self.report_.plan
+        known = plan.mode_names or len(model.shape)
+        mode = checks.mode_index(sample_mode, known, "mode")
+        axes, name = (
+            fitted_axes(plan.mode_names, self._labels, model.shape),
+            plan._names[mode],
+        )
+        values, mask = like_the_fitted(tensor, mask, axes, mode)
         fitted_mask = self._setting("mask")
         mask = fitted_mask if mask is None and isinstance(fitted_mask, str) else mask
-        constraint, penalty = self._setting("constraint"), self.report_.penalty
-        if self.report_.reason == "unknown":
-            # A report of release 0.1.0 has no penalty, as the only one then was the user's.
-            penalty = self._setting("l2_reg")
-        shared = self._masks_of_all_samples().get(mode)
-        return checked_scores(tensor, mask, shared, model, mode, constraint, penalty)
+        source = checked_samples(values, mask, self._masks_of_all_samples().get(mode), model, mode)
+        # A report of release 0.1.0 has no penalty, as the only one then was the user's.
+        is_old = self.report_.reason == "unknown"
+        penalty = self._setting("l2_reg") if is_old else self.report_.penalty
+        constraint = by_mode(self._setting("constraint"), known).get(mode)
+        rules = scoring_rules(source, model.rank, mode, constraint, penalty)
+        labels = labels_of_samples(tensor, axes, len(model.shape), mode, name)
+        ticks = ticks_of(labels, name, mode, source.shape[mode])
+        return _Scored(scores(source, model, mode, rules, ticks), mode, labels, source, rules)
 
     def standard_errors(self, sample_mode: int | str | None = None) -> CPTensor:
         """A standard error for every loading and weight, from the curvature at the minimum.

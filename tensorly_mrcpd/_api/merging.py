@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,12 +18,13 @@ from .._base.linalg import Factors, khatri_rao, product
 from .._base.modes import Groups, flattened, group_sizes
 from .._base.placement import on_device_of_input
 from .._base.warn import warn
+from .._data.inputs.containers import mode_names_of
 from .._data.inputs.given_models import is_cp
 from .projection import khatri_rao_projection
 
-GroupsSpec: TypeAlias = Sequence[Sequence[int] | int]
+GroupsSpec: TypeAlias = Sequence[Sequence[int | str] | int | str]
 # Of the model's norm. Projection also removes some noise, which is no cause for a warning.
-_TOLERATED_CHANGE = 0.05
+_TOLERATED_CHANGE, _NEGLIGIBLE_CHANGE = 0.05, 1e-5
 
 
 @on_device_of_input
@@ -37,8 +38,8 @@ def mode_reduce(tensor_or_cp: Tensor | CPTensor, groups: GroupsSpec | int = 3) -
     Parameters
     ----------
     tensor_or_cp : tensor or CPTensor
-    groups : sequence of sequences of int, or int
-        The groups, which name every mode once, in any order. A number asks for
+    groups : sequence of sequences of modes, or int
+        They list every mode once, by number or by its name in an xarray. A number asks for
         that many groups of adjacent modes, as even in size as can be.
 
     Returns
@@ -61,27 +62,28 @@ def mode_reduce(tensor_or_cp: Tensor | CPTensor, groups: GroupsSpec | int = 3) -
         ]
         return CPTensor((tl.copy(weights), merged))
     tensor = _as_is(tensor_or_cp)
-    chosen = _resolved(groups, tuple(tensor.shape))
+    chosen = _resolved(groups, tuple(tensor.shape), mode_names_of(tensor_or_cp))
     return tl.reshape(tl.transpose(tensor, flattened(chosen)), group_sizes(tensor.shape, chosen))
 
 
 @on_device_of_input
 def mode_restore(
-    reduced: Tensor | CPTensor, groups: GroupsSpec | int, shape: Sequence[int]
+    reduced: Tensor | CPTensor, groups: GroupsSpec | int, shape: Sequence[int] | Mapping[str, int]
 ) -> Tensor | CPTensor:
     """Undo `mode_reduce`.
 
     The factors of a CPTensor are split by `khatri_rao_projection`, which is exact
     for those that `mode_reduce` made, up to the scale and sign of each column.
-    It warns if that changes the model by more than 5% of its norm.
+    It warns if that changes the model by more than 5% of its norm, or by more than its faintest
+    component adds to it.
 
     Parameters
     ----------
     reduced : tensor or CPTensor
-    groups : sequence of sequences of int, or int
+    groups : sequence of sequences of modes, or int
         As given to `mode_reduce`.
     shape : sequence of int
-        The shape before the reduction.
+        The shape before the reduction. If ``groups`` has names, the ``sizes`` of the xarray.
 
     Returns
     -------
@@ -96,8 +98,9 @@ def mode_restore(
     >>> np.array_equal(mode_restore(mode_reduce(tensor, groups), groups, tensor.shape), tensor)
     True
     """
-    shape = tuple(checks.integer(size, "Each size in shape", 1) for size in shape)
-    chosen = _resolved(groups, shape)
+    names, sizes = (list(shape), shape.values()) if isinstance(shape, Mapping) else (None, shape)
+    shape = tuple(checks.integer(size, "Each size in shape", 1) for size in sizes)
+    chosen = _resolved(groups, shape, names)
     reduced = CPTensor(reduced) if is_cp(reduced) else _as_is(reduced)
     if tuple(reduced.shape) != group_sizes(shape, chosen):
         raise ValueError(
@@ -123,15 +126,18 @@ def _warn_if_torn(reduced: CPTensor, parts: list[list[Tensor]]) -> None:
     after = [khatri_rao([in_double(detached(factor)).T for factor in part]) for part in parts]
     weights = in_double(detached(reduced.weights))
 
-    def inner(first: Factors, second: Factors) -> float:
+    def inner(first: Factors, second: Factors) -> np.ndarray:
         products = product(a.conj() @ b.T for a, b in zip(first, second, strict=True))
-        return float((weights.conj() @ products @ weights).real)
+        return np.asarray(weights.conj()[:, None] * products * weights).real
 
-    energy = inner(before, before)
-    squared_change = energy - 2 * inner(before, after) + inner(after, after)
-    if squared_change > _TOLERATED_CHANGE**2 * energy > 0:
+    energy = (own := inner(before, before)).sum()
+    squared_change = energy - 2 * inner(before, after).sum() + inner(after, after).sum()
+    # A model resolves its data about as finely as its faintest direction, so more is a real loss.
+    faintest = max(np.linalg.eigvalsh(own)[0], _NEGLIGIBLE_CHANGE**2 * own.trace())
+    if energy > 0 and squared_change > min(_TOLERATED_CHANGE**2 * energy, faintest):
+        per_cent = 100 * (squared_change / energy) ** 0.5
         warn(
-            f"The Khatri-Rao projection changes the model by {(squared_change / energy) ** 0.5:.1%}"
+            f"The Khatri-Rao projection changes the model by {per_cent:.3g}%"
             ", since its factors are far from Khatri-Rao products. Pass the result to mrcpd as "
             "init to mend that, or try other groups."
         )
@@ -142,9 +148,9 @@ def _as_is(tensor: Any) -> Tensor:
     return tensor if tl.is_tensor(tensor) else tl.tensor(np.asarray(tensor))
 
 
-def _resolved(groups: Any, shape: Sequence[int]) -> Groups:
+def _resolved(groups: Any, shape: Sequence[int], names: Sequence[str] | None = None) -> Groups:
     if not checks.is_integer(groups):
-        return checks.mode_groups(groups, len(shape))
+        return checks.mode_groups(groups, names or len(shape))
     if not 1 <= groups <= len(shape):
         raise ValueError(
             f"{len(shape)} modes make 1 to {len(shape)} groups, but got groups={groups}."

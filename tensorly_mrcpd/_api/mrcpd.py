@@ -31,7 +31,7 @@ def mrcpd(
     l2_reg: float | Literal["auto"] = 0,
     mask: Tensor | None = None,
     cvg_criterion: str = "abs_rec_error",
-    fixed_modes: Sequence[int] | None = None,
+    fixed_modes: Sequence[int | str] | None = None,
     svd_mask_repeats: int = 5,
     linesearch: bool = False,
     callback: Callable[..., Any] | None = None,
@@ -98,8 +98,9 @@ def mrcpd(
         effect, and errors are over the observed entries.
     cvg_criterion : {"abs_rec_error", "rec_error"}
         Whether a numeric ``tol`` bounds the absolute or the signed decrease of the error.
-    fixed_modes : sequence of int, optional
-        Modes whose factors stay as they start.
+    fixed_modes : sequence of modes, optional
+        Those whose factors stay as they start. Any mode is given by its number, or by its name
+        in an xarray.
     svd_mask_repeats : int
         The most sweeps that impute the hidden entries for the start.
     linesearch : bool
@@ -108,7 +109,7 @@ def mrcpd(
     callback : callable, optional
         Called as ``callback(cp_tensor, error)`` at the start and after each sweep.
         Returning True after a sweep stops the fit.
-    groups : "auto" or three sequences of int
+    groups : "auto" or three sequences of modes
         The modes to merge, such as ``((0,), (1, 2), (3, 4))``.
     compression : {"auto", "pca", "fibers", "hosvd", None}
         How the three-way tensor is shrunk. "auto" is "hosvd" of the compressed tensor, or
@@ -127,7 +128,8 @@ def mrcpd(
         False gives the algorithm as published, with no sweeps over all the modes.
     n_starts : "auto" or int
         How many starts to try on the compressed tensor, at most 10,000. "auto" stops at one if
-        what is left looks like noise, and at high ranks.
+        what is left looks like noise, and at high ranks. With 1 and ``init="random"``, the start
+        is a random model, as `parafac`'s is.
     progress : bool
         Show a progress bar; needs tqdm.
     stabilize : bool

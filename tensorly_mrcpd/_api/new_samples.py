@@ -6,23 +6,19 @@ from typing import Any
 
 from tensorly.cp_tensor import CPTensor
 
-from .._analysis.scores import scores
 from .._analysis.shared_mask import with_shared_mask
-from .._base.backends.interface import Tensor
 from .._base.modes import Modes
 from .._base.warn import warn
 from .._data.inputs.containers import comes_from, is_stored, unwrapped
 from .._data.inputs.decoded import decoded, loaded
 from .._data.inputs.masks import checked_mask
-from .._data.inputs.source import as_source
+from .._data.inputs.source import Source, as_source
+from .._solvers.updates import Rules
 from .arguments import checked_rules
-from .constraints import own_constraint
 from .tangents import warn_of_dropped
 
 
-def checked_scores(
-    tensor: Any, mask: Any, shared: Any, model: CPTensor, mode: int, constraint: Any, penalty: float
-) -> Tensor:
+def checked_samples(tensor: Any, mask: Any, shared: Any, model: CPTensor, mode: int) -> Source:
     """``shared`` is any mask that all the fitted samples had."""
     n_modes = len(model.shape)
     warn_of_dropped({"the new samples; use mrcpd with fixed_modes for that": [tensor, mask]})
@@ -30,16 +26,20 @@ def checked_scores(
         tensor, mask = _as_one_of_many(tensor, mask, mode)
     source = as_source(tensor, mask)
     _require_shape(source.shape, model.shape, mode)
-    if shared is not None:
-        source = with_shared_mask(source, shared, not (mask is None or isinstance(mask, str)))
-    own = own_constraint(constraint, mode, n_modes)
-    rules = checked_rules(source, model.rank, {mode: own}, set(range(n_modes)) - {mode}, penalty)
+    has_own_mask = not (mask is None or isinstance(mask, str))
+    return source if shared is None else with_shared_mask(source, shared, has_own_mask)
+
+
+def scoring_rules(source: Source, rank: int, mode: int, constraint: Any, penalty: float) -> Rules:
+    """``constraint`` is that of this mode. All others are fixed."""
+    others = set(range(len(source.shape))) - {mode}
+    rules = checked_rules(source, rank, {mode: constraint}, others, penalty)
     if (own := rules.constraints[mode]) and own.ties_entries(max(source.shape[mode], 2)):
         warn(
             f"The constraint on mode {mode} ties each sample's scores to those of the others in "
             "its batch, so they would differ in another batch; fit without it to score new samples."
         )
-    return scores(source, model, mode, rules)
+    return rules
 
 
 def _as_one_of_many(sample: Any, mask: Any, mode: int) -> tuple[Any, Any]:

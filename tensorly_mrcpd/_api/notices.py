@@ -26,7 +26,7 @@ _FLAWS = {
 }
 _REPLACED = (
     "The least-squares model of this rank is degenerate: {}. You get a model under a light ridge "
-    "penalty instead, and its components depend on that. Try a lower rank, or fit with "
+    "penalty instead, and its components may depend on that. Try a lower rank, or fit with "
     "tensorly_mrcpd.MRCPD and print its report_. stabilize=False gives plain least squares."
 )
 _CUT_SHORT = (

@@ -16,10 +16,10 @@ from .._base.backends.interface import Tensor
 from .._base.kruskal import small_equivalent
 from .._base.linalg import balanced, least_squares, transposed, unit_rows
 from .._base.models import strongest_first
-from .._base.modes import Modes, Sides, against_rest
+from .._base.modes import Sides, against_rest
 from .._base.monitor import Monitor
 from .._data.inputs.given_models import to_rows
-from .._data.inputs.source import as_source, on_backend
+from .._data.inputs.source import Source, as_source, on_backend
 from .._data.operators.streamed import Streamed, product_context
 from .._data.operators.unfolding import matricized
 from .._fit.imputation import imputing_model
@@ -38,7 +38,7 @@ _SEPARATED = "The result of separate"
 def extract_factor(
     tensor: Tensor,
     rank: int | float | str,
-    mode: int,
+    mode: int | str,
     *,
     mask: Tensor | None = None,
     groups: GroupsSpec | Literal["auto"] = "auto",
@@ -59,7 +59,7 @@ def extract_factor(
     ----------
     tensor, rank
         As for `mrcpd`.
-    mode : int
+    mode : int or str
     mask, groups, ..., random_state
         As for `mrcpd` with ``refine=False``.
 
@@ -82,7 +82,7 @@ def extract_factor(
     source = as_source(tensor, mask)
     count = checks.cp_rank(rank, source.shape)
     rules = checked_rules(source, count, constraint)
-    mode = checks.mode_index(mode, len(source.shape), "mode")
+    mode = checks.mode_index(mode, source.modes, "mode")
     method = checked_method(
         source,
         count,
@@ -121,7 +121,7 @@ def _extracted(problem: Problem, method: Method, mode: int) -> Tensor:
 def cp_smbss(
     tensor: Tensor,
     rank: int | float | str,
-    modes: int | Sequence[int],
+    modes: int | str | Sequence[int | str],
     separate: Callable[[Tensor, int], Tensor],
 ) -> CPTensor:
     """Compute a CP decomposition by blind source separation on one mode or group of modes.
@@ -135,7 +135,7 @@ def cp_smbss(
     tensor : array
         In memory.
     rank : int, float or "same"
-    modes : int or sequence of int
+    modes : int, str, or a sequence of those
         Their merged factor must have full column rank.
     separate : callable
         Called as ``separate(unfolding, rank)``, with a row for each index of ``modes``, in
@@ -163,7 +163,7 @@ def cp_smbss(
     source = as_source(tensor)
     source.require_in_memory("cp_smbss")
     count = checks.cp_rank(rank, source.shape)
-    sides = _separation_sides(modes, source.shape, count)
+    sides = _separation_sides(modes, source, count)
     if not callable(separate):
         raise ValueError(f"separate must be a callable, but got {separate!r}.")
     if source.has_mask:
@@ -191,8 +191,8 @@ def _separated(data: Streamed, rank: int, separate: Callable[[Tensor, int], Tens
         return to_rows((None, [factor]), _SEPARATED, (data.size(0),), rank, data.context)[0]
 
 
-def _separation_sides(modes: Any, shape: Modes, rank: int) -> Sides:
-    chosen = checks.mode_indices(modes, len(shape), "modes")
+def _separation_sides(modes: Any, source: Source, rank: int) -> Sides:
+    chosen, shape = checks.mode_indices(modes, source.modes, "modes"), source.shape
     if not 0 < len(chosen) == len(set(chosen)) < len(shape):
         raise ValueError(
             f"modes must name some but not all of the modes, once each, but got {modes!r}."

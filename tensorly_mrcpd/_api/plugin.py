@@ -9,42 +9,51 @@ from typing import Any
 import tensorly.decomposition
 from tensorly.tenalg import TenalgBackend, TenalgBackendManager
 
+from .._data.inputs.source import as_source
 from .adapters import REPLACEMENTS
+from .estimator import MRCPD
+from .holds import HOLDS, Hold, switch_options
 from .merging import mode_reduce
 from .projection import khatri_rao_projection
 
 _TENALG_FUNCTIONS = (mode_reduce, khatri_rao_projection)
+# These describe one tensor, or change what a call returns.
+_OF_ONE_CALL = ("rank", "mask", "constraint", "fixed_modes", "groups", "sparsity")
 
 _replaced: dict[str, Any] = {}
-_holds: set[object] = set()
-"""The switch is on while there is any: a call, or a ``with`` block in any thread."""
 _lock = threading.RLock()
 
 
 class _Switch:
     """Leaving it as a context manager ends its own hold, and no other."""
 
-    def __init__(self) -> None:
-        self._hold = object()
-        self.__enter__()
+    def __init__(self, options: dict[str, Any]) -> None:
+        self._options = options
+        self._hold(options)
 
     def __enter__(self) -> None:
+        """Unlike a bare call, a block keeps the options that were set around it."""
         with _lock:
-            if not _holds:
-                _replace()
-            _holds.add(self._hold)
+            HOLDS.pop(self, None)
+            self._hold(switch_options() | self._options)
 
     def __exit__(self, *_: object) -> None:
         with _lock:
-            _holds.discard(self._hold)
-            if not _holds:
+            HOLDS.pop(self, None)
+            if not HOLDS:
                 use_default_parafac()
+
+    def _hold(self, options: dict[str, Any]) -> None:
+        with _lock:
+            if not _replaced:
+                _replace()
+            HOLDS[self] = Hold(threading.get_ident(), options)
 
     def _ipython_display_(self) -> None:
         """A notebook cell that ends with the switch shows nothing."""
 
 
-def use_mrcpd() -> contextlib.AbstractContextManager[None]:
+def use_mrcpd(**options: Any) -> contextlib.AbstractContextManager[None]:
     """Put `tensorly_mrcpd.decomposition` in the place of TensorLy's CP solvers.
 
     That is ``parafac``, ``non_negative_parafac``, ``non_negative_parafac_hals`` and their classes
@@ -52,6 +61,16 @@ def use_mrcpd() -> contextlib.AbstractContextManager[None]:
     `khatri_rao_projection` to ``tensorly.tenalg``. A module that has already run
     ``from tensorly.decomposition import parafac`` keeps what it got, so call this before
     importing the library that you want to speed up.
+
+    Parameters
+    ----------
+    **options
+        Arguments of `mrcpd` for every switched call that does not give its own. They say how to
+        fit, and not what: ``rank``, ``mask`` and ``constraint`` belong in the call.
+
+        Each call is the best of several starts. So a library that measures stability across seeds
+        sees more than TensorLy would show, and may miss a second minimum; ``n_starts=1`` makes
+        each seed one start again.
 
     Returns
     -------
@@ -67,7 +86,19 @@ def use_mrcpd() -> contextlib.AbstractContextManager[None]:
     ...     tl.decomposition.non_negative_parafac.__module__
     'tensorly_mrcpd.decomposition'
     """
-    return _Switch()
+    _check(options)
+    return _Switch(options)
+
+
+def _check(options: dict[str, Any]) -> None:
+    """Now, since a library might swallow the error of a later call."""
+    allowed = [name for name in MRCPD(1).get_params() if name not in _OF_ONE_CALL]
+    if refused := [name for name in options if name not in allowed]:
+        raise TypeError(f"use_mrcpd takes no option {refused[0]!r}, only {', '.join(allowed)}.")
+    if not isinstance(options.get("init", ""), str):
+        raise ValueError("The init of use_mrcpd must be 'svd' or 'random'; a model fits one call.")
+    if options:
+        MRCPD(1, **options)._steering(as_source([[[1.0]]]), 1)
 
 
 def _replace() -> None:
@@ -100,4 +131,4 @@ def use_default_parafac() -> None:
             delattr(TenalgBackendManager, function.__name__)
         for name in list(_replaced):
             setattr(tensorly.decomposition, name, _replaced.pop(name))
-        _holds.clear()
+        HOLDS.clear()

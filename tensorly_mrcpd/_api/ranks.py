@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.labels import labels_of
 from .._analysis.rank.estimate import RankEstimate, rank_estimate
 from .._analysis.rank.survey import survey_ranks
 from .._analysis.rank.sweep import RankSweep
@@ -16,6 +15,7 @@ from .._base import checks
 from .._base.backends.interface import Tensor
 from .._base.monitor import Monitor
 from .._base.warn import warn
+from .._data.inputs.labels import labels_of
 from .._data.inputs.source import as_source
 from .._data.operators.parts import Samples
 from .._fit.problem import Problem, Schedule
@@ -116,7 +116,8 @@ def sweep_ranks(
 
     The ranks form a path: each grows from the one before, beside independent starts, on one
     compression of the tensor. Further paths run without a tenth of the entries, and on random
-    halves of the samples.
+    halves of the samples. A rank is advised only if the report of `MRCPD` doubts none of its
+    components.
 
     Parameters
     ----------
@@ -148,14 +149,14 @@ def sweep_ranks(
             are whole fibres or slabs, so is that tenth, unless all samples share them.
         split_half
             The worst congruence between the components of separate fits to two halves of the
-            samples, over the other modes; the median of random splits, of which there are more
-            where they disagree. NaN for fewer than four samples.
+            samples, over the other modes. For a rank that might be advised, it is the median of
+            several random splits. NaN for fewer than four samples.
         core_consistency
             Bro and Kiers's measure: near 100 where a CP model suits the data, low or
             negative with too many components. NaN if ``rank ** order`` exceeds four million.
         agreement
-            The mean congruence of the other starts' components with those of the best:
-            1 if all found the same model. NaN for a single start.
+            The mean congruence of the other starts' components with those of the best,
+            leaving out starts that ended clearly worse. NaN for a single start.
         degenerate
             Whether components largely cancel each other under plain least squares. The model
             of such a rank is the stabilised one, as from `mrcpd`.
@@ -179,7 +180,7 @@ def sweep_ranks(
     schedule = Schedule(checks.integer(n_iter_max, "n_iter_max", 0))
     rules = checked_rules(source, chosen[-1], constraint)
     rng = checks.generator(random_state)
-    mode = checks.named_mode(sample_mode, source.mode_names, len(source.shape), "sample_mode")
+    mode = checks.mode_index(sample_mode, source.modes, "sample_mode")
     groups = checked_groups(sample_groups, "sample_groups", source.shape, mode, labels_of(tensor))
     with Monitor(progress=bool(progress)) as monitor:
         problem = Problem.of(source, chosen[-1], rules, rng, monitor, schedule)

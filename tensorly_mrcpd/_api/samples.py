@@ -13,6 +13,7 @@ from .._analysis.resampling.designs import MIN_SAMPLES, Design, Scheme, drawn
 from .._base import checks
 from .._base.arrays import to_host
 from .._data.inputs.containers import Labels
+from .arguments import checked_fixed_modes
 
 _DEFAULT_COUNTS = {"bootstrap": 1000, "split_half": 10}
 # Of all the refits together: 2 GB.
@@ -22,9 +23,8 @@ _MAX_LOADINGS = 2**28
 def checked_sample_mode(
     sample_mode: Any, shape: Sequence[int], names: Sequence[str] | None, fixed_modes: Any
 ) -> int:
-    mode = checks.named_mode(sample_mode, names, len(shape), "sample_mode")
-    fixed = () if fixed_modes is None else fixed_modes
-    if mode in checks.mode_indices(fixed, len(shape), "fixed_modes"):
+    mode = checks.mode_index(sample_mode, names or len(shape), "sample_mode")
+    if mode in checked_fixed_modes(fixed_modes, names or len(shape)):
         raise ValueError(
             f"sample_mode {sample_mode!r} was held fixed in the fit, so its samples have no fitted "
             "scores; name another mode, or fit without fixing it."

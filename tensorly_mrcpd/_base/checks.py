@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import tensorly as tl
@@ -14,6 +14,9 @@ from .modes import Groups, flattened
 from .warn import warn
 
 MAX_RANK = 10_000
+
+KnownModes: TypeAlias = Sequence[str] | int
+"""Their names, or if they have none, their number."""
 
 
 def plain(value: Any) -> Any:
@@ -53,27 +56,28 @@ def is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
-def mode_index(mode: Any, n_modes: int, name: str) -> int:
-    """A mode's position; negative ones count from the end."""
-    mode = plain(mode)
+def mode_index(mode: Any, known: KnownModes, name: str) -> int:
+    """A mode's position, from its name or its number. Negative ones count from the end."""
+    mode, n_modes = plain(mode), mode_count(known)
+    names = () if isinstance(known, int) else known
+    if isinstance(mode, str) and mode in names:
+        return names.index(mode)
     if not is_integer(mode) or not -n_modes <= mode < n_modes:
-        raise ValueError(f"{name} names mode {mode!r}, but the modes are 0 to {n_modes - 1}.")
+        named = f", or {', '.join(map(repr, names))}" if names else ""
+        raise ValueError(
+            f"{name} names mode {mode!r}, but the modes are 0 to {n_modes - 1}{named}."
+        )
     return int(mode) % n_modes
 
 
-def named_mode(mode: Any, names: Sequence[str] | None, n_modes: int, name: str) -> int:
-    """A mode by its position, or by its name if the modes have names."""
-    return (
-        names.index(mode)
-        if names and isinstance(mode, str) and mode in names
-        else mode_index(mode, n_modes, name)
-    )
+def mode_count(known: KnownModes) -> int:
+    return known if isinstance(known, int) else len(known)
 
 
-def mode_indices(modes: Any, n_modes: int, name: str) -> tuple[int, ...]:
+def mode_indices(modes: Any, known: KnownModes, name: str) -> tuple[int, ...]:
     """One mode, or a collection of them."""
     listed = modes if np.iterable(modes) and not isinstance(modes, str) else [modes]
-    return tuple(mode_index(mode, n_modes, name) for mode in listed)
+    return tuple(mode_index(mode, known, name) for mode in listed)
 
 
 def cp_rank(rank: Any, shape: Sequence[int]) -> int:
@@ -116,12 +120,13 @@ def generator(random_state: Any, fresh_by_default: bool = False) -> np.random.Ge
     )
 
 
-def mode_groups(groups: Any, n_modes: int) -> Groups:
+def mode_groups(groups: Any, known: KnownModes) -> Groups:
     if isinstance(groups, str) or not np.iterable(groups):
         raise ValueError(
             f"groups must be groups of modes, such as ((0,), (1, 2)), but got {groups!r}."
         )
-    checked = tuple(mode_indices(group, n_modes, "groups") for group in groups)
+    checked = tuple(mode_indices(group, known, "groups") for group in groups)
+    n_modes = mode_count(known)
     if not all(checked) or sorted(flattened(checked)) != list(range(n_modes)):
         raise ValueError(
             f"groups must name each of the modes 0 to {n_modes - 1} once, with no group empty, "

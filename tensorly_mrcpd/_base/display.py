@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 _TEXT_WIDTH = 88
-_DETAILS = "Technical details"
+DETAILS = "Technical details"
 
 
 class Table(NamedTuple):
@@ -22,7 +22,7 @@ class Page(NamedTuple):
     parts: Sequence[Table | str]
     """Tables and paragraphs, in order."""
     details: Sequence[Table | str] = ()
-    """More of them, which few readers need. A notebook folds them away."""
+    """More of them, which few readers need. They are not printed, and a notebook folds them."""
 
 
 class Displayed(ABC):
@@ -36,7 +36,7 @@ class Displayed(ABC):
 
     def _repr_html_(self) -> str:
         title, parts, details = self._page()
-        folded = f"<details><summary>{_DETAILS}</summary>{_html(details)}</details>" * bool(details)
+        folded = f"<details><summary>{DETAILS}</summary>{_html(details)}</details>" * bool(details)
         return f"<div><p><strong>{html.escape(title)}</strong></p>{_html(parts)}{folded}</div>"
 
 
@@ -46,8 +46,7 @@ def as_text(page: Page) -> str:
             return _text_table(part)
         return textwrap.fill(part, _TEXT_WIDTH, break_on_hyphens=False)
 
-    details = [_DETAILS, *page.details] if page.details else []
-    return "\n\n".join([page.title, *map(text, [*page.parts, *details])])
+    return "\n\n".join([page.title, *map(text, page.parts)])
 
 
 def shape_text(shape: Sequence[int]) -> str:

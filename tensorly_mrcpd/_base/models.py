@@ -98,6 +98,18 @@ def is_degenerate(factors: Factors) -> bool:
     return degeneracy(factors) > 1
 
 
+def cancelling(factors: Factors) -> np.ndarray:
+    """The components that make a model degenerate: opposed pairs, and those that outweigh it."""
+    if not is_degenerate(factors):
+        return np.zeros(len(factors[0]), bool)
+    products = to_host(product(map(gram, factors))).real
+    squared, energy = products.diagonal(), products.sum()
+    weights = np.where(squared > _NOTICEABLE_ENERGY * energy, np.sqrt(squared), np.inf)
+    is_opposed = (products / weights / weights[:, None]).min(axis=1) < _OPPOSED
+    is_inflated = squared.sum() > _MAX_CANCELLATION * energy
+    return np.asarray(is_opposed | (is_inflated & (squared >= min(energy, squared.mean()))))
+
+
 def strongest_first(factors: Factors) -> Factors:
     order = np.argsort(-component_weights(factors), kind="stable")
     return taken(factors, order)

@@ -13,8 +13,7 @@ from typing import Any
 from tensorly.cp_tensor import CPTensor
 
 from .._analysis.fitted import Fitted
-from .._analysis.labels import names_of_modes
-from .._analysis.uncertainty.influence import leverage
+from .._analysis.influence import leverage
 from .._api.estimator import MRCPD
 from .._files import archive, loadings
 from .._files.found import Found
@@ -91,7 +90,12 @@ def _save_loadings(estimator: MRCPD, tensor: Found, errors: CPTensor | None, out
             }
     columns["leverage"] = list(map(leverage, model.factors))
     columns["relative_residual"] = estimator._recalled(Fitted.relative_residuals)
-    loadings.save(names_of_modes(estimator.report_.plan), tensor.ticks_by_mode, columns, out)
+    loadings.save(
+        estimator.report_.plan._names,
+        tensor.ticks_by_mode,
+        columns,
+        out,
+    )
     return "the loadings"
 
 

@@ -14,7 +14,7 @@ import tensorly as tl
 from tensorly import datasets
 from tensorly.decomposition import parafac
 
-from .._analysis.report.wording import ON_COMMAND_LINE
+from .._analysis.report.wording import IN_PYTHON
 from .._api.estimator import MRCPD
 from .._api.samples import checked_sample_mode
 from .._base.display import as_text
@@ -26,6 +26,15 @@ from .rank import chosen_rank
 from .swamping import swamping_notes
 
 _KINETIC_RANK = 4
+_REMEDIES = IN_PYTHON | {
+    "limit": "Try a lower --rank.",
+    "out of reach": "Try a lower --rank.",
+    "weight": "The penalty's weight is {:.3g}.",
+    "cancels": "Try a lower --rank, or --nonnegative.",
+    "not unique": "Try a lower --rank.",
+    "negative": "Leave out --nonnegative, or undo what made the data negative.",
+    "no doubt": "Look at the loadings with --plot, and check that they make sense.",
+}
 
 
 def run(arguments: Namespace, closing: contextlib.ExitStack) -> None:
@@ -47,7 +56,7 @@ def run(arguments: Namespace, closing: contextlib.ExitStack) -> None:
     started = time.perf_counter()
     estimator = MRCPD(_KINETIC_RANK if rank is None else rank, **options).fit(tensor)
     seconds = time.perf_counter() - started
-    pages.append(as_text(estimator.report_._page(ON_COMMAND_LINE, tensor.ticks_by_mode)))
+    pages.append(as_text(estimator.report_._page(_REMEDIES, tensor.ticks_by_mode)))
     # The files come first, so that no console can lose a fit.
     try:
         pages += outputs.saved(estimator, tensor, sample_mode)

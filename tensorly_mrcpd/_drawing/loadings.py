@@ -23,7 +23,7 @@ _MAX_LEGEND_ENTRIES = 10
 _MAX_MARKED = 24
 # More bars would be too thin to see.
 _MAX_BARS = 120
-_MARKERS = "os^Dv<>PX*"
+MARKERS = "os^Dv<>PX*"
 _NEUTRAL = "0.35"
 
 
@@ -66,7 +66,7 @@ def draw(
     n_modes, is_grid = len(picture.panels), layout == "grid"
     if given is None:
         is_grid = picture.needs_grid if layout == "auto" else is_grid
-        axes = _new_axes(picture, is_grid, new_figure)
+        axes = new_axes(picture, is_grid, new_figure, 0.5 if is_grid else 1.5)
     else:
         axes = flattened(given)
         is_grid |= layout == "auto" and len(axes) == picture.rank * n_modes > n_modes
@@ -81,15 +81,17 @@ def draw(
     return axes
 
 
-def _new_axes(picture: Picture, is_grid: bool, new_figure: Callable[..., Figure]) -> np.ndarray:
-    """In rows and columns, with room for every label."""
+def new_axes(
+    picture: Picture, is_grid: bool, new_figure: Callable[..., Figure], margin: float
+) -> np.ndarray:
+    """In rows and columns, with room for every label, and so many inches for a legend."""
     widths = [_width(panel, 1 if is_grid else picture.rank) for panel in picture.panels]
     n_rows = picture.rank if is_grid else 1
     named = [texts_of(one.scale) for one in picture.panels if not one.scale.is_continuous]
     n_letters = max((len(text) for texts in named for text in texts), default=0)
     below = 0.5 + n_letters * LETTER * FONT_SIZE / 72 + 0.6 * bool(picture.colouring)
     height = max(2.4, min(1.15, 40 / n_rows) * n_rows) + below
-    size = sum(widths) + 0.55 * len(widths) + (0.5 if is_grid else 1.5), height
+    size = sum(widths) + 0.55 * len(widths) + margin, height
     figure = new_figure(figsize=size, layout="constrained")
     axes: np.ndarray = figure.subplots(
         n_rows, len(widths), sharex="col", squeeze=False, width_ratios=widths
@@ -113,7 +115,7 @@ def _draw_overlay(picture: Picture, axes: Sequence[Axes]) -> None:
                 _draw_curve(ax, panel, at, style)
             else:
                 _draw_points(ax, panel, at, style, picture.colours(mode))
-        _finish(ax, panel, is_labelled=True)
+        finish(ax, panel, is_labelled=True)
     axes[0].set_ylabel("loading")
     if picture.rank <= _MAX_LEGEND_ENTRIES:
         title = "component" + f"\n(share of {picture.whole})" * bool(np.isfinite(picture.shares[0]))
@@ -131,7 +133,7 @@ def _draw_grid(picture: Picture, axes: np.ndarray) -> None:
         else:
             _draw_bars(ax, panel, at, colour if colours is None else colours)
         ax.locator_params("y", nbins=3)
-        _finish(ax, panel, is_labelled=at == picture.rank - 1)
+        finish(ax, panel, is_labelled=at == picture.rank - 1)
     for at, share in enumerate(picture.shares):
         text = f"component {at + 1}" + _in_words(share, f"\n{{}} of {picture.whole}")
         axes[at, 0].set_ylabel(text, fontsize=FONT_SIZE + 1)
@@ -163,7 +165,7 @@ def _draw_points(
     """The components of one slice stand side by side."""
     size, rank = panel.columns.shape
     positions = np.arange(size) + 0.7 * (at - (rank - 1) / 2) / rank
-    marker, points = _MARKERS[at % len(_MARKERS)], 4 if size <= MAX_NAMED else 2
+    marker, points = MARKERS[at % len(MARKERS)], 4 if size <= MAX_NAMED else 2
     if colours is None:
         ax.plot(positions, panel.columns[:, at], marker, markersize=points, **style)
     else:
@@ -190,7 +192,7 @@ def _ends(ends: np.ndarray, at: int) -> np.ndarray:
     return np.where(np.isfinite(ends[..., at]), ends[..., at], np.nan)
 
 
-def _finish(ax: Axes, panel: Panel, is_labelled: bool) -> None:
+def finish(ax: Axes, panel: Panel, is_labelled: bool) -> None:
     # As a patch, the line of zero stays out of `ax.lines`, which holds the components.
     ax.axhspan(0, 0, color="0.8", linewidth=0.6, zorder=0).sticky_edges.y.clear()
     ax.spines[["top", "right"]].set_visible(False)

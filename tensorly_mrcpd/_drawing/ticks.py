@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
+from .._data.inputs.labels import as_text
 from .scales import Scale
 
 MAX_NAMED = 60
@@ -21,10 +22,7 @@ _NAMED_OF_MANY = 20
 
 
 def texts_of(scale: Scale) -> list[str]:
-    ticks = scale.ticks
-    ticks = np.datetime_as_string(ticks, "auto") if ticks.dtype.kind == "M" else ticks
-    texts = (f"{one:.15g}" if isinstance(one, float) else str(one) for one in ticks)
-    half = _MAX_LETTERS // 2
+    texts, half = as_text(scale.ticks), _MAX_LETTERS // 2
     return [x if len(x) <= _MAX_LETTERS else f"{x[: half - 1]}…{x[-half:]}" for x in texts]
 
 

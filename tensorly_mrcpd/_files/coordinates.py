@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.labels import distinct
 from .._data.inputs.containers import Labels
 from .._data.inputs.decoded import decoded, loaded
+from .._data.inputs.labels import distinct
 from .found import Contents, Found, Spare, bare
 
 _KEPT = ("units", "long_name")

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.labels import distinct
 from .._data.inputs.containers import Labels
 from .._data.inputs.decoded import loaded
+from .._data.inputs.labels import distinct
 from .found import Found, is_numeric
 from .tabular.levels import is_even, is_monotone, whole_if_all_are
 

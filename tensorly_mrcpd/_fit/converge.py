@@ -114,7 +114,7 @@ class _Moves:
         problem, data, schedule = task.problem, task.data, task.schedule
         rules, first_side = task.rules.under(ridge.weight), None
         is_compiled, self._is_small = suits_kernel(data, problem.rank, rules), is_small(data.shape)
-        self._task, self._cost = task, sweep_cost(data, problem.rank, rules)
+        self._task, self._first_cost = task, sweep_cost(data, problem.rank, rules)
         self._n_single = math.inf if task.counts_sweeps else 2 * schedule.is_shown
         self._n_orthogonalised = schedule.n_orthogonalised * schedule.is_warm
         corrects = not (start.is_white or task.counts_sweeps) and cores_pay(task, is_compiled)
@@ -136,6 +136,12 @@ class _Moves:
         can_polish = rules.is_smooth and not (is_misled and problem.has_thin_slice)
         polish = Polish(descent, problem.can_factorise, problem.weighs_gaps, start.is_white)
         self._polish = polish if can_polish and schedule.hidden.settles else None
+
+    @property
+    def _cost(self) -> float:
+        """Of a sweep. Near an exact fit, the kernel hands a descent to the slower array code."""
+        data, rank = self._task.data, self._task.problem.rank
+        return self._first_cost if self.descent.is_compiled else sweep_cost(data, rank, None)
 
     @property
     def flat(self) -> float:

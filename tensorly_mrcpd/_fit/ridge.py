@@ -135,12 +135,10 @@ def _pushed(model: Factors) -> Iterator[np.ndarray]:
 def _approach(task: Task, start: Estimate) -> Estimate:
     """This minimum may not be the last, so it is found roughly, and on a core if there is one."""
     roughly = task.schedule._replace(distance=10 * task.schedule.distance)
-    task, data = task._replace(schedule=roughly, budget=task.budget.part(1 / 2)), task.data
-    compressed = None if data.masked or task.rules.whole_modes else task.compressed
-    if not compressed or 2 * compressed.core.n_stored > data.n_stored:
+    task = task._replace(schedule=roughly, budget=task.budget.part(1 / 2))
+    if not (core := task.core()):
         return converge(task, start)
-    core, lenient = compressed.as_core(), task.stability._replace(max_degeneracy=LEEWAY)
-    core.lost = compressed.lost
+    lenient = task.stability._replace(max_degeneracy=LEEWAY)
     end = on_core(core, task._replace(stability=lenient), start, climb)
     # This core's errors are too rough to tell what a ridge costs, or that none is needed.
     ridge = end.ridge._replace(plain_error=math.inf) if end.ridge.multiple else start.ridge

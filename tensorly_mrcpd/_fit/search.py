@@ -100,14 +100,17 @@ class _Multistart:
         floor = _noise_floor(compressed, problem.rank, self._holds_mean) if self._shows_rank else 0
         self._floor = max((1 + _WORTHWHILE) * floor - self._lost, 1e-20, (4 * compressed.eps) ** 2)
         self._rules = replace(problem.relaxed_rules.under(self._ridge()), imputes=False)
-        observed = data if data.masked and not own and is_small(data.shape) else None
-        self.alternatives = Alternatives(self._data, self._lost, self._rules, observed)
+        is_imputed = data.masked and not own and is_small(data.shape)
+        self.alternatives = Alternatives(self._data, self._lost, self._rules, is_imputed)
         problem.monitor.ran_compiled |= suits_kernel(self._data, problem.rank, self._rules)
 
     def run(self, method: Method) -> Estimate:
         problem, starts = self._problem, self._starts
         known = [self._known.factors] if self._known else []
-        if method.n_starts is not None:
+        if method == Method(method.home, random_init=True, n_starts=1):
+            # Mode reduction would lead every seed to one minimum, and hide that there are others.
+            best = self._best_of(1, known or [starts.random()])
+        elif method.n_starts is not None:
             best = self._best_of(method.n_starts, [starts.by_mode_reduction(), *known])
         elif self._shows_rank:
             best = self._rounds(batch_of(starts.by_mode_reduction(), *known), problem.start_rules)

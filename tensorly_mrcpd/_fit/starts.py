@@ -136,7 +136,9 @@ class Starts:
         """These models, `parafac`'s start, and random ones."""
         if len(first) < size and not (first and self._method.random_init):
             first = [*first, self.by_svd()]
-        rest = self.random(max(size - len(first), 0), self.rank)
+        if len(first) >= size:
+            return batch_of(*first)
+        rest = self.random(size - len(first), self.rank)
         return [tl.concatenate(pair) for pair in zip(batch_of(*first), rest, strict=True)]
 
     def renewed(self, factors: Factors, turns: np.ndarray) -> Factors:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from .._base.linalg import Factors
 from .._base.models import degeneracy
 from .._data.operators.compression import Compressed
+from .._data.operators.core import Core
 from .._data.operators.unfolding import Unfolding
 from .._solvers.kernel import NEGLIGIBLE
 from .._solvers.updates import Rules
@@ -63,6 +64,15 @@ class Task(NamedTuple):
         schedule = self.schedule
         is_steered = schedule.tol is not None or schedule.linesearch or schedule.n_orthogonalised
         return bool(schedule.is_shown and (is_steered or self.observer))
+
+    def core(self) -> Core | None:
+        """That of the compression, where it can stand for the tensor and is much smaller."""
+        compressed = None if self.data.masked or self.rules.whole_modes else self.compressed
+        if not compressed or 2 * compressed.core.n_stored > self.data.n_stored:
+            return None
+        core = compressed.as_core()
+        core.lost = compressed.lost
+        return core
 
     def weight_of(self, ridge: Ridge, squared_error: float) -> float:
         return ridge.multiple * self.problem.noise_ridge(squared_error) / self.data.gain**2

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from .._base.display import Displayed, Page, Table, shape_text
 from .._base.modes import Groups, Modes, Sides, group_sizes
+from .._data.inputs.labels import names_of_modes
 from .._data.operators.compression import Compressed
 from .._data.operators.layout import can_regroup, compressed_shape
 from .grouping import ModeTraits, best_grouping, estimated_traits, generic_traits
@@ -46,6 +47,10 @@ class Plan(Displayed):
     mode_ranks: Modes
     collinearity: tuple[float, ...]
     mode_names: tuple[str, ...] | None = None
+
+    @property
+    def _names(self) -> list[str]:
+        return names_of_modes(self.mode_names, len(self.shape))
 
     def _page(self) -> Page:
         names = self.mode_names or tuple(map(str, range(len(self.shape))))

@@ -3,12 +3,22 @@ import math
 import numpy as np
 import pytest
 import tensorly as tl
-from helpers import compose, dense, draw_factors, host, on_backend
+import xarray as xr
+from helpers import compose, dense, draw_factors, host, on_backend, planted
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tensorly_mrcpd import mode_reduce, mode_restore
+from tensorly_mrcpd import (
+    MRCPD,
+    cp_smbss,
+    extract_factor,
+    mode_reduce,
+    mode_restore,
+    mrcpd,
+    sweep_ranks,
+)
+from tensorly_mrcpd.decomposition import non_negative_parafac_hals
 
 
 @st.composite
@@ -85,3 +95,50 @@ def test_reducing_can_be_compiled_by_jax(jax):
     tensor = np.arange(120.0).reshape((2, 3, 4, 5))
     found = library.jit(lambda x: mode_reduce(x, ((0, 2), (1,), (3,))))(tl.tensor(tensor))
     assert_array_equal(host(found), tensor.transpose(0, 2, 1, 3).reshape((8, 3, 5)))
+
+
+NAMED = xr.DataArray(planted(kind="positive", noise=0.01)[0], dims=("a", "b", "c", "d"))
+
+
+@pytest.mark.filterwarnings("ignore:The Khatri-Rao projection")
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda a, b, c, d: mrcpd(NAMED, 2, constraint={b: "unimodal"}).factors[1],
+        lambda a, b, c, d: mrcpd(
+            NAMED, 2, init=(None, draw_factors(rank=2)), fixed_modes=[c]
+        ).factors[0],
+        lambda a, b, c, d: mrcpd(NAMED, 2, groups=[a, [b, 3], [c]]).factors[0],
+        lambda a, b, c, d: MRCPD(2, constraint={b: "nonnegative"}).fit(NAMED).transform(-NAMED, b),
+        lambda a, b, c, d: MRCPD(2, fixed_modes=d).fit(NAMED).standard_errors(a).factors[3],
+        lambda a, b, c, d: (
+            sweep_ranks(NAMED, [1], sample_mode=d, constraint={a: "nonnegative"}).errors
+        ),
+        lambda a, b, c, d: extract_factor(NAMED, 2, c, groups=[[a, d], b, c]),
+        lambda a, b, c, d: cp_smbss(
+            NAMED, 2, c, lambda x, rank: np.linalg.svd(x)[0][:, :rank]
+        ).factors[0],
+        lambda a, b, c, d: mode_restore(
+            mode_reduce(NAMED, [[d, a], b, c]), [[d, a], b, c], NAMED.sizes
+        ),
+        lambda a, b, c, d: non_negative_parafac_hals(
+            NAMED, 2, nn_modes=[a, b], sparsity_coefficients={b: 0.1}
+        ).factors[1],
+    ],
+)
+def test_a_mode_can_be_named_wherever_it_can_be_numbered(call):
+    np.testing.assert_array_equal(call(*NAMED.dims), call(*range(4)))
+
+
+def test_an_unknown_name_is_refused_with_those_that_there_are():
+    with pytest.raises(ValueError, match="names mode 'e', but the modes are 0 to 3, or 'a', 'b'"):
+        mrcpd(NAMED, 2, constraint={"e": "nonnegative"})
+
+
+@pytest.mark.parametrize("rank", [8, 16, 24])
+def test_restoring_warns_of_a_small_change_if_the_model_was_far_more_exact(rank):
+    a, b, c, d = np.meshgrid(*[np.linspace(0, 1, n) for n in (9, 8, 7, 10)], indexing="ij")
+    table, groups = 5 + np.exp(a * c) * np.sqrt(0.1 + b * d + a * b), ((0, 1), (2,), (3,))
+    model = MRCPD(rank).fit_transform(mode_reduce(table, groups))
+    with pytest.warns(UserWarning, match="projection changes the model"):
+        mode_restore(model, groups, table.shape)

@@ -124,7 +124,7 @@ def test_the_other_objects_of_0_2_0_work():
 def test_the_objects_of_0_3_0_work_and_its_report_shows_all_that_it_did():
     stored = pickle.loads((FOLDER.with_name("pickles_0_3_0") / "objects.pickle").read_bytes())
     tensor, estimator, sweep = stored["tensor"], stored["estimator"], stored["rank_sweep"]
-    shown, tables = words(estimator.report_), stored["shown"].split("\n\n")[1:]
+    shown, tables = words(estimator.report_.details), stored["shown"].split("\n\n")[1:]
     for part in tables[:-1] + tables[-1].splitlines():
         assert words(part) in shown
     assert np.isnan(estimator.report_.shares).all()
@@ -146,7 +146,13 @@ def of_0_4_0():
 
 
 def test_the_reports_of_0_4_0_show_what_they_did(of_0_4_0):
-    assert [str(of_0_4_0[name].report_) for name in ("estimator", "held")] == of_0_4_0["shown"]
+    sound, held = (of_0_4_0[name].report_ for name in ("estimator", "held"))
+    assert (sound.determined, held.determined) == ((True,) * 2, (False,) * 3)
+    assert "The data do not determine components 1, 2, 3" in words(held)
+    for report, then in zip((sound, held), of_0_4_0["shown"], strict=True):
+        figures = set(re.findall(r"\d+\.\d+%?|AVX\S*\w", then))
+        assert figures
+        assert all(one in str(report) + report.details for one in figures)
     assert "9 x 5 x 4 tensor at rank 2" in str(of_0_4_0["plan"])
 
 

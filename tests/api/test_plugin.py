@@ -4,9 +4,10 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import tensorly as tl
-from helpers import RANK, error, planted
+from helpers import RANK, compose, draw_factors, error, hide, planted
 from tensorly.decomposition import CP, parafac
 
 import tensorly_mrcpd
@@ -184,3 +185,73 @@ def test_a_jax_gradient_for_any_argument_survives_the_switch(jax):
         return jax.grad(lambda x: solver(tensor, 2, l2_reg=x, **options).factors[0].sum())(0.1)
 
     assert slope(decomposition.parafac) == slope(parafac) != 0
+
+
+SIX = {
+    "parafac": lambda x, **given: tl.decomposition.parafac(x, 2, **given),
+    "nonnegative": lambda x, **given: tl.decomposition.non_negative_parafac(x, 2, **given),
+    "hals": lambda x, **given: tl.decomposition.non_negative_parafac_hals(x, 2, **given),
+    "CP": lambda x, **given: tl.decomposition.CP(2, **given).fit_transform(x),
+    "CP_NN": lambda x, **given: tl.decomposition.CP_NN(2, **given).fit_transform(x),
+    "CP_NN_HALS": lambda x, **given: tl.decomposition.CP_NN_HALS(2, **given).fit_transform(x),
+}
+
+
+def n_sweeps(call, **given):
+    seen = []
+    with use_mrcpd(tol=0, callback=lambda *_: seen.append(1)):
+        call(planted(noise=0.1, kind="positive")[0], **given)
+    return len(seen) - 1
+
+
+@pytest.mark.parametrize("name", SIX)
+def test_the_switchs_options_are_defaults_that_a_call_can_override(name):
+    with use_mrcpd(n_iter_max=7):
+        assert (n_sweeps(SIX[name]), n_sweeps(SIX[name], n_iter_max=4)) == (7, 4)
+    assert n_sweeps(SIX[name]) == 100
+
+
+def test_a_later_call_replaces_the_options_and_mrcpd_itself_has_none(switched):
+    use_mrcpd(n_iter_max=7)
+    assert n_sweeps(SIX["parafac"]) == 7
+    assert n_sweeps(lambda x: MRCPD(2).fit(x)) == -1
+    use_mrcpd()
+    assert n_sweeps(SIX["parafac"]) == 100
+
+
+def test_a_worker_thread_takes_the_options_unless_it_has_its_own():
+    def count():
+        return len(tl.decomposition.parafac(planted(noise=0.1)[0], 2, return_errors=True)[1])
+
+    with ThreadPoolExecutor(1) as pool, use_mrcpd(n_iter_max=5, tol=0):
+        assert pool.submit(count).result() == 5
+        block = pool.submit(use_mrcpd, n_iter_max=3, tol=0).result()
+        assert (pool.submit(count).result(), count()) == (3, 5)
+        block.__exit__()
+
+
+@pytest.mark.parametrize(
+    ("options", "kind"),
+    [({"n_start": 1}, TypeError), ({"mask": "finite"}, TypeError), ({"n_starts": 0}, ValueError)],
+)
+def test_a_bad_option_is_refused_before_anything_is_switched(options, kind):
+    with pytest.raises(kind, match=next(iter(options))):
+        use_mrcpd(**options)
+    assert tl.decomposition.parafac is parafac
+
+
+@pytest.mark.parametrize("name", ["parafac", "nonnegative"])
+@pytest.mark.parametrize("hidden", [0, 0.2])
+def test_with_one_start_the_seeds_show_a_second_minimum_again(name, hidden):
+    """Three components on separate blocks, of which two are fitted."""
+    blocks = [np.kron(np.eye(3), factor) for factor in draw_factors((4, 5, 3), 1, kind="positive")]
+    tensor = compose([f / np.linalg.norm(f, axis=0) for f in blocks], np.array([1, 0.9, 0.8]))
+    given = {"init": "random", "mask": 1.0 * hide(tensor.shape, hidden)}
+
+    def n_poor(**options):
+        with use_mrcpd(**options):
+            models = [SIX[name](tensor, random_state=seed, **given) for seed in range(16)]
+        errors = np.array([error(tensor, model, given["mask"]) for model in models])
+        return (errors > 1.01 * errors.min()).sum()
+
+    assert n_poor() <= 1 < 4 <= n_poor(n_starts=1)

@@ -14,6 +14,7 @@ from tensorly_mrcpd._data.inputs.source import as_source
 from tensorly_mrcpd._fit.budget import Budget
 from tensorly_mrcpd._fit.problem import Problem, Schedule
 from tensorly_mrcpd._fit.task import Progress, Task
+from tensorly_mrcpd._solvers.descent import Descent
 from tensorly_mrcpd._solvers.kernel import Stop
 from tensorly_mrcpd._solvers.updates import Rules
 
@@ -82,3 +83,20 @@ def test_the_stopping_test_names_its_reason(progress, flat, model, expected):
 def test_a_model_stops_once_it_cannot_hope_to_beat_its_target(before, target, expected):
     stop = Stop(3, flat=1e-3, horizon=4, target=target)
     assert stop.is_flat(*np.array([[0.1], [before]])) == expected
+
+
+def test_sweeps_cost_as_the_array_codes_once_the_kernel_has_handed_over(compiled, monkeypatch):
+    """Some of these stall just short of an exact fit, where the kernel no longer sweeps."""
+    made, step = [], Descent._step
+
+    def counted(*arguments, **options):
+        made.append(1)
+        assert len(made) < 3000
+        step(*arguments, **options)
+
+    monkeypatch.setattr(Descent, "_step", counted)
+    for seed in range(4):
+        made.clear()
+        matrix = planted((8, 2), 1, 1e-6, seed, "positive")[0].astype(np.float32)
+        weights = np.random.default_rng(seed).random(matrix.shape)
+        assert MRCPD(2, mask=weights).fit(matrix).report_.error < 1e-5

@@ -148,7 +148,7 @@ def test_a_diverging_fit_is_not_chased(tol):
     assert not report.converged
     assert not report.unique
     assert len(report.sweep_errors) < 50
-    assert "meets the Kruskal" not in str(report)
+    assert "meets the Kruskal" not in report.details
 
 
 def test_opposed_components_that_are_true_are_found():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tensorly as tl
-from helpers import RANK, SHAPE, compose, dense, error, hide, planted
+from helpers import RANK, SHAPE, compose, dense, error, hide, planted, words
 from tensorly import datasets
 from tensorly.decomposition import parafac
 
@@ -119,9 +119,8 @@ def test_the_report_opens_with_what_is_explained_and_observed():
     assert report.observed == pytest.approx(seen.mean())
     assert report.explained == pytest.approx(1 - error(data, fit.decomposition_, seen) ** 2)
     assert report.undetermined == {}
-    places = [
-        str(report).index(word)
-        for word in ("explained", "observed", "settled", "determined", "compress")
-    ]
+    assert f"explains {report.explained:.1%}" in words(report)
+    shown = ("explained", "observed", "settled", "determined", "compress")
+    places = [report.details.index(word) for word in shown]
     assert places == sorted(places)
     assert MRCPD(RANK).fit(planted()[0]).report_.observed == 1

@@ -1,5 +1,5 @@
+import re
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,14 +15,15 @@ from helpers import (
     hide,
     on_backend,
     planted,
+    words,
 )
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 from tensorly import datasets
 from tensorly.decomposition import parafac
 
-from tensorly_mrcpd import RankSweep, estimate_rank, sweep_ranks
+from tensorly_mrcpd import MRCPD, estimate_rank, sweep_ranks
 from tensorly_mrcpd._analysis.rank import split_half
-from tensorly_mrcpd._analysis.rank.choice import with_best_rank
+from tensorly_mrcpd._analysis.rank.choice import Choice
 
 
 def test_simulation_1_has_rank_48():
@@ -135,14 +136,14 @@ def fitted_from_truth(tensor, mask, samples):
 @pytest.mark.parametrize("masked", [False, True])
 def test_the_sweep_chooses_the_rank_under_uneven_noise_and_says_why(masked, monkeypatch):
     tensor, splits = with_uneven_noise(1, 0.2, (14, 15, 12)), []
-    mask, fits = hide(tensor.shape, 0.2 * masked), split_half._fits_of_halves
-    monkeypatch.setattr(split_half, "_fits_of_halves", lambda *a: splits.append(a[-1]) or fits(*a))
+    mask, halves = hide(tensor.shape, 0.2 * masked), split_half.Halves._of
+    monkeypatch.setattr(split_half.Halves, "_of", lambda *a: splits.append(a[-1]) or halves(*a))
     sweep = sweep_ranks(tensor, range(2, 5), mask=mask, n_starts=2)
     assert sweep.best_rank == 3
     assert "Rank 3 is best" in str(sweep)
     assert sweep.held_out_errors[2] > sweep.errors[2]
     assert all((split.sum(axis=0) == 1).all() for split in splits)
-    pairs = ([fitted_from_truth(tensor, mask, half > 0)[1:] for half in split] for split in splits)
+    pairs = ([fitted_from_truth(tensor, mask, half > 0)[1:] for half in one] for one in splits[1:])
     by_hand = np.median([congruence(*pair) for pair in pairs])
     # The halves' own fits end under the lightest ridge, once their error is flat.
     assert sweep.split_half[1] == pytest.approx(by_hand, abs=0.01)
@@ -170,13 +171,92 @@ def test_the_samples_may_lie_along_any_mode():
     assert last.split_half[0] > 0.99
 
 
-def test_a_rank_whose_starts_disagree_is_not_chosen_on_a_slight_gain():
-    ranks, none = (1, 2, 3, 4), (False,) * 4
-    errors, halves = (0.5, 0.45, 0.4, 0.38), (1.0, 0.5, 0.95, 0.5)
-    for agreement, best in ((1.0, 3), (0.8, None)):
-        starts = (1.0, 1.0, agreement, 0.5)
-        sweep = RankSweep(ranks, {}, errors, errors, starts, none, none, None, errors, halves)
-        assert with_best_rank(sweep, 1e4, 20, 1e-16).best_rank == best
+def test_a_rank_whose_minimum_has_an_equal_is_not_chosen():
+    """Four components of one size, of which any three fit equally well."""
+    factors = [np.linalg.qr(factor)[0] for factor in draw_factors((20, 15, 12), 4)]
+    sweep = sweep_ranks(add_noise(compose(factors), 0.02), [1, 2, 3])
+    assert sweep.best_rank is None
+    assert "3, the data do not determine every component" in sweep.reason
+
+
+def five_dyes(seed):
+    """Sixty samples of five overlapping dyes, and the entries that scatter leaves."""
+    rng = np.random.default_rng(seed)
+    emission = bells(36, [0.48, 0.76, 0.6, 0.26, 0.09], np.array([0.16, 0.17, 0.14, 0.11, 0.08]))
+    excitation = bells(21, [0.025], np.array([0.075, 0.15, 0.075, 0.075, 0.025]))
+    excitation += 0.7 * bells(
+        21, [0.35, 0.75, 0.6, 0.22, 0.12], np.array([0.18, 0.25, 0.15, 0.14, 0.07])
+    )
+    scores = np.array([1, 0.55, 0.4, 0.3, 0.12]) * rng.lognormal(0, 0.25, (60, 5))
+    tensor = compose([scores, emission, excitation]) + 0.003 * rng.normal(size=(60, 36, 21))
+    return tensor, abs(np.linspace(290, 580, 36)[:, None] - np.linspace(250, 450, 21)) > 15
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_starts_that_end_in_worse_minima_say_nothing_against_a_rank(seed):
+    tensor, seen = five_dyes(seed)
+    options = {"mask": seen, "constraint": "nonnegative", "random_state": seed}
+    sweep = sweep_ranks(tensor, range(3, 8), **options)
+    assert sweep.best_rank == 5
+    assert sweep.agreement[2] > 0.9
+    assert MRCPD(5, **options).fit(tensor).report_.determined == (True,) * 5
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("constraint", [None, "nonnegative"])
+def test_the_report_clears_the_rank_that_the_sweep_advises(constraint, seed):
+    """Counts, with a gain for each fibre that no model of low rank has."""
+    rng = np.random.default_rng(seed)
+    truth = [rng.gamma(4, 0.25, (80, 2)), rng.gamma(2, 0.5, (12, 2)), bells(20, [0.3, 0.7], 0.12)]
+    tensor = rng.poisson(rng.gamma(3, 1, (80, 12, 1)) * compose(truth)).astype(float)
+    reason = sweep_ranks(tensor, range(1, 6), constraint=constraint).reason
+    advised = int(re.search(r"(^Rank|holds up is) (\d)", reason)[2])
+    assert advised >= 2
+    assert all(MRCPD(advised, constraint=constraint).fit(tensor).report_.determined)
+
+
+def test_a_rank_is_not_advised_if_its_report_doubts_it_though_the_halves_agree():
+    """Least squares has no minimum here, and each half ends under the same penalty."""
+    pairs = enumerate(draw_factors((40, 12, 10), 2))
+    tensor = add_noise(compose([f[:, np.eye(3, dtype=int)[mode]] for mode, f in pairs]), 0.3)
+    sweep = sweep_ranks(tensor, [1, 2])
+    assert (sweep.best_rank, sweep.degenerate) == (None, (False, True))
+    assert "the model is degenerate" in sweep.reason
+    assert not any(MRCPD(2).fit(tensor).report_.determined)
+
+
+def test_a_matrix_has_a_rank_though_its_components_can_rotate():
+    matrix = add_noise(compose(draw_factors((80, 30)), np.array([9, 3, 1])), 0.02)
+    assert sweep_ranks(matrix, range(1, 6)).best_rank == 3
+
+
+def with_missed_visits(seed, n_visits, missed):
+    """Each subject has a level and a trend of one pattern, so a single visit shows neither."""
+    rng = np.random.default_rng(seed)
+    course = np.c_[np.ones(n_visits), np.linspace(-1, 1, n_visits)]
+    patterns = [rng.random((size, 1)) + 0.3 * rng.random((size, 2)) for size in (9, 10)]
+    tensor = add_noise(compose([rng.normal(size=(100, 2)), *patterns, course]), 0.1, seed)
+    return np.where(hide((100, 1, 1, n_visits), missed, seed), tensor, np.nan)
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("n_visits", "missed"), [(3, 0.2), (4, 0.5), (7, 0.4), (16, 0.8)])
+@pytest.mark.parametrize("is_merged", [False, True])
+def test_holding_out_leaves_each_sample_the_data_for_its_scores(is_merged, n_visits, missed, seed):
+    tensor = with_missed_visits(seed, n_visits, missed)
+    tensor = tensor.reshape(100, -1, n_visits) if is_merged else tensor
+    sweep = sweep_ranks(tensor, range(1, 5), mask="finite", random_state=seed)
+    assert sweep.held_out_errors[1] < 1.2 * sweep.errors[1]
+    assert sweep.best_rank == 2
+
+
+def test_a_sample_of_a_few_entries_does_not_decide_the_held_out_error():
+    tensor, seen = planted((40, 10, 8), noise=1e-3)[0], np.ones((40, 10, 8), bool)
+    seen[:8] = False
+    seen[:8, range(3), range(3)] = True
+    for seed in range(3):
+        sweep = sweep_ranks(tensor, [3], mask=seen, random_state=seed)
+        assert sweep.held_out_errors[0] < 2e-3
 
 
 SMOOTHERS = {
@@ -272,22 +352,15 @@ def test_the_split_is_not_chosen_to_put_a_rare_component_in_both_halves():
     assert min(found) < 0.9 < max(found)
 
 
-@pytest.mark.parametrize(
-    ("failing", "cause"),
-    [
-        ({"degenerate": (False, False, True, False)}, "at rank 3, the model is degenerate"),
-        ({"agreement": (1, 1, 0.5, 1)}, "at rank 3, the starts disagree"),
-        ({"split_half": (1, 1, 0.5, 0.5)}, "at rank 3, 4, two halves of the samples give other"),
-    ],
-)
-def test_the_reason_names_the_test_that_a_higher_rank_failed(failing, cause):
-    errors, ones, none = (0.5, 0.4, 0.33, 0.28), (1.0,) * 4, (False,) * 4
-    sweep = RankSweep(
-        (1, 2, 3, 4), {}, errors, ones, ones, none, none, None, errors, (1, 1, 1, 0.5)
-    )
-    judged = with_best_rank(replace(sweep, **failing), 1e4, 20, 1e-16)
-    assert judged.best_rank == 2
-    assert cause in judged.reason
+def test_the_reason_names_the_test_that_each_higher_rank_failed():
+    choice = Choice({1: 0.5, 2: 0.4, 3: 0.33, 4: 0.28, 5: 0.24}, 1e-3, 20)
+    by_halves = choice.flaw_of_halves(4, 0.5)
+    choice.flaws |= {5: by_halves, 4: by_halves, 3: "the model is degenerate", 2: None}
+    choice.notes[2] = ""
+    assert choice.best == 2
+    assert (
+        "at rank 3, the model is degenerate; at rank 4, 5, two halves of the samples give other"
+    ) in words(choice.reason({2: 1.0}, None))
 
 
 def test_an_unclear_sweep_names_the_highest_rank_that_holds_up():

@@ -32,7 +32,7 @@ def test_the_report_records_the_fit(backend):
     assert report.stages[-1].error == report.error == report.sweep_errors[-1]
     assert report.error == pytest.approx(error(NOISY, estimator.decomposition_))
     assert (report.converged, report.unique, report.degenerate) == (True, True, False)
-    assert "meets the Kruskal" in words(report)
+    assert "meets the Kruskal" in words(report.details)
 
 
 def test_a_fit_that_was_cut_short_says_so():
@@ -70,7 +70,7 @@ def test_a_model_that_may_not_be_unique_says_so(tensor, rank):
 
 def test_sampled_kruskal_ranks_are_not_passed_off_as_proof():
     report = MRCPD(12).fit(planted((8,) * 5, 12)[0]).report_
-    assert "as far as a sample" in words(report)
+    assert "as far as a sample" in words(report.details)
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,7 @@ def test_the_sweep_runs_on_jax(jax):
     assert sweep_ranks(tl.tensor(NOISY), [RANK], n_starts=1).core_consistency[0] > 99
 
 
-def test_the_sweep_compresses_the_whole_tensor_once(monkeypatch):
+def test_the_sweep_compresses_once_for_the_path_and_once_for_the_advised_fit(monkeypatch):
     ranks, original = [], starts.compress
 
     def spy(data, rank, rng):
@@ -113,8 +113,8 @@ def test_the_sweep_compresses_the_whole_tensor_once(monkeypatch):
         return original(data, rank, rng)
 
     monkeypatch.setattr(starts, "compress", spy)
-    sweep_ranks(NOISY, range(1, 5), n_starts=2)
-    assert ranks == [4]
+    sweep = sweep_ranks(NOISY, range(1, 5), n_starts=2)
+    assert ranks == [4, sweep.best_rank]
 
 
 def test_the_sweep_flags_degeneracy():

@@ -44,7 +44,7 @@ def test_the_report_gives_the_penalty_its_cause_and_its_cost():
     shown = words(report)
     assert f"l2_reg={report.penalty:.3g}" in shown
     assert "cancel each other" in shown
-    assert "meets the Kruskal" not in shown
+    assert "meets the Kruskal" not in words(report.details)
     cost = float(shown.split("by at least ")[1].split("%")[0]) / 100
     assert cost / 2 < (report.error / plain.error - 1) < 3 * cost
     assert (plain.penalty, plain.degenerate) == (0, True)

@@ -1,8 +1,11 @@
 """Whether the report calls components determined, and how it tells its reader."""
 
+import pickle
+
 import numpy as np
 import pytest
 import tensorly as tl
+import xarray as xr
 from helpers import (
     add_noise,
     compose,
@@ -20,6 +23,7 @@ from tensorly import datasets
 
 from tensorly_mrcpd import MRCPD, mrcpd
 from tensorly_mrcpd._analysis.report.turning import turn_variances
+from tensorly_mrcpd.diagnostics import match
 
 COVID = datasets.load_covid19_serology().tensor
 SHAPE = (20, 15, 12)
@@ -42,6 +46,7 @@ def test_a_component_of_pure_noise_is_named(kind, hidden, seed):
     right, surplus = (MRCPD(r, mask=hide(SHAPE, hidden, seed)).fit(tensor).report_ for r in (3, 4))
     assert (right.unique, surplus.unique) == (True, False)
     assert "The data do not determine component 4:" in words(surplus)
+    assert (right.determined, surplus.determined[3]) == ((True,) * 3, False)
 
 
 @pytest.mark.parametrize("noise", [0, 1e-5, 0.05])
@@ -169,12 +174,13 @@ def test_the_report_opens_with_its_verdict_and_folds_the_details_away():
     assert str(sound).splitlines()[2].startswith("The components can be interpreted")
     assert str(surplus).splitlines()[2].startswith("Do not interpret component 4")
     for report in (sound, surplus):
-        for shown, fold in (
-            (str(report), "Technical details"),
-            (report._repr_html_(), "<details>"),
-        ):
-            front, back = shown.split(fold)
-            assert all(word in front for word in ("determined", "share", "What to do next"))
+        assert len(str(report).splitlines()) < 22
+        assert (str(report).count("What to do next"), str(report).count("Try a")) == (
+            1,
+            not report.unique,
+        )
+        for front, back in ((str(report), report.details), report._repr_html_().split("<details>")):
+            assert all(word in front for word in ("determined", "share", "What to do", " code"))
             assert all(word in back and word not in front for word in ("stage", "groups", "bound"))
 
 
@@ -185,3 +191,93 @@ def test_a_matrix_is_told_that_it_can_rotate_and_not_that_it_diverges():
     report = MRCPD(2, init=init).fit(tensor).report_
     assert (report.converged, report.degenerate, report.unique) == (True, True, False)
     assert "components of a matrix can be rotated" in words(report)
+
+
+def with_a_diverging_pair(seed):
+    """One plain component, and beside it a tensor that two approach only by cancelling."""
+    factors = draw_factors(SHAPE, 3, seed)
+    places = [[0, *(1 + (mode == term) for term in range(3))] for mode in range(3)]
+    tensor = compose(
+        [f[:, at] for f, at in zip(factors, places, strict=True)], np.array([3, 1, 1, 1])
+    )
+    noise = NOISES["smooth"](np.random.default_rng([seed, 1]).normal(size=SHAPE))
+    return tensor + 0.15 * tensor.std() / noise.std() * noise, [factor[:, :1] for factor in factors]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("options", [{}, {"stabilize": False}, {"l2_reg": 3}])
+def test_a_pair_that_cancels_condemns_no_other_component(options, seed):
+    tensor, plain = with_a_diverging_pair(seed)
+    fit = MRCPD(3, **options).fit(tensor)
+    report, (place,) = fit.report_, match(plain, fit).order
+    assert not report.unique
+    assert ("without the penalty, components" in words(report)) == (report.penalty > 0)
+    expected = tuple(report.converged and at == place for at in range(3))
+    assert report.determined == expected
+    assert (f"You can interpret component {place + 1}." in words(report)) == report.converged
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("constraint", [None, "nonnegative"])
+@pytest.mark.parametrize("n_seen", [0, 1])
+def test_a_thin_sample_is_named_by_its_label_and_condemns_nothing_else(n_seen, constraint, seed):
+    tensor = planted((60, 15, 8), 2, noise=0.15, seed=seed, kind="positive")[0]
+    tensor[7].flat[n_seen:] = np.nan
+    days = np.datetime64("2024-03-01", "ns") + np.arange(60) * np.timedelta64(1, "D")
+    data = xr.DataArray(tensor, {"day": days}, ("day", "marker", "dose"))
+    report = MRCPD(2, mask="finite", constraint=constraint).fit(data).report_
+    assert (report.determined, report.undetermined, report.unique) == (
+        (True,) * 2,
+        {0: (7,)},
+        False,
+    )
+    for shown in (words(report), words(pickle.loads(pickle.dumps(report)))):
+        assert "The components can be interpreted" in shown
+        assert "In mode day, too little is observed to determine these rows: 2024-03-08." in shown
+
+
+def test_a_thin_row_does_not_hide_that_cohorts_share_no_variable():
+    tensor, seen = planted(SHAPE, noise=0.01)[0], np.ones(SHAPE, bool)
+    seen[:10, :8] = seen[10:, 8:] = seen[3] = False
+    assert MRCPD(3, mask=seen).fit(tensor).report_.determined == (False,) * 3
+
+
+def test_misfit_that_all_samples_share_is_not_taken_for_noise():
+    fit = MRCPD(2).fit(COVID)
+    assert np.median(fit.resample("split_half").congruence.min(axis=1)) > 0.9
+    assert fit.report_.determined == (True, True)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_component_that_only_fits_one_odd_sample_would_not_come_back(seed):
+    tensor = planted(SHAPE, 2, noise=0.1, seed=seed)[0]
+    tensor[5] += 2 * tensor.std() * np.random.default_rng([seed, 2]).normal(size=SHAPE[1:])
+    assert MRCPD(3).fit(tensor).report_.determined == (True, True, False)
+
+
+@pytest.mark.parametrize("n_samples", [2, 3, 4])
+def test_few_samples_are_no_cause_for_doubt(n_samples):
+    noise = NOISES["uneven"](np.random.default_rng(1).normal(size=(n_samples, *SHAPE[1:])))
+    assert MRCPD(2).fit(planted(noise.shape, 2)[0] + 0.02 * noise).report_.unique
+
+
+def test_a_start_that_has_lost_a_faint_component_is_no_alternative(as_large):
+    factors = [f / np.linalg.norm(f, axis=0) for f in draw_factors((18, 17, 16, 15), 4)]
+    tensor = add_noise(compose(factors, np.array([1, 1, 0.5, 0.04])), 0.1)
+    fit = MRCPD(4, mask=hide(tensor.shape, 0.3)).fit(tensor)
+    assert congruence(factors, fit.decomposition_.factors) > 0.98
+    assert fit.report_.unique
+
+
+def test_no_component_of_an_unfinished_fit_may_be_interpreted():
+    report = MRCPD(3, 1, (None, draw_factors(seed=9))).fit(planted(noise=0.05)[0]).report_
+    assert (report.converged, report.determined) == (False, (False,) * 3)
+
+
+def test_components_that_only_a_constraint_could_tell_apart_get_the_milder_doubt():
+    factors = draw_factors(SHAPE, kind="positive")
+    factors[2][:, 1] = factors[2][:, 0]
+    report = MRCPD(3, constraint="nonnegative").fit(add_noise(compose(factors), 0.02)).report_
+    assert sum(report.determined) == 1
+    assert "with care" in words(report)
+    assert "Do not interpret" not in words(report)

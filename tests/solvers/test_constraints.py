@@ -13,6 +13,7 @@ from helpers import (
     hide,
     host,
     on_backend,
+    planted,
 )
 from numpy.testing import assert_allclose
 from scipy.optimize import nnls
@@ -245,3 +246,10 @@ def test_a_few_counts_in_single_precision_do_not_overflow(shape, seed, either_co
         fit = MRCPD(20, init=init, constraint="nonnegative").fit(tensor)
         assert max(factor.max() for factor in fit.decomposition_.factors) < 1e6
         assert error(tensor, fit.decomposition_) == pytest.approx(fit.report_.error, abs=1e-3)
+
+
+@pytest.mark.parametrize("n_starts", [1, 2])
+@pytest.mark.parametrize("constraint", ["orthogonal", "unimodal", lambda x: x / abs(x).max(axis=0)])
+def test_a_search_without_random_starts_takes_any_constraint(constraint, n_starts):
+    tensor = planted(noise=0.1)[0]
+    assert error(tensor, mrcpd(tensor, 2, constraint={0: constraint}, n_starts=n_starts)) < 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 from dataclasses import replace
@@ -12,77 +13,108 @@ import tensorly as tl
 from ..._base.arrays import conj, squared_norm, to_host
 from ..._base.linalg import Factors, balanced, least_squares, transposed
 from ..._base.models import agreement, is_degenerate
+from ..._base.modes import is_matrix
+from ..._data.operators.layout import choose_sides
 from ..._data.operators.parts import Samples
 from ..._data.operators.streamed import Streamed
-from ..._fit.converge import converge
-from ..._fit.estimate import Estimate
+from ..._fit.alternatives import lacking
+from ..._fit.fit import fit
 from ..._fit.output import Output
 from ..._fit.problem import Problem
-from ..._fit.stability import Stability
 from ..._fit.starts import vanished
-from ..._fit.task import Task
-from ..report.doubts import negative_share
-from .choice import contenders, with_best_rank
+from ..._reduction.method import Method
+from ..report.trials import is_worse, without_penalty
+from ..report.verdict import negative_share, verdict_on
+from ..report.wording import on_negative
+from .choice import Choice
 from .path import RankFit, RankPath
-from .split_half import split_half
+from .split_half import Halves
 from .sweep import RankSweep
 from .validation import held_out_errors
 
 # A fit on the path needs no search, and one that only tests a rank need not settle.
 _SHARE_TO_FIT, _SHARE_TO_TEST = 1 / 2, 1 / 8
-# A fit that ends under the ridge unjudged goes on without, until it settles or degenerates.
-_BUDGETS_FOR_VERDICT = 10
 # The core behind the consistency has rank ** order entries.
 _MAX_CORE_ENTRIES = 2**22
+_CANCELS = "the model is degenerate"
+_POOR = " One fit ends in a poorer minimum at this seed, so take the sweep's model as its init."
 
 
 def survey_ranks(
     problem: Problem, ranks: tuple[int, ...], n_starts: int, samples: Samples
 ) -> RankSweep:
     """``problem`` has the highest of the ranks."""
-    data, monitor = problem.data, problem.monitor
+    data, monitor, seed = problem.data, problem.monitor, copy.deepcopy(problem.rng)
     if not data.energy:
         raise ValueError("The tensor is all zeros, so there is no rank to choose.")
     path = RankPath(replace(problem, share=_SHARE_TO_FIT), n_starts)
-    fits = [path.advance(rank) for rank in ranks]
-    models, tester = [fit.end.factors for fit in fits], _tester(problem)
+    fits = {rank: path.advance(rank) for rank in ranks}
+    roughly = problem.schedule._replace(settles=False)
+    tester = replace(problem, share=_SHARE_TO_TEST, schedule=roughly)
     with monitor.stage("hold out"):
-        predicted, n_held_out = held_out_errors(tester, ranks, samples)
-    sweep = RankSweep(
-        ranks,
-        models=dict(zip(ranks, map(Output(data, problem.given_rules).model, models), strict=True)),
-        errors=tuple(fit.end.error for fit in fits),
-        core_consistency=tuple(_core_consistency(data, model) for model in models),
-        agreement=tuple(_agreement(fit) if n_starts > 1 else math.nan for fit in fits),
-        degenerate=tuple(map(_degenerates, fits)),
-        converged=tuple(fit.end.converged for fit in fits),
-        mode_names=data.source.mode_names,
-        held_out_errors=predicted,
-    )
+        held_out, least_gain = held_out_errors(tester, ranks, samples)
     with monitor.stage("split in halves"):
-        to_test = contenders(sweep, n_held_out, samples.n_groups, data.eps, sum(data.shape))
-        sweep = replace(sweep, split_half=split_half(tester, ranks, samples, to_test))
-    negative = negative_share(problem, min(sweep.errors))
-    return with_best_rank(sweep, n_held_out, samples.n_groups, data.eps, sum(data.shape), negative)
+        halves = Halves(tester, samples)
+        congruences = halves.by_one_split(ranks)
+    above_rounding = np.maximum(held_out, 10 * math.sqrt(data.eps))
+    choice = Choice(dict(zip(ranks, above_rounding, strict=True)), least_gain, samples.n_groups)
+    while (rank := choice.best or choice.highest) and rank not in choice.flaws:
+        with monitor.stage(f"test rank {rank}"):
+            fits[rank], flaw, choice.notes[rank] = _judged(fits[rank], copy.deepcopy(seed))
+            if not flaw and choice.can_split(rank):
+                congruences[rank] = halves.by_many_splits(rank)
+        choice.flaws[rank] = flaw or choice.flaw_of_halves(rank, congruences[rank])
+    negative = negative_share(problem, min(one.end.error for one in fits.values()))
+    output = Output(data, problem.given_rules)
+    return RankSweep(
+        ranks,
+        models={rank: output.model(one.end.factors) for rank, one in fits.items()},
+        errors=tuple(one.end.error for one in fits.values()),
+        core_consistency=tuple(_core_consistency(data, one.end.factors) for one in fits.values()),
+        agreement=tuple(_agreement(one) if n_starts > 1 else math.nan for one in fits.values()),
+        degenerate=tuple(choice.flaws.get(r) == _CANCELS or _degenerates(fits[r]) for r in ranks),
+        converged=tuple(one.end.converged for one in fits.values()),
+        mode_names=data.source.mode_names,
+        held_out_errors=held_out,
+        split_half=tuple(congruences.values()),
+        best_rank=choice.best,
+        reason=choice.reason(congruences, on_negative(negative) if negative else None),
+        _highest_to_hold_up=None if choice.best else choice.highest,
+    )
 
 
-def _tester(problem: Problem) -> Problem:
-    return replace(problem, share=_SHARE_TO_TEST, schedule=problem.schedule._replace(settles=False))
+def _judged(ranked: RankFit, seed: np.random.Generator) -> tuple[RankFit, str | None, str]:
+    """By the report of the very fit that `MRCPD` makes of the same arguments, unless the path has
+    found a better minimum. The results are the better fit, any flaw, and any note."""
+    problem, source, best = ranked.problem, ranked.problem.data.source, ranked.end
+    data = problem.data.refolded(choose_sides(source.shape, source.order, problem.rank))
+    problem = replace(problem, data=data, rng=seed, share=1.0)
+    start, end = fit(problem, Method(source.home), Output(data, problem.given_rules))
+    is_poor = _is_poorer(data, end.factors, best.factors)
+    doubts = verdict_on(problem, start, judged := best if is_poor else end).doubts
+    cancels = "cancels" in doubts or judged.ridge.cause == "cancellation"
+    flaw = _CANCELS if cancels else "the data do not determine every component"
+    better = ranked._replace(end=end) if end.error < best.error - math.sqrt(data.eps) else ranked
+    # A matrix has a rank, though its components can rotate at any.
+    return better, flaw if doubts and not is_matrix(data.shape) else None, _POOR * is_poor
 
 
-def _agreement(fit: RankFit) -> float:
-    return float(np.mean([agreement(fit.end.factors, other) for other in fit.others]))
-
-
-def _degenerates(fit: RankFit) -> bool:
+def _degenerates(ranked: RankFit) -> bool:
     """Whether the plain fit does, even if a ridge has made the model stable."""
-    model, cause, schedule = fit.end.factors, fit.end.ridge.cause, fit.problem.schedule
-    if cause == "unreached":
-        n_iter_max = _BUDGETS_FOR_VERDICT * schedule.n_iter_max
-        problem = replace(fit.problem, schedule=schedule._replace(n_iter_max=n_iter_max))
-        task = Task.of(problem, problem.relaxed_rules, problem.schedule.hidden)
-        cause = converge(task._replace(stability=Stability.of(problem)), Estimate(model)).flaw
-    return cause == "cancellation" or is_degenerate(model)
+    if ranked.end.ridge.cause == "unreached":
+        return is_degenerate(without_penalty(ranked.problem, ranked.end, None))
+    return ranked.end.ridge.cause == "cancellation" or is_degenerate(ranked.end.factors)
+
+
+def _agreement(ranked: RankFit) -> float:
+    """A start that has ended in a worse minimum says nothing against the best."""
+    best, data = ranked.end.factors, ranked.problem.data
+    tied = [one for one in ranked.others if not _is_poorer(data, one, best)]
+    return float(np.mean([agreement(best, other) for other in tied] or 1.0))
+
+
+def _is_poorer(data: Streamed, model: Factors, than: Factors) -> bool:
+    return bool(lacking(than, model).any()) and is_worse(data, model, than)
 
 
 def _core_consistency(data: Streamed, factors: Factors) -> float:

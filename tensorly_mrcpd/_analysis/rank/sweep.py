@@ -17,7 +17,7 @@ from ..report.wording import NOT_CONVERGED
 _DEGENERATES = (
     "the model is degenerate without a penalty: its components grow large and cancel each other."
 )
-_DISAGREE = "the starts disagree, so the model may not be unique. Prefer a rank where they agree."
+_DISAGREE = "the starts disagree, and fit about equally well."
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,37 +69,22 @@ class RankSweep(Displayed):
         }
 
     def _page(self) -> Page:
-        header = (
-            "rank",
-            "error",
-            "held out",
-            "split half",
-            "core consistency",
-            "agreement",
-            "degenerate",
-            "converged",
-        )
-        columns = (
-            self.ranks,
-            self.errors,
-            _shown(self.held_out_errors, ".4g"),
-            _shown(self.split_half, ".3f"),
-            _shown(self.core_consistency, ".1f"),
-            _shown(self.agreement, ".3f"),
-            self.degenerate,
-            self.converged,
-        )
+        columns = {
+            key.removesuffix("_error").replace("_", " "): _shown(values, key)
+            for key, values in self._columns().items()
+        }
+        table = Table(("rank", *columns), list(zip(self.ranks, *columns.values(), strict=True)))
         names = f" ({', '.join(self.mode_names)})" if self.mode_names else ""
         title = f"Ranks of a {shape_text(self.models[self.ranks[0]].shape)} tensor{names}"
-        return Page(
-            title, [Table(header, list(zip(*columns, strict=True))), self.reason, *self._doubts()]
-        )
+        return Page(title, [table, self.reason, *self._doubts()])
 
     def _doubts(self) -> list[str]:
-        findings = {
+        """The starts of the advised rank have been through a better test than their agreement."""
+        is_advised = np.isin(self.ranks, [self.best_rank or self._highest_to_hold_up or 0])
+        findings: dict[str, Any] = {
             f"the fit {NOT_CONVERGED}": [not converged for converged in self.converged],
             _DEGENERATES: self.degenerate,
-            _DISAGREE: [score < SAME_COMPONENTS for score in self.agreement],
+            _DISAGREE: ~is_advised & (np.array(self.agreement) < SAME_COMPONENTS),
         }
         return [
             f"At rank {', '.join(map(str, np.compress(flags, self.ranks)))}, {finding}"
@@ -108,5 +93,8 @@ class RankSweep(Displayed):
         ]
 
 
-def _shown(values: Sequence[float], form: str) -> list[str | None]:
+def _shown(values: Sequence[float], key: str) -> Sequence[Any]:
+    if key in ("degenerate", "converged"):
+        return values
+    form = ".4g" if key.endswith("error") else ".1f" if key == "core_consistency" else ".3f"
     return [None if math.isnan(x) else format(x, form) if x >= 0 else "< 0" for x in values]

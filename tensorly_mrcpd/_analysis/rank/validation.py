@@ -11,14 +11,16 @@ import numpy as np
 from ..._base.errors import NothingObserved
 from ..._base.linalg import Factors
 from ..._data.inputs.source import Source
-from ..._data.operators.gap_shape import GapShape, gap_shape
-from ..._data.operators.parts import N_FOLDS, Samples, folds
+from ..._data.operators.gap_shape import N_FOLDS, GapShape, gap_shape, nearly_empty_slices
+from ..._data.operators.parts import Samples, folds
 from ..._data.operators.streamed import Streamed
 from ..._fit.problem import Problem
 from .path import fits_by_rank
 
 # Among fewer held-out fibres, a few that are hard to predict would decide.
 _ENOUGH_BLOCKS, _MAX_FOLDS = 100, 3
+# A gain in the held-out sum of squares counts from this many variances of the noise.
+_SIGNIFICANT = 25
 
 
 class HeldOut:
@@ -44,7 +46,9 @@ class HeldOut:
         # would hide a sharp peak from the whole fit.
         gaps = GapShape() if samples and samples.mode in gaps.modes else gaps
         needed = math.ceil(_ENOUGH_BLOCKS * N_FOLDS * gaps.share / max(gaps.n_seen, 1))
-        parts = folds(problem.data.source, gaps, problem.rng, samples)
+        parts = folds(
+            problem.data.source, gaps, problem.rng, samples, nearly_empty_slices(problem.data)
+        )
         chosen = itertools.islice(parts, max(least, min(needed, _MAX_FOLDS)))
         return [fold for pair in chosen if (fold := cls(problem, *pair)).is_possible]
 
@@ -59,7 +63,7 @@ class HeldOut:
 def held_out_errors(
     problem: Problem, ranks: Sequence[int], samples: Samples
 ) -> tuple[tuple[float, ...], float]:
-    """For each rank; and the number of independent entries in a fold."""
+    """For each rank; and the least fall in the log of their squares that counts as a gain."""
     tested = HeldOut.several(problem, 1, samples)
     if not tested:
         return (math.nan,) * len(ranks), 0
@@ -68,4 +72,6 @@ def held_out_errors(
         for one in tested
     ]
     n_independent = tested[0].count * samples.n_groups / len(samples.groups)
-    return tuple(np.sqrt(np.mean(np.square(errors), axis=0)).tolist()), n_independent
+    # Fits that end in unlike minima differ by about the noise that one component takes up.
+    least = max(_SIGNIFICANT, sum(problem.data.shape) / (N_FOLDS - 1)) / n_independent
+    return tuple(np.sqrt(np.mean(np.square(errors), axis=0)).tolist()), least

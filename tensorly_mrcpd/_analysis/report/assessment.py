@@ -1,35 +1,26 @@
-"""Put a fit's model to its tests, and gather the results in a report."""
+"""Gather what a fit did, and the verdict on its model, in a report."""
 
 from __future__ import annotations
 
 import math
 
-import numpy as np
-
-from ..._base.models import SAME_COMPONENTS, component_weights, is_alive, is_degenerate
+from ..._base.models import is_degenerate
 from ..._compiled import instruction_set
+from ..._data.inputs.containers import Labels
+from ..._data.inputs.labels import as_text, ticks_of
 from ..._fit.estimate import Estimate
 from ..._fit.problem import Problem
 from ..._fit.starts import Start
 from ..._solvers.als import swept_once
 from ..._solvers.updates import Rules
-from .doubts import alternative_to, negative_share, repeatability, rests_on_penalty, shares_of
-from .identifiability import Uniqueness, undetermined_rows, uniqueness
 from .result import Report
+from .verdict import negative_share, verdict_on
 
 
-def report_of(problem: Problem, start: Start, end: Estimate) -> Report:
-    data, reduction, model = problem.data, start.reduction, end.factors
+def report_of(problem: Problem, start: Start, end: Estimate, labels: Labels) -> Report:
+    data, reduction, names = problem.data, start.reduction, start.plan._names
     with data.context.activated():
-        degenerate, alive = is_degenerate(model), is_alive(component_weights(model))
-        undetermined, shares = undetermined_rows(problem, model, end.error), shares_of(data, model)
-        repeats = repeatability(problem, start, end, shares)
-        is_shaped = rests_on_penalty(problem, end)
-        noisy = alive & (repeats < SAME_COMPONENTS)
-        suspects = noisy | ~alive | degenerate | is_shaped | (not end.converged)
-        other = alternative_to(problem, start, end, suspects)
-        is_doubtful = degenerate or is_shaped or undetermined or noisy.any() or other
-        unique = Uniqueness(False) if is_doubtful else uniqueness(problem, model)
+        verdict, degenerate = verdict_on(problem, start, end), is_degenerate(end.factors)
         cost = _cost_of_ridge(problem, end) if problem.is_held(end) else 0.0
         negative = negative_share(problem, end.error)
     return Report(
@@ -43,10 +34,10 @@ def report_of(problem: Problem, start: Start, end: Estimate) -> Report:
         passes=problem.monitor.passes,
         sweep_errors=end.errors,
         degenerate=degenerate,
-        unique=unique.holds,
-        _uniqueness_is_proven=unique.is_proven,
+        unique=not (verdict.doubts or verdict.undetermined),
+        _uniqueness_is_proven=verdict.is_proven,
         observed=data.observed_share,
-        undetermined=undetermined,
+        undetermined=verdict.undetermined,
         reason=end.reason,
         penalty=problem.penalty_of(end),
         _is_held=problem.is_held(end),
@@ -54,13 +45,13 @@ def report_of(problem: Problem, start: Start, end: Estimate) -> Report:
         _penalty_cost=cost,
         _history=tuple(problem.monitor.history),
         _instruction_set=instruction_set() if problem.monitor.ran_compiled else None,
-        shares=tuple(shares.tolist()),
-        _repeatability=tuple(repeats.tolist()),
-        _vanished=tuple(np.flatnonzero(~alive).tolist()),
-        _noisy=tuple(np.flatnonzero(noisy).tolist()),
-        _rivalled=other.lacks if other else (),
-        _rival_excess=other.excess if other else math.nan,
-        _rests_on_penalty=is_shaped,
+        shares=tuple(verdict.shares.tolist()),
+        _repeatability=tuple(verdict.repeatability.tolist()),
+        _doubts=verdict.doubts,
+        _row_labels={
+            mode: as_text(ticks_of(labels, names[mode], mode, data.shape[mode])[list(rows)])
+            for mode, rows in verdict.undetermined.items()
+        },
         _negative_share=negative,
     )
 
@@ -80,8 +71,5 @@ def _error_bound(rules: Rules, start: Start, end: Estimate) -> float | None:
     bound = start.reduction.error_bound
     only_descends = not rules.ridge and all(not one or one.is_bound for one in rules.constraints)
     # A ridge of our own seldom gives up as much as the search has gained.
-    return (
-        bound
-        if end.reason == "unrefined" or (only_descends and end.error <= bound + 1e-13)
-        else None
-    )
+    holds = end.reason == "unrefined" or (only_descends and end.error <= bound + 1e-13)
+    return bound if holds else None

@@ -8,17 +8,20 @@ matrix has more null directions than the trades of scale between a component's v
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..._base.arrays import to_host
+from ..._base.context import Context
 from ..._base.kruskal import bounded_kruskal_rank, meets_ksb, small_equivalent
 from ..._base.linalg import Factors, transposed
-from ..._base.models import batch_of, component_weights
+from ..._base.models import batch_of
 from ..._base.modes import Modes
+from ..._data.operators.pair_products import pairs_of
 from ..._data.operators.streamed import Streamed
 from ..._fit.problem import Problem
 from ..._fit.stability import noisy_rows
@@ -27,12 +30,15 @@ from ..._solvers.gauss_newton import Elimination, GaussNewton
 from ..._solvers.hessian import affords_pairs, masked_gauss_newton
 from ..._solvers.updates import Rules
 
-# A fit leaves columns that should be dependent only this nearly so.
-_DEPENDENT = 1e-6
+DEPENDENT = 1e-6
+"""A fit leaves columns that should be dependent, or weights that should be 0, this nearly so."""
 _N_SUBSETS = 40
 # Up to this size of the Schur complement, the Gauss-Newton matrix itself is tested.
 _MAX_TESTED = 1500
 _NULL = 1e-10
+
+Rows: TypeAlias = dict[int, tuple[int, ...]]
+"""For each mode that has any."""
 
 
 class Uniqueness(NamedTuple):
@@ -41,50 +47,52 @@ class Uniqueness(NamedTuple):
     """If not, it rests on tests that are only necessary."""
 
 
-def undetermined_rows(problem: Problem, model: Factors, error: float) -> dict[int, tuple[int, ...]]:
+def undetermined_rows(problem: Problem, model: Factors, error: float) -> Rows:
     data, rank, fixed = problem.data, problem.rank, problem.given_rules.fixed
     if not data.masked:
         return {}
     if not problem.rules.imputes:
         _, equations = Sweeper(data, rank, Rules.free(len(model))).known_equations(batch_of(model))
         found = [
-            noisy_rows(
-                data, model, mode, equations[mode].gram_parts(0), error, by_loading=True
-            ).indices
-            for mode in range(len(model))
+            noisy_rows(data, model, m, equations[m].gram_parts(0), error, by_loading=True).indices
+            for m in range(len(model))
         ]
     else:
         found = [np.flatnonzero(weights < rank) for weights in data.slice_weights]
-    return {
-        mode: tuple(rows.tolist())
-        for mode, rows in enumerate(found)
-        if rows.size and mode not in fixed
-    }
+    return {m: tuple(rows.tolist()) for m, rows in enumerate(found) if rows.size and m not in fixed}
 
 
-def uniqueness(problem: Problem, model: Factors) -> Uniqueness:
-    """It presumes that no row is undetermined."""
+def without_rows(model: Factors, rows: Rows) -> Factors:
+    """With zeros in their place."""
+    if not rows:
+        return model
+    flags = _kept_rows([factor.shape[1] for factor in model], rows)
+    return [f * Context.of(f).real.cast(1.0 * kept) for f, kept in zip(model, flags, strict=True)]
+
+
+def _kept_rows(shape: Sequence[int], rows: Rows) -> list[np.ndarray]:
+    return [~np.isin(np.arange(size), rows.get(mode, ())) for mode, size in enumerate(shape)]
+
+
+def uniqueness(problem: Problem, model: Factors, rows: Rows) -> Uniqueness:
+    """But for these rows, in which the model has zeros."""
     data, complete = problem.data, _by_kruskal(model)
     if not complete.holds or not data.masked:
         return complete
-    sizes = [len(model[0]) * size for size in data.shape]
+    sizes, kept = [len(model[0]) * size for size in data.shape], _kept_rows(data.shape, rows)
     if sum(sizes) - max(sizes) <= _MAX_TESTED and problem.weighs_gaps:
-        matrix, moves = (
-            masked_gauss_newton(data, model),
-            np.ones((len(model[0]), sum(data.shape)), bool),
-        )
+        matrix = masked_gauss_newton(data, model)
+        moves = np.tile(np.hstack(kept), (len(model[0]), 1))
         return complete._replace(holds=regular_inverse(matrix, moves, data.eps) is not None)
     can_test = affords_pairs(data.shape, 1, math.prod(data.shape))
-    return Uniqueness(not can_test or _is_connected(data), is_proven=False)
+    return Uniqueness(not can_test or _is_connected(data, kept), is_proven=False)
 
 
 def _by_kruskal(factors: Factors) -> Uniqueness:
-    weights = component_weights(factors)
-    if weights.min() <= _DEPENDENT * weights.max():
-        return Uniqueness(False)
+    rank = len(factors[0])
     columns = (small_equivalent(transposed(factor)) for factor in factors)
-    found = [bounded_kruskal_rank(matrix, _DEPENDENT, _N_SUBSETS) for matrix in columns]
-    holds = len(weights) == 1 or meets_ksb([one.value for one in found], len(weights))
+    found = [bounded_kruskal_rank(matrix, DEPENDENT, _N_SUBSETS) for matrix in columns]
+    holds = rank == 1 or meets_ksb([one.value for one in found], rank)
     return Uniqueness(holds, all(one.is_exact for one in found))
 
 
@@ -98,9 +106,8 @@ def regular_inverse(
     """Over the entries that move, with scale no longer free to trade. None if it is singular."""
     identity = np.eye(len(moves))
     # The shift turns what is singular only to rounding into a failure.
-    diagonal = [
-        b * (1 - max(_NULL, 30 * eps) * identity) + ridge * identity for b in matrix.diagonal
-    ]
+    shift = 1 - max(_NULL, 30 * eps) * identity
+    diagonal = [block * shift + ridge * identity for block in matrix.diagonal]
     try:
         free = moves & ~_anchors(matrix, moves)
         return Elimination(matrix, diagonal, free, residuals).factorised()
@@ -114,18 +121,19 @@ def _anchors(matrix: GaussNewton, moves: np.ndarray) -> np.ndarray:
     free = [mode for mode, cut in enumerate(matrix.cuts) if moves[:, cut].any()]
     for mode in free[1:]:
         cut = matrix.cuts[mode]
-        anchors[
-            components, cut.start + abs(matrix.factors[mode] * moves[:, cut]).argmax(axis=1)
-        ] = True
+        largest = abs(matrix.factors[mode] * moves[:, cut]).argmax(axis=1)
+        anchors[components, cut.start + largest] = True
     return anchors
 
 
-def _is_connected(data: Streamed) -> bool:
-    """Whether, for each pair of modes, shared observations link all their rows."""
-    ones = [data.context.cast(np.ones((1, size))) for size in data.shape]
+def _is_connected(data: Streamed, kept: list[np.ndarray]) -> bool:
+    """Whether, for each pair of modes, shared observations link all these rows."""
+    counts = data.mask_pair_products([data.context.cast(1.0 * flags[None]) for flags in kept])
     # Along a mode where the mask is constant, its one row stands for all.
+    rows = [np.flatnonzero(m in data.constant_modes or one) for m, one in enumerate(kept)]
     links = (
-        sparse.csr_matrix(to_host(counts[0]).real > 0) for counts in data.mask_pair_products(ones)
+        sparse.csr_matrix(to_host(count[0]).real[np.ix_(rows[n], rows[m])] > 0)
+        for count, (n, m) in zip(counts, pairs_of(len(kept)), strict=True)
     )
     graphs = (sparse.bmat([[None, link], [link.T, None]]) for link in links)
     return all(connected_components(graph, directed=False)[0] == 1 for graph in graphs)

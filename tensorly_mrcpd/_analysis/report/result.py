@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..._base.display import Displayed, Page, Table, shape_text
+from ..._base.display import DETAILS, Displayed, Page, Table, as_text, shape_text
 from ..._base.modes import is_matrix
 from ..._base.monitor import Stage
 from ..._reduction.plan import Plan
 from . import wording
-from .wording import IN_PYTHON, Finding, Remedies
+from .wording import IN_PYTHON, Doubts, Finding, Remedies
 
 _MAX_COMPONENTS = 20
 
@@ -23,6 +23,9 @@ class Report(Displayed):
 
     Attributes
     ----------
+    determined : tuple of bool
+        For each component, whether it may be interpreted: the fit has converged, and no test
+        doubts it. Any ``undetermined`` rows are excepted.
     explained : float
         The share of the observed sum of squares that the model explains.
     observed : float
@@ -38,14 +41,15 @@ class Report(Displayed):
     degenerate : bool
         Whether components largely cancel each other.
     unique : bool
-        Whether the observed entries determine the components: they meet a sufficient condition,
-        stand out of the noise, do not rest on a penalty, and no other start found another model.
-        The printed report names the components in doubt.
+        Whether the observed entries determine the whole model: no test doubts any component, and
+        no row is undetermined.
     undetermined : dict
         For each mode that has any, the rows that the observed entries do not determine.
     penalty : float
         The ``l2_reg`` under which the fit ended: yours, or the lightest of ours that keeps the
         model stable. The printed report says why that was needed, and what it cost in error.
+    details : str
+        The technical record, to be printed. It shows the attributes from here on.
     plan : Plan
     stages : tuple of (name, seconds, error)
         In the order that they ran. Errors before "refine" are judged on the compressed tensor.
@@ -93,23 +97,28 @@ class Report(Displayed):
     # Release 0.2.0 had a penalty for the gaps alone, and did not measure its cost.
     _penalty_cause: str = "gaps"
     _penalty_cost: float = math.nan
-    _n_vanished: int = 0
     _history: tuple[tuple[str, float, float], ...] = ()
     # Up to release 0.3.0, there was only the array code.
     _instruction_set: str | None = None
-    # Nor were single components judged. These list them by their index.
+    # Nor were single components judged.
     shares: tuple[float, ...] = ()
     _repeatability: tuple[float, ...] = ()
-    _vanished: tuple[int, ...] = ()
-    _noisy: tuple[int, ...] = ()
-    _rivalled: tuple[int, ...] = ()
-    _rival_excess: float = field(default=math.nan, compare=False)
-    _rests_on_penalty: bool = False
+    _doubts: Doubts = field(default_factory=dict, hash=False)
+    _row_labels: dict[int, tuple[str, ...]] = field(default_factory=dict, hash=False)
     _negative_share: float = 0.0
 
     @property
     def explained(self) -> float:
         return 1 - self.error**2
+
+    @property
+    def determined(self) -> tuple[bool, ...]:
+        doubted = {at for which in self._doubts.values() for at in which}
+        return tuple(self.converged and at not in doubted for at in range(self.plan.rank))
+
+    @property
+    def details(self) -> str:
+        return as_text(Page(DETAILS, self._page().details))
 
     def __getstate__(self) -> dict[str, Any]:
         # Plain tuples, so that a pickle names no private class.
@@ -117,62 +126,84 @@ class Report(Displayed):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         stages = tuple(Stage(*stage) for stage in state["stages"])
-        of_old = {
-            "undetermined": {},
-            "shares": (math.nan,) * state["plan"].rank,
-            "_rests_on_penalty": state.get("_is_held", False),
-        }
-        vars(self).update({**of_old, **state, "stages": stages})
+        of_old = {"undetermined": {}, "shares": (math.nan,) * state["plan"].rank, "_row_labels": {}}
+        doubts = state["_doubts"] if "_doubts" in state else _doubts_of_old(state)
+        vars(self).update({**of_old, **state, "stages": stages, "_doubts": doubts})
 
     def _doubts_of_errors(self) -> list[str]:
         """What keeps error bars from covering the truth, however they are made."""
-        doubted = sorted({*self._noisy, *self._rivalled})
-        findings = [
-            self._rests_on_penalty and wording.SIZED_BY_PENALTY,
-            self.degenerate and f"The model is {wording.DEGENERATE}",
-            doubted and f"The data do not determine {wording.named(doubted)}.",
-        ]
-        found = [one for one in findings if isinstance(one, str)]
+        found = [wording.SIZED_BY_PENALTY] * bool(self._is_held or (self.penalty and self._doubts))
+        found += [wording.on_doubt(*doubt, is_matrix=False).text for doubt in self._doubts.items()]
         return [*found, "Intervals may therefore miss the truth; read report_."] if found else []
 
     def _page(self, remedies: Remedies = IN_PYTHON, ticks: Sequence[Any] | None = None) -> Page:
-        return _page_of(self, remedies, ticks)
+        """``ticks`` labels each mode's rows, in place of the tensor's own coordinates."""
+        plan, code = self.plan, self._instruction_set
+        names = plan.mode_names or tuple(map(str, range(len(plan.shape))))
+        findings = list(_findings(self, remedies))
+        for mode, rows in self.undetermined.items():
+            labels = [ticks[mode][at] for at in rows] if ticks else self._row_labels.get(mode, rows)
+            findings.append(wording.on_rows(names[mode], labels))
+        parts = [
+            wording.headline(self._doubts, plan.rank, self.converged, bool(findings)),
+            _components(self),
+            *(finding.text for finding in findings),
+            wording.next_step(findings, remedies),
+            f"Fitted by {f'compiled code ({code})' if code else 'array code'}, the model explains "
+            f"{_percentage(self.explained)} of the data's sum of squares.",
+        ]
+        title = f"MRCPD of a {shape_text(plan.shape)} tensor at rank {plan.rank}"
+        title += f" ({', '.join(names)})" if plan.mode_names else ""
+        return Page(title, list(filter(None, parts)), list(_details(self, names)))
 
 
-def _page_of(report: Report, remedies: Remedies, ticks: Sequence[Any] | None) -> Page:
-    """The verdicts first, and how the fit went last. ``ticks`` labels each mode's rows."""
-    plan = report.plan
-    names = plan.mode_names or tuple(map(str, range(len(plan.shape))))
-    rows = [
-        wording.on_rows(names[mode], [ticks[mode][at] if ticks else at for at in indices])
-        for mode, indices in report.undetermined.items()
+def _doubts_of_old(state: dict[str, Any]) -> Doubts:
+    """Up to release 0.4.0, some doubts were of the whole model, and so reach every component."""
+    every = tuple(range(state["plan"].rank))
+    doubts = {
+        "vanished": state.get("_vanished", ()),
+        "cancels": every * state["degenerate"],
+        "not repeatable": state.get("_noisy", ()),
+        "penalty": every * state.get("_rests_on_penalty", state.get("_is_held", False)),
+        "another start": state.get("_rivalled", ()),
+    }
+    found = {name: which for name, which in doubts.items() if which}
+    return found or ({} if state["unique"] or state.get("undetermined") else {"not proven": every})
+
+
+def _components(report: Report) -> Table:
+    repeats, determined = dict(enumerate(report._repeatability)), report.determined
+    rows: list[Sequence[Any]] = [
+        (
+            at + 1,
+            _percentage(share),
+            None if math.isnan(repeats.get(at, math.nan)) else f"{repeats[at]:.3f}",
+            determined[at],
+            ", ".join(name for name, which in report._doubts.items() if at in which) or None,
+        )
+        for at, share in enumerate(report.shares)
     ]
-    findings = [*_findings(report, remedies), *rows]
-    parts = [
-        _headline(report, findings),
-        _answers(report),
-        _components(report),
-        *(finding.text for finding in findings),
-        wording.next_steps(findings, remedies),
-    ]
-    title = f"MRCPD of a {shape_text(plan.shape)} tensor at rank {plan.rank}"
-    return Page(title, list(filter(None, parts)), list(_details(report, names)))
+    if len(rows) > _MAX_COMPONENTS:
+        rows[_MAX_COMPONENTS:] = [(f"{len(rows) - _MAX_COMPONENTS} more", "", "", "", "")]
+    return Table(("component", "share", "repeatability", "determined", "doubt"), rows)
 
 
-def _headline(report: Report, findings: Sequence[Finding]) -> str:
-    doubted = sorted({*report._noisy, *report._rivalled, *report._vanished})
-    if not findings:
-        return "The components can be interpreted: the fit has finished, and no test doubts them."
+def _findings(report: Report, remedies: Remedies) -> Iterator[Finding]:
+    """The one whose remedy should be tried first comes first."""
+    if report._negative_share:
+        yield Finding(f"{wording.on_negative(report._negative_share)}.", "negative")
     if not report.converged:
-        return "Do not interpret the components yet: the fit has not finished."
-    if report.degenerate or report._rests_on_penalty or len(doubted) == report.plan.rank:
-        return "Do not interpret the components: other ones may describe the data as well."
-    if doubted:
-        return f"Do not interpret {wording.named(doubted)}: others may describe the data as well."
-    return "Read the notes below before you interpret the components."
+        yield wording.on_convergence(report.reason, report.degenerate)
+    if report._is_held:
+        cause, cost = report._penalty_cause, report._penalty_cost
+        why = wording.on_our_penalty(report.penalty, cause, cost, remedies)
+        is_harmless = "penalty" not in report._doubts and any(report.determined)
+        yield Finding(why + " The components hardly change without it." * is_harmless, None)
+    for name, which in report._doubts.items():
+        yield wording.on_doubt(name, which, is_matrix(report.plan.shape))
 
 
-def _answers(report: Report) -> Table:
+def _details(report: Report, names: Sequence[str]) -> Iterator[Table | str]:
     answers = [
         ("explained", _percentage(report.explained)),
         ("observed", _percentage(report.observed)),
@@ -180,71 +211,16 @@ def _answers(report: Report) -> Table:
         ("components determined", report.unique),
         *[("penalty", report.penalty)] * bool(report.penalty),
     ]
-    return Table(("model", ""), answers)
-
-
-def _components(report: Report) -> Table | None:
-    causes = {
-        "vanished": report._vanished,
-        "not repeatable": report._noisy,
-        "another start": report._rivalled,
-    }
-    rows: list[Sequence[Any]] = [
-        (
-            at + 1,
-            _percentage(share),
-            None if math.isnan(repeatability) else f"{repeatability:.3f}",
-            ", ".join(cause for cause, which in causes.items() if at in which) or None,
-        )
-        for at, (share, repeatability) in enumerate(
-            zip(report.shares[:_MAX_COMPONENTS], report._repeatability, strict=False)
-        )
-    ]
-    if rows and report.plan.rank > _MAX_COMPONENTS:
-        rows.append((f"{report.plan.rank - _MAX_COMPONENTS} more", "", "", ""))
-    return Table(("component", "share", "repeatability", "doubt"), rows) if rows else None
-
-
-def _findings(report: Report, remedies: Remedies) -> Iterator[Finding]:
-    if report._negative_share:
-        yield Finding(f"{wording.on_negative(report._negative_share)}.", "negative")
-    if not report.converged:
-        yield wording.on_convergence(report.reason, report.degenerate)
-    doubts = list(_doubts(report, remedies))
-    if not (doubts or report.unique or report.undetermined):
-        doubts = [wording.on_ambiguity(report.observed < 1)]
-    # Under negative data, the rank is not the cause.
-    yield from (one._replace(remedy=None) if report._negative_share else one for one in doubts)
-
-
-def _doubts(report: Report, remedies: Remedies) -> Iterator[Finding]:
-    if report._is_held:
-        cause, cost = report._penalty_cause, report._penalty_cost
-        yield wording.on_our_penalty(report.penalty, cause, cost, remedies)
-    elif report._rests_on_penalty:
-        yield wording.on_own_penalty()
-    if report.degenerate:
-        yield Finding(f"The model is {wording.DEGENERATE}", "degenerate")
-    if report._vanished or report._n_vanished:
-        yield wording.on_vanished(report._vanished or report._n_vanished)
-    if report._noisy:
-        yield wording.on_noise(report._noisy, is_matrix(report.plan.shape))
-    if report._rivalled:
-        yield wording.on_rival(report._rival_excess, report._rivalled)
-
-
-def _details(report: Report, names: Sequence[str]) -> Iterator[Table | str]:
-    groups, code = report.plan.groups, report._instruction_set
     details = [
         ("error", report.error),
         ("reduced error", report.reduced_error),
         ("projection fit", report.projection_fit),
         ("error bound", report.error_bound),
-        ("groups", " | ".join(", ".join(names[m] for m in group) for group in groups)),
+        ("groups", " | ".join(", ".join(names[m] for m in group) for group in report.plan.groups)),
         ("passes over the tensor", report.passes),
-        ("sweeps made by", f"compiled code ({code})" if code else "array code"),
         ("stopped as", report.reason),
     ]
+    yield Table(("model", ""), answers)
     if report.unique:
         is_proven = report._uniqueness_is_proven
         yield wording.on_uniqueness(report.plan.rank, report.observed < 1, is_proven)

@@ -17,12 +17,14 @@ import numpy as np
 
 from ..._base.arrays import to_host
 from ..._base.linalg import Factors, gram, nonzero, unit_rows
+from ..._base.models import SAME_COMPONENTS
 from ..._solvers.gauss_newton import Uniform
 
 # Noise in n dimensions is seldom longer than √n plus this, even in its most favourable direction.
 _BEYOND_THE_MEAN = 2.5
-# A component with more variance of its own resembles any other, to within its noise.
-_CLEAR_OF_NOISE = 0.1
+# A component with more variance of its own is not repeatable. It resembles any other to within its
+# noise, and must not cast that doubt on them.
+_CLEAR_OF_NOISE = 1 / SAME_COMPONENTS - 1
 # The size of the matrix for components whose mixing is worked out together.
 _MAX_SIZE = 200
 # Keeps what is singular invertible, and so gives it a huge variance.
@@ -37,27 +39,27 @@ def turn_variances(model: Factors, noises: np.ndarray, fixed: Collection[int]) -
     roots = np.sqrt(noises)[..., None]
     covariances = roots * _inverse(_without_one(grams)).conj() * roots.swapaxes(1, 2)
     variances = (sizes - 1) * free @ np.einsum("nrr->nr", covariances).real
-    if free.sum() < 2 or len(variances) < 2:
+    clear = np.flatnonzero(variances < _CLEAR_OF_NOISE)
+    if free.sum() < 2 or len(clear) < 2:
         return np.asarray(variances)
+    grams, covariances = (one[:, clear[:, None], clear] for one in (grams, covariances))
     edges = (np.sqrt(sizes) + _BEYOND_THE_MEAN)[:, None, None] ** 2 * covariances
-    variances[_can_rotate(grams, edges, free, variances < _CLEAR_OF_NOISE)] = math.inf
+    variances[clear[_can_rotate(grams, edges, free)]] = math.inf
     grams = np.where(free[:, None, None], _less_noise(grams, edges), grams)
     for group in _groups(grams[free], max(math.isqrt(_MAX_SIZE // free.sum()), 2)):
         mixing = _by_mixing(grams[:, group[:, None], group], free)
-        variances[group] += mixing * noises[:, group].max(axis=0)
+        variances[clear[group]] += mixing * noises[:, clear[group]].max(axis=0)
     return np.asarray(variances)
 
 
-def _can_rotate(
-    grams: np.ndarray, edges: np.ndarray, free: np.ndarray, is_clear: np.ndarray
-) -> np.ndarray:
+def _can_rotate(grams: np.ndarray, edges: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Kruskal's condition for each pair: it must differ in three modes, or in a fixed one."""
     own, phases = np.einsum("nrr->nr", edges).real, grams / nonzero(abs(grams))
     by_noise = own[:, None] + own[..., None] - 2 * (phases.conj() * edges).real
     differs = 2 * (1 - abs(grams)) > by_noise * free[:, None, None] + _SHIFT
     is_apart = (differs.sum(axis=0) >= 3) | differs[~free].any(axis=0)
     np.fill_diagonal(is_apart, True)
-    return np.asarray(is_clear & (~is_apart & is_clear).any(axis=1))
+    return np.asarray(~is_apart.all(axis=1))
 
 
 def _less_noise(grams: np.ndarray, edges: np.ndarray) -> np.ndarray:

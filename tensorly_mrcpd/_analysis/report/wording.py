@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
-DEGENERATE = (
-    "degenerate: components grow large and cancel each other, so they mean little one by one."
-)
 NOT_CONVERGED = "did not converge, so more work would move the components."
 SIZED_BY_PENALTY = (
     "A penalty sets the sizes of the components, and no error bar shows how they would change "
@@ -30,17 +27,38 @@ _WHY_PENALISED = {
         "tied to the noise stabilises the model."
     ),
     "gaps": (
-        "The observed entries do not determine the model in the gaps, so a penalty tied to the "
-        "noise holds it there. Trust little of what it predicts."
+        "Where little is observed, a penalty tied to the noise holds the model in the gaps. Trust "
+        "little of what it predicts there."
     ),
     "unreached": (
         "No stable minimum of plain least squares was within reach, so the model keeps the "
         "penalty, tied to the noise, under which it was found."
     ),
 }
-_DEPEND = "The components depend on it, so they may not be unique."
+_ON_DOUBT = {
+    "vanished": "The model may not be unique: {which} vanished.",
+    "cancels": "The model is degenerate: {which} grow large and cancel each other.",
+    "not repeatable": (
+        "The data do not determine {which}: new samples would not give {them} back, so the model "
+        "may not be unique. That happens to a component that fits only noise or a few samples, "
+        "and to two that have nearly the same profile in one mode."
+    ),
+    "penalty": "The model may not be unique: without the penalty, {which} would change or cancel.",
+    "another start": (
+        "Another start ended at a different model of nearly the same error, and the samples do not "
+        "show that it is worse, so this one may not be unique. That model lacks {which}."
+    ),
+    "not proven": (
+        "The model may not be unique: the profiles of {which} differ too little, or too little "
+        "is observed to tie their parts together, to prove that no others fit as well."
+    ),
+}
+# Such a component may well come back. The others would not.
+_MILD = ("penalty", "not proven")
 _MAX_LISTED = 10
 
+Doubts: TypeAlias = dict[str, tuple[int, ...]]
+"""For each kind that was found, the components that it concerns."""
 Remedies: TypeAlias = Mapping[str, str]
 
 IN_PYTHON = {
@@ -48,30 +66,12 @@ IN_PYTHON = {
     "tolerance": "Lower tol, or leave it at 'auto'.",
     "out of reach": "Raise n_iter_max.",
     "unrefined": "Try other groups, or refine=True.",
-    "degenerate": "Try a lower rank, or constraint='nonnegative' if the data allow it.",
-    "penalty": "The penalty is l2_reg={:.3g}.",
-    "cancellation": "A lower rank or nonnegativity may need no penalty; stabilize=False drops it.",
-    "gaps": "Try a lower rank, and compare ranks with sweep_ranks.",
-    "unreached": "A higher n_iter_max may do without the penalty; stabilize=False drops it.",
-    "not unique": "Try a lower rank, and compare ranks with sweep_ranks.",
+    "weight": "The penalty is l2_reg={:.3g}.",
+    "cancels": "Try a lower rank, or constraint='nonnegative' if the data allow it.",
+    "not unique": "Try a lower rank; sweep_ranks compares them.",
     "rows": "Ignore the loadings of those rows, or fit without them.",
     "negative": "Fit without the constraint, or undo what made the data negative.",
-    "no doubt": (
-        "Put error bars on the loadings with resample, and check the rank with sweep_ranks."
-    ),
-}
-ON_COMMAND_LINE = {
-    "limit": "Try a lower --rank.",
-    "out of reach": "Try a lower --rank.",
-    "degenerate": "Try a lower --rank, or --nonnegative.",
-    "penalty": "The penalty's weight is {:.3g}.",
-    "cancellation": "A lower --rank, or --nonnegative, may need no penalty.",
-    "gaps": "Try a lower --rank.",
-    "unreached": "A lower --rank may need no penalty.",
-    "not unique": "Try a lower --rank.",
-    "rows": IN_PYTHON["rows"],
-    "negative": "Leave out --nonnegative, or undo what made the data negative.",
-    "no doubt": "Look at the loadings with --plot, and check that they make sense.",
+    "no doubt": "Put error bars on the loadings with resample; sweep_ranks checks the rank.",
 }
 
 
@@ -81,22 +81,37 @@ class Finding(NamedTuple):
     """Its key among the remedies."""
 
 
+def headline(doubts: Doubts, rank: int, is_converged: bool, has_notes: bool) -> str:
+    if not is_converged:
+        return "Do not interpret the components yet: the fit has not finished."
+    if not doubts:
+        why = ", but read the notes below" if has_notes else ": no test doubts them"
+        return f"The components can be interpreted{why}."
+    doubted = {at for which in doubts.values() for at in which}
+    lost = {at for name, which in doubts.items() if name not in _MILD for at in which}
+    sentences = {
+        "Do not interpret {}: others may describe the data as well.": lost,
+        "Interpret {} with care, for the reason given below.": doubted - lost,
+        "You can interpret {}.": set(range(rank)) - doubted,
+    }
+    return " ".join(
+        text.format("the components" if len(which) == rank > 1 else named(which))
+        for text, which in sentences.items()
+        if which
+    )
+
+
 def on_convergence(reason: str, is_degenerate: bool) -> Finding:
     reason = "limit" if reason == "unknown" else reason
     # More sweeps are no cure for a degenerate model.
     has_cure = not is_degenerate or reason == "unrefined"
-    return Finding(_UNSETTLED.get(reason, f"The fit {NOT_CONVERGED}"), reason if has_cure else None)
+    text = _UNSETTLED.get(reason, f"The fit {NOT_CONVERGED}")
+    return Finding(text, reason if has_cure else "cancels")
 
 
-def on_our_penalty(penalty: float, cause: str, cost: float, remedies: Remedies) -> Finding:
+def on_our_penalty(penalty: float, cause: str, cost: float, remedies: Remedies) -> str:
     price = "" if math.isnan(cost) else f" It raises the error by at least {100 * cost:.2g}%."
-    weight = remedies["penalty"].format(penalty)
-    return Finding(f"{_WHY_PENALISED[cause]} {weight}{price} {_DEPEND}", cause)
-
-
-def on_own_penalty() -> Finding:
-    text = "Without your penalty, the fit finds no stable model with these components."
-    return Finding(f"{text} {_DEPEND}", "not unique")
+    return f"{_WHY_PENALISED[cause]} {remedies['weight'].format(penalty)}{price}"
 
 
 def on_rows(mode_name: str, rows: Sequence[object]) -> Finding:
@@ -104,41 +119,12 @@ def on_rows(mode_name: str, rows: Sequence[object]) -> Finding:
     return Finding(text, "rows")
 
 
-def on_noise(components: Sequence[int], is_matrix: bool) -> Finding:
-    if is_matrix and len(components) > 1:
+def on_doubt(name: str, components: Sequence[int], is_matrix: bool) -> Finding:
+    if is_matrix and name == "not repeatable" and len(components) > 1:
         text = "The components of a matrix can be rotated freely, so the model may not be unique."
-        return Finding(text, None)
-    them = "it" if len(components) == 1 else "them"
-    return Finding(
-        f"The data do not determine {named(components)}: measuring again would not give {them} "
-        "back, so the model may not be unique. That happens to a component that fits only noise, "
-        "and to two that have nearly the same profile in one mode.",
-        "not unique",
-    )
-
-
-def on_rival(excess: float, components: Sequence[int]) -> Finding:
-    return Finding(
-        f"Another start ended at a different model of nearly the same error, within "
-        f"{max(excess, 1e-4):.2%}, so this one may not be unique. That model lacks "
-        f"{named(components)}.",
-        "not unique",
-    )
-
-
-def on_vanished(components: Sequence[int] | int) -> Finding:
-    """A report of release 0.3.0 or before knows only how many there are."""
-    which = f"{components} of its components" if isinstance(components, int) else named(components)
-    return Finding(f"The model may not be unique: {which} vanished.", "not unique")
-
-
-def on_ambiguity(has_gaps: bool) -> Finding:
-    cause = (
-        "others may fit the observed entries as well"
-        if has_gaps
-        else "its profiles differ too little from each other to prove that no others fit as well"
-    )
-    return Finding(f"The model may not be unique: {cause}.", "not unique")
+        return Finding(text, "matrix")
+    text = _ON_DOUBT[name].format(which=named(components), them="them" if components[1:] else "it")
+    return Finding(text, "cancels" if name == "cancels" else "not unique")
 
 
 def on_negative(share: float) -> str:
@@ -155,15 +141,15 @@ def on_uniqueness(rank: int, has_gaps: bool, is_proven: bool) -> str:
     return claim + ("." if is_proven else ", as far as a sample of tests shows.")
 
 
-def next_steps(findings: Sequence[Finding], remedies: Remedies) -> str | None:
-    keys = [finding.remedy for finding in findings] or ["no doubt"]
-    steps = dict.fromkeys(remedies[key] for key in keys if key and key in remedies)
-    return f"What to do next: {' '.join(steps)}" if steps else None
+def next_step(findings: Sequence[Finding], remedies: Remedies) -> str | None:
+    key = next((finding.remedy for finding in findings if finding.remedy), "no doubt")
+    return f"What to do next: {remedies[key]}" if key in remedies else None
 
 
-def named(components: Sequence[int]) -> str:
+def named(components: Collection[int]) -> str:
     """Readers count components from one."""
-    return f"component{'s' * (len(components) > 1)} {listed([one + 1 for one in components])}"
+    numbers = listed([one + 1 for one in sorted(components)])
+    return f"component{'s' * (len(components) > 1)} {numbers}"
 
 
 def listed(items: Sequence[object]) -> str:

@@ -14,13 +14,10 @@ from ..._base.modes import Modes
 from ..._fit.problem import Problem
 from ..._solvers.gauss_newton import Array, Elimination, GaussNewton
 from ..._solvers.hessian import residual_pairs
+from ..influence import MAX_LEVERAGE, leverage
 from ..report.identifiability import regular_inverse
 from .curvature import Curvature, StandardErrors
-from .influence import leverage
 from .score_noise import own_noise
-
-# A sample that alone determines a component would otherwise get an infinite gradient.
-_MAX_LEVERAGE = 0.95
 
 
 def sandwich_errors(
@@ -57,7 +54,7 @@ def _gradients(matrix: GaussNewton, by_sample: dict[int, Array], mode: int) -> A
     scores = matrix.factors[mode]
     joined = np.concatenate([by_sample[other] for other in sorted(by_sample)], axis=2)
     gradients = (scores.conj()[:, :, None] * joined).swapaxes(0, 1)
-    kept = 1 - np.minimum(leverage(scores.T), _MAX_LEVERAGE)
+    kept = 1 - np.minimum(leverage(scores.T), MAX_LEVERAGE)
     return np.asarray((gradients - gradients.mean(axis=0)) / kept[:, None, None])
 
 

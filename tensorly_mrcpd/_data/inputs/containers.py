@@ -77,6 +77,11 @@ def is_xarray(array: Any) -> bool:
     return comes_from(array, "xarray") and hasattr(array, "shape")
 
 
+def mode_names_of(array: Any) -> tuple[str, ...] | None:
+    is_labelled = isinstance(array, Labelled) or is_xarray(array)
+    return tuple(map(str, array.dims)) if is_labelled and array.dims else None
+
+
 def is_device_array(array: Any) -> bool:
     return bool(tl.is_tensor(array)) and tl.get_backend() != "numpy"
 

@@ -92,6 +92,17 @@ def positions(own: Axis, wanted: Axis, wording: Wording, one_to_one: bool) -> Cu
     raise ValueError(wording.lack.format(name=wanted.name, label=sought[places < 0].tolist()[0]))
 
 
+def shared_positions(own: Axis, wanted: Axis) -> np.ndarray:
+    """Like `positions`, with -1 for what ``own`` lacks, or has more than once."""
+    if not (own.labels and wanted.labels):
+        return np.arange(own.size) if own.size == wanted.size else np.full(wanted.size, -1)
+    found, sought = _comparable(own, wanted)
+    if found.equals(sought):
+        return np.arange(own.size)
+    single = np.flatnonzero(~found.duplicated(keep=False))
+    return np.asarray(np.append(single, -1)[found[single].get_indexer(sought)])
+
+
 def _comparable(own: Axis, wanted: Axis) -> tuple[Any, Any]:
     """Two indexes: of the coordinates that both axes have, or else of each one's own."""
     import pandas

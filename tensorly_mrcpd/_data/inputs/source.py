@@ -13,10 +13,18 @@ import tensorly as tl
 from ..._base.arrays import floating_dtype, memory_order, to_host
 from ..._base.backends import active_backend
 from ..._base.backends.interface import Tensor
+from ..._base.checks import KnownModes
 from ..._base.context import Context
 from ..._base.errors import Unsupported
 from ..._base.placement import for_passes
-from .containers import Labelled, comes_from, is_device_array, is_stored, stored_chunk, unwrapped
+from .containers import (
+    comes_from,
+    is_device_array,
+    is_stored,
+    mode_names_of,
+    stored_chunk,
+    unwrapped,
+)
 from .decoded import decoded
 from .masks import Gaps, checked_mask, gaps_of, mask_index, with_own_mask
 
@@ -52,6 +60,10 @@ class Source:
         return tuple(int(size) for size in self.values.shape)
 
     @property
+    def modes(self) -> KnownModes:
+        return self.mode_names or len(self.shape)
+
+    @property
     def order(self) -> tuple[int, ...]:
         return memory_order(self.values)
 
@@ -78,11 +90,7 @@ class Source:
 
 def as_source(tensor: Any, mask: Any = None) -> Source:
     """Check a tensor and its mask, and put them where the passes will run."""
-    values, is_labelled = (
-        decoded(tensor),
-        isinstance(tensor, Labelled) or comes_from(tensor, "xarray"),
-    )
-    names = tuple(map(str, tensor.dims)) if is_labelled and tensor.dims else None
+    values, names = decoded(tensor), mode_names_of(tensor)
     shape = tuple(values.shape)
     check_shape(shape)
     if is_stored(values) and not active_backend().has_views:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,6 +16,11 @@ from .streamed import Streamed
 _MAX_FIBRES = 2**24
 # A tenth of fewer blocks is too few to judge a model by.
 _MIN_BLOCKS = 50
+N_FOLDS = 10
+
+
+Slices: TypeAlias = Sequence[np.ndarray]
+"""For each mode, a flag for each slice. If empty, none is flagged."""
 
 
 class GapShape(NamedTuple):
@@ -24,6 +30,8 @@ class GapShape(NamedTuple):
     """Of the hidden entries, those in blocks of which nothing is observed."""
     n_seen: float = math.inf
     """The blocks of which something is."""
+    thin: Slices = ()
+    """Those with so few blocks that they might need any one of them for their own loadings."""
 
 
 def gap_shape(data: Streamed) -> GapShape:
@@ -37,7 +45,10 @@ def gap_shape(data: Streamed) -> GapShape:
 
     def shape_of(seen: np.ndarray) -> GapShape:
         modes = tuple(mode for mode in range(order) if seen.shape[mode] < sizes[mode])
-        is_usable = n_hidden and len(modes) < order - 1 and seen.sum() >= _MIN_BLOCKS
+        # A slice of a few blocks, as is a sample of a few visits, has no tenth of them to spare.
+        is_usable = (
+            n_hidden and seen.size >= N_FOLDS * max(seen.shape) and seen.sum() >= _MIN_BLOCKS
+        )
         share = (1 - seen.mean()) * math.prod(sizes) / n_hidden if is_usable else 0.0
         return GapShape(modes, min(float(share), 1.0), int(seen.sum()))
 
@@ -52,7 +63,22 @@ def gap_shape(data: Streamed) -> GapShape:
         if shape_of(most_telling(wider)).share <= shape_of(seen).share / 2:
             break
         seen = most_telling(wider)
-    return shape_of(seen)
+    return shape_of(seen)._replace(thin=list(_thin_slices(seen, kept, data.shape)))
+
+
+def _thin_slices(seen: np.ndarray, kept: list[np.ndarray], shape: Modes) -> Iterator[np.ndarray]:
+    for mode, size in enumerate(shape):
+        flags = np.zeros(size, bool)
+        counts = np.moveaxis(seen, mode, 0).reshape((seen.shape[mode], -1)).sum(axis=1)
+        flags[kept[mode]] = 2 * counts < N_FOLDS
+        yield flags
+
+
+def nearly_empty_slices(data: Streamed) -> Slices:
+    """Those with far fewer entries than is usual, and too few for a tenth to be one."""
+    weights = data.slice_weights if data.observed_share < 1 else ()
+    enough = N_FOLDS * data.mean_weight / data.observed_share
+    return [one < min(enough, one.mean() / 2) for one in weights]
 
 
 def _seen_fibres(data: Streamed, mode: int, kept: list[np.ndarray]) -> np.ndarray:

@@ -14,9 +14,7 @@ from ..._base.modes import Modes
 from ..inputs.containers import comes_from, is_device_array, stored_chunk
 from ..inputs.masks import mask_index
 from ..inputs.source import Source
-from .gap_shape import GapShape
-
-N_FOLDS = 10
+from .gap_shape import N_FOLDS, GapShape, Slices
 
 
 class Samples(NamedTuple):
@@ -44,23 +42,31 @@ def with_samples(source: Source, mode: int, indices: np.ndarray) -> Source:
 
 
 def folds(
-    source: Source, gaps: GapShape, rng: np.random.Generator, samples: Samples | None = None
+    source: Source,
+    gaps: GapShape,
+    rng: np.random.Generator,
+    samples: Samples | None = None,
+    spared: Slices = (),
 ) -> Iterator[tuple[Source, Source]]:
     """The tensor with a tenth of its entries hidden, and with all but those hidden; in ten ways.
 
     That tenth is made of blocks and of single entries, in the same proportion as the gaps. A
-    group's samples lose the same entries, or each would give the others' away.
+    group's samples lose the same entries, or each would give the others' away. Every slice
+    keeps the data for its own loadings: a thin one loses single entries, and a ``spared`` one none.
     """
     shares = ((gaps.modes, gaps.share), ((), 1 - gaps.share))
     patterns = [
-        _Pattern.drawn(source.shape, modes, round(N_FOLDS / share), rng)
+        _Pattern.drawn(source.shape, modes, round(N_FOLDS / share), rng)._replace(outside=gaps.thin)
         for modes, share in shares
         if share * N_FOLDS > 1 / 2
     ]
+    if any(map(np.any, gaps.thin)):
+        patterns.append(_Pattern.drawn(source.shape, (), N_FOLDS, rng)._replace(within=gaps.thin))
     patterns = [one.by_groups(samples) for one in patterns] if samples else patterns
     for fold in range(N_FOLDS):
         training, held_out = (
-            _masked(source, _Diagonals(patterns, fold, is_held)) for is_held in (False, True)
+            _masked(source, _Diagonals(patterns, spared, fold, is_held))
+            for is_held in (False, True)
         )
         yield training, held_out
 
@@ -86,6 +92,9 @@ class _Pattern(NamedTuple):
 
     residues: list[np.ndarray]
     period: int
+    within: Slices = ()
+    """If given, no entry has a class but those of these slices."""
+    outside: Slices = ()
 
     @classmethod
     def drawn(cls, shape: Modes, whole: Modes, period: int, rng: np.random.Generator) -> _Pattern:
@@ -100,7 +109,16 @@ class _Pattern(NamedTuple):
 
     def classes(self, index: tuple[slice, ...]) -> np.ndarray:
         parts = (one[cut].astype(np.int16) for one, cut in zip(self.residues, index, strict=True))
-        return np.asarray(functools.reduce(np.add.outer, parts) % self.period)
+        has_none = _lies_in(self.outside, index) | (
+            bool(self.within) & ~_lies_in(self.within, index)
+        )
+        return np.where(has_none, np.int16(-1), functools.reduce(np.add.outer, parts) % self.period)
+
+
+def _lies_in(slices: Slices, index: tuple[slice, ...]) -> Any:
+    """For each entry of a block. Only a mode with a flag adds to the size of the result."""
+    flags = np.ix_(*(1 * one[cut] for one, cut in zip(slices, index, strict=False)))
+    return np.greater(sum(one for one in flags if one.any()), 0)
 
 
 @dataclass(frozen=True)
@@ -108,6 +126,7 @@ class _Diagonals:
     """A mask, made block by block, of one class of each pattern, or of all else."""
 
     patterns: list[_Pattern]
+    spared: Slices
     fold: int
     is_held: bool
     mask: Any = None
@@ -123,7 +142,8 @@ class _Diagonals:
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
         in_fold = (pattern.classes(index) == self.fold for pattern in self.patterns)
-        chosen = functools.reduce(np.logical_or, in_fold) == self.is_held
+        is_free = ~_lies_in(self.spared, index)
+        chosen = (functools.reduce(np.logical_or, in_fold) & is_free) == self.is_held
         if self.mask is None:
             return np.asarray(chosen)
         return np.asarray(chosen * np.ma.filled(self.mask[mask_index(self.mask, index)], 0))

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._analysis.labels import unused
+from ..._data.inputs.labels import unused
 from ..found import Found, Refusal, Request
 from .edges import Matrices, transposed, with_labels_from_edges
 from .levels import as_texts, typed

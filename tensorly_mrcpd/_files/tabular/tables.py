@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._analysis.labels import unused
+from ..._data.inputs.labels import unused
 from ..found import Contents, Found, Refusal, Request, listed
 from .cells import Grid, uneven
 from .columns import Column, Table, combined

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._base.linalg import nonzero
+from .._base.linalg import nonzero
+
+MAX_LEVERAGE = 0.95
+"""In a sandwich formula. A sample that alone sets a component would get an infinite gradient."""
 
 
 def leverage(factor: np.ndarray) -> np.ndarray:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._data.inputs.containers import Labelled, Labels, comes_from
-from .._reduction.plan import Plan
+from .containers import Labelled, Labels, comes_from
 
 
 def labels_of(tensor: Any) -> Labels:
@@ -37,9 +36,9 @@ def distinct(names: Iterable[Any]) -> list[str]:
     return found
 
 
-def names_of_modes(plan: Plan) -> list[str]:
+def names_of_modes(names: Sequence[str] | None, order: int) -> list[str]:
     """As saved models have them."""
-    return distinct(plan.mode_names or (f"mode_{mode}" for mode in range(len(plan.shape))))
+    return distinct(names or (f"mode_{mode}" for mode in range(order)))
 
 
 def unused(name: str, taken: Collection[str]) -> str:
@@ -56,3 +55,9 @@ def ticks_of(labels: Labels, name: str, mode: int, size: int) -> np.ndarray:
     if len(own) > 1:
         return np.array([", ".join(map(str, parts)) for parts in zip(*own, strict=True)])
     return own[0] if own else np.arange(size)
+
+
+def as_text(ticks: np.ndarray) -> tuple[str, ...]:
+    """With no more digits than they need."""
+    ticks = np.datetime_as_string(ticks, "auto") if ticks.dtype.kind == "M" else ticks
+    return tuple(f"{one:.15g}" if isinstance(one, float) else str(one) for one in ticks)
