@@ -71,7 +71,7 @@ def alternative_to(
 
 
 def is_worse(data: Streamed, model: Factors, than: Factors) -> bool:
-    """Whether the samples agree on that: a paired test of their squared residuals (Vuong, 1989)."""
+    """Whether the samples agree on that: a paired test of their squared residuals."""
     own, other = (data.slice_misfits(*merged_sides(one, data.sides))[0] for one in (model, than))
     by_chance = _CLEAR_LEAD * np.linalg.norm(own - other)
     return bool((own - other).sum() > max(by_chance, NEGLIGIBLE * other.sum(), data.eps))
