@@ -21,7 +21,7 @@ from .._solvers.als import RELAXATION, Sweeper
 from .._solvers.descent import Descent, largest_changes
 from .._solvers.kernel import NEGLIGIBLE, State, Stop, suits_kernel
 from .._solvers.newton import Polish
-from .budget import step_cost, sweep_cost
+from .budget import CALLS, step_cost, sweep_cost
 from .estimate import Estimate, Reason, Ridge
 from .stability import LEEWAY
 from .subspace import Corrections, cores_pay
@@ -201,7 +201,12 @@ class _Moves:
             has_swept = not schedule.is_shown or 2 * max(turn, progress.n_sweeps) >= _SHORT_RUN
             is_due = has_swept and task.problem.can_factorise
             is_due |= progress.is_flat() and (has_swept or task.counts_sweeps or not self._is_small)
-        return polish.propose() if is_due or is_white or polish.is_near else math.inf
+        if not (is_due or is_white or polish.is_near):
+            return math.inf
+        distance = polish.propose()
+        # Beside compiled sweeps, the calls of a long solve outweigh all else in a step.
+        task.budget.spend(2 * CALLS * polish.n_products * self.descent.is_compiled)
+        return distance
 
     def _run(self, turn: int, limits: Stop) -> Stop:
         """Compiled sweeps are cheap, and a model that cannot settle gets nothing else."""

@@ -155,8 +155,13 @@ def _minima(task: Task, start: Estimate) -> Iterator[Estimate]:
     for multiple in _MULTIPLES[_MULTIPLES.index(start.ridge.multiple) + 1 :]:
         ridge = end.ridge.beside(end.error)._replace(multiple=multiple, weight=0.0, cause=end.flaw)
         # Plain least squares may have run far away, so its start is the better place to go on.
-        origin = end if end.ridge.multiple else start
+        origin = end if end.ridge.multiple or _is_arbitrary(task, start, end) else start
         yield (end := converge(task, origin.under(ridge)._replace(errors=end.errors)))
+
+
+def _is_arbitrary(task: Task, start: Estimate, end: Estimate) -> bool:
+    """A ridge tied to the error of a user's random start would shrink the model to nothing."""
+    return task.schedule.is_warm and task.data.error_of(start.factors) > 2 * end.error
 
 
 def _try_own_peak(task: Task, end: Estimate) -> Estimate | None:

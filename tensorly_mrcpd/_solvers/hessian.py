@@ -115,9 +115,10 @@ class Hessian:
             block + np.diag(rules.ridge + eps ** (0.5 if block.ndim == 3 else 0.75) * scale)
             for block, scale in zip(self._matrix.diagonal, scales, strict=True)
         ]
-        self._own_times = block_operator(self.diagonal, self._matrix)
+        self._own_times, self.n_products = block_operator(self.diagonal, self._matrix), 0
 
     def times(self, step: Array) -> Array:
+        self.n_products += 1
         gauss_newton = self._matrix.coupling(step) + self._own_times(step)
         return np.asarray(gauss_newton - self._quadratic.residual_times(step))
 

@@ -73,7 +73,7 @@ class Polish:
 
     def __init__(self, descent: Descent, factorises: bool, is_exact: bool, is_white: bool) -> None:
         self._descent, self._factorises, self._is_exact = descent, factorises, is_exact
-        self._radius = 0.5
+        self._radius, self.n_products = 0.5, 0
         self.step: Step | None = None
         self.is_white, self.is_near, self.has_failed = is_white, False, False
 
@@ -85,6 +85,7 @@ class Polish:
         self._inverse = self._hessian.preconditioner(_DAMPING if factorises else None)
         self._limit = _MAX_ITERATIONS if factorises else _MAX_WITH_BLOCKS
         self.step = step = self._solve()
+        self.n_products = self._hessian.n_products
         self.has_failed = not (step.is_whole or self._factorises)
         self.is_white, self.is_near = False, step.size <= _SHORT_STEP and not self.has_failed
         # The last sweep has since made some of the gain, but the two are known only roughly.

@@ -124,3 +124,14 @@ def test_the_report_opens_with_what_is_explained_and_observed():
     places = [report.details.index(word) for word in shown]
     assert places == sorted(places)
     assert MRCPD(RANK).fit(planted()[0]).report_.observed == 1
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+@pytest.mark.parametrize("seed", range(4))
+def test_holding_a_random_start_in_the_gaps_does_not_shrink_it_to_nothing(scale, seed):
+    tensor, seen = (
+        scale * planted((3, 40, 5), 3, 0.02, seed, "positive")[0],
+        hide((3, 40, 5), 0.4, seed),
+    )
+    init = tl.random.random_cp(tensor.shape, 6, random_state=seed)
+    assert MRCPD(6, init=init, mask=seen).fit(tensor).report_.error < 0.05
