@@ -19,7 +19,7 @@ from .._reduction.projection import check_method
 from .._reduction.solvers import SOLVERS
 from .._solvers.constraints import Constraints
 from .._solvers.updates import Rules
-from .constraints import by_mode, per_mode
+from .constraints import per_mode
 
 _MAX_STARTS = 10_000
 _COMPRESSIONS = ("auto", "pca", "fibers", "hosvd", None)
@@ -72,7 +72,7 @@ def checked_rules(
     source: Source, rank: int, constraint: Any, fixed_modes: Any = None, l2_reg: Any = 0
 ) -> Rules:
     fixed = checked_fixed_modes(fixed_modes, source.modes)
-    constraints = per_mode(by_mode(constraint, source.modes), source.shape, rank, source.home)
+    constraints = per_mode(constraint, source.shape, rank, source.home, source.mode_names)
     return Rules(constraints, fixed, number_or_zero(l2_reg, "l2_reg"))
 
 

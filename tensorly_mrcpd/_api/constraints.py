@@ -24,8 +24,14 @@ ConstraintSpec: TypeAlias = _OneConstraint | Mapping[Any, _OneConstraint]
 _BY_NAME = {"nonnegative": NONNEGATIVE, "unimodal": Unimodal(), "orthogonal": Orthogonal()}
 
 
-def per_mode(spec: ConstraintSpec, shape: Sequence[int], rank: int, home: Context) -> Constraints:
-    chosen = {mode: _parsed(one, home) for mode, one in by_mode(spec, len(shape)).items()}
+def per_mode(
+    spec: ConstraintSpec,
+    shape: Sequence[int],
+    rank: int,
+    home: Context,
+    names: Sequence[str] | None = None,
+) -> Constraints:
+    chosen = {mode: _parsed(one, home) for mode, one in by_mode(spec, names or len(shape)).items()}
     for mode, one in chosen.items():
         if one and one.is_nonnegative and home.is_complex:
             raise ValueError("A nonnegative constraint needs real data, but these are complex.")

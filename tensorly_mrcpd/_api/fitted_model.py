@@ -124,20 +124,15 @@ class FittedModel:
         """
         (weights, factors), new = self._model(), self._scored(tensor, mode, mask)
         model = CPTensor((weights, [*factors[: new.mode], new.scores, *factors[new.mode + 1 :]]))
-        residuals = Fitted(new.source, model, new.rules, self.report_).relative_residuals()[
-            new.mode
-        ]
-        names = self.report_.plan._names
-        return scores_as_dataset(to_host(new.scores), residuals, names, new.mode, new.labels)
+        residuals = Fitted(new.source, model, new.rules, self.report_).relative_residuals()
+        own, names = residuals[new.mode], self.report_.plan._names
+        return scores_as_dataset(to_host(new.scores), own, names, new.mode, new.labels)
 
     def _scored(self, tensor: Tensor, sample_mode: Any, mask: Any) -> _Scored:
         model, plan = self._model(), self.report_.plan
         known = plan.mode_names or len(model.shape)
         mode = checks.mode_index(sample_mode, known, "mode")
-        axes, name = (
-            fitted_axes(plan.mode_names, self._labels, model.shape),
-            plan._names[mode],
-        )
+        axes, name = fitted_axes(plan.mode_names, self._labels, model.shape), plan._names[mode]
         values, mask = like_the_fitted(tensor, mask, axes, mode)
         fitted_mask = self._setting("mask")
         mask = fitted_mask if mask is None and isinstance(fitted_mask, str) else mask

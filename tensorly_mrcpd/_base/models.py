@@ -89,8 +89,7 @@ def degeneracy(factors: Factors) -> float:
     energy = max(products.sum(), tiny * squared.sum())
     if not 0 < energy < np.inf:
         return 0.0
-    weights = np.where(squared > _NOTICEABLE_ENERGY * energy, np.sqrt(squared), np.inf)
-    by_pair = (1 + _OPPOSED) / max(1 + (products / weights / weights[:, None]).min(), tiny)
+    by_pair = (1 + _OPPOSED) / max(1 + _noticeable_congruences(products, energy).min(), tiny)
     return float(max(by_pair, squared.sum() / energy / _MAX_CANCELLATION))
 
 
@@ -104,10 +103,16 @@ def cancelling(factors: Factors) -> np.ndarray:
         return np.zeros(len(factors[0]), bool)
     products = to_host(product(map(gram, factors))).real
     squared, energy = products.diagonal(), products.sum()
-    weights = np.where(squared > _NOTICEABLE_ENERGY * energy, np.sqrt(squared), np.inf)
-    is_opposed = (products / weights / weights[:, None]).min(axis=1) < _OPPOSED
+    is_opposed = _noticeable_congruences(products, energy).min(axis=1) < _OPPOSED
     is_inflated = squared.sum() > _MAX_CANCELLATION * energy
     return np.asarray(is_opposed | (is_inflated & (squared >= min(energy, squared.mean()))))
+
+
+def _noticeable_congruences(products: np.ndarray, energy: float) -> np.ndarray:
+    """From the components' inner products. One that is too faint to matter has zero with all."""
+    squared = products.diagonal()
+    weights = np.where(squared > _NOTICEABLE_ENERGY * energy, np.sqrt(squared), np.inf)
+    return np.asarray(products / weights / weights[:, None])
 
 
 def strongest_first(factors: Factors) -> Factors:

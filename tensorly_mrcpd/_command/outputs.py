@@ -90,12 +90,7 @@ def _save_loadings(estimator: MRCPD, tensor: Found, errors: CPTensor | None, out
             }
     columns["leverage"] = list(map(leverage, model.factors))
     columns["relative_residual"] = estimator._recalled(Fitted.relative_residuals)
-    loadings.save(
-        estimator.report_.plan._names,
-        tensor.ticks_by_mode,
-        columns,
-        out,
-    )
+    loadings.save(estimator.report_.plan._names, tensor.ticks_by_mode, columns, out)
     return "the loadings"
 
 

@@ -205,7 +205,7 @@ class _Moves:
             return math.inf
         distance = polish.propose()
         # Beside compiled sweeps, the calls of a long solve outweigh all else in a step.
-        task.budget.spend(2 * CALLS * polish.n_products * self.descent.is_compiled)
+        task.budget.spend(2 * CALLS * polish.hessian.n_products * self.descent.is_compiled)
         return distance
 
     def _run(self, turn: int, limits: Stop) -> Stop:

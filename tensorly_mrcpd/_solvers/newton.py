@@ -73,7 +73,7 @@ class Polish:
 
     def __init__(self, descent: Descent, factorises: bool, is_exact: bool, is_white: bool) -> None:
         self._descent, self._factorises, self._is_exact = descent, factorises, is_exact
-        self._radius, self.n_products = 0.5, 0
+        self._radius = 0.5
         self.step: Step | None = None
         self.is_white, self.is_near, self.has_failed = is_white, False, False
 
@@ -81,11 +81,10 @@ class Polish:
         """Solve for the next step. Return the distance, if that shows it and gains little."""
         descent, factorises = self._descent, self._factorises and not self.is_white
         quadratic, lag = self._quadratic()
-        self._hessian = Hessian(quadratic, descent.sweeper.rules, descent.data.eps)
-        self._inverse = self._hessian.preconditioner(_DAMPING if factorises else None)
+        self.hessian = Hessian(quadratic, descent.sweeper.rules, descent.data.eps)
+        self._inverse = self.hessian.preconditioner(_DAMPING if factorises else None)
         self._limit = _MAX_ITERATIONS if factorises else _MAX_WITH_BLOCKS
         self.step = step = self._solve()
-        self.n_products = self._hessian.n_products
         self.has_failed = not (step.is_whole or self._factorises)
         self.is_white, self.is_near = False, step.size <= _SHORT_STEP and not self.has_failed
         # The last sweep has since made some of the gain, but the two are known only roughly.
@@ -99,7 +98,7 @@ class Polish:
         slack = 0.0 if descent.objective < 1e4 * data.eps else 8 * data.eps * data.energy
         constraints, descent.balances = descent.sweeper.rules.constraints, True
         while step:
-            end = [(self._hessian.point + step.change)[:, cut] for cut in self._hessian.cuts]
+            end = [(self.hessian.point + step.change)[:, cut] for cut in self.hessian.cuts]
             end = list(map(data.context.cast, from_coordinates(end, self._bases)))
             is_half = not (data.masked or any(constraints))
             gain = descent.jump(batch_of(projected(end, constraints)), slack, is_half)
@@ -112,7 +111,7 @@ class Polish:
         return False
 
     def _solve(self) -> Step:
-        hessian, target, limit = self._hessian, self._hessian.negative_gradient, self._limit
+        hessian, target, limit = self.hessian, self.hessian.negative_gradient, self._limit
         return conjugate_gradients(hessian, target, self._inverse, _FORCING, limit, self._radius)
 
     def _quadratic(self) -> tuple[Quadratic, float]:

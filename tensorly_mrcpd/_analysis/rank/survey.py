@@ -91,12 +91,13 @@ def _judged(ranked: RankFit, seed: np.random.Generator) -> tuple[RankFit, str | 
     problem = replace(problem, data=data, rng=seed, share=1.0)
     start, end = fit(problem, Method(source.home), Output(data, problem.given_rules))
     is_poor = _is_poorer(data, end.factors, best.factors)
-    doubts = verdict_on(problem, start, judged := best if is_poor else end).doubts
+    better = ranked._replace(end=end) if end.error < best.error - math.sqrt(data.eps) else ranked
+    judged = best if is_poor else end
+    # A matrix has a rank, though its components can rotate at any.
+    doubts = {} if is_matrix(data.shape) else verdict_on(problem, start, judged).doubts
     cancels = "cancels" in doubts or judged.ridge.cause == "cancellation"
     flaw = _CANCELS if cancels else "the data do not determine every component"
-    better = ranked._replace(end=end) if end.error < best.error - math.sqrt(data.eps) else ranked
-    # A matrix has a rank, though its components can rotate at any.
-    return better, flaw if doubts and not is_matrix(data.shape) else None, _POOR * is_poor
+    return better, flaw if doubts else None, _POOR * is_poor
 
 
 def _degenerates(ranked: RankFit) -> bool:
