@@ -56,6 +56,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--loadings", type=Path, metavar="FILE.csv", help="save the loadings with their labels")
     add("--plot", type=Path, metavar="FILE.png", help="save a picture: .png, .pdf or .svg")
     add("--color-by", metavar="NAME", help="colour the picture's samples by this column")
+    add("--jobs", type=int, metavar="N", help="how many cores to use; by default, all")
     add("--version", action="version", version=f"tensorly-mrcpd {__version__}")
     return parser
 

@@ -33,7 +33,7 @@ class Fitted:
     """A model beside its data. Each method reads the tensor again."""
 
     def __init__(self, source: Source, model: CPTensor, rules: Rules, report: Report) -> None:
-        self._model, self._report = model, report
+        self.source, self._model, self._report = source, model, report
         rules = replace(rules, ridge=report.penalty)
         self._problem = Problem.of(source, model.rank, rules, checks.generator(0), Monitor())
         data = self._problem.data

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,11 @@ from tensorly.tenalg import SVD_FUNS
 
 from .._base import checks
 from .._base.context import Context
+from .._base.jobs import using_cores
 from .._base.modes import Groups, Modes
 from .._data.inputs.given_models import WarmStart, check_parts, cp_parts, weighted_rows
 from .._data.inputs.source import Source
+from .._data.operators.layout import is_small_work
 from .._fit.problem import Problem, Schedule
 from .._reduction.method import Method
 from .._reduction.projection import check_method
@@ -66,6 +69,10 @@ def checked_method(
 
 def checked_n_starts(n_starts: Any) -> int:
     return checks.integer(n_starts, "n_starts", 1, _MAX_STARTS)
+
+
+def cores_for(source: Source, rank: int, n_jobs: Any) -> AbstractContextManager[None]:
+    return using_cores(checks.job_count(n_jobs), holds_blas=is_small_work(source, rank))
 
 
 def checked_rules(

@@ -34,6 +34,7 @@ from .arguments import (
     checked_schedule,
     checked_sparsity,
     checked_warm_start,
+    cores_for,
     number_or_zero,
     refuse_what_needs_sweeps,
     refuse_what_prevents_tuning,
@@ -60,7 +61,7 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
     Parameters
     ----------
     rank : int, float or "same"
-    n_iter_max, init, ..., stabilize
+    n_iter_max, init, ..., n_jobs
         All the other parameters of `mrcpd`, except ``return_errors``.
 
     Attributes
@@ -83,8 +84,9 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
     (True, True)
     """
 
-    # For an estimator that was pickled before there was this argument.
+    # For an estimator that was pickled before there were these arguments.
     stabilize = True
+    n_jobs: int | None = None
 
     def __init__(
         self,
@@ -116,6 +118,7 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
         n_starts: int | Literal["auto"] = "auto",
         progress: bool = False,
         stabilize: bool = True,
+        n_jobs: int | None = None,
     ) -> None:
         # As in `CP`, the arguments are checked when fitting.
         self.rank = rank
@@ -145,6 +148,7 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
         self.n_starts = n_starts
         self.progress = progress
         self.stabilize = stabilize
+        self.n_jobs = n_jobs
 
     def fit_transform(self, tensor: Tensor) -> Any:
         """Decompose a tensor, and return ``decomposition_``.
@@ -153,10 +157,12 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
         """
         decomposition, errors, problem, start, end = self._run(tensor)
         labels = labels_of(tensor)
+        with cores_for(problem.data.source, problem.rank, self.n_jobs):
+            report = report_of(problem, start, end, labels)
         self.__dict__.update(
             decomposition_=decomposition,
             errors_=errors,
-            report_=report_of(problem, start, end, labels),
+            report_=report,
             _tensor=tensor,
             _fitted_with={name: getattr(self, name) for name in _SHAPING_THE_MODEL},
             _shared_masks=shared_masks(problem.data.source),
@@ -187,7 +193,11 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
         tunes, has_tangent = checks.is_auto(self.l2_reg), tracks_gradient(tensor)
         rules, method, schedule = self._steering(source, rank)
         rng = checks.generator(self.random_state, fresh_by_default=method.random_init)
-        with Monitor(int(number_or_zero(self.verbose, "verbose")), bool(self.progress)) as monitor:
+        verbose, cores = (
+            int(number_or_zero(self.verbose, "verbose")),
+            cores_for(source, rank, self.n_jobs),
+        )
+        with cores, Monitor(verbose, bool(self.progress)) as monitor:
             problem = Problem.of(source, rank, rules, rng, monitor, schedule, method.groups)
             output = self._output(problem)
             problem = _tuned(problem) if tunes else problem

@@ -29,7 +29,7 @@ from .._data.inputs.containers import Labels
 from .._data.inputs.labels import ticks_of
 from .._data.inputs.source import Source, as_source
 from .._solvers.updates import Rules
-from .arguments import checked_rules
+from .arguments import checked_rules, cores_for
 from .constraints import by_mode
 from .new_samples import checked_samples, scoring_rules
 from .samples import checked_design, checked_groups, checked_sample_mode
@@ -203,11 +203,13 @@ class FittedModel:
         n_resamples: int | None = None,
         groups: Any = None,
         random_state: Any = None,
+        *,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> Resampling:
         """Refit the model to selections of its samples, to see how far the components vary.
 
-        Refits have the fit's mask, weights, constraints, fixed modes and penalty. With
-        ``progress=True``, the estimator shows a bar.
+        Refits have the fit's mask, weights, constraints, fixed modes and penalty.
 
         Parameters
         ----------
@@ -222,6 +224,10 @@ class FittedModel:
             A label for each sample. Those with one label, such as replicates, stay together.
         random_state
             As for `mrcpd`.
+        n_jobs : int, optional
+            As for `mrcpd`; by default, the estimator's.
+        progress : bool, optional
+            Show a bar that counts the refits; by default, if the estimator shows one.
 
         Returns
         -------
@@ -252,10 +258,14 @@ class FittedModel:
             checked_groups(groups, "groups", model.shape, mode, self._labels),
         )
         design = checked_design(method, mode, numbered, n_resamples, model, rng)
-        fitted = self._fitted()
-        with Monitor(
-            progress=bool(self._setting("progress")), n_refits=len(design.counts)
-        ) as monitor:
+        fitted, shows_bar = (
+            self._fitted(),
+            self._setting("progress") if progress is None else progress,
+        )
+        cores = cores_for(
+            fitted.source, model.rank, self._setting("n_jobs") if n_jobs is None else n_jobs
+        )
+        with cores, Monitor(0, bool(shows_bar), len(design.counts), "refits") as monitor:
             resampling = fitted.resampled(design, rng, monitor)
         if doubts := [*resampling._doubts(_MANY_REFITS), *self.report_._doubts_of_errors()]:
             warn(" ".join(doubts))

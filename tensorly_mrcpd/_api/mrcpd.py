@@ -46,6 +46,7 @@ def mrcpd(
     n_starts: int | Literal["auto"] = "auto",
     progress: bool = False,
     stabilize: bool = True,
+    n_jobs: int | None = None,
 ) -> Any:
     """Compute a CP decomposition by mode reduction; a drop-in for `parafac`.
 
@@ -136,6 +137,10 @@ def mrcpd(
         If components would grow and cancel each other, or run away in the gaps, end under the
         lightest penalty that prevents it. The report of `MRCPD` names it and its cost.
         A warm start is held only in its gaps. False keeps ``l2_reg`` exactly, even if that is 0.
+    n_jobs : int, optional
+        How many cores independent work may use, such as the starts. The result is the same for any
+        number. By default, all that the process may use, or ``OMP_NUM_THREADS`` if that is fewer;
+        but one inside a worker of joblib or Dask. -1 stands for all, and -2 for all but one.
 
     Returns
     -------
@@ -196,6 +201,7 @@ def mrcpd(
         n_starts=n_starts,
         progress=progress,
         stabilize=stabilize,
+        n_jobs=n_jobs,
     )
     run = estimator._run(tensor)
     announce(run.problem, run.end)

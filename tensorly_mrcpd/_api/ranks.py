@@ -19,7 +19,7 @@ from .._data.inputs.labels import labels_of
 from .._data.inputs.source import as_source
 from .._data.operators.parts import Samples
 from .._fit.problem import Problem, Schedule
-from .arguments import checked_n_starts, checked_rules
+from .arguments import checked_n_starts, checked_rules, cores_for
 from .constraints import ConstraintSpec
 from .samples import checked_groups
 
@@ -96,7 +96,8 @@ def checked_estimate(
 ) -> RankEstimate:
     source, rng = as_source(tensor, mask), checks.generator(random_state)
     limit = _MAX_RANK if max_rank is None else checks.integer(max_rank, "max_rank", 1)
-    return rank_estimate(source, limit, rng)
+    with cores_for(source, 1, 1):
+        return rank_estimate(source, limit, rng)
 
 
 def sweep_ranks(
@@ -111,6 +112,7 @@ def sweep_ranks(
     random_state: Any = None,
     progress: bool = False,
     sample_groups: Any = None,
+    n_jobs: int | None = None,
 ) -> RankSweep:
     """Fit several ranks from several starts each, to help choose a rank.
 
@@ -128,8 +130,10 @@ def sweep_ranks(
         The mode whose slices are independent samples, or its name in an xarray.
     n_starts : int
         Independent starts for each rank. One more grows from the best model of the rank before.
-    mask, constraint, n_iter_max, random_state, progress
+    mask, constraint, n_iter_max, random_state, n_jobs
         As for `mrcpd`.
+    progress : bool
+        Show a bar that counts the ranks; needs tqdm.
     sample_groups : array, or the name of a coordinate, optional
         A label for each sample. Those with one label, such as replicates, stay in one half and
         lose the same entries. Otherwise they would confirm each other's noise.
@@ -182,7 +186,8 @@ def sweep_ranks(
     rng = checks.generator(random_state)
     mode = checks.mode_index(sample_mode, source.modes, "sample_mode")
     groups = checked_groups(sample_groups, "sample_groups", source.shape, mode, labels_of(tensor))
-    with Monitor(progress=bool(progress)) as monitor:
+    cores = cores_for(source, chosen[-1], n_jobs)
+    with cores, Monitor(0, bool(progress), len(chosen), "ranks") as monitor:
         problem = Problem.of(source, chosen[-1], rules, rng, monitor, schedule)
         with problem.data.context.activated():
             return survey_ranks(problem, chosen, n_starts, Samples(mode, groups))

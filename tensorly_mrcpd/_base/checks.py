@@ -38,6 +38,16 @@ def integer(value: Any, name: str, least: int, most: float = math.inf) -> int:
     return int(value)
 
 
+def job_count(n_jobs: Any) -> int | None:
+    n_jobs = plain(n_jobs)
+    if n_jobs is not None and not (is_integer(n_jobs) and n_jobs):
+        raise ValueError(
+            "n_jobs must be None, a number of cores, or -1 for all of them, -2 for all but one "
+            f"and so on; but got {n_jobs!r}."
+        )
+    return n_jobs and int(n_jobs)
+
+
 def nonnegative_number(value: Any, name: str) -> float:
     value = plain(value)
     if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:

@@ -23,8 +23,10 @@ class _Running:
 
 
 class Monitor:
-    def __init__(self, verbose: int = 0, progress: bool = False, n_refits: int = 0) -> None:
-        """The bar counts the refits if there are any, and otherwise the passes."""
+    def __init__(
+        self, verbose: int = 0, progress: bool = False, total: int = 0, unit: str = "passes"
+    ) -> None:
+        """The bar counts the passes, unless there is a ``total`` of something else."""
         self.stages: list[Stage] = []
         self.history: list[tuple[str, float, float]] = []
         """The stage, the time and the error of the leading model, each time that it changed."""
@@ -33,8 +35,12 @@ class Monitor:
         self.ran_compiled = False
         self._sweeps = 0
         self._verbose = verbose
-        self._bar = _progress_bar(n_refits) if progress else None
-        self._counts_passes = not n_refits
+        self._bar = _progress_bar(total, unit) if progress else None
+        self._counts_passes = not total
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Nobody watches another process."""
+        return Monitor, ()
 
     def __enter__(self) -> Self:
         return self
@@ -69,8 +75,8 @@ class Monitor:
         if self._bar is not None and self._counts_passes:
             self._bar.update(count)
 
-    def count_refits(self, count: int) -> None:
-        if self._bar is not None:
+    def advance(self, count: int) -> None:
+        if self._bar is not None and count:
             self._bar.update(count)
 
     def note(self, error: float) -> None:
@@ -85,10 +91,10 @@ class Monitor:
             self._bar.set_postfix_str(f"sweep {self._sweeps}, error {error:.4g}", refresh=False)
 
 
-def _progress_bar(n_refits: int) -> Any:
+def _progress_bar(total: int, unit: str) -> Any:
     try:
         from tqdm.auto import tqdm
     except ImportError as error:
         raise ImportError("progress=True needs tqdm; run `pip install tqdm`.") from error
-    # How many passes a fit needs is not known in advance, so the bar counts up.
-    return tqdm(total=n_refits, unit=" refits") if n_refits else tqdm(unit=" passes")
+    # How many passes a fit needs is not known in advance, so that bar counts up.
+    return tqdm(total=total or None, unit=f" {unit}")

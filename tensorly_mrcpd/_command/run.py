@@ -38,6 +38,8 @@ _REMEDIES = IN_PYTHON | {
 
 
 def run(arguments: Namespace, closing: contextlib.ExitStack) -> None:
+    if arguments.jobs == 0:
+        raise ValueError("--jobs must be a number of cores, or -1 for all of them, but got 0")
     path, rank, outputs = arguments.tensor, arguments.rank, Outputs(arguments)
     tensor = _tensor(arguments, closing)
     sample_mode = _sample_mode(arguments.sample_mode, tensor)
@@ -48,6 +50,7 @@ def run(arguments: Namespace, closing: contextlib.ExitStack) -> None:
         "mask": "finite",
         "constraint": "nonnegative" if arguments.nonnegative else None,
         "progress": sys.stderr.isatty() and importlib.util.find_spec("tqdm") is not None,
+        "n_jobs": arguments.jobs,
     }
     pages = [f"Read {described(tensor, path)}."] if path else []
     if rank is None and path is not None:

@@ -214,11 +214,10 @@ InstructionSet instruction_set(const std::string& name) {
 }
 
 PyObject* pack(Keywords& given) {
-  const size_t cut = given.integer("cut");
   auto packed = std::make_unique<Packed>();
   packed->instructions = instruction_set(given.text("instruction_set"));
-  packed->tensor.values = operand_of(given.sizes("shape"), cut);
-  packed->tensor.mask = operand_of(given.sizes("mask_shape"), cut);
+  packed->tensor.values = operand_of(given.sizes("shape"), given.integer("cut"));
+  packed->tensor.mask = operand_of(given.sizes("mask_shape"), given.integer("mask_cut"));
   packed->tensor.values.scale = given.number("scale");
   read_values(*packed, given.tuple("parts"));
   read_bases(*packed, given.tuple("bases"));
@@ -230,12 +229,15 @@ PyObject* pack(Keywords& given) {
   return capsule;
 }
 
-// Lets other threads run, and takes the lock back now and then, to let Ctrl-C through.
+// Lets other threads run, and takes the lock back now and then, to let Ctrl-C through. A worker's
+// thread gets no signals, and would wait long for the lock, so it watches a flag instead.
 class WithoutLock {
  public:
+  explicit WithoutLock(const char* cancelled) : cancelled_(cancelled) {}
   ~WithoutLock() { take_back(); }
 
   bool is_interrupted() {
+    if (cancelled_) return __atomic_load_n(cancelled_, __ATOMIC_RELAXED);
     if (Clock::now() - checked_ < kBetweenSignalChecks) return false;
     take_back();
     const bool has_raised = PyErr_CheckSignals();
@@ -256,6 +258,7 @@ class WithoutLock {
     }
   }
 
+  const char* cancelled_;
   PyThreadState* thread_ = PyEval_SaveThread();
   Clock::time_point checked_ = Clock::now();
 };
@@ -305,8 +308,15 @@ void read_scales(Keywords& given, const Tensor& tensor, Job& job) {
                                                 "The scales must be float64, (models, size).");
 }
 
-Outcome run_unlocked(const Packed& packed, Job& job) {
-  WithoutLock lock;
+const char* flag_in(Keywords& given) {
+  if (given.object("cancelled") == Py_None) return nullptr;
+  const Py_buffer& flag = given.array("cancelled", 0).view;
+  require(flag.len == 1, "cancelled must be one byte, or None.");
+  return static_cast<const char*>(flag.buf);
+}
+
+Outcome run_unlocked(const Packed& packed, Job& job, const char* cancelled) {
+  WithoutLock lock(cancelled);
   [[maybe_unused]] WithoutSubnormals flushing;
   job.is_interrupted = [&] { return lock.is_interrupted(); };
   return packed.instructions.descend(packed.tensor, job);
@@ -321,8 +331,10 @@ PyObject* descend(Keywords& given) {
   read_models(given, packed->tensor, job);
   read_scales(given, packed->tensor, job);
   job.states = states_in(given, job.n_models);
-  const Outcome outcome = run_unlocked(*packed, job);
-  return outcome == Outcome::kInterrupted ? nullptr : PyBool_FromLong(outcome == Outcome::kTooExact);
+  const Outcome outcome = run_unlocked(*packed, job, flag_in(given));
+  if (outcome != Outcome::kInterrupted) return PyBool_FromLong(outcome == Outcome::kTooExact);
+  if (!PyErr_Occurred()) PyErr_SetNone(PyExc_KeyboardInterrupt);
+  return nullptr;
 }
 
 PyObject* names_of_instruction_sets(PyObject*, PyObject*) {

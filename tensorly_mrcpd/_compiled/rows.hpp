@@ -124,7 +124,8 @@ class Equations {
 
   // The component before `r` comes last, because it may only just have been updated.
   template <class Rows>
-  Rows residual(size_t r, const Rows* rows, const Rows* targets, double ridge) const {
+  [[gnu::always_inline]] Rows residual(size_t r, const Rows* rows, const Rows* targets,
+                                       double ridge) const {
     Rows later = targets[r], earlier = {};
     earlier.add(-ridge, rows[r]);
     for (size_t s = r, at = pair_at(r, r); s < rank_; at += ++s) later.add(-gram_[at], rows[s]);

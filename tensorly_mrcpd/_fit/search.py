@@ -17,6 +17,7 @@ import numpy as np
 from .._base.arrays import to_host
 from .._base.linalg import Factors, gram, nonzero, product
 from .._base.models import batch_of
+from .._base.placement import SMALL_TENSOR
 from .._data.operators.compression import Compressed, shows_rank
 from .._data.operators.core import masked_core
 from .._data.operators.layout import is_small
@@ -43,7 +44,7 @@ _MOST_SWEEPS, _FEWEST_SWEEPS = 90, 9
 # The share of the objective that makes a lead count.
 _WORTHWHILE = 1e-3
 # From this share on, an imputed tensor serves a search as well as the observed entries do.
-_MOSTLY_OBSERVED = 0.75
+MOSTLY_OBSERVED = 0.75
 # A penalty of this share of the squared error steers a start past diverging models. A smooth
 # function is a limit of such models, and needs more.
 _STEERING, _STEERING_IF_SMOOTH = 0.3, 2.0
@@ -144,7 +145,9 @@ class _Multistart:
         """So many starts, and none redrawn. A ridge would hold them back from the noise floor."""
         rules = self._problem.start_rules if self._shows_rank else self._rules
         self._budget, starts = Budget(math.inf), self._starts
-        sizes = [min(N_STARTS, n_starts - done) for done in range(0, n_starts, N_STARTS)]
+        most = SMALL_TENSOR // (starts.rank * sum(self._problem.data.shape))
+        most = max(N_STARTS, most * suits_kernel(self._data, starts.rank, rules))
+        sizes = [min(most, n_starts - done) for done in range(0, n_starts, most)]
         others = (starts.random(size, starts.rank) for size in sizes[1:])
         batches = itertools.chain([starts.batch(first, sizes[0])], others)
         return min((self._rounds(batch, rules) for batch in batches), key=OBJECTIVE)
@@ -258,7 +261,7 @@ def _own_entries(problem: Problem, compressed: Compressed) -> Unfolding | None:
     if not data.masked:
         is_faint = len(spectrum) > rank and spectrum[rank - 1] < 2 * spectrum[-1]
         return data if is_faint and effort > 1 and data.source.in_memory else None
-    if data.mean_weight >= _MOSTLY_OBSERVED or rules.imputes or not data.source.in_memory:
+    if data.mean_weight >= MOSTLY_OBSERVED or rules.imputes or not data.source.in_memory:
         return None
     is_compiled = suits_kernel(data, rank, rules)
     core = is_compiled and masked_core(data, compressed.bases, rank + 2, rules.whole_modes)

@@ -115,8 +115,8 @@ class Starts:
 
     def by_mode_reduction(self) -> Factors:
         """The paper's algorithm."""
-        if self._method.skips_reduction(self._original.shape):
-            return self.random() if self._method.random_init else self.by_svd()
+        if (method := self._method).skips_reduction(self._original.shape) or not method.reduces:
+            return self.by_svd() if method.reduces and not method.random_init else self.random()
         self.reduction = self._of_core() if self._method.starts_from_core else self._of_original()
         return self.reduction.factors
 
@@ -144,12 +144,9 @@ class Starts:
     def renewed(self, factors: Factors, turns: np.ndarray) -> Factors:
         """A batch of copies of a model, each with a component drawn afresh, and by chance others.
 
-        The residual pulls them to wherever they explain most. Turn 0 is the most dispensable's,
-        by the error of dropping it and refitting the others' weights.
+        The residual pulls them to wherever they explain most. Turn 0 is the most dispensable's.
         """
-        products = to_host(product(map(gram, factors)))
-        ridge = (1e-12 * np.trace(products).real + 1e-150) * np.eye(len(products))
-        order = np.argsort(-np.linalg.inv(products + ridge).diagonal().real)
+        order = dispensable_first(factors)
         is_renewed = order[turns % len(order), None] == np.arange(len(order))
         is_renewed |= self._problem.rng.random(is_renewed.shape) < _ALSO_RENEWED
         flags = self._original.context.real.cast(is_renewed[:, :, None]) != 0
@@ -188,6 +185,13 @@ class Starts:
             # The search lowers the error on the compression, so that is the one to carry over.
             bound = self.compressed.error_bound(core.error_of(small))
         return result._replace(error_bound=max(result.error_bound, bound))
+
+
+def dispensable_first(factors: Factors) -> np.ndarray:
+    """The components, by the error of dropping each and refitting the others' weights."""
+    products = to_host(product(map(gram, factors)))
+    ridge = (1e-12 * np.trace(products).real + 1e-150) * np.eye(len(products))
+    return np.argsort(-np.linalg.inv(products + ridge).diagonal().real)
 
 
 def vanished(factors: Factors) -> np.ndarray:

@@ -22,10 +22,10 @@ import tensorly as tl
 from .._base.linalg import orthonormal
 from .._base.models import batch_of
 from .._data.operators.compression import compress
-from .._data.operators.core import Core, in_coordinates, projected_on
+from .._data.operators.core import Core, core_near
 from .._data.operators.corrected_sketch import corrected_sketch, widened
 from .._data.operators.layout import is_small, sketch_width
-from .._data.operators.unfolding import Dense, merged_sides
+from .._data.operators.unfolding import Dense
 from .._solvers.als import Sweeper
 from .._solvers.descent import Descent, largest_changes
 from .._solvers.kernel import NEGLIGIBLE, Stop, kernel_takes
@@ -138,7 +138,7 @@ class Corrections:
 
     def _by_projection(self, modes: list[int]) -> Core:
         data, model = self._task.problem.data, self._descent.model()
-        rank, root = len(model[0]), math.sqrt(data.mean_weight)
+        rank = len(model[0])
         values, scale = data.residual(model) if data.masked else data.whole()
         moves = [new - old for new, old in zip(model, self._before, strict=True)]
         if whole := self._task.rules.whole_modes.intersection(modes):
@@ -147,11 +147,7 @@ class Corrections:
             equations = sweeper.known_equations(batch_of(model))[1]
             moves = [equations[m].target[0] if m in whole else one for m, one in enumerate(moves)]
         bases = {mode: orthonormal(np.concatenate([model[mode], moves[mode]])) for mode in modes}
-        small = projected_on(bases, values, data.shape, data.sides, scale / root)
-        if data.masked:
-            left, right = merged_sides(in_coordinates(model, bases), data.sides)
-            small = Dense(small.to_matrix() + root * left.T @ right, small.shape, small.sides)
-        return Core(small, bases, data.context, whole)
+        return core_near(data, model, (values, scale), bases, whole, data.mean_weight)
 
     def _by_sketch(self, modes: list[int]) -> Core:
         problem, descent = self._task.problem, self._descent

@@ -32,11 +32,13 @@ class Method:
     random_init: bool = False
     n_starts: int | None = None
     refine: bool = True
+    reduces: bool = True
+    """False for the many fits of an analysis, in which a random start is cheaper."""
 
     @property
     def is_default(self) -> bool:
         """Whether the user has left mode reduction as it is."""
-        return self == Method(self.home, random_init=self.random_init)
+        return self == Method(self.home, random_init=self.random_init, reduces=self.reduces)
 
     @property
     def starts_from_core(self) -> bool:

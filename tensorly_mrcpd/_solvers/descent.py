@@ -16,6 +16,7 @@ import tensorly as tl
 
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
+from .._base.jobs import stop_if_cancelled
 from .._base.linalg import Factors, squares, stacked, taken
 from .._base.models import degeneracy
 from .._data.operators.unfolding import Unfolding
@@ -140,6 +141,7 @@ class Descent:
         before = self.state.objectives
         goes_on, n_sweeps = np.ones(len(before), bool), np.zeros(len(before))
         for count in range(1, stop.n_sweeps + 1):
+            stop_if_cancelled()
             self._step(goes_on, measures=stop.distance > 0)
             n_sweeps += goes_on
             if count % stop.span:

@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.jobs import cancellation_flag, in_slices
 from .._base.linalg import Factors
 from .._base.modes import Modes, Sides
 from .._base.placement import SMALL_TENSOR
 from .._compiled import instruction_set
-from .._data.operators.unfolding import LowRank, Resident, Unfolding
+from .._data.operators.layout import squarest
+from .._data.operators.unfolding import Dense, LowRank, Resident, Unfolding
 from .updates import Rules, in_turn
 
 NEGLIGIBLE = 2e-4
@@ -25,6 +27,8 @@ LEAST_CONDITION = 3e3
 _MAX_RANK = 150
 # So close to an exact fit, the array code takes over: it measures the residual itself.
 _ROUNDING = 1e-10
+# Multiplications that are worth a thread. joblib takes some 10 ms to start it and see its end.
+_WORTH_A_THREAD = 1e8
 
 
 class State(NamedTuple):
@@ -117,7 +121,7 @@ class Kernel:
     def __init__(self, data: Unfolding) -> None:
         from .._compiled import _kernel
 
-        self._descend = _kernel.descend
+        self._descend, self._cost = _kernel.descend, data.n_stored + 40 * sum(data.shape)
         first, second = sorted(map(in_turn, data.sides), key=min)
         self._order, resident = first + second, data.resident()
         ends = list(itertools.accumulate((data.shape[mode] for mode in self._order), initial=0))
@@ -146,23 +150,29 @@ class Kernel:
         factors, previous = self._joined(state.factors), self._joined(state.previous)
         numbers, run = np.array(state[2:]), Run(*np.empty((2, len(factors))))
         energy = self._energy * (scaling.energy_bound if scaling else 1)
-        is_too_exact = self._descend(
-            tensor=self._tensor,
-            factors=factors,
-            previous=previous,
-            ridges=np.zeros(len(factors)) + rules.ridge,
-            n_made=run.n_sweeps,
-            has_stopped=run.has_stopped,
-            roles=_roles(self._order, rules.fixed, tuple(map(bool, rules.constraints))),
-            relaxation=rules.relaxation,
-            balances=balances,
-            energy=energy,
-            rounding=_ROUNDING * energy,
-            scaled_mode=self._order.index(scaling.mode) if scaling else 0,
-            scales=scaling.scales if scaling else None,
-            **dict(zip(State._fields[2:], numbers, strict=True)),
-            **stop._asdict(),
-        )
+
+        def descend(models: slice) -> bool:
+            return self._descend(
+                tensor=self._tensor,
+                factors=factors[models],
+                previous=previous[models],
+                ridges=np.zeros(len(factors[models])) + rules.ridge,
+                n_made=run.n_sweeps[models],
+                has_stopped=run.has_stopped[models],
+                roles=_roles(self._order, rules.fixed, tuple(map(bool, rules.constraints))),
+                relaxation=rules.relaxation,
+                balances=balances,
+                energy=energy,
+                rounding=_ROUNDING * energy,
+                scaled_mode=self._order.index(scaling.mode) if scaling else 0,
+                scales=scaling.scales[models] if scaling else None,
+                cancelled=cancellation_flag(),
+                **dict(zip(State._fields[2:], numbers[:, models], strict=True)),
+                **stop._asdict(),
+            )
+
+        work = self._cost * math.prod(factors.shape[:2]) * min(stop.n_sweeps, 100)
+        is_too_exact = any(in_slices(descend, len(factors), work / _WORTH_A_THREAD))
         state = State([factors[c] for c in self._cuts], [previous[c] for c in self._cuts], *numbers)
         return state, None if is_too_exact else Run(run.n_sweeps, run.has_stopped > 0)
 
@@ -186,7 +196,11 @@ def _packed(resident: Resident, sides: Sides) -> object:
     from .._compiled import _kernel
 
     order, values = sides[0] + sides[1], resident.values.refolded(sides)
-    mask = resident.mask.refolded(sides) if resident.mask else None
+    mask = resident.mask or Dense(np.ones((1, 1)), (1,) * len(order), sides)
+    # A mask that is constant along a mode is squarest if cut elsewhere than the tensor.
+    mask = mask.refolded(
+        squarest(mask.shape, order) if 1 in mask.shape and mask.n_stored > 1 else sides
+    )
     parts = (values.parts[0].T, values.parts[1]) if isinstance(values, LowRank) else None
     return _kernel.pack(
         parts=parts or (values.to_matrix(),),
@@ -194,7 +208,8 @@ def _packed(resident: Resident, sides: Sides) -> object:
         cut=len(sides[0]),
         scale=resident.scale,
         bases=tuple(map(resident.bases.get, order)),
-        mask=mask.to_matrix() if mask else np.ones((1, 1)),
-        mask_shape=tuple(map(mask.shape.__getitem__, order)) if mask else (1,) * len(order),
+        mask=mask.to_matrix(),
+        mask_shape=tuple(map(mask.shape.__getitem__, order)),
+        mask_cut=len(mask.sides[0]),
         instruction_set=str(instruction_set()),
     )

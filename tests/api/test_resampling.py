@@ -147,9 +147,8 @@ def test_refits_that_lose_a_component_are_counted_and_kept():
 def test_a_batch_that_stops_short_is_found_out(monkeypatch):
     fit = MRCPD(2).fit(TENSOR)
     right = fit.resample("bootstrap", n_resamples=20)
-    monkeypatch.setattr(
-        batches.BatchRefitter, "_at_rest", lambda _, __, b, ___, c: (b, np.ones(len(c), bool))
-    )
+    monkeypatch.setattr(batches, "_AT_REST", np.inf)
+    monkeypatch.setattr(batches, "_FIRST_ON_CORE", 1)
     found = fit.resample("bootstrap", n_resamples=20)
     assert_allclose(loadings(found.standard_errors), loadings(right.standard_errors), 0.1)
 

@@ -26,6 +26,7 @@ def packed(kernel, **changes):
         "parts": (MATRIX,),
         "shape": (4, 5, 6),
         "cut": 1,
+        "mask_cut": 1,
         "mask": np.ones((1, 1)),
         "mask_shape": (1, 1, 1),
         "scale": 1.0,
@@ -50,6 +51,7 @@ def descended(kernel, n_models=1, **changes):
         "rounding": 0.0,
         "scaled_mode": 0,
         "scales": None,
+        "cancelled": None,
     } | changes
     kernel.descend(**arguments)
     return arguments["factors"]

@@ -135,15 +135,21 @@ def fitted_from_truth(tensor, mask, samples):
 
 @pytest.mark.parametrize("masked", [False, True])
 def test_the_sweep_chooses_the_rank_under_uneven_noise_and_says_why(masked, monkeypatch):
-    tensor, splits = with_uneven_noise(1, 0.2, (14, 15, 12)), []
-    mask, halves = hide(tensor.shape, 0.2 * masked), split_half.Halves._of
-    monkeypatch.setattr(split_half.Halves, "_of", lambda *a: splits.append(a[-1]) or halves(*a))
-    sweep = sweep_ranks(tensor, range(2, 5), mask=mask, n_starts=2)
+    tensor, halves = with_uneven_noise(1, 0.2, (14, 15, 12)), []
+    mask, searched = hide(tensor.shape, 0.2 * masked), split_half.Half.searched
+
+    def spy(half, problem, rank):
+        halves.append(np.isin(np.arange(len(tensor)), half.indices))
+        return searched(half, problem, rank)
+
+    monkeypatch.setattr(split_half.Half, "searched", spy)
+    sweep = sweep_ranks(tensor, range(2, 5), mask=mask, n_starts=2, n_jobs=1)
+    splits = np.reshape(halves, (-1, 2, len(tensor)))
     assert sweep.best_rank == 3
     assert "Rank 3 is best" in str(sweep)
     assert sweep.held_out_errors[2] > sweep.errors[2]
     assert all((split.sum(axis=0) == 1).all() for split in splits)
-    pairs = ([fitted_from_truth(tensor, mask, half > 0)[1:] for half in one] for one in splits[1:])
+    pairs = ([fitted_from_truth(tensor, mask, half)[1:] for half in one] for one in splits)
     by_hand = np.median([congruence(*pair) for pair in pairs])
     # The halves' own fits end under the lightest ridge, once their error is flat.
     assert sweep.split_half[1] == pytest.approx(by_hand, abs=0.01)

@@ -46,6 +46,12 @@ class Choice:
         is_clear = fit and max(self._elbows(), default=0) < fit[-1] < self._ranks[-1]
         return fit[-1] if is_clear else None
 
+    @property
+    def last_useful(self) -> int:
+        """No higher rank predicts better. Zero if none is better than no model."""
+        useful = (rank for rank in self._ranks if self._gains[rank] or not self._is_possible)
+        return max(useful, default=0)
+
     def flaw_of_halves(self, rank: int, congruence: float) -> str | None:
         if congruence >= SAME_COMPONENTS:
             return None

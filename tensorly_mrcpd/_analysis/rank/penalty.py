@@ -8,6 +8,7 @@ starts in the middle.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from ..._fit.estimate import Estimate
 from ..._fit.fit import default_fit
 from ..._fit.problem import DEFAULTS, Problem, Schedule
 from ..._fit.task import Task
-from .validation import HeldOut
+from ..tasks import run_all
+from .validation import Fold, pooled
 
 # Of σ²/τ², as in `ridge`.
 _MULTIPLES = np.array([0.3, 1, 3, 10, 30, 100, 300, 1000])
@@ -32,18 +34,26 @@ def best_penalty(problem: Problem) -> float:
     if not problem.data.energy:
         return 0.0
     schedule = Schedule(problem.schedule.n_iter_max or DEFAULTS.n_iter_max)
-    folds = HeldOut.several(replace(problem, schedule=schedule), _N_FOLDS)
-    if not folds:
-        raise ValueError("l2_reg='auto' needs entries to hold out, but too few are observed.")
-    first = default_fit(folds[0].training)
-    unit = folds[0].training.in_users_units(folds[0].training.noise_ridge(first.error**2))
-    errors = np.array([_errors(fold, unit * _MULTIPLES) for fold in folds])
-    pooled = np.sqrt((errors**2).mean(axis=0))
-    is_best = pooled <= pooled.min() * (1 + _AS_GOOD * problem.data.masked)
-    return float(unit * _MULTIPLES[is_best].max())
+    problem = replace(problem, schedule=schedule)
+    folds = Fold.several(problem, _N_FOLDS)
+    penalties = _noise_ridge(problem, folds) * _MULTIPLES
+    tasks = [partial(_errors, part=fold, penalties=penalties) for fold in folds]
+    errors = pooled(list(filter(None, run_all(tasks, problem))))
+    is_best = errors <= errors.min() * (1 + _AS_GOOD * problem.data.masked)
+    return float(penalties[is_best].max())
 
 
-def _errors(fold: HeldOut, penalties: np.ndarray) -> list[float]:
+def _noise_ridge(problem: Problem, folds: list[Fold]) -> float:
+    for fold in filter(None, (one.of(problem) for one in folds)):
+        training = fold.training
+        return training.in_users_units(training.noise_ridge(default_fit(training).error ** 2))
+    raise ValueError("l2_reg='auto' needs entries to hold out, but too few are observed.")
+
+
+def _errors(whole: Problem, part: Fold, penalties: np.ndarray) -> list[float]:
+    if not (fold := part.of(whole)):
+        return []
+
     def under(penalty: float) -> Problem:
         return replace(fold.training, given_rules=replace(fold.training.given_rules, ridge=penalty))
 

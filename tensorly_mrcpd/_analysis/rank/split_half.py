@@ -5,14 +5,17 @@ No fit here has seen the model of all the samples, since that would lead both ha
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.context import Context
+from ..._base.arrays import to_host
+from ..._base.backends import switched_to
+from ..._base.backends.numpy import HOST
 from ..._base.errors import NothingObserved
 from ..._base.linalg import Factors
 from ..._base.models import SAME_COMPONENTS, agreement
@@ -20,51 +23,70 @@ from ..._data.operators.parts import Samples, with_samples
 from ..._fit.fit import default_fit
 from ..._fit.problem import Problem
 from ..resampling.designs import MIN_SAMPLES, drawn
-from .path import fits_by_rank
+from ..tasks import run_all
+from .path import rough_path
 
 # One split may be lucky or unlucky. More are drawn until so many more speak for a rank than
 # against it, or the reverse.
 _LEAD, _MAX_SPLITS = 4, 21
 
 
-class Halves:
-    """A result is the worst component's congruence, or NaN if the halves cannot be fitted."""
+class Half(NamedTuple):
+    """Its fits give the loadings alone, on the host; or none, if it has nothing observed."""
 
-    def __init__(self, problem: Problem, samples: Samples) -> None:
-        self._problem, self._mode = problem, samples.mode
-        design = drawn("split_half", samples.mode, samples.groups, _MAX_SPLITS, problem.rng)
-        splits = design.counts.reshape((_MAX_SPLITS, 2, -1))
-        self._splits = splits if samples.n_groups >= MIN_SAMPLES else splits[:0]
+    mode: int
+    indices: np.ndarray
 
-    def by_one_split(self, ranks: Sequence[int]) -> dict[int, float]:
-        """Along a path, which is quick but may lead a half to a poor minimum."""
-        found, constraint = dict.fromkeys(ranks, math.nan), self._problem.constraints[self._mode]
-        for split in self._splits[:1]:
-            most = split.sum(axis=1).min() if constraint and constraint.couples_rows else math.inf
-            possible = [rank for rank in ranks if rank <= most]
-            with contextlib.suppress(NothingObserved):
-                paths = [fits_by_rank(half, possible) for half in self._of(split)]
-                for rank, first, second in zip(ranks, *paths, strict=False):
-                    found[rank] = self._congruence(first.end.factors, second.end.factors)
-        return found
+    def path(self, problem: Problem, ranks: Sequence[int]) -> list[Factors]:
+        """For each rank that it can have. This is quick, but may end in poor minima."""
+        constraint = problem.constraints[self.mode]
+        most = len(self.indices) if constraint and constraint.couples_rows else math.inf
+        try:
+            path = rough_path(self._of(problem), [rank for rank in ranks if rank <= most])
+        except NothingObserved:
+            return []
+        return [self._loadings(end.factors) for end in path]
 
-    def by_many_splits(self, rank: int) -> float:
-        """The median, with a search of its own for each half."""
-        found: list[float] = []
-        for split in self._splits:
-            with contextlib.suppress(NothingObserved):
-                halves = (replace(half, rank=rank, share=1.0) for half in self._of(split))
-                found.append(self._congruence(*(default_fit(half).factors for half in halves)))
-            if abs(sum(1 if one >= SAME_COMPONENTS else -1 for one in found)) >= _LEAD:
-                break
-        return float(np.median(found)) if found else math.nan
+    def searched(self, problem: Problem, rank: int) -> Factors:
+        own = self._of(replace(problem, rank=rank, share=1.0))
+        try:
+            return self._loadings(default_fit(own, reduces=False).factors)
+        except NothingObserved:
+            return []
 
-    def _of(self, split: np.ndarray) -> list[Problem]:
-        source, halves = self._problem.data.source, map(np.flatnonzero, split)
-        return [self._problem.on(with_samples(source, self._mode, half)) for half in halves]
+    def _of(self, problem: Problem) -> Problem:
+        return problem.on(with_samples(problem.data.source, self.mode, self.indices))
 
-    def _congruence(self, *models: Factors) -> float:
-        context, mode = self._problem.data.context, self._mode
-        loadings = (one[:mode] + one[mode + 1 :] for one in models)
-        moved = ([context.fetch(factor, Context.of(factor)) for factor in one] for one in loadings)
-        return float(agreement(*moved).min())
+    def _loadings(self, model: Factors) -> Factors:
+        return [to_host(factor) for mode, factor in enumerate(model) if mode != self.mode]
+
+
+def splits_of(samples: Samples, rng: np.random.Generator) -> list[tuple[Half, Half]]:
+    if samples.n_groups < MIN_SAMPLES:
+        return []
+    counts = drawn("split_half", samples.mode, samples.groups, _MAX_SPLITS, rng).counts
+    halves = [Half(samples.mode, np.flatnonzero(one)) for one in counts]
+    return list(zip(halves[::2], halves[1::2], strict=True))
+
+
+def congruence(first: Factors, second: Factors) -> float:
+    """That of the worst component."""
+    with switched_to(HOST):
+        return float(agreement(first, second).min())
+
+
+def by_many_splits(
+    problem: Problem, rank: int, splits: Sequence[tuple[Half, Half]], by_paths: float
+) -> float:
+    """The median congruence, with a search of its own for each half; NaN if none can be fitted.
+
+    The first split's paths count if they agree, since only a disagreement may be their own fault.
+    """
+    found = [by_paths] if by_paths >= SAME_COMPONENTS else []
+    splits = splits[len(found) :]
+    # No fewer splits could decide, so none is fitted in vain.
+    while splits and (count := _LEAD - abs(sum(1 if c >= SAME_COMPONENTS else -1 for c in found))):
+        halves, splits = (half for split in splits[:count] for half in split), splits[count:]
+        ends = run_all([partial(half.searched, rank=rank) for half in halves], problem)
+        found += [congruence(*two) for two in zip(ends[::2], ends[1::2], strict=True) if all(two)]
+    return float(np.median(found)) if found else math.nan

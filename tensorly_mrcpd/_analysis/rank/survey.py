@@ -1,41 +1,45 @@
-"""Fit many ranks along one path, and test each on data that its fit has not seen."""
+"""Fit many ranks, and test each on data that its fit has not seen.
+
+    paths   rough fits of all ranks: without a fold of the entries, and to two halves of the samples
+    fits    of each rank to the whole tensor, from the fold's model and from other starts
+    tests   of the rank that would be advised, until one holds up
+
+The tasks of each stage run side by side.
+"""
 
 from __future__ import annotations
 
 import copy
-import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
-import tensorly as tl
 
-from ..._base.arrays import conj, squared_norm, to_host
-from ..._base.linalg import Factors, balanced, least_squares, transposed
-from ..._base.models import agreement, is_degenerate
 from ..._base.modes import is_matrix
 from ..._data.operators.layout import choose_sides
 from ..._data.operators.parts import Samples
-from ..._data.operators.streamed import Streamed
-from ..._fit.alternatives import lacking
+from ..._fit.estimate import Estimate
 from ..._fit.fit import fit
 from ..._fit.output import Output
 from ..._fit.problem import Problem
-from ..._fit.starts import vanished
+from ..._fit.starts import Start
 from ..._reduction.method import Method
-from ..report.trials import is_worse, without_penalty
 from ..report.verdict import negative_share, verdict_on
 from ..report.wording import on_negative
+from ..tasks import run_all
 from .choice import Choice
-from .path import RankFit, RankPath
-from .split_half import Halves
+from .fits import fits_by_rank
+from .measures import is_poorer, measured
+from .path import Compression, rough_path
+from .split_half import by_many_splits, congruence, splits_of
 from .sweep import RankSweep
-from .validation import held_out_errors
+from .validation import Fold, Tested, least_gain, pooled
 
-# A fit on the path needs no search, and one that only tests a rank need not settle.
-_SHARE_TO_FIT, _SHARE_TO_TEST = 1 / 2, 1 / 8
-# The core behind the consistency has rank ** order entries.
-_MAX_CORE_ENTRIES = 2**22
+# A fit that only tests a rank need not settle.
+_SHARE_TO_TEST = 1 / 8
 _CANCELS = "the model is degenerate"
 _POOR = " One fit ends in a poorer minimum at this seed, so take the sweep's model as its init."
 
@@ -44,93 +48,97 @@ def survey_ranks(
     problem: Problem, ranks: tuple[int, ...], n_starts: int, samples: Samples
 ) -> RankSweep:
     """``problem`` has the highest of the ranks."""
-    data, monitor, seed = problem.data, problem.monitor, copy.deepcopy(problem.rng)
-    if not data.energy:
+    if not problem.data.energy:
         raise ValueError("The tensor is all zeros, so there is no rank to choose.")
-    path = RankPath(replace(problem, share=_SHARE_TO_FIT), n_starts)
-    fits = {rank: path.advance(rank) for rank in ranks}
-    roughly = problem.schedule._replace(settles=False)
-    tester = replace(problem, share=_SHARE_TO_TEST, schedule=roughly)
-    with monitor.stage("hold out"):
-        held_out, least_gain = held_out_errors(tester, ranks, samples)
-    with monitor.stage("split in halves"):
-        halves = Halves(tester, samples)
-        congruences = halves.by_one_split(ranks)
-    above_rounding = np.maximum(held_out, 10 * math.sqrt(data.eps))
-    choice = Choice(dict(zip(ranks, above_rounding, strict=True)), least_gain, samples.n_groups)
+    survey = _Survey(problem, ranks, n_starts, samples)
+    choice = survey.choice
     while (rank := choice.best or choice.highest) and rank not in choice.flaws:
-        with monitor.stage(f"test rank {rank}"):
-            fits[rank], flaw, choice.notes[rank] = _judged(fits[rank], copy.deepcopy(seed))
-            if not flaw and choice.can_split(rank):
-                congruences[rank] = halves.by_many_splits(rank)
-        choice.flaws[rank] = flaw or choice.flaw_of_halves(rank, congruences[rank])
-    negative = negative_share(problem, min(one.end.error for one in fits.values()))
-    output = Output(data, problem.given_rules)
-    return RankSweep(
-        ranks,
-        models={rank: output.model(one.end.factors) for rank, one in fits.items()},
-        errors=tuple(one.end.error for one in fits.values()),
-        core_consistency=tuple(_core_consistency(data, one.end.factors) for one in fits.values()),
-        agreement=tuple(_agreement(one) if n_starts > 1 else math.nan for one in fits.values()),
-        degenerate=tuple(choice.flaws.get(r) == _CANCELS or _degenerates(fits[r]) for r in ranks),
-        converged=tuple(one.end.converged for one in fits.values()),
-        mode_names=data.source.mode_names,
-        held_out_errors=held_out,
-        split_half=tuple(congruences.values()),
-        best_rank=choice.best,
-        reason=choice.reason(congruences, on_negative(negative) if negative else None),
-        _highest_to_hold_up=None if choice.best else choice.highest,
-    )
+        with problem.monitor.stage(f"test rank {rank}"):
+            choice.flaws[rank] = survey.flaw_at(rank)
+    return survey.table()
 
 
-def _judged(ranked: RankFit, seed: np.random.Generator) -> tuple[RankFit, str | None, str]:
-    """By the report of the very fit that `MRCPD` makes of the same arguments, unless the path has
-    found a better minimum. The results are the better fit, any flaw, and any note."""
-    problem, source, best = ranked.problem, ranked.problem.data.source, ranked.end
-    data = problem.data.refolded(choose_sides(source.shape, source.order, problem.rank))
-    problem = replace(problem, data=data, rng=seed, share=1.0)
-    start, end = fit(problem, Method(source.home), Output(data, problem.given_rules))
-    is_poor = _is_poorer(data, end.factors, best.factors)
-    better = ranked._replace(end=end) if end.error < best.error - math.sqrt(data.eps) else ranked
-    judged = best if is_poor else end
-    # A matrix has a rank, though its components can rotate at any.
-    doubts = {} if is_matrix(data.shape) else verdict_on(problem, start, judged).doubts
-    cancels = "cancels" in doubts or judged.ridge.cause == "cancellation"
-    flaw = _CANCELS if cancels else "the data do not determine every component"
-    return better, flaw if doubts else None, _POOR * is_poor
+class _Survey:
+    def __init__(
+        self, problem: Problem, ranks: tuple[int, ...], n_starts: int, samples: Samples
+    ) -> None:
+        self._problem, self._ranks, self._seed = problem, ranks, copy.deepcopy(problem.rng)
+        roughly = problem.schedule._replace(settles=False)
+        self._tester = replace(problem, share=_SHARE_TO_TEST, schedule=roughly)
+        self._splits = splits_of(samples, problem.rng)
+        with problem.monitor.stage("hold out and split"):
+            tested, self._congruences = self._paths(samples)
+        self._held_out = pooled([one.errors for one in tested] or [[math.nan] * len(ranks)])
+        errors = np.maximum(self._held_out, 10 * math.sqrt(problem.data.eps))
+        gain = least_gain(problem, tested[0], samples) if tested else 0
+        self.choice = Choice(dict(zip(ranks, errors, strict=True)), gain, samples.n_groups)
+        with problem.monitor.stage("fit"):
+            path = tested[0].models if tested else rough_path(self._tester, ranks)
+            rough, useful = dict(zip(ranks, path, strict=True)), self.choice.last_useful
+            self._compression = Compression(problem, rough[useful or ranks[0]].factors)
+            self._fits = fits_by_rank(problem, self._compression, rough, n_starts, useful)
+
+    def flaw_at(self, rank: int) -> str | None:
+        """The cheapest test comes first."""
+        problem, end = replace(self._problem, rank=rank), self._fits[rank].end
+        if flaw := _flaw(problem, self._compression.start_at(problem, end.factors), end):
+            return flaw
+        if self.choice.can_split(rank):
+            by_paths = self._congruences[rank]
+            self._congruences[rank] = by_many_splits(self._tester, rank, self._splits, by_paths)
+        flaw = self.choice.flaw_of_halves(rank, self._congruences[rank])
+        return flaw or self._flaw_of_default_fit(rank)
+
+    def table(self) -> RankSweep:
+        problem, choice, fits = self._problem, self.choice, self._fits
+        negative = negative_share(problem, min(one.end.error for one in fits.values()))
+        output = Output(problem.data, problem.given_rules)
+        return RankSweep(
+            self._ranks,
+            models={rank: output.model(one.end.factors) for rank, one in fits.items()},
+            errors=tuple(one.end.error for one in fits.values()),
+            core_consistency=tuple(one.core_consistency for one in fits.values()),
+            agreement=tuple(one.agreement for one in fits.values()),
+            degenerate=tuple(choice.flaws.get(r) == _CANCELS or fits[r].degenerates for r in fits),
+            converged=tuple(one.end.converged for one in fits.values()),
+            mode_names=problem.data.source.mode_names,
+            held_out_errors=tuple(self._held_out.tolist()),
+            split_half=tuple(self._congruences.values()),
+            best_rank=choice.best,
+            reason=choice.reason(self._congruences, on_negative(negative) if negative else None),
+            _highest_to_hold_up=None if choice.best else choice.highest,
+            _last_useful=choice.last_useful,
+        )
+
+    def _paths(self, samples: Samples) -> tuple[list[Tested], dict[int, float]]:
+        """Those of the folds that are possible, and the congruence between the halves' by rank."""
+        ranks, folds = self._ranks, Fold.several(self._tester, 1, samples)
+        parts = [*folds, *(self._splits[0] if self._splits else ())]
+        tasks: list[Callable[..., Any]] = [partial(part.path, ranks=ranks) for part in parts]
+        paths = run_all(tasks, self._tester)
+        tested, (first, second) = paths[: len(folds)], paths[len(folds) :] or ([], [])
+        found = dict(zip(ranks, map(congruence, first, second), strict=False))
+        return list(filter(None, tested)), {rank: found.get(rank, math.nan) for rank in ranks}
+
+    def _flaw_of_default_fit(self, rank: int) -> str | None:
+        """By the report of the very fit that `MRCPD` makes of the same arguments, unless the survey
+        has found a better minimum. It keeps the better of the two."""
+        source, own = self._problem.data.source, self._fits[rank]
+        data = self._problem.data.refolded(choose_sides(source.shape, source.order, rank))
+        problem = replace(self._problem, data=data, rank=rank, rng=copy.deepcopy(self._seed))
+        start, end = fit(problem, Method(source.home), Output(data, problem.given_rules))
+        is_poor = is_poorer(data, end.factors, own.end.factors)
+        if end.error < own.end.error - math.sqrt(data.eps):
+            self._fits[rank] = measured(problem, end, None)._replace(agreement=own.agreement)
+        self.choice.notes[rank] = _POOR * is_poor
+        return _flaw(problem, start, own.end if is_poor else end)
 
 
-def _degenerates(ranked: RankFit) -> bool:
-    """Whether the plain fit does, even if a ridge has made the model stable."""
-    if ranked.end.ridge.cause == "unreached":
-        return is_degenerate(without_penalty(ranked.problem, ranked.end, None))
-    return ranked.end.ridge.cause == "cancellation" or is_degenerate(ranked.end.factors)
-
-
-def _agreement(ranked: RankFit) -> float:
-    """A start that has ended in a worse minimum says nothing against the best."""
-    best, data = ranked.end.factors, ranked.problem.data
-    tied = [one for one in ranked.others if not _is_poorer(data, one, best)]
-    return float(np.mean([agreement(best, other) for other in tied] or 1.0))
-
-
-def _is_poorer(data: Streamed, model: Factors, than: Factors) -> bool:
-    return bool(lacking(than, model).any()) and is_worse(data, model, than)
-
-
-def _core_consistency(data: Streamed, factors: Factors) -> float:
-    """How near the least-squares Tucker core on these factors is to a superdiagonal of ones."""
-    rank, order = factors[0].shape[0], len(factors)
-    if rank**order > _MAX_CORE_ENTRIES:
-        return math.nan
-    # A component that has all but vanished would have a huge inverse.
-    counts = data.context.real.cast(~vanished(factors)[:, None])
-    factors = [factor * counts for factor in factors]
-    data = data.imputed(factors) if data.masked else data
-    inverses = [least_squares(factor, conj(factor)) for factor in balanced(factors)]
-    side = data.short_side
-    core = data.contract(side, functools.reduce(tl.kron, (inverses[m] for m in data.sides[side])))
-    for mode in reversed(data.sides[1 - side]):
-        core = inverses[mode] @ transposed(core.reshape((-1, data.shape[mode])))
-    diagonal = to_host(core.reshape((-1,))[np.arange(rank) * sum(rank**k for k in range(order))])
-    return float(100 * (1 - (squared_norm(core) - 2 * diagonal.real.sum() + rank) / rank))
+def _flaw(problem: Problem, start: Start, end: Estimate) -> str | None:
+    """A matrix has a rank, though its components can rotate at any."""
+    if is_matrix(problem.data.shape):
+        return None
+    doubts = verdict_on(problem, start, end, stops_at_a_doubt=True).doubts
+    if doubts and ("cancels" in doubts or end.ridge.cause == "cancellation"):
+        return _CANCELS
+    return "the data do not determine every component" if doubts else None

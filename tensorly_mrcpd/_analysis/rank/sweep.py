@@ -17,6 +17,7 @@ from ..report.wording import NOT_CONVERGED
 _DEGENERATES = (
     "the model is degenerate without a penalty: its components grow large and cancel each other."
 )
+_ONLY_NOISE = "the further components predict nothing, so the fit was not taken to its end."
 _DISAGREE = "the starts disagree, and fit about equally well."
 
 
@@ -45,6 +46,7 @@ class RankSweep(Displayed):
     best_rank: int | None = None
     reason: str = "No rank is chosen, as this sweep has no held-out errors."
     _highest_to_hold_up: int | None = None
+    _last_useful: float = math.inf
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Release 0.1.0 measured neither.
@@ -81,8 +83,10 @@ class RankSweep(Displayed):
     def _doubts(self) -> list[str]:
         """The starts of the advised rank have been through a better test than their agreement."""
         is_advised = np.isin(self.ranks, [self.best_rank or self._highest_to_hold_up or 0])
+        is_open, adds_noise = ~np.array(self.converged), np.array(self.ranks) > self._last_useful
         findings: dict[str, Any] = {
-            f"the fit {NOT_CONVERGED}": [not converged for converged in self.converged],
+            f"the fit {NOT_CONVERGED}": is_open & ~adds_noise,
+            _ONLY_NOISE: is_open & adds_noise,
             _DEGENERATES: self.degenerate,
             _DISAGREE: ~is_advised & (np.array(self.agreement) < SAME_COMPONENTS),
         }

@@ -5,17 +5,19 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._base.errors import NothingObserved
 from ..._base.linalg import Factors
 from ..._data.inputs.source import Source
-from ..._data.operators.gap_shape import N_FOLDS, GapShape, gap_shape, nearly_empty_slices
+from ..._data.operators.gap_shape import N_FOLDS, GapShape, Slices, gap_shape, nearly_empty_slices
 from ..._data.operators.parts import Samples, folds
 from ..._data.operators.streamed import Streamed
+from ..._fit.estimate import Estimate
 from ..._fit.problem import Problem
-from .path import fits_by_rank
+from .path import rough_path
 
 # Among fewer held-out fibres, a few that are hard to predict would decide.
 _ENOUGH_BLOCKS, _MAX_FOLDS = 100, 3
@@ -38,40 +40,67 @@ class HeldOut:
         is_part = 0 < self.count < data.observed_share * math.prod(data.shape) - 0.5
         self.is_possible = bool(is_part and self._data.energy)
 
+    def error_of(self, model: Factors) -> float:
+        """``model`` is one of the training problem."""
+        with self._data.context.activated():
+            return self._data.error_of(self.moved(model, self._data))
+
+    def moved(self, model: Factors, to: Streamed) -> Factors:
+        """A model of the training problem, in the units of another part of the tensor."""
+        trained = self.training.data
+        return [to.context.fetch(f, trained.context) * (trained.unit / to.unit) for f in model]
+
+
+class Tested(NamedTuple):
+    """A path over the ranks without one fold."""
+
+    models: list[Estimate]
+    """In the units of the whole tensor."""
+    errors: list[float]
+    n_held_out: float
+
+
+class Fold(NamedTuple):
+    """Says which entries to hold out, and has no part of the tensor. All folds share the seed."""
+
+    gaps: GapShape
+    spared: Slices
+    samples: Samples | None
+    seed: int
+    number: int
+
     @classmethod
-    def several(cls, problem: Problem, least: int, samples: Samples | None = None) -> list[HeldOut]:
-        """Those of so many folds that are possible; of more, if a fold has few blocks."""
+    def several(cls, problem: Problem, least: int, samples: Samples | None = None) -> list[Fold]:
+        """So many; or more, if a fold has few blocks."""
         gaps = gap_shape(problem.data)
         # What all samples lack, as cut scatter, nobody needs predicted. Holding out more of it
         # would hide a sharp peak from the whole fit.
         gaps = GapShape() if samples and samples.mode in gaps.modes else gaps
         needed = math.ceil(_ENOUGH_BLOCKS * N_FOLDS * gaps.share / max(gaps.n_seen, 1))
-        parts = folds(
-            problem.data.source, gaps, problem.rng, samples, nearly_empty_slices(problem.data)
-        )
-        chosen = itertools.islice(parts, max(least, min(needed, _MAX_FOLDS)))
-        return [fold for pair in chosen if (fold := cls(problem, *pair)).is_possible]
+        shared = gaps, nearly_empty_slices(problem.data), samples, int(problem.rng.integers(2**63))
+        return [cls(*shared, number) for number in range(max(least, min(needed, _MAX_FOLDS)))]
 
-    def error_of(self, model: Factors) -> float:
-        """``model`` is one of the training problem."""
-        data, trained = self._data, self.training.data
-        scale = trained.unit / data.unit
-        with data.context.activated():
-            return data.error_of([data.context.fetch(f, trained.context) * scale for f in model])
+    def of(self, problem: Problem) -> HeldOut | None:
+        """None if it leaves nothing on either side."""
+        rng = np.random.default_rng(self.seed)
+        parts = folds(problem.data.source, self.gaps, rng, self.samples, self.spared)
+        held_out = HeldOut(problem, *next(itertools.islice(parts, self.number, None)))
+        return held_out if held_out.is_possible else None
+
+    def path(self, problem: Problem, ranks: Sequence[int]) -> Tested | None:
+        if not (held_out := self.of(problem)):
+            return None
+        path = rough_path(held_out.training, ranks)
+        models = [end._replace(factors=held_out.moved(end.factors, problem.data)) for end in path]
+        return Tested(models, [held_out.error_of(end.factors) for end in path], held_out.count)
 
 
-def held_out_errors(
-    problem: Problem, ranks: Sequence[int], samples: Samples
-) -> tuple[tuple[float, ...], float]:
-    """For each rank; and the least fall in the log of their squares that counts as a gain."""
-    tested = HeldOut.several(problem, 1, samples)
-    if not tested:
-        return (math.nan,) * len(ranks), 0
-    errors = [
-        [one.error_of(fit.end.factors) for fit in fits_by_rank(one.training, ranks)]
-        for one in tested
-    ]
-    n_independent = tested[0].count * samples.n_groups / len(samples.groups)
+def pooled(errors: Sequence[Sequence[float]]) -> np.ndarray:
+    return np.asarray(np.sqrt(np.mean(np.square(errors), axis=0)))
+
+
+def least_gain(problem: Problem, tested: Tested, samples: Samples) -> float:
+    """The least fall in the log of the squared held-out error that counts."""
+    n_independent = tested.n_held_out * samples.n_groups / len(samples.groups)
     # Fits that end in unlike minima differ by about the noise that one component takes up.
-    least = max(_SIGNIFICANT, sum(problem.data.shape) / (N_FOLDS - 1)) / n_independent
-    return tuple(np.sqrt(np.mean(np.square(errors), axis=0)).tolist()), least
+    return max(_SIGNIFICANT, sum(problem.data.shape) / (N_FOLDS - 1)) / n_independent

@@ -27,8 +27,11 @@ class Verdict(NamedTuple):
     is_proven: bool
 
 
-def verdict_on(problem: Problem, start: Start, end: Estimate) -> Verdict:
+def verdict_on(
+    problem: Problem, start: Start, end: Estimate, stops_at_a_doubt: bool = False
+) -> Verdict:
     """The trials take a descent each, so they are made only if a component is still clear."""
+    is_open = np.all if stops_at_a_doubt else np.any
     data, model, weights = problem.data, end.factors, component_weights(end.factors)
     shares = weights**2 * observed_parts(data, model) if data.masked else weights**2
     rows, alive = undetermined_rows(problem, model, end.error), weights > DEPENDENT * weights.max()
@@ -41,12 +44,12 @@ def verdict_on(problem: Problem, start: Start, end: Estimate) -> Verdict:
         "not proven": np.isnan(repeats),
     }
     is_penalised = problem.penalty_of(end) and len(problem.rules.fixed) < len(model)
-    if is_penalised and _clear(flags).any():
+    if is_penalised and is_open(_clear(flags)):
         freed = without_rows(without_penalty(problem, end, start.compressed), rows)
         moves = have_moved(sound, freed) | cancelling(freed)
         # If the fit has seen them cancel, and the trial was too short to, any of them may.
         flags["penalty"] = alive & (moves | (end.ridge.cause == "cancellation" and not moves.any()))
-    if end.converged and _clear(flags).any():
+    if end.converged and is_open(_clear(flags)):
         flags["another start"] = alternative_to(problem, start, end, _clear(flags), rows)
     rest = taken(sound, np.flatnonzero(_clear(flags)))
     holds, is_proven = uniqueness(problem, rest, rows) if len(rest[0]) else (False, False)

@@ -1,46 +1,51 @@
-"""Many refits of one model side by side, which share each product and each Python call.
-
-Most sweeps are spent on how the components mix with each other, and a compression shows that about
-as well as the tensor does. It misses the noise in the loadings, but the sweeps over the tensor that
-follow find that at once.
-"""
+"""Many refits of one model at once, which share each product and each Python call."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-import tensorly as tl
 
 from ..._base.arrays import to_host
-from ..._base.linalg import Factors, nonzero, orthonormal
+from ..._base.linalg import Factors, nonzero, taken
 from ..._base.models import batch_of
 from ..._base.modes import group_sizes
-from ..._data.operators.compression import compress
 from ..._data.operators.core import Core
-from ..._data.operators.corrected_sketch import corrected_sketch
 from ..._data.operators.unfolding import Unfolding
+from ..._fit.budget import CALLS, sweep_cost
 from ..._fit.problem import Problem
 from ..._solvers.als import RELAXATION, Sweeper
-from ..._solvers.descent import ReweightedDescent
-from ..._solvers.kernel import Stop
+from ..._solvers.descent import Descent, ReweightedDescent
+from ..._solvers.kernel import Stop, suits_kernel
 from ..._solvers.updates import Rules
+from .cores import own_core
 
 # Entries in a batch's largest product. More would leave the cache.
 _WORKSPACE = 2**21
+# Compiled refits share only Python's calls. Smaller batches spread better, and take less memory.
+_FEWEST_COMPILED, _MOST_COMPILED = 4, 100
 # Progress is judged over spans of sweeps that grow by this ratio, so that a slow drift shows.
-_GROWTH, _FIRST_SPAN = 1.5, 3
+_GROWTH = 1.5
 # A refit is at rest once a span moves it by this share of its distance from the model.
 _AT_REST = 0.05
+# And the sweeps are enough once they leave a typical one within this share of it.
+_TOLERATED = 0.1
+# On a core: the sweeps before the first test, and the least estimate of the condition.
+_FIRST_ON_CORE, _CONDITION = 6, 100
 # By then, Newton steps on one refit at a time are cheaper.
-_MAX_SWEEPS_ON_CORE, _MAX_SWEEPS = 600, 200
+_MAX_SWEEPS = 600
 
 
 def batch_size(problem: Problem) -> int:
     data, rank = problem.data, problem.rank
-    n_rows = rank + data.masked * rank * (rank + 1) // 2
-    return max(_WORKSPACE // (n_rows * max(group_sizes(data.shape, data.sides))), 1)
+    n_rows = rank + (data.masked and not data.constant_modes) * rank * (rank + 1) // 2
+    size = max(_WORKSPACE // (n_rows * max(group_sizes(data.shape, data.sides))), 1)
+    if not suits_kernel(data, rank, problem.rules):
+        return size
+    worth_the_calls = _MOST_COMPILED * CALLS / sweep_cost(data, rank, problem.rules)
+    return int(np.clip(min(worth_the_calls, size / 4), _FEWEST_COMPILED, _MOST_COMPILED))
 
 
 def turns(before: Factors, after: Factors, sample_mode: int) -> np.ndarray:
@@ -53,67 +58,111 @@ def turns(before: Factors, after: Factors, sample_mode: int) -> np.ndarray:
     return np.stack([np.linalg.norm(unit(b) - unit(a), axis=-1) for a, b in pairs], axis=1)
 
 
-class BatchRefitter:
-    """``model`` is at its minimum, and on the host, as are the results."""
+class Route(NamedTuple):
+    """How refits get from the model to their minima: on a core, and then on the tensor.
 
-    def __init__(self, problem: Problem, model: Factors, mode: int) -> None:
-        self._problem, self._model, self._mode = problem, model, mode
-        self._core = _core_at(problem, model, mode)
+    All models are on the host. On the way, a sample's scores are times the root of its count.
+    """
 
-    def descended(self, counts: np.ndarray) -> tuple[Factors, np.ndarray]:
+    model: Factors
+    mode: int
+    core: Core | np.ndarray
+    """The one that all refits share, or the directions of the scores for each one's own."""
+    n_sweeps: int = 0
+    """Over the tensor, at least. Too few would not show a slow drift."""
+
+    def descended(self, problem: Problem, counts: np.ndarray) -> tuple[Factors, np.ndarray]:
         """The refits, and which of them have come to rest."""
-        model, mode, core = self._model, self._mode, self._core
-        roots = np.sqrt(counts)[:, None]
-        batch = [np.repeat(factor[None], len(counts), axis=0) for factor in model]
-        batch[mode] = batch[mode] * roots
-        cast = self._problem.data.context.cast
-        small, centre = (
-            list(map(to_host, core.lowered(list(map(cast, x))))) for x in (batch, model)
-        )
-        with core.context.activated():
-            small, _ = self._at_rest(core, small, centre, counts)
-        batch = list(map(to_host, core.lifted(list(map(core.context.cast, small)))))
-        batch, is_done = self._at_rest(self._problem.data, batch, model, counts)
-        batch[mode] = np.where(roots > 0, batch[mode] / nonzero(roots), model[mode])
-        return batch, is_done
+        descent = self._on_tensor(problem, self.on_core(problem, counts), counts)
+        batch, is_done = self._at_rest(descent, self.model, self.n_sweeps)
+        return self.with_true_scores(batch, counts), is_done
 
-    def _at_rest(
-        self, data: Unfolding, batch: Factors, model: Factors, counts: np.ndarray
-    ) -> tuple[Factors, np.ndarray]:
-        mode, rules = self._mode, self._problem.rules
-        is_core = data is self._core
-        rules = replace(rules, relaxation=RELAXATION) if is_core else rules
-        descent = ReweightedDescent(data, list(map(data.context.cast, batch)), rules, mode, counts)
-        batch, active = [f.copy() for f in batch], np.arange(len(counts))
-        n_made, span = 0, _FIRST_SPAN
-        while active.size and n_made < (_MAX_SWEEPS_ON_CORE if is_core else _MAX_SWEEPS):
-            before = [factor[active] for factor in batch]
-            descent.run(Stop(span))
-            n_made += span
-            span = max(round(n_made * (_GROWTH - 1)), _FIRST_SPAN)
+    def checked(
+        self, problem: Problem, batch: Factors, counts: np.ndarray, minima: Factors, most: float
+    ) -> Route | None:
+        """With the sweeps that take a batch from the core to its known minima, if so many do."""
+        reach = turns(self.model, minima, self.mode).mean(axis=0)
+        allowed = _TOLERATED * reach + math.sqrt(problem.data.eps)
+        descent, n_made = self._on_tensor(problem, batch, counts), 0
+        while n_made < min(most, _MAX_SWEEPS):
+            n_made += _run_span(descent, n_made)
+            off = turns(list(map(to_host, descent.state.factors)), minima, self.mode)
+            if (np.median(off, axis=0) <= allowed).all():
+                return self._replace(n_sweeps=n_made)
+        return None
+
+    def on_core(self, problem: Problem, counts: np.ndarray) -> Factors:
+        core, cast = self.core, problem.data.context.cast
+        batch = [np.repeat(factor[None], len(counts), axis=0) for factor in self.model]
+        batch[self.mode] = batch[self.mode] * np.sqrt(counts)[:, None]
+        if not isinstance(core, Core):
+            ends = (
+                self._on_own_core(problem, core, taken(batch, at), own)
+                for at, own in enumerate(counts)
+            )
+            return batch_of(*ends)
+        small, centre = (core.lowered(list(map(cast, one))) for one in (batch, self.model))
+        with core.context.activated():
+            descent = ReweightedDescent(core, small, _relaxed(problem), self.mode, counts)
+            small, _ = self._at_rest(descent, list(map(to_host, centre)), _FIRST_ON_CORE)
+        return list(map(to_host, core.lifted(list(map(core.context.cast, small)))))
+
+    def with_true_scores(self, batch: Factors, counts: np.ndarray) -> Factors:
+        """Samples that a refit lacks keep the model's."""
+        mode, roots = self.mode, np.sqrt(counts)[:, None]
+        scores = np.where(roots > 0, batch[mode] / nonzero(roots), self.model[mode])
+        return [*batch[:mode], scores, *batch[mode + 1 :]]
+
+    def _on_tensor(self, problem: Problem, batch: Factors, counts: np.ndarray) -> Descent:
+        factors = list(map(problem.data.context.cast, batch))
+        return ReweightedDescent(problem.data, factors, problem.rules, self.mode, counts)
+
+    def _on_own_core(
+        self, problem: Problem, directions: np.ndarray, start: Factors, counts: np.ndarray
+    ) -> Factors:
+        """The kernel finds the end itself, since Python's tests would take as long as its sweeps."""
+        mode, kept = self.mode, counts > 0
+        core = own_core(problem, directions, mode, counts)
+        small = core.lowered([f[:, kept] if m == mode else f for m, f in enumerate(start)])
+        descent = Descent(
+            Sweeper(core, problem.rank, _relaxed(problem)), batch_of(small), _CONDITION
+        )
+        descent.run(Stop(_FIRST_ON_CORE))
+        reach = turns(small, descent.state.factors, mode).max()
+        descent.run(Stop(_MAX_SWEEPS, distance=_AT_REST * reach + _least_turn(core)))
+        end, scores = core.lifted(descent.model()), np.zeros_like(start[mode])
+        scores[:, kept], end[mode] = end[mode], scores
+        return end
+
+    def _at_rest(self, descent: Descent, model: Factors, least: int) -> tuple[Factors, np.ndarray]:
+        n_made, mode = max(math.ceil(least / _GROWTH), 1), self.mode
+        descent.run(Stop(n_made))
+        batch = [np.array(to_host(factor)) for factor in descent.state.factors]
+        active = np.arange(n_refits := len(batch[0]))
+        while active.size and n_made < _MAX_SWEEPS:
+            before = taken(batch, active)
+            n_made += _run_span(descent, n_made)
             after = list(map(to_host, descent.state.factors))
             for whole, part in zip(batch, after, strict=True):
                 whole[active] = part
             reach = turns(model, batch, mode)
             allowed = _AT_REST * np.maximum(reach, np.median(reach, axis=0))[active]
-            goes_on = (turns(before, after, mode) > allowed + math.sqrt(data.eps) / 100).any(
-                axis=(1, 2)
-            )
+            is_moving = turns(before, after, mode) > allowed + _least_turn(descent.data)
+            goes_on = np.flatnonzero(is_moving.any(axis=(1, 2)))
             active = active[goes_on]
-            descent.keep(np.flatnonzero(goes_on))
-        return batch, ~np.isin(np.arange(len(counts)), active)
+            descent.keep(goes_on)
+        return batch, ~np.isin(np.arange(n_refits), active)
 
 
-def _core_at(problem: Problem, model: Factors, sample_mode: int) -> Core:
-    """One of which the model is a minimum too. Any gaps hold the model."""
-    data, rank, cast = problem.data, problem.rank, problem.data.context.cast
-    model = list(map(cast, model))
-    compressed = compress(data.imputed(model) if data.masked else data, rank, problem.rng)
-    bases = {
-        mode: orthonormal(tl.concatenate([model[mode], leading[:rank]]))
-        for mode, leading in enumerate(compressed.bases)
-        if mode != sample_mode and not problem.constraints[mode]
-    }
-    sweeper = Sweeper(data, rank, Rules.free(len(model)))
-    values = corrected_sketch(compressed, bases, *sweeper.known_residuals(batch_of(model)))
-    return Core(values, bases, data.context)
+def _run_span(descent: Descent, n_made: int) -> int:
+    span = max(math.ceil(n_made * (_GROWTH - 1)), 1)
+    descent.run(Stop(span))
+    return span
+
+
+def _relaxed(problem: Problem) -> Rules:
+    return replace(problem.rules, relaxation=RELAXATION)
+
+
+def _least_turn(data: Unfolding) -> float:
+    return math.sqrt(data.eps) / 100

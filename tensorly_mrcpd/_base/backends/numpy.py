@@ -16,6 +16,10 @@ _LAPACK = getattr(np.linalg, "_umath_linalg", np.linalg)
 
 
 class NumPy(Backend):
+    def __reduce__(self) -> str:
+        """It is known by its identity, in another process too."""
+        return "HOST"
+
     def upload(self, host: np.ndarray, device: Any) -> Tensor:
         return host
 

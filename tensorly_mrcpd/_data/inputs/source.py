@@ -47,6 +47,11 @@ class Source:
     mode_names: tuple[str, ...] | None = None
     gaps: Gaps | None = None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """For another process, which has no use for the user's device."""
+        fields = vars(self) | {"values": self.values.transpose(self.order), "home": self.home.host}
+        return _unpickled, (self.order, {name: fields[name] for name in self.__match_args__})
+
     @property
     def has_mask(self) -> bool:
         return self.mask is not None or self.gaps is not None
@@ -86,6 +91,13 @@ class Source:
                 f"{option} needs the whole tensor in memory, but this one is a "
                 f"{_kind_of(self.values)}; drop the option, or load the tensor first."
             )
+
+
+def _unpickled(order: tuple[int, ...], fields: dict[str, Any]) -> Source:
+    """The modes keep their order in memory, on which the rounding depends."""
+    values = np.asarray(fields["values"]).transpose(np.argsort(order))
+    mask = None if fields["mask"] is None else np.asarray(fields["mask"])
+    return Source(**fields | {"values": values, "mask": mask})
 
 
 def as_source(tensor: Any, mask: Any = None) -> Source:

@@ -11,9 +11,10 @@ from ..._base.backends.interface import Tensor
 from ..._base.context import Context
 from ..._base.linalg import Factors, gram, khatri_rao, product, transposed
 from ..._base.modes import Modes, Sides, flattened
+from .layout import squarest
 from .pair_products import pairs_of
 from .streamed import Streamed
-from .unfolding import Dense, Resident, Stored, Unfolding
+from .unfolding import Dense, Resident, Stored, Unfolding, merged_sides
 
 Bases = dict[int, Tensor]
 """Orthonormal rows, for each mode that shrinks."""
@@ -129,11 +130,40 @@ def masked_core(data: Streamed, bases: Factors, size: int, whole: Collection[int
     kept = {m: bases[m][:size] for m in data.constant_modes if 2 * size <= data.shape[m]}
     if not kept:
         return None
-    values, scale = data.whole()
-    small = projected_on(kept, values, data.shape, data.sides, scale)
-    core = Core(small, kept, data.context, whole, data.reduced_mask)
-    core.lost = data.energy - small.energy
+    core = masked_core_in(data, kept, kept, whole)
+    core.lost = data.energy - core.values.energy
     return core
+
+
+def masked_core_in(data: Streamed, sums: Bases, bases: Bases, whole: Collection[int]) -> Core:
+    """Its values are these ``sums`` of the slices. They may weigh those, unlike the bases."""
+    assert data.reduced_mask
+    values, scale = data.whole()
+    small = projected_on(sums, values, data.shape, data.sides, scale)
+    sides = squarest(small.shape, flattened(data.sides))
+    return Core(
+        small.refolded(sides), bases, data.context, whole, data.reduced_mask.refolded(sides)
+    )
+
+
+def core_near(
+    data: Streamed,
+    model: Factors,
+    rest: tuple[Tensor, float],
+    bases: Bases,
+    whole: Collection[int],
+    share: float = 1.0,
+) -> Core:
+    """A projection of the model plus its `residual`, or of a complete tensor.
+
+    Dividing the residual by the observed ``share`` gives the curvature of gaps that are even.
+    """
+    root = math.sqrt(share)
+    small = projected_on(bases, rest[0], data.shape, data.sides, rest[1] / root)
+    if data.masked:
+        left, right = merged_sides(in_coordinates(model, bases), data.sides)
+        small = Dense(small.to_matrix() + root * left.T @ right, small.shape, small.sides)
+    return Core(small, bases, data.context, whole)
 
 
 def _conjugates(bases: Bases) -> Bases:

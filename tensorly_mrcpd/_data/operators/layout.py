@@ -7,8 +7,10 @@ from collections.abc import Sequence
 
 from ..._base.modes import Groups, Modes, Sides, group_sizes
 from ..._base.placement import SMALL_TENSOR
+from ..inputs.source import Source
 
 _OVERSAMPLING = 6
+_USUAL_RANK = 32
 # BLAS kernels work on this many rows at a time, so rounding a width up to it is free.
 _KERNEL_ROWS = 4
 # Up to this many entries, a doubled sketch is no burden on memory.
@@ -21,6 +23,13 @@ _SMALL_SHARE = 1 / 16
 def is_small(shape: Sequence[int]) -> bool:
     """Whether a sweep over the tensor costs little more than one over its compression."""
     return math.prod(shape) < SMALL_TENSOR
+
+
+def is_small_work(source: Source, rank: int) -> bool:
+    """Whether a fit's products are too small to gain from the threads of BLAS."""
+    return math.prod(source.shape) * max(rank / _USUAL_RANK, 1) < SMALL_TENSOR * (
+        1 + source.has_mask
+    )
 
 
 def sketch_width(rank: int) -> int:
@@ -59,10 +68,15 @@ def choose_sides(
 
     if groups is not None and not can_regroup(shape, rank):
         return max((split_off(order, group) for group in groups), key=short_size)
-    view = max((split_off(order, order[:cut]) for cut in range(1, len(order))), key=short_size)
-    even = even_sides(shape, order)
+    view, even = squarest(shape, order), even_sides(shape, order)
     too_thin = short_size(view) < min(4 * sketch_width(rank), short_size(even) / 2)
     return even if too_thin else view
+
+
+def squarest(shape: Sequence[int], order: Modes) -> Sides:
+    """Of the unfoldings that keep the modes in this order."""
+    cuts = ((order[:cut], order[cut:]) for cut in range(1, len(order)))
+    return max(cuts, key=lambda sides: min(group_sizes(shape, sides)))
 
 
 def even_sides(shape: Sequence[int], order: Modes) -> Sides:

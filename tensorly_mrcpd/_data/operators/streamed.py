@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import tensorly as tl
@@ -15,6 +16,7 @@ from ..._base.arrays import to_host
 from ..._base.backends.interface import Tensor
 from ..._base.context import Context
 from ..._base.errors import NothingObserved
+from ..._base.jobs import stop_if_cancelled
 from ..._base.linalg import Factors, nonzero
 from ..._base.modes import Groups, Modes, Sides, group_sizes
 from ..._base.placement import for_intermediates
@@ -71,6 +73,16 @@ class Streamed(Stored):
         self._imputed_tile: Tiles | None = None
         """A tensor that is kept whole is imputed once, and not in each pass."""
         self._imputed_energy: float | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process gets the tensor alone, and makes its own tiles of it."""
+        assert self._imputation is None
+        return _rebuilt, (self.source, self.sides, self.context)
+
+    def __copy__(self) -> Streamed:
+        other = object.__new__(Streamed)
+        vars(other).update(vars(self))
+        return other
 
     @property
     def eps(self) -> float:
@@ -353,6 +365,7 @@ class Streamed(Stored):
         tiles: Tiles | None = None,
     ) -> Outcome:
         """Make one pass, and bring its products to this unfolding's context."""
+        stop_if_cancelled()
         origin, tiles = self.source.context, tiles or self._tiles
         if self._imputation is not None and tiles is not self._imputed_tile:
             model = self._model_operands(*merged_sides(self._imputation, self.sides))
@@ -419,6 +432,13 @@ def streamed_for(
     """The unfolding on which to fit a model of this rank."""
     sides = choose_sides(source.shape, source.order, rank, groups)
     return Streamed(source, sides, product_context(source, sides, sketch_width(rank)), on_passes)
+
+
+def _rebuilt(source: Source, sides: Sides, context: Context) -> Streamed:
+    data = Streamed(source, sides, context)
+    with context.activated():
+        data._counted()
+    return data
 
 
 def product_context(source: Source, sides: Sides, width: int) -> Context:

@@ -1,0 +1,115 @@
+"""Fit each rank to the whole tensor, from a rough model and from starts that owe nothing to it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from ..._base.linalg import Factors, taken
+from ..._base.models import batch_of
+from ..._data.operators.core import masked_core
+from ..._fit.budget import Budget
+from ..._fit.estimate import Estimate
+from ..._fit.fit import settle, verify
+from ..._fit.problem import Problem
+from ..._fit.search import MOSTLY_OBSERVED
+from ..._fit.starts import Starts, dispensable_first
+from ..._solvers.kernel import suits_kernel
+from ..tasks import run_all
+from .measures import RankFit, measured
+from .path import Compression, ends_of, grown, still_exact
+
+# A fit from a rough model needs no search, and components that fit only noise need not settle.
+_SHARE_TO_FIT, _SHARE_FOR_NOISE = 1 / 2, 1 / 8
+
+
+def fits_by_rank(
+    highest: Problem,
+    compression: Compression,
+    rough: Mapping[int, Estimate],
+    n_starts: int,
+    last_useful: int,
+) -> dict[int, RankFit]:
+    """Ranks above an exact rough model wait, since they need no fit if it is exact here too."""
+    signal = rough[last_useful].factors if last_useful else []
+    ranks = [_Rank(r, rough[r], n_starts, signal if r > last_useful else None) for r in rough]
+    exact = min((rank for rank in rough if rough[rank].status == "exact"), default=highest.rank)
+    fits = _side_by_side(highest, compression, [one for one in ranks if one.rank <= exact])
+    higher = [one for one in ranks if one.rank > exact]
+    for problem in (one.problem(highest) for one in higher):
+        if not (padded := still_exact(problem, fits[-1].end)):
+            fits += _side_by_side(highest, compression, higher)
+            break
+        fits.append(measured(problem, padded, [] if n_starts > 1 else None))
+        highest.monitor.advance(1)
+    return dict(zip(rough, fits, strict=True))
+
+
+def _side_by_side(highest: Problem, compression: Compression, ranks: list[_Rank]) -> list[RankFit]:
+    """The costliest go first, so that none is left to run alone."""
+    ranks = ranks[::-1]
+    ends = run_all([one.ends_of_starts for one in ranks], highest, compression)
+    best = [own[0] for own in ends]
+    tasks = [
+        partial(one.fit, ends=ends[at], neighbours=best[max(at - 1, 0) : at] + best[at + 1 :][:1])
+        for at, one in enumerate(ranks)
+    ]
+    return run_all(tasks, highest, compression, count=lambda _: 1)[::-1]
+
+
+class _Rank(NamedTuple):
+    rank: int
+    rough: Estimate
+    n_starts: int
+    signal: Factors | None
+    """At a rank that only adds noise, the components that predict. Every start then has those."""
+
+    def problem(self, highest: Problem) -> Problem:
+        share = _SHARE_TO_FIT if self.signal is None else _SHARE_FOR_NOISE
+        return replace(highest, rank=self.rank, share=share)
+
+    def ends_of_starts(self, highest: Problem, compression: Compression) -> list[Factors]:
+        """The best comes first."""
+        problem = self.problem(highest)
+        starts, first = compression.starts(problem), [self.rough.factors]
+        if self.signal:
+            first += [grown(starts, self.signal) for _ in range(self.n_starts)]
+        return self._descended(problem, starts, starts.batch(first, 1 + self.n_starts))
+
+    def fit(
+        self,
+        highest: Problem,
+        compression: Compression,
+        ends: list[Factors],
+        neighbours: list[Factors],
+    ) -> RankFit:
+        """A neighbouring rank may have found a basin that all these starts have missed."""
+        problem, (best, *others) = self.problem(highest), ends
+        starts, budget = compression.starts(problem), problem.new_budget()
+        if neighbours:
+            batch = batch_of(best, *(_resized(starts, one) for one in neighbours))
+            best = self._descended(problem, starts, batch)[0]
+        end = verify(problem, settle(problem, compression.start_at(problem, best), budget), budget)
+        return measured(problem, end, others if self.n_starts > 1 else None, self.signal is None)
+
+    def _descended(self, problem: Problem, starts: Starts, batch: Factors) -> list[Factors]:
+        """They end on the observed entries, as an imputation leads all to the model that made it."""
+        data, rank = problem.data, problem.rank
+        rules = problem.relaxed_rules.under(problem.noise_ridge(self.rough.error**2))
+        budget = Budget(math.inf) if self.signal is None else problem.new_budget()
+        if not data.masked:
+            return ends_of(problem, starts.core(), batch, rules, budget)
+        is_compiled, bases = suits_kernel(data, rank, rules), starts.compressed.bases
+        core = masked_core(data, bases, rank + 2, rules.whole_modes) if is_compiled else None
+        if not core and data.mean_weight >= MOSTLY_OBSERVED:
+            batch = batch_of(*ends_of(problem, starts.core(), batch, rules, budget))
+        return ends_of(problem, core or data, batch, rules, budget)
+
+
+def _resized(starts: Starts, model: Factors) -> Factors:
+    if len(model[0]) < starts.rank:
+        return grown(starts, model)
+    return taken(model, dispensable_first(model)[-starts.rank :])
