@@ -15,6 +15,7 @@ from . import (
     ablation,
     analysis,
     answers,
+    cores,
     features,
     field,
     larger_than_memory,
@@ -72,7 +73,9 @@ _BENCHMARKS = {
     "published": studies.published,
     "intervals": verdicts.intervals,
     "cells": analysis.cell_communication,
-    "paths": analysis.rank_paths,
+    "analyses": cores.beside_release,
+    "lock": cores.lock_shares,
+    "busy": cores.busy_machine,
     "bootstrap": analysis.bootstrap,
     "filling": analysis.filling,
     "simulation1": paper.simulation_1,
@@ -101,7 +104,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="holds the real tensors; see docs/benchmarks.md")
     parser.add_argument("--runs", type=int, help="seeds or problems, in place of the default count")
     parser.add_argument(
-        "--release", type=Path, help="release, calls, paths: a checkout to compare with"
+        "--release", type=Path, help="release, calls, analyses: a checkout to compare with"
     )
     parser.add_argument("--only", nargs="+", metavar="KIND", help="release: the kinds of fit")
     parser.add_argument("--gigabytes", type=float, default=8.0, help="disk: the tensor's size")

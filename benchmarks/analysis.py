@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import statistics
 import warnings
 from argparse import Namespace
 from dataclasses import replace
@@ -15,7 +14,7 @@ from tensorly.cp_tensor import CPTensor
 
 from tensorly_mrcpd import MRCPD, mrcpd, sweep_ranks, use_mrcpd
 
-from . import peers, problems, release
+from . import peers, problems
 from .measure import heading, relative_error, row, timed
 from .problems import Problem
 
@@ -58,21 +57,6 @@ def cell_communication(arguments: Namespace) -> None:
         theirs = call(rank) if rank in (_PLANTED_RANK, *spread) else None
         beside = (theirs[0], f"{theirs[1]:.4f}", theirs[0] / ours[0]) if theirs else ("",) * 3
         row(rank, ours[0], f"{ours[1]:.4f}", *beside)
-
-
-def rank_paths(arguments: Namespace) -> None:
-    """ranks 1 to 8 of the field tensors, as a share of the time of the checkout at --release"""
-    heading("sweep_ranks, 1 to 8", "tensor", "release (s)", "now (s)", "share")
-    wholes, times = {one.name: one for one in problems.field_set(arguments.data)}, []
-    with release.timer(release.checkout_in(arguments)) as old, release.timer(release.HERE) as new:
-        for name, whole in wholes.items():
-            call = "sweep_ranks", whole.tensor, range(1, 9)
-            times.append([timer(*call, mask=whole.mask).seconds for timer in (old, new)])
-            row(name, *times[-1], times[-1][1] / times[-1][0])
-    if times:
-        before, now = np.sum(times, axis=0)
-        row("all", before, now, now / before)
-        print(f"\nGeometric mean: {statistics.geometric_mean(b / a for a, b in times):.2f}")
 
 
 def bootstrap(arguments: Namespace) -> None:

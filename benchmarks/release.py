@@ -24,12 +24,16 @@ from .problems import Problem
 
 _SERVER = """
 import cProfile, pickle, sys, time, warnings
-import tensorly_mrcpd
+import numpy, tensorly_mrcpd
 
 warnings.simplefilter("ignore")
 while request := pickle.load(sys.stdin.buffer):
     name, arguments, options, counts_calls = request
-    function, profile = getattr(tensorly_mrcpd, name), cProfile.Profile(builtins=False)
+    owner, profile = tensorly_mrcpd, cProfile.Profile(builtins=False)
+    if name == "resample":
+        (tensor, rank, fit_options), *arguments = arguments
+        owner = tensorly_mrcpd.MRCPD(rank, normalize_factors=True, **fit_options).fit(tensor)
+    function = getattr(owner, name)
     started = time.perf_counter()
     if counts_calls:
         result = profile.runcall(function, *arguments, **options)
@@ -37,6 +41,8 @@ while request := pickle.load(sys.stdin.buffer):
         result = function(*arguments, **options)
     seconds = time.perf_counter() - started
     error = float(result[1][-1]) if options.get("return_errors") else None
+    if name == "resample":
+        error = float(numpy.median(numpy.vstack(result.standard_errors.factors[1:])))
     n_calls = sum(entry.callcount for entry in profile.getstats())
     pickle.dump((seconds, error, n_calls), sys.stdout.buffer)
     sys.stdout.flush()
@@ -49,11 +55,15 @@ HERE = Path(__file__).parents[1]
 class Timing(NamedTuple):
     seconds: float
     error: float | None
+    """Of a fit; or the median standard error of a resampling's loadings."""
     n_calls: int
 
 
 Timer = Callable[..., Timing]
-"""Takes the name of a public function, and its arguments."""
+"""Takes the name of a public function, and its arguments.
+
+For "resample", the first of those is the tensor, the rank and the options of the fit.
+"""
 Work = Iterable[tuple[Problem, dict[str, Any]]]
 """Problems, each with further options."""
 

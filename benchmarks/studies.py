@@ -62,7 +62,7 @@ def beside_halves(arguments: Namespace) -> None:
     """the report's verdict on real tensors at ranks 2 to 4, beside what independent halves show"""
     heading("Verdicts", "tensor", "constraint", "rank", "halves", "least repeatability", "cleared")
     found = []
-    for problem in _with_samples(arguments.data):
+    for problem in _at_low_ranks(arguments.data):
         report = MRCPD(problem.rank, **problem.options).fit(problem.tensor).report_
         halves, is_cleared = _between_halves(problem), all(report.determined)
         found.append((halves, is_cleared))
@@ -92,25 +92,25 @@ def _between_halves(problem: Problem) -> float:
     return float(np.median(worst))
 
 
-def _with_samples(folder: Path | None) -> Iterator[Problem]:
-    """Those with samples enough for each half to show every component, and the samples first."""
+def with_samples(folder: Path | None) -> Iterator[Problem]:
+    """The real tensors that have eight samples or more, with those as their first mode."""
     sets = problems.laboratory_set, problems.usual_set, problems.field_set
-    wholes = {one.name: one for load in sets for one in load(folder)}
+    wholes = {one.name: one for load in sets for one in reversed(list(load(folder)))}
     studies = [_port(stored), *_other_studies(stored)] if (stored := _stored(folder)) else []
     for whole in (*wholes.values(), *studies):
         mode = _SAMPLE_MODES.get(whole.name, 0)
-        if mode is None or whole.tensor.shape[mode] < 8:
-            continue
-        tensor, mask = (
-            x if x is None else np.moveaxis(x, mode, 0).copy() for x in (whole.tensor, whole.mask)
-        )
-        is_positive = np.linalg.norm(whole.observed_values.clip(None, 0)) < 0.1 * np.linalg.norm(
-            tensor
-        )
+        if mode is not None and whole.tensor.shape[mode] >= 8:
+            arrays = whole.tensor, whole.mask
+            tensor, mask = (x if x is None else np.moveaxis(x, mode, 0).copy() for x in arrays)
+            yield Problem(whole.name, tensor, whole.rank, None, mask, whole.constraint)
+
+
+def _at_low_ranks(folder: Path | None) -> Iterator[Problem]:
+    for whole in with_samples(folder):
+        negative = np.linalg.norm(whole.observed_values.clip(None, 0))
+        is_positive = negative < 0.1 * np.linalg.norm(whole.tensor)
         for constraint in (None, "nonnegative")[: 1 + is_positive]:
-            yield from (
-                Problem(whole.name, tensor, rank, None, mask, constraint) for rank in (2, 3, 4)
-            )
+            yield from (replace(whole, rank=rank, constraint=constraint) for rank in (2, 3, 4))
 
 
 def _stored(folder: Path | None) -> dict[str, np.ndarray]:

@@ -71,7 +71,7 @@ def checked_n_starts(n_starts: Any) -> int:
     return checks.integer(n_starts, "n_starts", 1, _MAX_STARTS)
 
 
-def cores_for(source: Source, rank: int, n_jobs: Any) -> AbstractContextManager[None]:
+def cores_for(source: Source, rank: int, n_jobs: Any = 1) -> AbstractContextManager[None]:
     return using_cores(checks.job_count(n_jobs), holds_blas=is_small_work(source, rank))
 
 

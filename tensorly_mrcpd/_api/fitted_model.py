@@ -144,7 +144,8 @@ class FittedModel:
         rules = scoring_rules(source, model.rank, mode, constraint, penalty)
         labels = labels_of_samples(tensor, axes, len(model.shape), mode, name)
         ticks = ticks_of(labels, name, mode, source.shape[mode])
-        return _Scored(scores(source, model, mode, rules, ticks), mode, labels, source, rules)
+        with cores_for(source, model.rank):
+            return _Scored(scores(source, model, mode, rules, ticks), mode, labels, source, rules)
 
     def standard_errors(self, sample_mode: int | str | None = None) -> CPTensor:
         """A standard error for every loading and weight, from the curvature at the minimum.

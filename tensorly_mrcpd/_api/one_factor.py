@@ -28,7 +28,7 @@ from .._fit.problem import Problem
 from .._fit.starts import compress_and_plan, without_reduction
 from .._reduction.method import Method, Solver
 from .._solvers.updates import Rules
-from .arguments import checked_method, checked_rules
+from .arguments import checked_method, checked_rules, cores_for
 from .constraints import ConstraintSpec
 from .merging import GroupsSpec, mode_restore
 
@@ -99,7 +99,7 @@ def extract_factor(
         source, count, rules, checks.generator(random_state), Monitor(), groups=method.groups
     )
     output, own = Output(problem.data, rules), rules.constraints[mode]
-    with problem.data.context.activated():
+    with cores_for(source, count), problem.data.context.activated():
         rows = _extracted(problem, method, mode)
         is_unit = own is None or own.scale_free
         return output.own(transposed(unit_rows(rows)) if is_unit else output.columns(mode, rows))

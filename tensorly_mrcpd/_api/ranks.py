@@ -96,7 +96,7 @@ def checked_estimate(
 ) -> RankEstimate:
     source, rng = as_source(tensor, mask), checks.generator(random_state)
     limit = _MAX_RANK if max_rank is None else checks.integer(max_rank, "max_rank", 1)
-    with cores_for(source, 1, 1):
+    with cores_for(source, 1):
         return rank_estimate(source, limit, rng)
 
 
@@ -116,10 +116,9 @@ def sweep_ranks(
 ) -> RankSweep:
     """Fit several ranks from several starts each, to help choose a rank.
 
-    The ranks form a path: each grows from the one before, beside independent starts, on one
-    compression of the tensor. Further paths run without a tenth of the entries, and on random
-    halves of the samples. A rank is advised only if the report of `MRCPD` doubts none of its
-    components.
+    Rough fits of all ranks are made without a tenth of the entries, and to two random halves of the
+    samples. Each rank is then fitted to the whole tensor, on one compression of it. A rank is
+    advised only if the report of `MRCPD` doubts none of its components.
 
     Parameters
     ----------
@@ -129,7 +128,8 @@ def sweep_ranks(
     sample_mode : int or str
         The mode whose slices are independent samples, or its name in an xarray.
     n_starts : int
-        Independent starts for each rank. One more grows from the best model of the rank before.
+        Independent starts for each rank. More come from its rough fit and from the ranks beside it.
+        Above the last rank that predicts better, only the further components are drawn afresh.
     mask, constraint, n_iter_max, random_state, n_jobs
         As for `mrcpd`.
     progress : bool
@@ -165,7 +165,8 @@ def sweep_ranks(
             Whether components largely cancel each other under plain least squares. The model
             of such a rank is the stabilised one, as from `mrcpd`.
         converged
-            Whether the best fit settled within the budget of ``n_iter_max``.
+            Whether the best fit settled within the budget of ``n_iter_max``. Components that
+            predict nothing get little of it.
 
     Examples
     --------

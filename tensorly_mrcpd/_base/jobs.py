@@ -30,7 +30,7 @@ class _Scope(NamedTuple):
     sent: dict[int, tuple[Any, Any]]
     """By its id, each object that a cluster has, and the future that stands for it."""
     cancelled: bytearray | None = None
-    """In a task on a thread. Its one byte is set once the caller has stopped waiting."""
+    """In a task. Its one byte is set once the caller has stopped waiting."""
 
 
 _ALONE = _Scope(1, False, {})
@@ -147,16 +147,30 @@ def _on_threads(
 def _in_processes(
     tasks: Sequence[Callable[..., _T]], shared: Sequence[Any], backend: Any, n_jobs: int
 ) -> Generator[_T, None, None]:
-    scope = _scope.get()
-    if client := getattr(backend, "client", None):
-        # Left to joblib, Dask would get them anew for each stage of an analysis.
-        for one in shared:
-            if id(one) not in scope.sent:
-                scope.sent[id(one)] = one, client.scatter([one], broadcast=True, hash=False)[0]
-        shared = [scope.sent[id(one)][1] for one in shared]
-    calls = (joblib.delayed(partial(_alone, t, scope.holds_blas, None))(*shared) for t in tasks)
+    """joblib kills its own processes to stop them. A cluster's tasks watch a flag."""
+    holds_blas, client = _scope.get().holds_blas, getattr(backend, "client", None)
+    flag, *shared = _on_cluster(client, [bytearray(1), *shared]) if client else (None, *shared)
+    calls = (joblib.delayed(partial(_alone, task, holds_blas))(flag, *shared) for task in tasks)
     form = "generator" if backend.supports_return_generator else "list"
-    yield from joblib.Parallel(n_jobs, return_as=form, batch_size=1)(calls)
+    try:
+        yield from joblib.Parallel(n_jobs, return_as=form, batch_size=1)(calls)
+    except BaseException:
+        if client and flag:
+            client.run(_set_flag, flag.key, on_error="ignore")
+        raise
+
+
+def _on_cluster(client: Any, objects: Sequence[Any]) -> list[Any]:
+    """Their futures. Left to joblib, Dask would get them anew for each stage of an analysis."""
+    sent = _scope.get().sent
+    for one in objects:
+        if id(one) not in sent:
+            sent[id(one)] = one, client.scatter([one], broadcast=True, hash=False)[0]
+    return [sent[id(one)][1] for one in objects]
+
+
+def _set_flag(key: str, dask_worker: Any) -> None:
+    dask_worker.data[key][0] = True
 
 
 def _alone(

@@ -43,6 +43,13 @@ def component_weights(factors: Factors) -> np.ndarray:
     return to_host(product(map(lengths, factors))[..., 0])
 
 
+def dispensable_first(factors: Factors) -> np.ndarray:
+    """The components, by the error of dropping each and refitting the others' weights."""
+    products = to_host(product(map(gram, factors)))
+    ridge = (1e-12 * np.trace(products).real + 1e-150) * np.eye(len(products))
+    return np.argsort(-np.linalg.inv(products + ridge).diagonal().real)
+
+
 def is_alive(weights: np.ndarray) -> np.ndarray:
     """Which components count. A penalty or a constraint can shrink one to nothing."""
     return np.asarray(weights > _DEAD * weights.max())

@@ -12,7 +12,6 @@ def pack(
     bases: tuple[np.ndarray | None, ...],
     mask: np.ndarray,
     mask_shape: tuple[int, ...],
-    mask_cut: int,
     instruction_set: str,
 ) -> object:
     """Prepare a tensor for `descend`, which only reads it, so that threads may share it.
@@ -20,8 +19,8 @@ def pack(
     The tensor is ``scale`` times the product of one or two ``parts``, a matrix whose rows run over
     the modes before ``cut``. A mode with a basis holds coordinates in its rows, and the factor of
     that mode is as long as they are. The entries are already multiplied by their weights, which
-    ``mask`` holds as a matrix with a cut of its own. All are float32 or float64, with any strides.
-    A float64 matrix whose rows or columns are contiguous is not copied.
+    ``mask`` holds as a matrix too. All are float32 or float64, with any strides. A float64 matrix
+    whose rows or columns are contiguous is not copied.
     """
 
 def descend(

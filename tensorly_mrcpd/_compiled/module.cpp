@@ -214,10 +214,11 @@ InstructionSet instruction_set(const std::string& name) {
 }
 
 PyObject* pack(Keywords& given) {
+  const size_t cut = given.integer("cut");
   auto packed = std::make_unique<Packed>();
   packed->instructions = instruction_set(given.text("instruction_set"));
-  packed->tensor.values = operand_of(given.sizes("shape"), given.integer("cut"));
-  packed->tensor.mask = operand_of(given.sizes("mask_shape"), given.integer("mask_cut"));
+  packed->tensor.values = operand_of(given.sizes("shape"), cut);
+  packed->tensor.mask = operand_of(given.sizes("mask_shape"), cut);
   packed->tensor.values.scale = given.number("scale");
   read_values(*packed, given.tuple("parts"));
   read_bases(*packed, given.tuple("bases"));

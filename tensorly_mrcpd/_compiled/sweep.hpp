@@ -40,9 +40,8 @@ class Sweeper {
     ridge_ = ridge, scales_ = scales;
     for (size_t mode = roles_[0] != kFixed; mode < model.size(); ++mode) publish(mode, model[mode]);
     double explained = 0;
-    // A side's product must begin with its first mode.
-    const bool skips_side = tensor_.values.cut == tensor_.mask.cut && tensor_.values.side_of(free_[0]);
-    for (size_t mode = skips_side ? tensor_.values.cut : 0; mode <= free_.back(); ++mode) {
+    for (size_t mode = tensor_.values.first(tensor_.values.side_of(free_.front()));
+         mode <= free_.back(); ++mode) {
       const Matrix &targets = mttkrp(mode), &grams = mask_.share_of(mode);
       if (roles_[mode] == kFixed) continue;
       explained = update(mode, grams, targets, model[mode]);

@@ -145,7 +145,8 @@ class _Multistart:
         """So many starts, and none redrawn. A ridge would hold them back from the noise floor."""
         rules = self._problem.start_rules if self._shows_rank else self._rules
         self._budget, starts = Budget(math.inf), self._starts
-        most = SMALL_TENSOR // (starts.rank * sum(self._problem.data.shape))
+        # Many compiled starts go in larger batches, which threads can share.
+        most = min(n_starts // 4, SMALL_TENSOR // (starts.rank * sum(self._problem.data.shape)))
         most = max(N_STARTS, most * suits_kernel(self._data, starts.rank, rules))
         sizes = [min(most, n_starts - done) for done in range(0, n_starts, most)]
         others = (starts.random(size, starts.rank) for size in sizes[1:])

@@ -10,8 +10,8 @@ import numpy as np
 import tensorly as tl
 
 from .._base.arrays import to_host
-from .._base.linalg import Factors, balanced, gram, product, unit_rows
-from .._base.models import batch_of, component_weights, is_alive
+from .._base.linalg import Factors, balanced, unit_rows
+from .._base.models import batch_of, component_weights, dispensable_first, is_alive
 from .._base.modes import Groups
 from .._data.inputs.given_models import WarmStart
 from .._data.operators.compression import Compressed, compress
@@ -146,8 +146,7 @@ class Starts:
 
         The residual pulls them to wherever they explain most. Turn 0 is the most dispensable's.
         """
-        order = dispensable_first(factors)
-        is_renewed = order[turns % len(order), None] == np.arange(len(order))
+        is_renewed = dispensable_first(factors)[turns % self.rank, None] == np.arange(self.rank)
         is_renewed |= self._problem.rng.random(is_renewed.shape) < _ALSO_RENEWED
         flags = self._original.context.real.cast(is_renewed[:, :, None]) != 0
         fresh = self.random(*is_renewed.shape)
@@ -185,13 +184,6 @@ class Starts:
             # The search lowers the error on the compression, so that is the one to carry over.
             bound = self.compressed.error_bound(core.error_of(small))
         return result._replace(error_bound=max(result.error_bound, bound))
-
-
-def dispensable_first(factors: Factors) -> np.ndarray:
-    """The components, by the error of dropping each and refitting the others' weights."""
-    products = to_host(product(map(gram, factors)))
-    ridge = (1e-12 * np.trace(products).real + 1e-150) * np.eye(len(products))
-    return np.argsort(-np.linalg.inv(products + ridge).diagonal().real)
 
 
 def vanished(factors: Factors) -> np.ndarray:

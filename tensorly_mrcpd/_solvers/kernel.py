@@ -15,7 +15,6 @@ from .._base.linalg import Factors
 from .._base.modes import Modes, Sides
 from .._base.placement import SMALL_TENSOR
 from .._compiled import instruction_set
-from .._data.operators.layout import squarest
 from .._data.operators.unfolding import Dense, LowRank, Resident, Unfolding
 from .updates import Rules, in_turn
 
@@ -196,11 +195,7 @@ def _packed(resident: Resident, sides: Sides) -> object:
     from .._compiled import _kernel
 
     order, values = sides[0] + sides[1], resident.values.refolded(sides)
-    mask = resident.mask or Dense(np.ones((1, 1)), (1,) * len(order), sides)
-    # A mask that is constant along a mode is squarest if cut elsewhere than the tensor.
-    mask = mask.refolded(
-        squarest(mask.shape, order) if 1 in mask.shape and mask.n_stored > 1 else sides
-    )
+    mask = (resident.mask or Dense(np.ones((1, 1)), (1,) * len(order), sides)).refolded(sides)
     parts = (values.parts[0].T, values.parts[1]) if isinstance(values, LowRank) else None
     return _kernel.pack(
         parts=parts or (values.to_matrix(),),
@@ -210,6 +205,5 @@ def _packed(resident: Resident, sides: Sides) -> object:
         bases=tuple(map(resident.bases.get, order)),
         mask=mask.to_matrix(),
         mask_shape=tuple(map(mask.shape.__getitem__, order)),
-        mask_cut=len(mask.sides[0]),
         instruction_set=str(instruction_set()),
     )

@@ -23,8 +23,10 @@ from scipy.signal import lfilter
 from tensorly import datasets
 
 from tensorly_mrcpd import MRCPD, mrcpd, plot
-from tensorly_mrcpd._analysis.resampling import batches
+from tensorly_mrcpd._analysis.resampling import batches, refits
 from tensorly_mrcpd._base import placement
+from tensorly_mrcpd._data.operators.core import Core
+from tensorly_mrcpd._solvers.kernel import Stop
 
 SHAPE = (12, 9, 7)
 TENSOR = planted(SHAPE, 2, noise=0.05, kind="positive")[0]
@@ -144,11 +146,16 @@ def test_refits_that_lose_a_component_are_counted_and_kept():
     assert "1 of 12" in str(pickle.loads(pickle.dumps(found)))
 
 
+def stopping_at_once(route, descent, model, least):
+    """On the core, where all its work should be done; and on the tensor, as soon as it may."""
+    descent.run(Stop(0 if isinstance(descent.data, Core) else least))
+    return descent.state.factors, np.ones(len(descent.state.objectives), bool)
+
+
 def test_a_batch_that_stops_short_is_found_out(monkeypatch):
     fit = MRCPD(2).fit(TENSOR)
     right = fit.resample("bootstrap", n_resamples=20)
-    monkeypatch.setattr(batches, "_AT_REST", np.inf)
-    monkeypatch.setattr(batches, "_FIRST_ON_CORE", 1)
+    monkeypatch.setattr(batches.Route, "_at_rest", stopping_at_once)
     found = fit.resample("bootstrap", n_resamples=20)
     assert_allclose(loadings(found.standard_errors), loadings(right.standard_errors), 0.1)
 
@@ -310,3 +317,26 @@ def test_errors_warn_if_a_penalty_sets_the_sizes_or_a_component_is_noise(method)
             with_intervals(fit, method)
     with pytest.warns(UserWarning, match="do not determine component 3"):
         with_intervals(MRCPD(3).fit(planted(SHAPE, 2, noise=0.05)[0]), method)
+
+
+@pytest.mark.parametrize("own_cores", [False, True])
+@pytest.mark.parametrize("mode", [0, 2])
+@pytest.mark.parametrize("options", [{}, {"constraint": "nonnegative"}, {"l2_reg": 0.01}])
+def test_under_a_shared_mask_refits_reach_their_minima_in_batches(
+    compiled, monkeypatch, options, mode, own_cores
+):
+    tensor = np.moveaxis(mixtures(0, 0.05)[0], 0, mode)
+    rows, columns = np.delete(tensor.shape, mode)
+    band = abs(np.linspace(0, 1, rows)[:, None] - np.linspace(0, 1, columns)) > 0.12
+    fit = MRCPD(3, mask=np.expand_dims(band, mode), **options).fit(tensor)
+    calls, alone, own_core = [], refits._alone, batches.own_core
+    monkeypatch.setattr(refits, "_OWN_CORE", 0 if own_cores else np.inf)
+    monkeypatch.setattr(refits, "_alone", lambda *a: calls.append("alone") or alone(*a))
+    monkeypatch.setattr(batches, "own_core", lambda *a: calls.append("core") or own_core(*a))
+    found = fit.resample("bootstrap", mode, 20)
+    assert (calls.count("alone"), "core" in calls) == (refits._N_PILOTS, own_cores)
+    monkeypatch.setattr(refits, "_route", lambda *_: None)
+    right, full = fit.resample("bootstrap", mode, 20), fit.decomposition_
+    for other in {0, 1, 2} - {mode}:
+        ours, theirs = (np.array([m.factors[other] for m in r.models]) for r in (found, right))
+        assert np.linalg.norm(ours - theirs) < 0.1 * np.linalg.norm(theirs - full.factors[other])

@@ -398,3 +398,14 @@ def test_results_may_lie_in_a_folder_of_matrices_but_not_in_a_zarr_store(tmp_pat
         assert "sample (6) x row (7) x column (5)" in capsys.readouterr().out
     zarr.array(TENSOR, store=str(store := tmp_path / "x.zarr"))
     assert "overwrite the tensor" in refusal(capsys, store, "--out", store / "m.npz")
+
+
+def test_jobs_go_to_the_fit_and_change_no_result(path, capsys, monkeypatch):
+    seen, fit = [], MRCPD.fit
+    monkeypatch.setattr(MRCPD, "fit", lambda *a: seen.append(a[0].n_jobs) or fit(*a))
+    for name, flags in {"all": [], "most": ["--jobs", "-2"]}.items():
+        assert _main([str(path), *flags, "--out", str(path.with_name(f"{name}.npz"))]) == 0
+    with np.load(path.with_name("all.npz")) as one, np.load(path.with_name("most.npz")) as other:
+        assert (seen, one["factor_0"].tolist()) == ([None, -2], other["factor_0"].tolist())
+    capsys.readouterr()
+    assert "--jobs must be a number of cores" in refusal(capsys, path, "--jobs", 0)

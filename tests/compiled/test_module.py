@@ -26,7 +26,6 @@ def packed(kernel, **changes):
         "parts": (MATRIX,),
         "shape": (4, 5, 6),
         "cut": 1,
-        "mask_cut": 1,
         "mask": np.ones((1, 1)),
         "mask_shape": (1, 1, 1),
         "scale": 1.0,

@@ -24,6 +24,7 @@ from tensorly.decomposition import parafac
 from tensorly_mrcpd import MRCPD, estimate_rank, sweep_ranks
 from tensorly_mrcpd._analysis.rank import split_half
 from tensorly_mrcpd._analysis.rank.choice import Choice
+from tensorly_mrcpd._reduction.algorithm import ModeReduction
 
 
 def test_simulation_1_has_rank_48():
@@ -380,3 +381,18 @@ def test_negative_data_under_a_nonnegative_fit_are_not_taken_for_noise():
     reason = sweep_ranks(tensor, range(1, 4), constraint="nonnegative").reason
     assert "100% of the data's sum of squares lies in negative values" in reason
     assert "noise" not in reason
+
+
+def test_a_sweep_reduces_for_the_advised_fit_alone(monkeypatch):
+    ranks, reduce = [], ModeReduction.__call__
+    monkeypatch.setattr(ModeReduction, "__call__", lambda *a: ranks.append(a[0].rank) or reduce(*a))
+    assert sweep_ranks(planted((20, 10, 11), noise=0.05)[0], range(1, 7)).best_rank == 3
+    assert ranks == [3]
+
+
+def test_components_that_fit_only_noise_are_not_settled_and_raise_no_doubt(array_code):
+    sweep = sweep_ranks(planted((30, 31, 32), noise=0.3)[0], [2, 3, 12, 13])
+    assert (sweep.best_rank, sweep.converged) == (3, (True, True, False, False))
+    assert "At rank 12, 13, the further components predict nothing" in words(sweep)
+    assert "did not converge" not in words(sweep)
+    assert max(sweep.agreement[2:]) < 0.9

@@ -9,14 +9,14 @@ from functools import partial
 from typing import NamedTuple
 
 from ..._base.linalg import Factors, taken
-from ..._base.models import batch_of
+from ..._base.models import batch_of, dispensable_first
 from ..._data.operators.core import masked_core
 from ..._fit.budget import Budget
 from ..._fit.estimate import Estimate
 from ..._fit.fit import settle, verify
 from ..._fit.problem import Problem
 from ..._fit.search import MOSTLY_OBSERVED
-from ..._fit.starts import Starts, dispensable_first
+from ..._fit.starts import Starts
 from ..._solvers.kernel import suits_kernel
 from ..tasks import run_all
 from .measures import RankFit, measured
@@ -96,7 +96,7 @@ class _Rank(NamedTuple):
         return measured(problem, end, others if self.n_starts > 1 else None, self.signal is None)
 
     def _descended(self, problem: Problem, starts: Starts, batch: Factors) -> list[Factors]:
-        """They end on the observed entries, as an imputation leads all to the model that made it."""
+        """They end on the observed entries, as an imputation leads all to its own model."""
         data, rank = problem.data, problem.rank
         rules = problem.relaxed_rules.under(problem.noise_ridge(self.rough.error**2))
         budget = Budget(math.inf) if self.signal is None else problem.new_budget()

@@ -33,7 +33,7 @@ class RankFit(NamedTuple):
 def measured(
     problem: Problem, end: Estimate, others: list[Factors] | None, have_ended: bool = True
 ) -> RankFit:
-    """Of the ``others``, a start that has ended in a worse minimum says nothing against the best."""
+    """Any of the ``others`` that has ended in a worse minimum says nothing against the best."""
     data, best = problem.data, end.factors
     tied = [one for one in others or [] if not (have_ended and is_poorer(data, one, best))]
     agreed = math.nan if others is None else np.mean([agreement(best, one) for one in tied] or 1.0)

@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._base.models import SAME_COMPONENTS
 from ..._base.modes import is_matrix
 from ..._data.operators.layout import choose_sides
 from ..._data.operators.parts import Samples
@@ -79,15 +80,14 @@ class _Survey:
             self._fits = fits_by_rank(problem, self._compression, rough, n_starts, useful)
 
     def flaw_at(self, rank: int) -> str | None:
-        """The cheapest test comes first."""
+        """The verdict on the survey's own fit comes first, as it needs no further one."""
         problem, end = replace(self._problem, rank=rank), self._fits[rank].end
         if flaw := _flaw(problem, self._compression.start_at(problem, end.factors), end):
             return flaw
-        if self.choice.can_split(rank):
-            by_paths = self._congruences[rank]
-            self._congruences[rank] = by_many_splits(self._tester, rank, self._splits, by_paths)
-        flaw = self.choice.flaw_of_halves(rank, self._congruences[rank])
-        return flaw or self._flaw_of_default_fit(rank)
+        tests = self._flaw_of_halves, self._flaw_of_default_fit
+        # Where the starts disagree, the default fit's report is likely to say why.
+        first, second = tests[:: -1 if self._fits[rank].agreement < SAME_COMPONENTS else 1]
+        return first(rank) or second(rank)
 
     def table(self) -> RankSweep:
         problem, choice, fits = self._problem, self.choice, self._fits
@@ -119,6 +119,12 @@ class _Survey:
         tested, (first, second) = paths[: len(folds)], paths[len(folds) :] or ([], [])
         found = dict(zip(ranks, map(congruence, first, second), strict=False))
         return list(filter(None, tested)), {rank: found.get(rank, math.nan) for rank in ranks}
+
+    def _flaw_of_halves(self, rank: int) -> str | None:
+        if self.choice.can_split(rank):
+            by_paths = self._congruences[rank]
+            self._congruences[rank] = by_many_splits(self._tester, rank, self._splits, by_paths)
+        return self.choice.flaw_of_halves(rank, self._congruences[rank])
 
     def _flaw_of_default_fit(self, rank: int) -> str | None:
         """By the report of the very fit that `MRCPD` makes of the same arguments, unless the survey

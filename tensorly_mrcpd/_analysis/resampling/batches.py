@@ -30,8 +30,6 @@ _FEWEST_COMPILED, _MOST_COMPILED = 4, 100
 _GROWTH = 1.5
 # A refit is at rest once a span moves it by this share of its distance from the model.
 _AT_REST = 0.05
-# And the sweeps are enough once they leave a typical one within this share of it.
-_TOLERATED = 0.1
 # On a core: the sweeps before the first test, and the least estimate of the condition.
 _FIRST_ON_CORE, _CONDITION = 6, 100
 # By then, Newton steps on one refit at a time are cheaper.
@@ -82,7 +80,7 @@ class Route(NamedTuple):
     ) -> Route | None:
         """With the sweeps that take a batch from the core to its known minima, if so many do."""
         reach = turns(self.model, minima, self.mode).mean(axis=0)
-        allowed = _TOLERATED * reach + math.sqrt(problem.data.eps)
+        allowed = _AT_REST * reach + math.sqrt(problem.data.eps)
         descent, n_made = self._on_tensor(problem, batch, counts), 0
         while n_made < min(most, _MAX_SWEEPS):
             n_made += _run_span(descent, n_made)
@@ -120,7 +118,7 @@ class Route(NamedTuple):
     def _on_own_core(
         self, problem: Problem, directions: np.ndarray, start: Factors, counts: np.ndarray
     ) -> Factors:
-        """The kernel finds the end itself, since Python's tests would take as long as its sweeps."""
+        """The kernel finds the end, since Python's tests would take as long as its sweeps."""
         mode, kept = self.mode, counts > 0
         core = own_core(problem, directions, mode, counts)
         small = core.lowered([f[:, kept] if m == mode else f for m, f in enumerate(start)])

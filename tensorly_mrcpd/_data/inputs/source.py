@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -97,7 +97,7 @@ def _unpickled(order: tuple[int, ...], fields: dict[str, Any]) -> Source:
     """The modes keep their order in memory, on which the rounding depends."""
     values = np.asarray(fields["values"]).transpose(np.argsort(order))
     mask = None if fields["mask"] is None else np.asarray(fields["mask"])
-    return Source(**fields | {"values": values, "mask": mask})
+    return replace(Source(**fields), values=values, mask=mask)
 
 
 def as_source(tensor: Any, mask: Any = None) -> Source:
