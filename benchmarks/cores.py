@@ -86,7 +86,7 @@ class _Stage(NamedTuple):
 
 
 def lock_shares(arguments: Namespace) -> None:
-    """the share of each analysis that holds Python's lock, and the gain to expect from more cores"""
+    """the share of each analysis that holds Python's lock, and what more cores should gain"""
     found: dict[str, list[list[float]]] = {}
     heading("Estimates", "analysis", "tensor", "locked", *(f"{n} cores" for n in _CORES))
     for name, problem, analysis in _analyses(arguments):

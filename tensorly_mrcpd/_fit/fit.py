@@ -42,10 +42,10 @@ def fit(problem: Problem, method: Method, output: Output) -> tuple[Start, Estima
     return start, verify(problem, start, budget, observer)
 
 
-def default_fit(problem: Problem, reduces: bool = True) -> Estimate:
+def default_fit(problem: Problem) -> Estimate:
     """A cold fit by the default method, for a problem that has no fixed modes."""
     with problem.data.context.activated():
-        method = Method(problem.data.source.home, reduces=reduces)
+        method = Method(problem.data.source.home)
         return fit(problem, method, Output(problem.data, problem.given_rules))[1]
 
 

@@ -115,8 +115,8 @@ class Starts:
 
     def by_mode_reduction(self) -> Factors:
         """The paper's algorithm."""
-        if (method := self._method).skips_reduction(self._original.shape) or not method.reduces:
-            return self.by_svd() if method.reduces and not method.random_init else self.random()
+        if self._method.skips_reduction(self._original.shape):
+            return self.random() if self._method.random_init else self.by_svd()
         self.reduction = self._of_core() if self._method.starts_from_core else self._of_original()
         return self.reduction.factors
 

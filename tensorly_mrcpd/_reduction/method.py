@@ -32,13 +32,11 @@ class Method:
     random_init: bool = False
     n_starts: int | None = None
     refine: bool = True
-    reduces: bool = True
-    """False for the many fits of an analysis, in which a random start is cheaper."""
 
     @property
     def is_default(self) -> bool:
         """Whether the user has left mode reduction as it is."""
-        return self == Method(self.home, random_init=self.random_init, reduces=self.reduces)
+        return self == Method(self.home, random_init=self.random_init)
 
     @property
     def starts_from_core(self) -> bool:

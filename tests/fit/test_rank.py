@@ -383,11 +383,11 @@ def test_negative_data_under_a_nonnegative_fit_are_not_taken_for_noise():
     assert "noise" not in reason
 
 
-def test_a_sweep_reduces_for_the_advised_fit_alone(monkeypatch):
+def test_a_sweep_reduces_only_to_test_the_advised_rank(monkeypatch):
     ranks, reduce = [], ModeReduction.__call__
     monkeypatch.setattr(ModeReduction, "__call__", lambda *a: ranks.append(a[0].rank) or reduce(*a))
     assert sweep_ranks(planted((20, 10, 11), noise=0.05)[0], range(1, 7)).best_rank == 3
-    assert ranks == [3]
+    assert set(ranks) == {3}
 
 
 def test_components_that_fit_only_noise_are_not_settled_and_raise_no_doubt(array_code):

@@ -19,7 +19,7 @@ from ..._fit.search import MOSTLY_OBSERVED
 from ..._fit.starts import Starts
 from ..._solvers.kernel import suits_kernel
 from ..tasks import run_all
-from .measures import RankFit, measured
+from .measures import RankFit, is_poorer, measured
 from .path import Compression, ends_of, grown, still_exact
 
 # A fit from a rough model needs no search, and components that fit only noise need not settle.
@@ -93,7 +93,10 @@ class _Rank(NamedTuple):
             batch = batch_of(best, *(_resized(starts, one) for one in neighbours))
             best = self._descended(problem, starts, batch)[0]
         end = verify(problem, settle(problem, compression.start_at(problem, best), budget), budget)
-        return measured(problem, end, others if self.n_starts > 1 else None, self.signal is None)
+        if self.signal is None:
+            # A start that has ended in a worse minimum says nothing against the best.
+            others = [one for one in others if not is_poorer(problem.data, one, best)]
+        return measured(problem, end, others if self.n_starts > 1 else None)
 
     def _descended(self, problem: Problem, starts: Starts, batch: Factors) -> list[Factors]:
         """They end on the observed entries, as an imputation leads all to its own model."""

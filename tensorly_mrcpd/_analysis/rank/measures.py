@@ -30,13 +30,10 @@ class RankFit(NamedTuple):
     degenerates: bool
 
 
-def measured(
-    problem: Problem, end: Estimate, others: list[Factors] | None, have_ended: bool = True
-) -> RankFit:
-    """Any of the ``others`` that has ended in a worse minimum says nothing against the best."""
+def measured(problem: Problem, end: Estimate, tied: list[Factors] | None) -> RankFit:
+    """``tied`` are the ends of other starts that fit about as well; None if none were asked for."""
     data, best = problem.data, end.factors
-    tied = [one for one in others or [] if not (have_ended and is_poorer(data, one, best))]
-    agreed = math.nan if others is None else np.mean([agreement(best, one) for one in tied] or 1.0)
+    agreed = math.nan if tied is None else np.mean([agreement(best, one) for one in tied] or 1.0)
     return RankFit(end, _core_consistency(data, best), float(agreed), _degenerates(problem, end))
 
 

@@ -50,7 +50,7 @@ class Half(NamedTuple):
     def searched(self, problem: Problem, rank: int) -> Factors:
         own = self._of(replace(problem, rank=rank, share=1.0))
         try:
-            return self._loadings(default_fit(own, reduces=False).factors)
+            return self._loadings(default_fit(own).factors)
         except NothingObserved:
             return []
 
