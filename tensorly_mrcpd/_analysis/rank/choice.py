@@ -41,9 +41,9 @@ class Choice:
     @property
     def best(self) -> int | None:
         fit = [rank for rank in self._holding_up() if self._counts(rank)]
-        if elbows := set(fit) & set(self._elbows()):
+        if elbows := set(fit) & set(self.elbows()):
             return max(elbows)
-        is_clear = fit and max(self._elbows(), default=0) < fit[-1] < self._ranks[-1]
+        is_clear = fit and max(self.elbows(), default=0) < fit[-1] < self._ranks[-1]
         return fit[-1] if is_clear else None
 
     @property
@@ -51,6 +51,10 @@ class Choice:
         """No higher rank predicts better. Zero if none is better than no model."""
         useful = (rank for rank in self._ranks if self._gains[rank] or not self._is_possible)
         return max(useful, default=0)
+
+    def elbows(self) -> list[int]:
+        """The last rank has none above it to stand out from."""
+        return list(filter(self._is_elbow, self._ranks[:-1]))
 
     def flaw_of_halves(self, rank: int, congruence: float) -> str | None:
         if congruence >= SAME_COMPONENTS:
@@ -85,10 +89,6 @@ class Choice:
     def _is_elbow(self, rank: int) -> bool:
         return self._counts(rank) and self._gains[rank] > _ELBOW * self._later[rank]
 
-    def _elbows(self) -> list[int]:
-        """The last rank has none above it to stand out from."""
-        return list(filter(self._is_elbow, self._ranks[:-1]))
-
     def _why_best(self, rank: int, congruence: float) -> str:
         gain, most = (1 - math.exp(-one[rank] / 2) for one in (self._gains, self._later))
         halves = f"two halves of the samples give the same components ({congruence:.3f})"
@@ -107,7 +107,7 @@ class Choice:
             return "too few entries can be held out"
         if self.highest == self._ranks[-1] and self._counts(self._ranks[-1]):
             return "the highest one still gains, so try higher ones"
-        if elbows := self._elbows():
+        if elbows := self.elbows():
             return f"the held-out error points to {elbows[-1]}, but {self.flaws[elbows[-1]]}"
         return self._failures(self._ranks) or "there is no lower rank to compare the best with"
 

@@ -8,8 +8,8 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from ..._base.linalg import Factors, taken
-from ..._base.models import batch_of, dispensable_first
+from ..._base.linalg import Factors
+from ..._base.models import batch_of
 from ..._data.operators.core import masked_core
 from ..._fit.budget import Budget
 from ..._fit.estimate import Estimate
@@ -20,7 +20,7 @@ from ..._fit.starts import Starts
 from ..._solvers.kernel import suits_kernel
 from ..tasks import run_all
 from .measures import RankFit, is_poorer, measured
-from .path import Compression, ends_of, grown, still_exact
+from .path import Compression, ends_of, resized, still_exact
 
 # A fit from a rough model needs no search, and components that fit only noise need not settle.
 _SHARE_TO_FIT, _SHARE_FOR_NOISE = 1 / 2, 1 / 8
@@ -76,7 +76,9 @@ class _Rank(NamedTuple):
         problem = self.problem(highest)
         starts, first = compression.starts(problem), [self.rough.factors]
         if self.signal:
-            first += [grown(starts, self.signal) for _ in range(self.n_starts)]
+            first += [resized(starts, self.signal) for _ in range(self.n_starts)]
+        else:
+            first += compression.reduced(starts)
         return self._descended(problem, starts, starts.batch(first, 1 + self.n_starts))
 
     def fit(
@@ -90,7 +92,7 @@ class _Rank(NamedTuple):
         problem, (best, *others) = self.problem(highest), ends
         starts, budget = compression.starts(problem), problem.new_budget()
         if neighbours:
-            batch = batch_of(best, *(_resized(starts, one) for one in neighbours))
+            batch = batch_of(best, *(resized(starts, one) for one in neighbours))
             best = self._descended(problem, starts, batch)[0]
         end = verify(problem, settle(problem, compression.start_at(problem, best), budget), budget)
         if self.signal is None:
@@ -110,9 +112,3 @@ class _Rank(NamedTuple):
         if not core and data.mean_weight >= MOSTLY_OBSERVED:
             batch = batch_of(*ends_of(problem, starts.core(), batch, rules, budget))
         return ends_of(problem, core or data, batch, rules, budget)
-
-
-def _resized(starts: Starts, model: Factors) -> Factors:
-    if len(model[0]) < starts.rank:
-        return grown(starts, model)
-    return taken(model, dispensable_first(model)[-starts.rank :])

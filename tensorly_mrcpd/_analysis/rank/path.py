@@ -12,7 +12,9 @@ from dataclasses import replace
 
 import tensorly as tl
 
-from ..._base.linalg import Factors
+from ..._base.linalg import Factors, taken
+from ..._base.models import dispensable_first
+from ..._data.operators.compression import shows_rank
 from ..._data.operators.unfolding import Unfolding
 from ..._fit.budget import Budget
 from ..._fit.estimate import Estimate, Ridge
@@ -42,6 +44,13 @@ class Compression:
         method = Method(problem.data.source.home)
         return Starts(problem, method, problem.data, self._compressed, self._plan.groups)
 
+    def shows(self, rank: int) -> bool:
+        return shows_rank(self._compressed.spectrum, rank)
+
+    def reduced(self, starts: Starts) -> list[Factors]:
+        """A start by mode reduction, which is worth its calls where the spectrum shows the rank."""
+        return [starts.by_mode_reduction()] if starts.rank > 1 and self.shows(starts.rank) else []
+
     def start_at(self, problem: Problem, factors: Factors) -> Start:
         """With the mean in the gaps, the compression would mislead a descent."""
         model = Estimate(revived(problem.data, problem.rng, factors, problem.start_rules))
@@ -50,14 +59,29 @@ class Compression:
 
 def rough_path(highest: Problem, ranks: Sequence[int]) -> list[Estimate]:
     with highest.data.context.activated():
-        compression, last, path = Compression(highest), None, []
+        compression, path = Compression(highest), list[Estimate]()
         for rank in ranks:
-            problem = replace(highest, rank=rank)
-            padded: Estimate | None = last and still_exact(problem, last)
-            if last and problem.data.masked and not padded:
+            problem, last = replace(highest, rank=rank), path[-1] if path else None
+            if last and (padded := still_exact(problem, last)):
+                path.append(padded)
+                continue
+            if last and problem.data.masked:
                 compression = Compression(problem, last.factors)
-            path.append(last := padded or _advanced(problem, compression, last))
+            path.append(_advanced(problem, compression, last))
+            if last:
+                path[-2] = _mended(highest, compression, last, path[-1])
         return path
+
+
+def _mended(
+    highest: Problem, compression: Compression, end: Estimate, higher: Estimate
+) -> Estimate:
+    """A rank that has missed a component would credit it to the next, which has one to spare."""
+    problem = replace(highest, rank=len(end.factors[0]))
+    fewer = resized(compression.starts(problem), higher.factors)
+    if problem.data.error_of(fewer) >= end.error:
+        return end
+    return _refined(problem, compression.start_at(problem, fewer), problem.new_budget())
 
 
 def _advanced(problem: Problem, compression: Compression, last: Estimate | None) -> Estimate:
@@ -70,7 +94,8 @@ def _advanced(problem: Problem, compression: Compression, last: Estimate | None)
             compression.starts(problem),
             problem.noise_ridge(last.error**2 if last else 0),
         )
-        first = [grown(starts, last.factors) for _ in range(2)] if last else []
+        first = [resized(starts, last.factors) for _ in range(2)] if last else []
+        first += compression.reduced(starts)
         batch, rules = starts.batch(first, len(first) + 2), problem.relaxed_rules
         best = ends_of(problem, starts.core(), batch, rules.under(ROUGH_MULTIPLE * noise))[0]
     return _refined(problem, compression.start_at(problem, best), budget)
@@ -88,10 +113,12 @@ def _refined(problem: Problem, start: Start, budget: Budget) -> Estimate:
     return climb(task, start.model.under(Ridge(int(stability.checks_cancellation))))
 
 
-def grown(starts: Starts, factors: Factors) -> Factors:
-    """With random components, up to the rank of the starts."""
-    fresh = starts.random(starts.rank - len(factors[0]))
-    return list(map(tl.concatenate, zip(factors, fresh, strict=True)))
+def resized(starts: Starts, model: Factors) -> Factors:
+    """To the rank of the starts: with random components, or without the most dispensable."""
+    if len(model[0]) > starts.rank:
+        return taken(model, dispensable_first(model)[-starts.rank :])
+    fresh = starts.random(starts.rank - len(model[0]))
+    return list(map(tl.concatenate, zip(model, fresh, strict=True)))
 
 
 def still_exact(problem: Problem, lower: Estimate) -> Estimate | None:

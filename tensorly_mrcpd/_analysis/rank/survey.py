@@ -80,14 +80,18 @@ class _Survey:
             self._fits = fits_by_rank(problem, self._compression, rough, n_starts, useful)
 
     def flaw_at(self, rank: int) -> str | None:
-        """The verdict on the survey's own fit comes first, as it needs no further one."""
-        problem, end = replace(self._problem, rank=rank), self._fits[rank].end
-        if flaw := _flaw(problem, self._compression.start_at(problem, end.factors), end):
+        """Most ranks fail by the survey's own fit, which spares them a further one.
+
+        Where the rank stands out, or the starts disagree, the report has the first word.
+        """
+        problem, own = replace(self._problem, rank=rank), self._fits[rank]
+        start = self._compression.start_at(problem, own.end.factors)
+        stands_out = rank in self.choice.elbows() or self._compression.shows(rank)
+        if not stands_out and (flaw := _flaw(problem, start, own.end)):
             return flaw
-        tests = self._flaw_of_halves, self._flaw_of_default_fit
-        # Where the starts disagree, the default fit's report is likely to say why.
-        first, second = tests[:: -1 if self._fits[rank].agreement < SAME_COMPONENTS else 1]
-        return first(rank) or second(rank)
+        if stands_out or own.agreement < SAME_COMPONENTS:
+            return self._flaw_of_default_fit(rank) or self._flaw_of_halves(rank)
+        return self._flaw_of_halves(rank) or self._flaw_of_default_fit(rank)
 
     def table(self) -> RankSweep:
         problem, choice, fits = self._problem, self.choice, self._fits
