@@ -11,6 +11,7 @@ from typing import NamedTuple
 from ..._base.linalg import Factors
 from ..._base.models import batch_of
 from ..._data.operators.core import masked_core
+from ..._data.operators.layout import is_small
 from ..._fit.budget import Budget
 from ..._fit.estimate import Estimate
 from ..._fit.fit import settle, verify
@@ -101,14 +102,16 @@ class _Rank(NamedTuple):
         return measured(problem, end, others if self.n_starts > 1 else None)
 
     def _descended(self, problem: Problem, starts: Starts, batch: Factors) -> list[Factors]:
-        """They end on the observed entries, as an imputation leads all to its own model."""
+        """They end on the observed entries, as an imputation favours its own model. As in one
+        fit's search, a large tensor that is mostly observed is spared those passes."""
         data, rank = problem.data, problem.rank
         rules = problem.relaxed_rules.under(problem.noise_ridge(self.rough.error**2))
         budget = Budget(math.inf) if self.signal is None else problem.new_budget()
-        if not data.masked:
+        is_filled = data.mean_weight >= MOSTLY_OBSERVED
+        if not data.masked or (is_filled and not is_small(data.shape)):
             return ends_of(problem, starts.core(), batch, rules, budget)
         is_compiled, bases = suits_kernel(data, rank, rules), starts.compressed.bases
         core = masked_core(data, bases, rank + 2, rules.whole_modes) if is_compiled else None
-        if not core and data.mean_weight >= MOSTLY_OBSERVED:
+        if is_filled and not core:
             batch = batch_of(*ends_of(problem, starts.core(), batch, rules, budget))
         return ends_of(problem, core or data, batch, rules, budget)

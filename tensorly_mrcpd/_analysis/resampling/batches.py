@@ -13,6 +13,7 @@ from ..._base.linalg import Factors, nonzero, taken
 from ..._base.models import batch_of
 from ..._base.modes import group_sizes
 from ..._data.operators.core import Core
+from ..._data.operators.layout import is_small
 from ..._data.operators.unfolding import Unfolding
 from ..._fit.budget import CALLS, sweep_cost
 from ..._fit.problem import Problem
@@ -32,8 +33,8 @@ _GROWTH = 1.5
 _AT_REST = 0.05
 # On a core: the sweeps before the first test, and the least estimate of the condition.
 _FIRST_ON_CORE, _CONDITION = 6, 100
-# By then, Newton steps on one refit at a time are cheaper.
-_MAX_SWEEPS = 600
+# By then one refit at a time is cheaper: by Newton steps, or for a large tensor by corrections.
+_MAX_SWEEPS, _MAX_LARGE_SWEEPS = 600, 60
 
 
 def batch_size(problem: Problem) -> int:
@@ -82,7 +83,7 @@ class Route(NamedTuple):
         reach = turns(self.model, minima, self.mode).mean(axis=0)
         allowed = _AT_REST * reach + math.sqrt(problem.data.eps)
         descent, n_made = self._on_tensor(problem, batch, counts), 0
-        while n_made < min(most, _MAX_SWEEPS):
+        while n_made < min(most, _max_sweeps(problem.data)):
             n_made += _run_span(descent, n_made)
             off = turns(list(map(to_host, descent.state.factors)), minima, self.mode)
             if (np.median(off, axis=0) <= allowed).all():
@@ -137,7 +138,7 @@ class Route(NamedTuple):
         descent.run(Stop(n_made))
         batch = [np.array(to_host(factor)) for factor in descent.state.factors]
         active = np.arange(n_refits := len(batch[0]))
-        while active.size and n_made < _MAX_SWEEPS:
+        while active.size and n_made < _max_sweeps(descent.data):
             before = taken(batch, active)
             n_made += _run_span(descent, n_made)
             after = list(map(to_host, descent.state.factors))
@@ -150,6 +151,10 @@ class Route(NamedTuple):
             active = active[goes_on]
             descent.keep(goes_on)
         return batch, ~np.isin(np.arange(n_refits), active)
+
+
+def _max_sweeps(data: Unfolding) -> int:
+    return _MAX_SWEEPS if is_small(data.shape) else _MAX_LARGE_SWEEPS
 
 
 def _run_span(descent: Descent, n_made: int) -> int:
