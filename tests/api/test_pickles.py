@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 
 import tensorly_mrcpd
 from tensorly_mrcpd import MRCPD, Plan, RankSweep, Report, plot
+from tensorly_mrcpd._analysis.resampling import refits
 
 FOLDER = Path(__file__).with_name("pickles_0_1_0")
 NAMES = ["estimator", "report", "plan", "rank_sweep", "soft_threshold", "functions"]
@@ -171,8 +172,19 @@ def test_the_analyses_of_0_4_0_keep_their_results(of_0_4_0):
     assert "mode_0_relative_residual" in estimator.to_xarray()
     found = [error(tensor, sweep.models[rank], np.isfinite(tensor)) for rank in sweep.ranks]
     assert_allclose(sweep.errors, found)
-    today, then = estimator.fit(tensor).resample("jackknife"), of_0_4_0["resampling"]
-    assert_allclose(*(np.vstack(one.standard_errors.factors) for one in (today, then)), rtol=0.05)
+    # As 0.4.0 itself reads them.
+    then = list(map(np.linalg.norm, of_0_4_0["resampling"].standard_errors.factors))
+    assert_allclose(then, [0.057980620545592595, 0.02485661599243833, 0.04999913964538242])
+
+
+def test_a_jackknife_has_the_errors_of_fits_that_are_made_one_by_one(of_0_4_0, monkeypatch):
+    """Those that 0.4.0 stored are up to 6% off, since its batches stopped early."""
+    estimator = of_0_4_0["estimator"].fit(of_0_4_0["tensor"])
+    batched = estimator.resample("jackknife")
+    monkeypatch.setattr(refits, "_route", lambda *_: None)
+    alone = estimator.resample("jackknife")
+    errors = (np.vstack(one.standard_errors.factors) for one in (batched, alone))
+    assert_allclose(*errors, rtol=0.01)
 
 
 def test_pickling_takes_little_memory_with_one_long_mode():

@@ -50,9 +50,10 @@ def test_the_held_out_error_resembles_the_error_in_lost_fibres():
         with_a_level_for_each_fibre(),
         np.broadcast_to(hide((12, 14, 1), 0.4), (12, 14, 40)),
     )
-    # At this rank, each seed finds another minimum, with other values in the gaps.
+    # At this rank, each seed finds another minimum, with other values in the gaps. Single ratios
+    # spread widely, so the median takes many.
     options = {"mask": seen, "constraint": "nonnegative", "n_starts": 1}
-    sweeps = [sweep_ranks(tensor, [8], random_state=seed, **options) for seed in range(7)]
+    sweeps = [sweep_ranks(tensor, [8], random_state=seed, **options) for seed in range(21)]
     ratios = [error(tensor, one.models[8], ~seen) / one.held_out_errors[0] for one in sweeps]
     assert 0.5 < np.median(ratios) < 2
 
