@@ -25,7 +25,8 @@ def _main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = note
             run(arguments, closing)
     except NothingObserved:
-        return _failed(f"{arguments.tensor} holds only NaN or other gaps, so nothing is observed")
+        source = ", ".join(map(str, arguments.tensor[:3]))
+        return _failed(f"{source} holds only NaN or other gaps, so nothing is observed")
     except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
         return _failed(" ".join(str(error).split()) or type(error).__name__)
     except KeyboardInterrupt:
@@ -38,17 +39,20 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="tensorly-mrcpd", description=__doc__)
     add = parser.add_argument
     add(
-        "tensor", nargs="?", type=Path, metavar="FILE_OR_FOLDER",
-        help="a long or wide table (CSV, TSV, .xlsx); a folder or workbook with a matrix for each "
-        "sample; or .npy, .npz, .mat, HDF5, netCDF or Zarr. Without it, TensorLy's Kinetic data "
-        "are fitted beside parafac",
+        "tensor", nargs="*", type=Path, metavar="FILE_OR_FOLDER",
+        help="a long or wide table (CSV, TSV, .xlsx); a matrix for each sample, in a folder, a "
+        "workbook, several files or those that a pattern matches; or .npy, .npz, .mat, HDF5, "
+        "netCDF or Zarr. Without it, TensorLy's Kinetic data are fitted beside parafac",
     )  # fmt: skip
-    # This prefix meant --variable before there was --value.
+    # These prefixes were unique in earlier releases.
+    add("--s", dest="sample_mode", help=argparse.SUPPRESS)
     add("--va", dest="variable", help=argparse.SUPPRESS)
     add("--variable", metavar="NAME", help="which array or sheet, if the file has several")
     add("--modes", type=_names, metavar="A,B,C", help="a table's columns of labels, or names")
     add("--value", metavar="NAME", help="a table's column of measurements")
     add("--missing", action="append", metavar="CODE", help="a further mark of a gap; repeatable")
+    add("--split", metavar="SEP", help="the separator in names such as IgG1_RBD, for two modes")
+    add("--decimal", metavar="MARK", help="'.' or ',', where the numbers leave it open")
     add("--rank", type=int, metavar="R", help="by default, chosen from the data")
     add("--nonnegative", action="store_true", help="allow no negative loadings")
     add("--sample-mode", metavar="MODE", help="the mode of independent samples; adds error bars")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import to_host
-from .._data.inputs.containers import Labels, comes_from, is_device_array
+from .._data.inputs.containers import Labels, is_device_array, kind_of
 from .._data.inputs.decoded import decoded
 from .._data.inputs.labels import distinct, labels_of, names_of_modes
 from .._data.inputs.masks import checked_mask
@@ -75,7 +75,7 @@ def _beside(mask: Any, tensor: Any, axes: list[Axis]) -> Any:
     mask = checked_mask(mask, tensor, tuple(axis.size for axis in axes))
     if is_device_array(mask):
         return to_host(mask)
-    return mask if comes_from(mask, "dask") else np.ma.filled(mask[(WHOLE,) * len(axes)], 0)
+    return mask if kind_of(mask) == "dask" else np.ma.filled(mask[(WHOLE,) * len(axes)], 0)
 
 
 def _modes_of(axes: list[Axis], fitted: list[Axis], sample_mode: int) -> list[int]:

@@ -9,7 +9,7 @@ from tensorly.cp_tensor import CPTensor
 from .._analysis.shared_mask import with_shared_mask
 from .._base.modes import Modes
 from .._base.warn import warn
-from .._data.inputs.containers import comes_from, is_stored, unwrapped
+from .._data.inputs.containers import is_stored, kind_of, unwrapped
 from .._data.inputs.decoded import decoded, loaded
 from .._data.inputs.masks import checked_mask
 from .._data.inputs.source import Source, as_source
@@ -44,7 +44,7 @@ def scoring_rules(source: Source, rank: int, mode: int, constraint: Any, penalty
 
 def _as_one_of_many(sample: Any, mask: Any, mode: int) -> tuple[Any, Any]:
     def with_mode(values: Any) -> Any:
-        is_in_file = is_stored(values) and not comes_from(values, "dask")
+        is_in_file = is_stored(values) and kind_of(values) != "dask"
         return (loaded(values) if is_in_file else values)[(slice(None),) * mode + (None,)]
 
     values = decoded(sample)

@@ -3,26 +3,22 @@
 from __future__ import annotations
 
 import importlib
+import io
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from tensorly.cp_tensor import CPTensor
 
 from .._analysis.fitted import Fitted
 from .._analysis.influence import leverage
 from .._api.estimator import MRCPD
-from .._files import archive, loadings
+from .._files import archive, loadings, pictures
 from .._files.found import Found
 from .._files.targets import Target
 from .console import note
-
-# It marks a picture as ours, in the entry of the metadata that each format has for that.
-_MAKER = "tensorly-mrcpd"
-_MAKER_ENTRIES = {".png": "Software", ".pdf": "Creator", ".svg": "Creator"}
 
 
 class Outputs:
@@ -32,13 +28,13 @@ class Outputs:
         kinds = {
             "out": ("saved model", archive.is_archive),
             "loadings": ("saved loadings", loadings.is_loadings),
-            "plot": ("picture of ours", lambda path: _MAKER.encode() in path.read_bytes()),
+            "plot": ("picture of ours", pictures.is_picture),
         }
         paths = {name: path for name in kinds if (path := getattr(arguments, name)) is not None}
-        self._source, self._color_by = arguments.tensor, arguments.color_by
+        self._sources, self._color_by = arguments.tensor, arguments.color_by
         self._targets = {name: Target(f"--{name}", paths[name], *kinds[name]) for name in paths}
         for target in self._targets.values():
-            target.check(self._source)
+            target.check(self._sources)
         if len({path.resolve() for path in paths.values()}) < len(paths):
             raise ValueError("--out, --loadings and --plot each need a file of their own")
         if "loadings" in paths and paths["loadings"].suffix.lower() in (".xlsx", ".xls"):
@@ -46,8 +42,8 @@ class Outputs:
         if self._color_by is not None and "plot" not in paths:
             raise ValueError("--color-by colours the picture, so it needs --plot")
         if "plot" in paths:
-            if paths["plot"].suffix.lower() not in _MAKER_ENTRIES:
-                raise ValueError(f"--plot must end in one of {', '.join(_MAKER_ENTRIES)}")
+            if paths["plot"].suffix.lower() not in pictures.METADATA:
+                raise ValueError(f"--plot must end in one of {', '.join(pictures.METADATA)}")
             importlib.import_module("..plot", __package__)
 
     def check_colours(self, tensor: Found) -> None:
@@ -61,13 +57,19 @@ class Outputs:
         has_errors = sample_mode is not None and self._targets.keys() - {"out"}
         errors = _errors(estimator, sample_mode) if has_errors else None
         for name, target in self._targets.items():
-            with target.draft(self._source) as draft:
-                if name == "out":
-                    saved = ", ".join(archive.save(estimator.decomposition_, draft))
-                elif name == "loadings":
-                    saved = _save_loadings(estimator, tensor, errors, draft)
-                else:
-                    saved = _save_picture(estimator, tensor, errors, self._color_by, draft)
+            out = io.BytesIO()
+            if name == "out":
+                saved = ", ".join(archive.save(estimator.decomposition_, out))
+            elif name == "loadings":
+                saved = _save_loadings(estimator, tensor, errors, out)
+            else:
+                figure, suffix = (
+                    _figure(estimator, tensor, errors, self._color_by),
+                    target.path.suffix.lower(),
+                )
+                figure.savefig(out, format=suffix[1:], dpi=200, metadata=pictures.METADATA[suffix])
+                saved = "the picture"
+            target.save(out.getvalue(), self._sources)
             yield f"Saved {saved} to {target.path}."
 
 
@@ -81,7 +83,7 @@ def _errors(estimator: MRCPD, sample_mode: int | None) -> CPTensor | None:
         return None
 
 
-def _save_loadings(estimator: MRCPD, tensor: Found, errors: CPTensor | None, out: Path) -> str:
+def _save_loadings(estimator: MRCPD, tensor: Found, errors: CPTensor | None, out: BinaryIO) -> str:
     model, columns = estimator.decomposition_, dict[str, Any]()
     for kind, parts in {"component": model, "error": errors}.items():
         if parts is not None:
@@ -94,9 +96,7 @@ def _save_loadings(estimator: MRCPD, tensor: Found, errors: CPTensor | None, out
     return "the loadings"
 
 
-def _save_picture(
-    estimator: MRCPD, tensor: Found, errors: CPTensor | None, color_by: str | None, out: Path
-) -> str:
+def _figure(estimator: MRCPD, tensor: Found, errors: CPTensor | None, color_by: str | None) -> Any:
     from matplotlib.figure import Figure
 
     from .. import plot
@@ -105,5 +105,4 @@ def _save_picture(
     labelled = replace(tensor, labels=tensor.coordinates)
     # A figure of its own needs no display, and leaves pyplot as it was.
     axes = draw(plot._picture(estimator, labelled, errors, color_by), "auto", None, Figure)
-    axes[0, 0].figure.savefig(out, dpi=200, metadata={_MAKER_ENTRIES[out.suffix.lower()]: _MAKER})
-    return "the picture"
+    return axes[0, 0].figure

@@ -40,8 +40,8 @@ _REMEDIES = IN_PYTHON | {
 def run(arguments: Namespace, closing: contextlib.ExitStack) -> None:
     if arguments.jobs == 0:
         raise ValueError("--jobs must be a number of cores, or -1 for all of them, but got 0")
-    path, rank, outputs = arguments.tensor, arguments.rank, Outputs(arguments)
-    tensor = _tensor(arguments, closing)
+    rank, outputs, request = arguments.rank, Outputs(arguments), _request(arguments)
+    tensor = tensor_in(request, closing) if request else _kinetic()
     sample_mode = _sample_mode(arguments.sample_mode, tensor)
     outputs.check_colours(tensor)
     for text in swamping_notes(tensor):
@@ -52,8 +52,8 @@ def run(arguments: Namespace, closing: contextlib.ExitStack) -> None:
         "progress": sys.stderr.isatty() and importlib.util.find_spec("tqdm") is not None,
         "n_jobs": arguments.jobs,
     }
-    pages = [f"Read {described(tensor, path)}."] if path else []
-    if rank is None and path is not None:
+    pages = [f"Read {described(tensor, request.title)}."] if request else []
+    if rank is None and request:
         rank, evidence = chosen_rank(tensor, sample_mode or 0, options)
         pages += evidence
     started = time.perf_counter()
@@ -65,18 +65,23 @@ def run(arguments: Namespace, closing: contextlib.ExitStack) -> None:
         pages += outputs.saved(estimator, tensor, sample_mode)
     finally:
         say("\n\n".join(pages))
-    if path is None:
+    if request is None:
         say(f"\nmrcpd    {seconds:6.3f} s, error {estimator.report_.error:.5f}")
         _time_parafac(tensor.values, estimator.decomposition_.rank)
 
 
-def _tensor(arguments: Namespace, closing: contextlib.ExitStack) -> Found:
-    given = {name: getattr(arguments, name) for name in ("variable", "modes", "value", "missing")}
-    given = {name: value for name, value in given.items() if value is not None}
-    if arguments.tensor is not None:
-        return tensor_in(Request(arguments.tensor, **given, tell=note), closing)
+def _request(arguments: Namespace) -> Request | None:
+    names = ("variable", "modes", "value", "missing", "split", "decimal")
+    given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    if arguments.tensor:
+        first, *further = arguments.tensor
+        return Request(first, **given, further=further, tell=note).checked()
     if given:
         raise ValueError(f"--{next(iter(given))} describes a file, but no file is given")
+    return None
+
+
+def _kinetic() -> Found:
     data = datasets.load_kinetic()
     return bare(np.where(data.missing_values_position, np.nan, tl.to_numpy(data.tensor)))
 

@@ -1,1 +1,1 @@
-"""The command line's readers and writers."""
+"""The readers behind read_tensor and the command line, and the writers of the latter."""

@@ -5,17 +5,17 @@ from __future__ import annotations
 import contextlib
 import zipfile
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
 
-def save(model: CPTensor, out: Path) -> list[str]:
+def save(model: CPTensor, out: BinaryIO) -> list[str]:
     names = _names(len(model.factors))
     arrays = dict(zip(names, map(tl.to_numpy, (model.weights, *model.factors)), strict=True))
-    with out.open("wb") as file:
-        np.savez(file, **arrays)
+    np.savez(out, **arrays)
     return names
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 from .._base.display import shape_text
@@ -23,10 +24,13 @@ def chosen(contents: Contents, variable: str | None, least_order: int = 3) -> Fo
         raise Refusal(f"has {name}, but that {wanted.cause}")
     if wanted and is_numeric(wanted.values):
         return wanted if wanted.name else _called(str(name), wanted)
-    shown = candidates or {key: one for key, one in numeric.items() if len(one.shape) == 2}
+    shown = candidates or {key: one for key, one in numeric.items() if _order(one, 2) == 2}
     problem = f"has {len(candidates) or 'no'} arrays of order {least_order} or more"
     problem = problem if variable is None else f"has no array of numbers named {variable!r}"
     causes = [f"; {k} {v.cause}" for k, v in contents.items() if isinstance(v, Unusable)]
+    longest = max(numeric, key=lambda key: math.prod(numeric[key].shape), default=None)
+    if longest and not shown and not causes:
+        causes = [f"; the largest, {longest}, is flat, so reshape it to the sizes of its modes"]
     listing = ", ".join(f"{key} ({shape_text(one.shape)})" for key, one in shown.items())
     offer = f"; give one of these as --variable: {listing}" * bool(shown)
     raise Refusal(problem + "".join(causes) * (not candidates) + offer)

@@ -1,92 +1,129 @@
-"""Read a folder that holds a matrix for each sample."""
+"""Read a matrix from each of several files: those of a folder, a pattern or a list."""
 
 from __future__ import annotations
 
+import bisect
+import collections
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from .._data.inputs.decoded import loaded
-from . import archive, loadings
+from .arrays.codes import without_codes
 from .choice import chosen
-from .codes import without_codes
 from .formats import reader_of
-from .found import Contents, Found, Refusal, Request, listed
-from .limits import check_array
+from .found import Found, Refusal, Request, listed, refusals_ending, tell_first
+from .limits import check_array, check_stack
+from .selection import by_name, files_in, is_folder, sample_of
 from .tabular import sheets, tables, text, workbook
-from .tabular.cells import Grid
-from .tabular.matrix import Matrix, holds_numbers
-from .tabular.samples import Part, stack_of
+from .tabular.cells import Grid, sampled, usual
+from .tabular.frames import matrix_of
+from .tabular.matrices.matrix import Matrix, holds_numbers
+from .tabular.matrices.samples import Part, stack_of
 
 
-def contents(request: Request, _: contextlib.ExitStack) -> Contents:
+def stack_in(given: Sequence[Path], request: Request) -> Found:
     """``--variable`` names the sheet or the array in each file."""
-    paths = sorted(path for path in request.path.iterdir() if not _is_incidental(path))
-    samples = {path.name: _sample(path) for path in paths}
-    found, others = stack_of(_parts(paths, request), samples, "file", request)
-    # A file that is named as the samples are was probably meant for one.
-    suffixes = {path.suffix.lower() for path in paths if path.name not in others}
-    if lost := [name for name in others if Path(name).suffix.lower() in suffixes]:
+    paths = by_name(files_in(given))
+    folders = [name for name, path in paths.items() if is_folder(path)]
+    hint = (
+        f". Subfolders such as {folders[0]!r} are read only by a pattern, as in "
+        f'"{paths[folders[0]].parent / "*" / "*.csv"}"'
+        if folders
+        else ""
+    )
+    samples, notes = {name: sample_of(name) for name in paths}, list[str]()
+    with refusals_ending(hint):
+        found, others = stack_of(_parts(paths, request, notes), samples, "file", request)
+    tell_first(notes, request.tell)
+    # A file that was chosen, or is named as the samples are, was probably meant for one.
+    meant = {paths[name].suffix.lower() for name in paths.keys() - others}
+    meant |= {path.suffix.lower() for path in given if path.is_file() and not request.reader}
+    if lost := [name for name in others if paths[name].suffix.lower() in meant]:
         request.tell(f"these files are left out, as they hold no matrix of numbers: {listed(lost)}")
-    return {request.variable or "": found}
+    return found
 
 
-def _is_incidental(path: Path) -> bool:
-    """What systems and spreadsheets leave behind, and the command's own results."""
-    if path.name.startswith((".", "~$")) or path.name.lower() in ("thumbs.db", "desktop.ini"):
-        return True
-    return path.is_file() and (loadings.is_loadings(path) or archive.is_archive(path))
-
-
-def _sample(path: Path) -> str:
-    """The end of a name such as "pH 7.5" is no extension."""
-    return path.name if path.suffix[1:].isdigit() else path.stem
-
-
-def _parts(paths: list[Path], request: Request) -> Iterator[tuple[str, Part]]:
-    for path in paths:
+def _parts(
+    paths: Mapping[str, Path], request: Request, notes: list[str]
+) -> Iterator[tuple[str, Part]]:
+    check = _size_check([path for path in paths.values() if path.is_file()])
+    for name, path in paths.items():
+        place = f"file {name!r}"
+        own = request._replace(path=path, tell=lambda x, at=place: notes.append(f"{x} ({at})"))  # type: ignore[misc]
         try:
-            with contextlib.ExitStack() as closing:
-                part = _part(request._replace(path=path), closing)
-        except (ImportError, MemoryError, Warning):
+            with contextlib.ExitStack() as closing, refusals_ending(f" ({place})"):
+                part = _part(own, place, check, closing) if path.is_file() else None
+        except (ImportError, MemoryError, Refusal, Warning):
             raise
-        except Refusal as refusal:
-            raise Refusal(f"{refusal} (file {path.name!r})") from refusal
         # Each library has errors of its own for a damaged file.
         except Exception as error:
-            raise Refusal(f"has a file that cannot be read, {path.name!r}: {error}") from error
-        yield path.name, part
+            who = "that `reader` cannot read" if request.reader else "that cannot be read"
+            raise Refusal(
+                f"has a file {who}, {name!r}: {type(error).__name__}: {error}. To leave it out, "
+                "give a pattern or a list of paths"
+            ) from error
+        yield name, part
 
 
-def _part(request: Request, closing: contextlib.ExitStack) -> Part:
-    if not request.path.is_file():
-        return None
+def _size_check(paths: Sequence[Path]) -> Callable[[Path, Sequence[int]], None]:
+    """Files of one kind and of a like size hold like matrices, so the first shows the whole."""
+    sizes, shapes = collections.defaultdict(list), list[Sequence[int]]()
+    for size, suffix in sorted((path.stat().st_size, path.suffix) for path in paths):
+        sizes[suffix].append(size)
+
+    def check(path: Path, shape: Sequence[int]) -> None:
+        alike = sizes[path.suffix]
+        shapes.append(shape)
+        check_stack(
+            max(len(alike) - bisect.bisect(alike, path.stat().st_size / 2), len(shapes)), shape
+        )
+
+    return check
+
+
+def _part(
+    request: Request,
+    place: str,
+    check: Callable[[Path, Sequence[int]], None],
+    closing: contextlib.ExitStack,
+) -> Part:
+    path = request.path
+    if request.reader:
+        if (result := request.reader(path)) is None:
+            return None
+        check(path, np.shape(result))
+        return matrix_of(result, place, request)
     try:
-        read = reader_of(request.path)
+        read = reader_of(path)
     except Refusal:
         return None
-    if read is tables.contents:
-        return text.grid_in(request.path)
-    if read is sheets.contents:
-        return _sheet(workbook.grids_in(request.path, request.variable), request.missing)
-    return _as_matrix(chosen(read(request, closing), request.variable, least_order=2), request)
+    if read not in (tables.contents, sheets.contents):
+        found = chosen(read(request, closing), request.variable, least_order=2)
+        if len(found.shape) != 2 or found.values.dtype.kind not in "biuf":
+            return None
+        check_array(found.shape, path.stat().st_size)
+        check(path, found.shape)
+        return _as_matrix(found, request)
+    grid = text.grid_in(path) if read is tables.contents else _sheet(request)
+    if holds_numbers(grid, request.missing):
+        check(path, (len(grid.rows) - 1, usual(map(len, sampled(grid.rows))) - 1))
+    return grid
 
 
-def _sheet(grids: dict[str, Grid], missing: Sequence[str]) -> Grid | None:
-    numeric = [name for name, grid in grids.items() if holds_numbers(grid, missing)]
+def _sheet(request: Request) -> Grid:
+    grids = workbook.grids_in(request)
+    numeric = [name for name, grid in grids.items() if holds_numbers(grid, request.missing)]
     if len(numeric) > 1:
         raise Refusal(
             f"has several sheets of numbers; give one of these as --variable: {listed(numeric)}"
         )
-    return grids[numeric[0]] if numeric else next(iter(grids.values()), None)
+    return grids[numeric[0]] if numeric else next(iter(grids.values()))
 
 
-def _as_matrix(found: Found, request: Request) -> Matrix | None:
-    if len(found.shape) != 2 or found.values.dtype.kind not in "biuf":
-        return None
-    check_array(found.shape, request.path.stat().st_size)
+def _as_matrix(found: Found, request: Request) -> Matrix:
     values = np.ma.filled(loaded(without_codes(found.values, request)).astype(float), np.nan)
     ticks = {mode: list(map(str, labels)) for mode, labels, _ in found.labels.values()}
-    return Matrix(np.array(values), ticks.get(0), ticks.get(1), "\\".join(found.dims or ()))
+    return Matrix(np.asarray(values), ticks.get(0), ticks.get(1), "\\".join(found.dims or ()))

@@ -13,8 +13,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from . import arrays, hdf5, matlab
+from .arrays import hdf5, listing
 from .found import Contents, Refusal, Request
+from .matlab import tree as matlab
 from .tabular import sheets, tables, text
 
 Reader: TypeAlias = Callable[[Request, contextlib.ExitStack], Contents]
@@ -26,8 +27,12 @@ _COMPRESSED: dict[bytes, tuple[str, Callable[[], Any]]] = {
     b"\xfd7zXZ\0": ("xz", lzma.LZMADecompressor),
 }
 _OTHERS = {
-    b"\xd0\xcf\x11\xe0": "is an old or an encrypted Excel file; save it as .xlsx or CSV",
-    b"PAR1": "is a Parquet file; save its table as CSV",
+    b"\xd0\xcf\x11\xe0": "is an old or an encrypted Excel file; save it as .xlsx or CSV"
+    + tables.WAY_ON,
+    b"PAR1": f"is a Parquet file; save its table as CSV{tables.WAY_ON}",
+    b"%PDF": "is a PDF file, and no table",
+    b"<?xml": "is an XML file, and no table; give read_tensor a `reader` for it",
+    b"<svg": "is a picture, and no table",
 }
 # The start of what save() and saveRDS() write.
 _R = re.compile(rb"RD[XAB][23]\r?\n|X\n\0\0\0[\2\3]|A\r?\n[23]\r?\n\d{6}\r?\n")
@@ -36,6 +41,7 @@ _FROM_R = (
     'write.csv(as.data.frame.table(x), "x.csv", row.names = FALSE)'
 )
 _UNKNOWN = "is not a whole .npy, .npz, .mat, HDF5, netCDF, Zarr, CSV or .xlsx file"
+_OWN_READER = ". For a file of each sample in another format, give read_tensor a `reader`"
 # bzip2 gives nothing before it has a whole block.
 _FIRST_BLOCK = 2**21
 
@@ -47,7 +53,7 @@ def is_zarr(path: Path) -> bool:
 def reader_of(path: Path) -> Reader:
     """Of anything but a folder of matrices."""
     if path.is_dir():
-        return arrays.zarr_store
+        return listing.zarr_store
     with path.open("rb") as file:
         head = file.read(4096)
     if _is_hdf5(path):
@@ -55,24 +61,24 @@ def reader_of(path: Path) -> Reader:
     if (head[126:128] in (b"IM", b"MI") and b"\0" in head[124:126]) or _is_matlab_4(head):
         return matlab.old
     if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
-        return arrays.netcdf
+        return listing.netcdf
     if head.startswith(b"\x93NUMPY"):
-        return arrays.npy
+        return listing.npy
     if head.startswith(b"PK\x03\x04"):
         return _reader_of_zip(path)
     _refuse_other_formats(path, head)
     if not text.is_text(head):
-        raise Refusal(f"{_UNKNOWN}: it is empty, or has bytes that no text has")
+        raise Refusal(f"{_UNKNOWN}: it is empty, or has bytes that no text has{_OWN_READER}")
     return tables.contents
 
 
 @contextlib.contextmanager
-def explained(path: Path, kind: str = "file of its kind") -> Iterator[None]:
+def explained(path: str, kind: str = "file of its kind") -> Iterator[None]:
     """Turn whatever goes wrong in a reader into an error that names the file."""
     try:
         yield
     except Refusal as error:
-        raise ValueError(f"{path} {error}") from error
+        raise ValueError(f"{path} {error}") from error.__cause__ or error
     except ImportError as error:
         raise ImportError(
             f"reading {path} needs {error.name}; run `pip install {error.name}`"
@@ -83,6 +89,8 @@ def explained(path: Path, kind: str = "file of its kind") -> Iterator[None]:
     except Exception as error:
         if isinstance(error, Warning):
             raise
+        if isinstance(error, FileNotFoundError | PermissionError) and error.filename:
+            raise type(error)(f"cannot read {error.filename}: {error.strerror}") from error
         raise ValueError(f"{path} is not a whole {kind}: {error}") from error
 
 
@@ -109,9 +117,11 @@ def _is_matlab_4(head: bytes) -> bool:
 def _reader_of_zip(path: Path) -> Reader:
     with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
         if "xl/workbook.xml" in archive.namelist():
+            if b"purl.oclc.org/ooxml" in archive.read("xl/workbook.xml"):
+                raise Refusal('is a "Strict Open XML" workbook; save it as a plain .xlsx workbook')
             return sheets.contents
         if any(name.endswith(".npy") for name in archive.namelist()):
-            return arrays.npz
+            return listing.npz
         raise Refusal("is a zip archive, and no .npz or .xlsx file; unpack it, and give its folder")
     raise Refusal(_UNKNOWN)
 

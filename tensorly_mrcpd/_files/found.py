@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -16,12 +17,31 @@ from .._data.inputs.containers import Labelled, Labels
 
 class Request(NamedTuple):
     path: Path
+    """A file, a folder or a pattern."""
     variable: str | None = None
     modes: Sequence[str] | None = None
     value: str | None = None
     missing: Sequence[str] = ()
+    split: str | None = None
+    decimal: str | None = None
+    reader: Callable[[Path], Any] | None = None
+    further: Sequence[Path] = ()
+    """The rest of a list of paths."""
     tell: Callable[[str], None] = warn
     """It gets a note on whatever may have been misread."""
+
+    def checked(self) -> Request:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"--decimal must be a point or a comma, but got {self.decimal!r}")
+        if self.split is not None and not (isinstance(self.split, str) and self.split):
+            raise ValueError(f"--split must be a text such as '_', but got {self.split!r}")
+        if self.reader is not None and not callable(self.reader):
+            raise TypeError(f"`reader` must be a function of a path, but got {self.reader!r}.")
+        return self
+
+    @property
+    def title(self) -> str:
+        return f"[{listed([self.path, *self.further], 3)}]" if self.further else str(self.path)
 
 
 @dataclass(frozen=True)
@@ -75,6 +95,21 @@ class Refusal(ValueError):
     """A fault of the file's contents. Its text goes on from the file's name."""
 
 
+@contextlib.contextmanager
+def refusals_ending(text: str) -> Iterator[None]:
+    """Add to a refusal where its cause lies, or the way on."""
+    try:
+        yield
+    except Refusal as refusal:
+        raise Refusal(f"{refusal}{text}") from refusal.__cause__
+
+
+def tell_first(notes: Sequence[str], tell: Callable[[str], None]) -> None:
+    """The files or sheets of a study tend to share their faults."""
+    for note in notes[:1]:
+        tell(note + f", and likewise in {len(notes) - 1} more" * (len(notes) > 1))
+
+
 def bare(array: Any, depth: int = 0) -> Found:
     return Found(array, None, {}, depth=depth)
 
@@ -96,7 +131,7 @@ def listed(names: Sequence[Any], most: int = 8) -> str:
     return ", ".join(map(str, shown))
 
 
-def described(found: Found, path: Path) -> str:
+def described(found: Found, title: str) -> str:
     """What was read, on one line."""
     modes = map("{} ({})".format, found.mode_names, found.shape)
-    return f"{path}{f' ({found.origin})' * bool(found.origin)}: {' x '.join(modes)}"
+    return f"{title}{f' ({found.origin})' * bool(found.origin)}: {' x '.join(modes)}"

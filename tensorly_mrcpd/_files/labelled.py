@@ -5,26 +5,30 @@ from __future__ import annotations
 import contextlib
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._base.warn import warn
+from .._data.inputs.containers import kind_of
 from .._data.inputs.decoded import loaded
 from .found import Found, Request, described
 
 
 def read_tensor(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | Any,
     *,
     variable: str | None = None,
     modes: Sequence[str] | None = None,
     value: str | None = None,
     missing: Iterable[str | float] | str | float = (),
+    reader: Callable[[Path], Any] | None = None,
+    split: str | None = None,
+    decimal: str | None = None,
 ) -> Any:
-    r"""Read the tensor in a file or a folder, with its labels, as the command line does.
+    r"""Read a tensor with its labels: from a file, a folder, chosen files or a DataFrame.
 
     It reads long and wide tables, a folder or a workbook with a matrix for each sample, and the
     arrays in NumPy, MATLAB, HDF5, netCDF and Zarr files. What is ambiguous is refused or warned
@@ -32,7 +36,9 @@ def read_tensor(
 
     Parameters
     ----------
-    path : str or path
+    path : str, path, list of paths, or DataFrame
+        A file or a folder; a pattern such as ``"eems/lake*.csv"``, or a list of files, each with a
+        sample's matrix; or a long or wide table that you have read with pandas.
     variable : str, optional
         The array or the sheet to read, if the file has several.
     modes : sequence of str, optional
@@ -43,6 +49,13 @@ def read_tensor(
         A long table's column of measurements.
     missing : sequence of str or float
         Further marks of a gap, such as ``"n.d."`` or ``-999``.
+    reader : callable, optional
+        Takes the path of one sample's file, and returns its matrix as a DataFrame or an array, or
+        None to leave it out. The index and the columns of a DataFrame are the labels.
+    split : str, optional
+        The separator in names such as ``IgG1_RBD``, whose parts then label a mode each.
+    decimal : {".", ","}, optional
+        The decimal mark, where numbers such as ``1.250`` leave it open.
 
     Returns
     -------
@@ -67,23 +80,24 @@ def read_tensor(
         import xarray
     except ImportError as error:
         raise ImportError("read_tensor needs xarray; run `pip install xarray`.") from error
-    # Most programs only fit, and should not wait for the readers to load.
-    from .readers import tensor_in
-
     names = [name.strip() for name in modes.split(",")] if isinstance(modes, str) else modes
     codes = missing if isinstance(missing, Iterable) and not isinstance(missing, str) else [missing]
+    is_frame = kind_of(path) == "pandas" and not _lists_paths(path)
+    first, *further = [Path("the DataFrame")] if is_frame else _paths(path)
     request = Request(
-        Path(path).expanduser(),
+        first,
         None if variable is None else str(variable),
         None if names is None else list(map(str, names)),
         None if value is None else str(value),
         list(map(str, codes)),
-        tell=lambda note: warn(f"In {path}, {_with_keywords(note)}."),
+        split,
+        decimal,
+        reader,
+        further,
+        tell=lambda note: warn(f"In {request.title}, {_with_keywords(note)}."),
     )
     try:
-        with contextlib.ExitStack() as closing:
-            found = tensor_in(request, closing)
-            values = _in_memory(found)
+        found, values = _read(request.checked(), path if is_frame else None)
     except ValueError as error:
         raise ValueError(f"{_with_keywords(str(error))}.") from error.__cause__
     dims = found.mode_names
@@ -91,8 +105,37 @@ def read_tensor(
         name: (dims[mode], ticks, attributes)
         for name, (mode, ticks, attributes) in found.coordinates.items()
     }
-    source = {"source": described(found, request.path)}
+    source = {"source": described(found, request.title)}
     return xarray.DataArray(values, coordinates, dims, found.name, source)
+
+
+def _lists_paths(series: Any) -> bool:
+    """As a column of file names does."""
+    return series.ndim == 1 and all(isinstance(one, str | os.PathLike) for one in series)
+
+
+def _paths(given: Any) -> list[Path]:
+    is_one = isinstance(given, str | os.PathLike) or not isinstance(given, Iterable)
+    items = [given] if is_one else list(given)
+    if not items:
+        raise ValueError("The list of paths is empty.")
+    for item in items:
+        if not isinstance(item, str | os.PathLike) or isinstance(given, Mapping):
+            kind = type(given if isinstance(given, Mapping) else item).__name__
+            raise TypeError(
+                f"read_tensor takes paths or one DataFrame, but got a {kind}. Join the DataFrames "
+                "of several samples with pandas.concat({name: frame, ...}, names=['sample'])."
+            )
+    return [Path(item).expanduser() for item in items]
+
+
+def _read(request: Request, frame: Any) -> tuple[Found, np.ndarray]:
+    # Most programs only fit, and should not wait for the readers to load.
+    from .readers import tensor_in, tensor_in_frame
+
+    with contextlib.ExitStack() as closing:
+        found = tensor_in(request, closing) if frame is None else tensor_in_frame(frame, request)
+        return found, _in_memory(found)
 
 
 def _in_memory(found: Found) -> np.ndarray:
@@ -103,4 +146,4 @@ def _in_memory(found: Found) -> np.ndarray:
 
 
 def _with_keywords(message: str) -> str:
-    return re.sub(r"(?<= )--(variable|modes|value|missing)\b", r"`\1`", message)
+    return re.sub(r"(?<![^ ])--(variable|modes|value|missing|split|decimal)\b", r"`\1`", message)

@@ -35,6 +35,14 @@ def check_table(names: Sequence[str], shape: Sequence[int], n_values: int) -> No
     )
 
 
+def check_stack(n_matrices: int, shape: Sequence[int]) -> None:
+    if n_matrices * math.prod(shape) > MAX_ENTRIES:
+        raise Refusal(
+            f"has {n_matrices} matrices of about {shape_text(shape)}, above the limit of "
+            f"{MAX_ENTRIES:,} entries; choose fewer by a pattern, or save them as one HDF5 array"
+        )
+
+
 def check_array(shape: Sequence[int], n_bytes: float) -> None:
     """HDF5, netCDF and Zarr store nothing for the parts of an array that were never written."""
     size = math.prod(shape)

@@ -8,11 +8,11 @@ import io
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
-_START = b"mode,label,component_1"
+_HEADER = re.compile(rb"mode,label(,component_\d+)+(,error_\d+)*,leverage,relative_residual\r?\n")
 _MONTH = (
     "(jan(uary)?|feb(ruary)?|mar(ch?)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t(ember)?)?"
     "|oct(ober)?|nov(ember)?|dec(ember)?)"
@@ -29,26 +29,34 @@ def save(
     names: Sequence[str],
     ticks: Sequence[np.ndarray],
     columns: Mapping[str, Sequence[Any]],
-    out: Path,
+    out: BinaryIO,
 ) -> None:
     """Each of ``columns`` has, for each mode, a value for each slice."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["mode", "label", *columns])
+    lines = [",".join(["mode", "label", *columns])]
     for mode, name in enumerate(names):
         values = zip(ticks[mode], *(one[mode].tolist() for one in columns.values()), strict=True)
-        writer.writerows(
-            [_kept_as_text(name), _kept_as_text(tick), *rest] for tick, *rest in values
-        )
+        lines += (",".join([_cell(name), _cell(tick), *map(str, rest)]) for tick, *rest in values)
+    text = "\n".join([*lines, ""])
     # Excel needs the mark to read anything but ASCII rightly.
-    out.write_bytes(text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig"))
+    out.write(text.encode("utf-8" if text.isascii() else "utf-8-sig", "backslashreplace"))
 
 
 def is_loadings(path: Path) -> bool:
+    """A copy to which the user has added a column or a remark is not."""
     with path.open("rb") as file:
-        return file.read(64).removeprefix(codecs.BOM_UTF8).startswith(_START)
+        header = file.readline(2**16).removeprefix(codecs.BOM_UTF8)
+        if not _HEADER.fullmatch(header):
+            return False
+        rows = csv.reader(io.StringIO(file.read().decode(errors="replace"), newline=""))
+    try:
+        return all(len(list(map(float, row[2:]))) == header.count(b",") - 1 for row in rows)
+    except (ValueError, csv.Error):
+        return False
 
 
-def _kept_as_text(label: Any) -> str:
+def _cell(label: Any) -> str:
     """An apostrophe keeps a text from being converted. Numbers and dates need none."""
-    return "'" * bool(isinstance(label, str) and _CONVERTED.fullmatch(label)) + str(label)
+    text = "'" * bool(isinstance(label, str) and _CONVERTED.fullmatch(label)) + str(label)
+    # The csv module would leave a return unquoted, and the semicolon at which some programs split.
+    is_plain = text.isprintable() and not set(text) & set(',;"')
+    return text if is_plain else '"{}"'.format(text.replace('"', '""'))

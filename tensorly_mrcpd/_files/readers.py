@@ -10,31 +10,50 @@ from typing import Any
 
 import numpy as np
 
-from .._data.inputs.containers import comes_from, is_stored, stored_chunk
+from .._data.inputs.containers import is_stored, kind_of, stored_chunk
 from .._data.inputs.decoded import loaded
-from . import arrays, folder
+from .arrays import listing
+from .arrays.codes import without_codes
 from .choice import chosen
-from .codes import without_codes
-from .formats import Reader, explained, is_zarr, reader_of
+from .folder import stack_in
+from .formats import Reader, explained, reader_of
 from .found import Found, Refusal, Request
 from .limits import check_array
+from .selection import is_folder, paths_of
 from .tabular import sheets, tables
+from .tabular.frames import tensor_of_frame
 
 # A tensor of up to this many entries, 1 GB of doubles, is read once and kept.
 _MAX_LOADED = 2**27
-_OF_TABLES = (tables.contents, sheets.contents, folder.contents)
 
 
 def tensor_in(request: Request, closing: contextlib.ExitStack) -> Found:
     """Decoded, and in memory if it is small enough. ``closing`` gets the file."""
-    path, read = request.path, _reader(request.path)
-    kind = ".npy file of numbers, as np.save writes" if read is arrays.npy else "file of its kind"
-    with explained(path, kind):
-        if read not in _OF_TABLES and (request.modes or request.value):
-            raise Refusal("holds arrays, but --modes and --value name a table's columns")
+    with explained(request.title):
+        first, *others = paths = paths_of([request.path, *request.further])
+        if others or is_folder(first) or request.reader:
+            return stack_in(paths, request)
+        read = reader_of(first)
+        if read in (tables.contents, sheets.contents):
+            return chosen(read(request._replace(path=first), closing), request.variable)
+    return _array_in(request._replace(path=first), read, closing)
+
+
+def tensor_in_frame(frame: Any, request: Request) -> Found:
+    with explained(request.title, "table"):
+        if request.variable or request.reader:
+            raise Refusal("is read already, so it takes neither --variable nor `reader`")
+        return tensor_of_frame(frame, request)
+
+
+def _array_in(request: Request, read: Reader, closing: contextlib.ExitStack) -> Found:
+    path = request.path
+    kind = ".npy file of numbers, as np.save writes" if read is listing.npy else "file of its kind"
+    with explained(str(path), kind):
+        for name in ("modes", "value", "split", "decimal"):
+            if getattr(request, name):
+                raise Refusal(f"holds arrays, but --{name} is for a table's columns")
         found = chosen(read(request, closing), request.variable)
-        if read in _OF_TABLES:
-            return found
         check_array(found.shape, _bytes_behind(found.values, path))
         values = without_codes(found.values, request)
     for doubt in found.doubts:
@@ -45,19 +64,10 @@ def tensor_in(request: Request, closing: contextlib.ExitStack) -> Found:
     return replace(found, values=values)
 
 
-def _reader(path: Path) -> Reader:
-    try:
-        return folder.contents if path.is_dir() and not is_zarr(path) else reader_of(path)
-    except OSError as error:
-        raise type(error)(f"cannot read {path}: {error.strerror or error}") from error
-    except Refusal as refusal:
-        raise ValueError(f"{path} {refusal}") from refusal
-
-
 def _bytes_behind(array: Any, path: Path) -> float:
     if not is_stored(array):
         return math.inf
-    if comes_from(array, "h5py"):
+    if kind_of(array) == "h5py":
         is_elsewhere = array.is_virtual or array.external
         return math.inf if is_elsewhere else Path(array.file.filename).stat().st_size
     return sum(
@@ -76,6 +86,6 @@ class _Guarded:
         self.strides = getattr(stored, "strides", None)
 
     def __getitem__(self, index: Any) -> Any:
-        with explained(self._path):
+        with explained(str(self._path)):
             block = self._stored[index]
         return np.array(block) if isinstance(block, np.memmap) else block

@@ -1,64 +1,28 @@
 """A folder, a workbook, a wide and a long table of the same data give the same labelled tensor."""
 
 import functools
-import io
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy.io import savemat
+from studies import (
+    DATA,
+    LEVELS,
+    MODES,
+    TASTES,
+    assert_is,
+    long,
+    matrices,
+    saved,
+    wide,
+    write_folder,
+    write_sheets,
+)
 
 from tensorly_mrcpd import read_tensor
-
-MODES = ("sample", "em", "ex")
-LEVELS = {"sample": ["s1", "s2", "s10"], "em": range(300, 360, 10), "ex": range(240, 265, 5)}
-DATA = xr.DataArray(np.random.default_rng(0).normal(5, 3, (3, 6, 5)).round(2), LEVELS)
-DATA[1, 2, 3] = np.nan
-TASTES = DATA.assign_coords(ex=["bitter", "firm", "salty", "sour", "sweet"])
-
-
-def long(data=DATA):
-    return data.to_series().reset_index(name="level")
-
-
-def wide(data=DATA):
-    return data.to_series().unstack()
-
-
-def matrices(data=DATA):
-    return {str(one["sample"].item()): one.to_pandas() for one in data[::-1]}
-
-
-def write_folder(path, data=DATA, form=pd.DataFrame.to_csv, suffix=".csv"):
-    path.mkdir(exist_ok=True)
-    for name, matrix in matrices(data).items():
-        content = form(matrix)
-        (path / f"{name}{suffix}").write_bytes(
-            content.encode() if isinstance(content, str) else content
-        )
-    return path
-
-
-def write_sheets(path, sheets, **options):
-    with pd.ExcelWriter(path, engine="openpyxl") as writer:
-        for name, frame in sheets.items():
-            frame.to_excel(writer, sheet_name=name, **options)
-    return path
-
-
-def saved(write):
-    """The bytes that a function writes to a file."""
-    write(file := io.BytesIO())
-    return file.getvalue()
-
-
-def assert_is(found, expected=DATA):
-    assert_allclose(found, expected)
-    for ours, theirs in zip(found.dims, expected.dims, strict=True):
-        assert_array_equal(found[ours], expected[theirs])
-
 
 FORMS = {
     "long": lambda path, data: long(data).sample(frac=1, random_state=0).to_csv(path, index=False),
@@ -89,6 +53,12 @@ def with_edges(matrix, corner):
     )
 
 
+def in_pairs(matrix):
+    names = "".join(f"lake 2_EX_{one}.00,," for one in matrix.columns)
+    rows = ("".join(f"{em},{one}," for one in row) for em, row in matrix.iterrows())
+    return "\n".join([names, "nm,a.u.," * 5, *rows, ""])
+
+
 SETTINGS = "Instrument,F-7000\nSlit,5\nScan speed,1200,nm/min\n\nData Points\n"
 MATRICES = {
     "an empty corner": lambda m: m.to_csv(index_label=""),
@@ -97,6 +67,18 @@ MATRICES = {
     "settings and a remark": lambda m: SETTINGS + m.to_csv() + "\nExported by, the instrument\n",
     "a title as long as the rows": lambda m: "a,b,c,d,e,f\n" + m.to_csv(),
     "units beneath the header": lambda m: m.to_csv().replace("\n", "\nnm" + ",CPS" * 5 + "\n", 1),
+    "a unit alone": lambda m: m.to_csv().replace("\n", "\nnm,,,,,\nDivided by,2.5\n", 1),
+    "a short log": lambda m: m.to_csv() + "\nLog\nVoltage,600\nSlits,5,5\n",
+    "a long log": lambda m: m.to_csv() + "\n" + "Scan mode is on\nPMT voltage (V),600\n" * 90,
+    "a padded log": lambda m: m.to_csv() + ",,,,,\nGain,700,,,,\nRate,250,,,,\n",
+    "pairs of columns": in_pairs,
+    "pairs and a log": lambda m: in_pairs(m) + "\n" + "Method Log :\n[Slit (nm)] , 5.00\n" * 90,
+    "pairs without units": lambda m: in_pairs(m).replace("nm,a.u.," * 5 + "\n", ""),
+    "rows in an order of their own": lambda m: m.sort_values(250).to_csv(index_label=""),
+    "corners of two kinds": lambda m: m.to_csv(index_label="0" if m.isna().any(axis=None) else ""),
+    "labels that are a trifle off": lambda m: m.set_axis(
+        m.index + 0.3 * m.isna().any(axis=None)
+    ).to_csv(),
     "a corner of zero": lambda m: saved(lambda file: np.savetxt(file, with_edges(m, 0))),
     "a corner of NaN": lambda m: saved(lambda file: np.savetxt(file, with_edges(m, np.nan))),
     "totals": lambda m: pd.concat([m, m.sum().to_frame("Total").T]).assign(Sum=1).to_csv(),
@@ -244,11 +226,10 @@ def test_a_matrix_that_does_not_fit_is_named(spoil, cause, tmp_path):
     ("content", "cause"),
     [
         (matrices()["s1"].to_csv(), "holds one matrix.*give the folder"),
-        (DATA.to_series().unstack(["em", "ex"]).to_csv(), "header has two rows"),
         (wide().to_csv().rpartition(",")[0], "cells in line 19"),
         (wide().iloc[[0, *range(18)]].to_csv(), "1 duplicate rows"),
     ],
-    ids=["a matrix", "two rows", "cut short", "duplicates"],
+    ids=["a matrix", "cut short", "duplicates"],
 )
 def test_a_table_of_another_form_is_told_the_way_on(content, cause, tmp_path):
     (path := tmp_path / "table.csv").write_text(content)

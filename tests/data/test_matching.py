@@ -94,3 +94,46 @@ def test_a_list_whose_first_item_repeats_a_label_is_stacked_as_it_lies():
 def test_a_mask_that_shares_no_coordinate_is_taken_as_it_lies():
     mask = xr.DataArray(np.arange(5) > 0, {"channel": ("em", list("vwxyz"))}, "em")
     assert MRCPD(2, mask=mask).fit(DATA.where(DATA.em > 300, 100)).report_.error < 1e-6
+
+
+def sorted_frame(matrix, seed, first=0):
+    """Sorting restores the rows' order, and leaves their numbers shuffled."""
+    return pd.DataFrame(matrix, first + np.random.default_rng(seed).permutation(len(matrix)))
+
+
+def test_the_row_numbers_of_sorted_frames_are_no_labels():
+    frames = [sorted_frame(one, at) for at, one in enumerate(VALUES)]
+    assert_allclose(dense(mrcpd(frames, 2)), VALUES, atol=1e-6)
+    fit = MRCPD(2).fit(DATA.assign_coords(em=range(5), ex=range(4)))
+    assert_allclose(fit.transform(frames), SCORES, atol=1e-8)
+    with pytest.warns(UserWarning, match="stacked as they lie"):
+        model = mrcpd([sorted_frame(one, at, first=1) for at, one in enumerate(VALUES)], 2)
+    assert_allclose(dense(model), VALUES, atol=1e-6)
+
+
+@pytest.mark.parametrize("index", [pd.RangeIndex(5, name="day"), pd.Index(AXES["em"])])
+def test_a_name_or_a_scale_makes_an_index_one_of_labels(index):
+    frames = [pd.DataFrame(x, index).sample(frac=1, random_state=n) for n, x in enumerate(VALUES)]
+    assert_allclose(dense(mrcpd([frames[0].sort_index(), *frames[1:]], 2)), VALUES, atol=1e-6)
+
+
+def test_a_mask_is_not_matched_by_row_numbers_and_says_so():
+    spoilt = VALUES[0].copy()
+    spoilt[1, 2] = 99
+    with pytest.warns(UserWarning, match="row numbers of the mask"):
+        fit = MRCPD(2, mask=pd.DataFrame(spoilt < 99)).fit(sorted_frame(spoilt, 0))
+    assert fit.report_.error < 1e-6
+
+
+@pytest.mark.parametrize("form", [np.array, list])
+def test_a_plain_mask_follows_the_items_of_its_list(form):
+    spoilt = DATA.where(np.random.default_rng(0).random(DATA.shape) > 0.1, 99)
+    frames = [one.to_pandas().iloc[:, :: (-1) ** at] for at, one in enumerate(spoilt)]
+    mask = form([one.to_numpy() < 99 for one in frames])
+    assert_allclose(dense(mrcpd(frames, 2, mask=mask)), VALUES, atol=1e-5)
+    assert_allclose(FIT.transform(frames, mask=mask), SCORES, atol=1e-8)
+
+
+def test_items_of_unlike_sizes_are_named_with_a_remedy():
+    with pytest.raises(ValueError, match=r"\(5, 4\), but item 1 has \(2, 4\).* NaN"):
+        mrcpd([VALUES[0], VALUES[1, :2]], 2)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import tensorly as tl
@@ -15,11 +15,30 @@ from ..._base.arrays import detached, floating_dtype
 from ..._base.backends import active_backend, require_active_backend
 from ..._base.errors import Unsupported
 
-_REMEDIES = {
-    "Dataset": "choose a variable, as in data['name'], or stack them with data.to_dataarray()",
-    "DataTree": "choose a variable, as in data['group/name']",
-}
+Kind: TypeAlias = Literal[
+    "array", "list", "labelled", "xarray", "pandas", "dask", "netCDF4", "h5netcdf", "h5py", "zarr",
+    "sparse", "cp", "tensorly", "pyttb", "dataset", "tree", "mapping",
+]  # fmt: skip
 
+_KINDS_OF_PACKAGES: dict[str, Kind] = {
+    "scipy.sparse": "sparse", "cupyx": "sparse", "sparse": "sparse", "tensorly": "tensorly",
+    "pyttb": "pyttb", "xarray": "xarray", "pandas": "pandas", "dask": "dask",
+    "netCDF4": "netCDF4", "h5netcdf": "h5netcdf", "h5py": "h5py", "zarr": "zarr",
+}  # fmt: skip
+_KINDS_OF_CLASSES: dict[tuple[Kind, str], Kind] = {
+    ("pyttb", "sptensor"): "sparse",
+    ("xarray", "Dataset"): "dataset",
+    ("xarray", "DataTree"): "tree",
+}
+_REMEDIES: dict[Kind, str] = {
+    "cp": "a CPTensor; make it dense with tl.cp_to_tensor",
+    "tensorly": "a {}; make it dense with its to_tensor()",
+    "pyttb": "a pyttb {}; take its entries with its double()",
+    "dataset": "an xarray Dataset; choose a variable, as in data['name'], or stack them with "
+    "data.to_dataarray()",
+    "tree": "an xarray DataTree; choose a variable, as in data['group/name']",
+    "mapping": "a {}; choose one of its arrays, as in data['name']",
+}
 
 Labels: TypeAlias = dict[str, tuple[Any, np.ndarray, dict[str, Any]]]
 """For each coordinate: its mode, values and attributes. Plain, so that it can be pickled.
@@ -58,28 +77,42 @@ class _LazyVariable:
         return np.asarray(self._variable[index].values)
 
 
-def comes_from(array: Any, *packages: str) -> bool:
-    """Recognise another package's arrays without importing it."""
-    return _is_from(type(array), packages)  # type: ignore[arg-type]
+class Given(NamedTuple):
+    """What the user passed, with its kind. Whatever takes an input takes this too."""
+
+    array: Any
+    kind: Kind
+
+
+def recognised(array: Any) -> Given:
+    return array if isinstance(array, Given) else Given(array, kind_of(array))
+
+
+def kind_of(array: Any) -> Kind:
+    return _kind(type(array))  # type: ignore[arg-type]
 
 
 @functools.lru_cache(maxsize=256)
-def _is_from(container: type, packages: tuple[str, ...]) -> bool:
-    return any(
-        f"{kind.__module__}.".startswith(f"{package}.")
-        for kind in container.__mro__
-        for package in packages
+def _kind(container: type) -> Kind:
+    modules = [f"{base.__module__}." for base in container.__mro__]
+    owners = (
+        k for name, k in _KINDS_OF_PACKAGES.items() for m in modules if m.startswith(f"{name}.")
     )
+    kind: Kind = next(owners, "array")
+    kind = _KINDS_OF_CLASSES.get((kind, container.__name__), kind)
+    if issubclass(container, CPTensor):
+        return "cp"
+    if issubclass(container, Mapping) and kind not in (*_REMEDIES, "sparse"):
+        return "mapping"
+    if issubclass(container, list | tuple):
+        return "list"
+    return "labelled" if issubclass(container, Labelled) else kind
 
 
-def is_xarray(array: Any) -> bool:
-    """One array, and not a Dataset or a tree of them."""
-    return comes_from(array, "xarray") and hasattr(array, "shape")
-
-
-def mode_names_of(array: Any) -> tuple[str, ...] | None:
-    is_labelled = isinstance(array, Labelled) or is_xarray(array)
-    return tuple(map(str, array.dims)) if is_labelled and array.dims else None
+def mode_names_of(tensor: Any) -> tuple[str, ...] | None:
+    array, kind = recognised(tensor)
+    dims = getattr(array, "dims", None) if kind in ("labelled", "xarray") else None
+    return tuple(map(str, dims)) if dims else None
 
 
 def is_device_array(array: Any) -> bool:
@@ -95,33 +128,39 @@ def is_stored(array: Any) -> bool:
     return mapped is not None and "joblib_memmapping_folder" not in str(mapped.filename)
 
 
-def unwrapped(array: Any, what: str) -> Any:
+def unwrapped(tensor: Any, what: str) -> Any:
     """Strip labels and nesting, down to something with a shape, a dtype and slices."""
-    _refuse_other_forms(array, what)
-    if isinstance(array, Labelled):
-        return unwrapped(array.values, what)
-    if comes_from(array, "xarray"):
-        is_lazy = array.chunks is None and not getattr(
-            getattr(array, "variable", array), "_in_memory", True
-        )
-        return unwrapped(
-            _LazyVariable(array) if is_lazy and active_backend().has_views else array.data, what
-        )
-    require_active_backend(array, what)
+    array, kind = recognised(tensor)
     name = type(array).__name__
-    if comes_from(array, "pandas"):
-        array = _frame_values(array)
+    if kind == "sparse" or "sparse" in str(getattr(type(array), "layout", "") and array.layout):
+        raise Unsupported(f"The {what} is sparse ({name}); convert it to a dense array.")
+    if kind in _REMEDIES:
+        raise TypeError(f"The {what} is {_REMEDIES[kind].format(name)}.")
+    if kind in ("labelled", "xarray"):
+        return unwrapped(array.values if kind == "labelled" else _xarray_values(array), what)
+    require_active_backend(array, what)
+    if kind == "pandas":
+        array = _frame_values(array, what)
     elif isinstance(array, np.matrix) or not all(
         hasattr(array, name) for name in ("shape", "dtype", "__getitem__")
     ):
         array = _nested_values(array, what)
-        if array.dtype == object and not array.ndim:
-            raise TypeError(f"The {what} is a {name}; pass an array of numbers.")
     floating_dtype(array.dtype)
     return detached(array)
 
 
-def _frame_values(frame: Any) -> np.ndarray:
+def _xarray_values(array: Any) -> Any:
+    variable = getattr(array, "variable", array)
+    is_lazy = array.chunks is None and not getattr(variable, "_in_memory", True)
+    return _LazyVariable(array) if is_lazy and active_backend().has_views else array.data
+
+
+def _frame_values(frame: Any, what: str) -> np.ndarray:
+    if frame.ndim == 1 and getattr(getattr(frame, "index", None), "nlevels", 1) > 1:
+        raise ValueError(
+            f"The {what} is a Series with a MultiIndex; give each level a mode with its "
+            "to_xarray(), and pass mask='finite' for the absent combinations."
+        )
     values: np.ndarray = frame.to_numpy()
     # Nullable and mixed columns come out as objects.
     return frame.to_numpy(float, na_value=np.nan) if values.dtype == object else values
@@ -129,36 +168,31 @@ def _frame_values(frame: Any) -> np.ndarray:
 
 def _nested_values(nested: Any, what: str) -> np.ndarray:
     try:
-        return np.asarray(nested)
+        array = np.asarray(nested)
     except ValueError as error:
-        raise ValueError(f"The {what} is not a rectangular array: {error}") from error
+        raise ValueError(f"The {what} is not a rectangular array: {unevenness(nested)}") from error
+    if array.dtype == object and not array.ndim:
+        raise TypeError(f"The {what} is a {type(nested).__name__}; pass an array of numbers.")
+    return array
 
 
-def _refuse_other_forms(array: Any, what: str) -> None:
-    name = type(array).__name__
-    is_sparse = comes_from(array, "scipy.sparse", "cupyx", "sparse") or name == "sptensor"
-    if is_sparse or "sparse" in str(getattr(type(array), "layout", "") and array.layout):
-        raise Unsupported(f"The {what} is sparse ({name}); convert it to a dense array.")
-    if isinstance(array, CPTensor):
-        raise TypeError(f"The {what} is a CPTensor; make it dense with tl.cp_to_tensor.")
-    if comes_from(array, "tensorly"):
-        raise TypeError(f"The {what} is a {name}; make it dense with its to_tensor().")
-    if comes_from(array, "pyttb"):
-        raise TypeError(f"The {what} is a pyttb {name}; take its entries with its double().")
-    if comes_from(array, "xarray") and name in _REMEDIES:
-        raise TypeError(f"The {what} is an xarray {name}; {_REMEDIES[name]}.")
-    if name == "Series" and getattr(getattr(array, "index", None), "nlevels", 1) > 1:
-        raise ValueError(
-            f"The {what} is a Series with a MultiIndex; give each level a mode with its "
-            "to_xarray(), and pass mask='finite' for the absent combinations."
-        )
-    if isinstance(array, Mapping):
-        raise TypeError(f"The {what} is a {name}; choose one of its arrays, as in data['name'].")
+def unevenness(items: Any) -> str:
+    """Of the items of a list that cannot be stacked."""
+    try:
+        shapes = [tuple(np.shape(item)) for item in items]
+    except ValueError:
+        shapes = []
+    odd = next((at for at, shape in enumerate(shapes) if shape != shapes[0]), None)
+    sizes = f"item 0 has shape {shapes[0]}, but item {odd} has {shapes[odd]}" if odd else None
+    return (
+        f"{sizes or 'its parts differ in length'}. Fill the shorter ones up with NaN, and pass "
+        "mask='finite' so that those are gaps."
+    )
 
 
 def stored_chunk(array: Any) -> tuple[int, ...]:
     """The shape of the blocks in which a file stores an array."""
-    chunks = array.chunking() if comes_from(array, "netCDF4") else getattr(array, "chunks", None)
+    chunks = array.chunking() if kind_of(array) == "netCDF4" else getattr(array, "chunks", None)
     if not isinstance(chunks, tuple | list):
         return (1,) * len(array.shape)
     return tuple(map(min, chunks, array.shape))

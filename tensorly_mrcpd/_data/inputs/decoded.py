@@ -10,12 +10,13 @@ import numpy as np
 
 from ..._base.arrays import floating_dtype, to_host
 from .containers import (
-    Labelled,
-    comes_from,
+    Given,
     is_device_array,
     is_stored,
-    is_xarray,
+    kind_of,
+    recognised,
     stored_chunk,
+    unevenness,
     unwrapped,
 )
 from .encoding import Encoding, encoding_of
@@ -38,22 +39,22 @@ class Decoded:
 
 def decoded(tensor: Any) -> Any:
     """Unwrapped too. An array that declares nothing comes back as it is."""
-    tensor = tensor.values if isinstance(tensor, Labelled) else tensor
-    if isinstance(tensor, list | tuple) and tensor:
-        tensor = like_the_first(tensor)
-    if _holds_arrays_with_gaps(tensor):
-        return _stacked(tensor)
-    values = unwrapped(tensor, "tensor")
-    encoding = encoding_of(tensor)
-    if is_xarray(tensor):
-        encoding = without_stale_range(encoding, tensor, values)
-    return under(encoding, values)
+    array, kind = given = recognised(tensor)
+    if kind == "labelled":
+        return decoded(array.values)
+    if kind == "list" and array:
+        items = like_the_first(array)
+        if _holds_arrays_with_gaps(items):
+            return _stacked(items)
+        given = Given(items, kind)
+    values, encoding = unwrapped(given, "tensor"), encoding_of(given)
+    if kind == "xarray":
+        encoding = without_stale_range(encoding, array, values)
+    return values if encoding.is_plain and kind != "netCDF4" else under(encoding, values)
 
 
 def under(encoding: Encoding, values: Any) -> Any:
-    if encoding.is_plain and not comes_from(values, "netCDF4"):
-        return values
-    if comes_from(values, "dask"):
+    if kind_of(values) == "dask":
         meta = encoding.decoded(np.zeros((0,) * values.ndim, values.dtype))
         return values.map_blocks(encoding.decoded, meta=meta, dtype=meta.dtype)
     if is_stored(values):
@@ -65,7 +66,7 @@ def under(encoding: Encoding, values: Any) -> Any:
 def loaded(values: Any) -> np.ndarray:
     """A decoded array in memory, with any gaps masked."""
     whole = values[(slice(None),) * len(values.shape)]
-    found: np.ndarray = np.asanyarray(whole.compute() if comes_from(whole, "dask") else whole)
+    found: np.ndarray = np.asanyarray(whole.compute() if kind_of(whole) == "dask" else whole)
     return found
 
 
@@ -85,13 +86,13 @@ def _stacked(nested: Any) -> np.ma.MaskedArray:
     try:
         return np.ma.MaskedArray(np.ma.stack(parts))
     except ValueError as error:
-        raise ValueError(f"The tensor is not a rectangular array: {error}") from error
+        raise ValueError(f"The tensor is not a rectangular array: {unevenness(parts)}") from error
 
 
 @contextlib.contextmanager
 def _as_stored(array: Any) -> Iterator[None]:
     """A netCDF4 variable decodes or not as its owner has set it, and must stay so."""
-    if not comes_from(array, "netCDF4"):
+    if kind_of(array) != "netCDF4":
         yield
         return
     masks, scales = array.mask, array.scale

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base.arrays import floating_dtype
-from .containers import comes_from
+from .containers import Kind, recognised
 
 _FILLS = ("_FillValue", "missing_value")
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
@@ -69,17 +69,18 @@ class Encoding(NamedTuple):
         return np.ma.MaskedArray(values, hidden)
 
 
-def encoding_of(array: Any) -> Encoding:
-    if comes_from(array, "xarray"):
+def encoding_of(tensor: Any) -> Encoding:
+    array, kind = recognised(tensor)
+    if kind == "xarray":
         return _left_by_xarray(array)
-    if comes_from(array, "netCDF4"):
+    if kind == "netCDF4":
         attributes = {name: array.getncattr(name) for name in array.ncattrs()}
-    elif comes_from(array, "h5py", "h5netcdf", "zarr"):
+    elif kind in ("h5py", "h5netcdf", "zarr"):
         attributes = array.attrs
     else:
         return Encoding()
-    dtype = np.dtype(array.dtype)
-    return _declared(attributes, dtype, None if "_FillValue" in attributes else _own_fill(array))
+    own_fill = None if "_FillValue" in attributes else _own_fill(array, kind)
+    return _declared(attributes, np.dtype(array.dtype), own_fill)
 
 
 def held_by(dtype: np.dtype[Any], numbers: Any) -> tuple[Any, ...]:
@@ -93,13 +94,11 @@ def held_by(dtype: np.dtype[Any], numbers: Any) -> tuple[Any, ...]:
     return tuple(map(dtype.type, fitting))
 
 
-def _own_fill(array: Any) -> Any:
+def _own_fill(array: Any, kind: Kind) -> Any:
     """What the format puts where nothing was written, unless that is an ordinary number."""
-    dtype = np.dtype(array.dtype)
-    is_netcdf = comes_from(array, "netCDF4", "h5netcdf")
-    if is_netcdf or (comes_from(array, "h5py") and "_NCProperties" in array.file.attrs):
-        return _NETCDF_FILLS.get(dtype.str[1:])
-    if comes_from(array, "h5py"):
+    if kind in ("netCDF4", "h5netcdf") or (kind == "h5py" and "_NCProperties" in array.file.attrs):
+        return _NETCDF_FILLS.get(np.dtype(array.dtype).str[1:])
+    if kind == "h5py":
         return _unless_ordinary(array.fillvalue)
     # This is where xarray keeps a declared one, in Zarr's format 2.
     is_declared = "_ARRAY_DIMENSIONS" in array.attrs

@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from .containers import Labelled, Labels, comes_from
+from .containers import Labels, recognised
 
 
 def labels_of(tensor: Any) -> Labels:
     """A stacked mode has its levels. A coordinate of a repeated dimension serves each mode."""
-    if isinstance(tensor, Labelled):
-        return tensor.labels
-    if comes_from(tensor, "pandas") and tensor.ndim == 2:
+    tensor, kind = recognised(tensor)
+    labels: Labels = tensor.labels if kind == "labelled" else {}
+    if kind == "pandas" and tensor.ndim == 2:
         axes = (axis.to_flat_index().to_numpy().copy() for axis in tensor.axes)
         return {f"mode_{mode}": (mode, values, {}) for mode, values in enumerate(axes)}
-    labels: Labels = {}
-    for name, one in getattr(tensor, "coords", {}).items() if comes_from(tensor, "xarray") else ():
+    for name, one in getattr(tensor, "coords", {}).items() if kind == "xarray" else ():
         if name in tensor.dims and hasattr(tensor.indexes.get(name), "levels"):
             continue
         places: list[Any] = [tuple(map(tensor.dims.index, one.dims))]

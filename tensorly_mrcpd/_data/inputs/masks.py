@@ -12,9 +12,9 @@ from ..._base.arrays import to_host
 from ..._base.backends.interface import Tensor
 from ..._base.context import Context
 from ..._base.modes import Modes
-from .containers import is_device_array, unwrapped
+from .containers import is_device_array, recognised, unwrapped
 from .decoded import Decoded, decoded, loaded
-from .matching import WHOLE, Axis, Cut, Wording, axes_of, positions, rearranged
+from .matching import WHOLE, Axis, Cut, Wording, axes_of, like_the_items, positions, rearranged
 
 _WORDING = Wording(
     "the mask",
@@ -88,10 +88,13 @@ def mask_on_host(mask: Any) -> np.ndarray:
 
 def _aligned(mask: Any, tensor: Any) -> Any:
     """Match a labelled mask to a labelled tensor: its modes by name, its entries by label."""
-    own, wanted = axes_of(mask), axes_of(tensor)
-    mask = decoded(mask) if own and isinstance(mask, list | tuple) else mask
+    own, given = axes_of(mask), recognised(tensor)
+    if not own:
+        return like_the_items(mask, given.array) if given.kind == "list" else mask
+    wanted = axes_of(given)
+    mask = decoded(mask) if isinstance(mask, list | tuple) else mask
     names = [axis.name for axis in wanted or () if axis.name is not None]
-    if not (own and wanted) or len(set(names)) < len(names):
+    if not wanted or len(set(names)) < len(names):
         return mask
     modes = _modes_of(own, wanted)
     cuts = [_cut(axis, wanted[mode]) for axis, mode in zip(own, modes, strict=True)]

@@ -8,11 +8,14 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ..._base.arrays import to_host
 from ..._base.warn import warn
-from .containers import comes_from, is_xarray, unwrapped
+from .containers import is_device_array, recognised, unwrapped
 
 Cut: TypeAlias = slice | np.ndarray
 WHOLE = slice(None)
+_Move: TypeAlias = tuple[list[int], list[Cut]]
+"""The mode and the cut of each axis."""
 
 
 class Axis(NamedTuple):
@@ -22,6 +25,8 @@ class Axis(NamedTuple):
     """By the names of the coordinates. The axis' own has its name."""
     is_casual: bool = False
     """pandas labels every axis, so its names and labels may mean nothing to their owner."""
+    counts_rows: bool = False
+    """Whether they are only pandas' own numbers, as sorting or filtering has left them."""
 
 
 class Wording(NamedTuple):
@@ -30,18 +35,19 @@ class Wording(NamedTuple):
     """A template with a ``name`` and a ``label``."""
 
 
-def axes_of(array: Any) -> list[Axis] | None:
+def axes_of(tensor: Any) -> list[Axis] | None:
     """Of an xarray, a DataFrame, a Series, or a list of those. Anything else has none."""
-    if isinstance(array, list | tuple):
+    array, kind = recognised(tensor)
+    if kind == "list":
         inner = axes_of(array[0]) if array else None
         return inner and [Axis(None, len(array), {}), *inner]
-    if is_xarray(array):
+    if kind == "xarray":
         coordinates = getattr(array, "coords", {})
         return [
             Axis(str(dim), size, _labels_along(array, coordinates, dim))
             for dim, size in zip(array.dims, array.shape, strict=True)
         ]
-    if comes_from(array, "pandas") and hasattr(array, "axes"):
+    if kind == "pandas" and hasattr(array, "axes"):
         return list(map(_axis_of_index, array.axes))
     return None
 
@@ -58,7 +64,14 @@ def _labels_along(array: Any, coordinates: Any, dim: Any) -> dict[str | None, np
 
 def _axis_of_index(index: Any) -> Axis:
     name = None if index.name is None else str(index.name)
-    return Axis(name, len(index), {name: index.to_flat_index().to_numpy()}, is_casual=True)
+    labels = {name: index.to_flat_index().to_numpy()}
+    return Axis(name, len(index), labels, is_casual=True, counts_rows=are_row_numbers(index))
+
+
+def are_row_numbers(index: Any) -> bool:
+    """Those of a table from which up to half of the rows may have been dropped."""
+    is_whole = index.name is None and index.dtype.kind in "iu" and len(index) > 0
+    return bool(is_whole and index.is_unique and 0 <= index.min() <= index.max() < 2 * len(index))
 
 
 def positions(own: Axis, wanted: Axis, wording: Wording, one_to_one: bool) -> Cut:
@@ -72,6 +85,13 @@ def positions(own: Axis, wanted: Axis, wording: Wording, one_to_one: bool) -> Cu
     if found.equals(sought):
         return WHOLE
     places: np.ndarray = found.drop_duplicates().get_indexer(sought)
+    if (own.counts_rows or wanted.counts_rows) and own.size == wanted.size:
+        if places.min() >= 0 and not one_to_one:
+            warn(
+                f"The row numbers of {wording.owner} are in another order than the tensor's, and "
+                "are not matched. To have them matched, give both indexes a name."
+            )
+        return WHOLE
     repeats = not found.is_unique or (one_to_one and not sought.is_unique)
     if not repeats and places.min() >= 0:
         return places
@@ -135,14 +155,15 @@ def rearranged(array: Any, modes: Sequence[int], cuts: Sequence[Cut], n_modes: i
 
     An xarray stays one, and so stays in its file and keeps its encoding.
     """
-    array = getattr(array, "variable", array) if is_xarray(array) else unwrapped(array, "array")
-    if is_xarray(array):
+    array, kind = given = recognised(array)
+    array = getattr(array, "variable", array) if kind == "xarray" else unwrapped(given, "array")
+    if kind == "xarray":
         array = array.copy(deep=False)
         array.dims = list(map(str, modes))
     for axis, cut in enumerate(cuts):
         if array.shape[axis] > 1 and cut is not WHOLE:
             array = array[(WHOLE,) * axis + (cut,)]
-    if not is_xarray(array):
+    if kind != "xarray":
         spread = tuple(WHOLE if mode in modes else None for mode in range(n_modes))
         return array.transpose(*np.argsort(modes))[spread]
     dims = list(map(str, range(n_modes)))
@@ -156,18 +177,46 @@ def like_the_first(items: Sequence[Any]) -> Sequence[Any]:
 
     Each may well have labels of its own, as trials have their times.
     """
-    first = axes_of(items[0])
-    return items if first is None else [_like(item, first) for item in items]
+    moves = _moves(items)
+    return [_moved(item, move) for item, move in zip(items, moves, strict=True)] if moves else items
 
 
-def _like(item: Any, first: list[Axis]) -> Any:
+def like_the_items(mask: Any, items: Sequence[Any]) -> Any:
+    """A mask without labels may have a part for each item, which must then move with it."""
+    if not any(moves := _moves(items)):
+        return mask
+    parts = mask if isinstance(mask, list | tuple) else unwrapped(mask, "mask")
+    if len(parts) != len(items) or any(
+        np.ndim(part) != np.ndim(item)
+        or any(n not in (1, size) for n, size in zip(np.shape(part), np.shape(item), strict=True))
+        for part, item in zip(parts, items, strict=True)
+    ):
+        return mask
+    moved = (_moved(_on_host(part), move) for part, move in zip(parts, moves, strict=True))
+    return np.ma.stack(list(moved))
+
+
+def _on_host(part: Any) -> np.ndarray:
+    return to_host(part) if is_device_array(part) else np.asanyarray(part)
+
+
+def _moves(items: Sequence[Any]) -> list[_Move | None]:
+    first = axes_of(items[0]) if items else None
+    return [_move(item, first) for item in items] if first else []
+
+
+def _moved(item: Any, move: _Move | None) -> Any:
+    return rearranged(item, *move, len(move[0])) if move else item
+
+
+def _move(item: Any, first: list[Axis]) -> _Move | None:
     axes, names = axes_of(item), [axis.name for axis in first]
     if axes is None or len(axes) != len(first) or isinstance(item, list | tuple):
-        return item
+        return None
     is_named = len(set(names)) == len(names) and {axis.name for axis in axes} == set(names)
     modes = [names.index(axis.name) if is_named else at for at, axis in enumerate(axes)]
     cuts = [_permutation(axis, first[mode]) for axis, mode in zip(axes, modes, strict=True)]
-    return rearranged(item, modes, cuts, len(first))
+    return None if modes == sorted(modes) and all(c is WHOLE for c in cuts) else (modes, cuts)
 
 
 def _permutation(own: Axis, wanted: Axis) -> Cut:
@@ -177,4 +226,10 @@ def _permutation(own: Axis, wanted: Axis) -> Cut:
     if found.equals(sought) or not (found.is_unique and sought.is_unique):
         return WHOLE
     places: np.ndarray = found.get_indexer(sought)
-    return places if places.min() >= 0 else WHOLE
+    are_numbers = own.counts_rows or wanted.counts_rows
+    if are_numbers and places.min() >= 0 and 0 not in found:
+        warn(
+            "The items of the list have the same row numbers in different orders, and are stacked "
+            "as they lie. If those are labels, give the indexes a name to have them matched."
+        )
+    return places if places.min() >= 0 and not are_numbers else WHOLE

@@ -18,10 +18,11 @@ from ..._base.context import Context
 from ..._base.errors import Unsupported
 from ..._base.placement import for_passes
 from .containers import (
-    comes_from,
     is_device_array,
     is_stored,
+    kind_of,
     mode_names_of,
+    recognised,
     stored_chunk,
     unwrapped,
 )
@@ -74,7 +75,7 @@ class Source:
 
     @property
     def is_dask(self) -> bool:
-        return comes_from(self.values, "dask")
+        return kind_of(self.values) == "dask"
 
     @property
     def chunk(self) -> tuple[int, ...]:
@@ -89,7 +90,7 @@ class Source:
         if not self.in_memory:
             raise Unsupported(
                 f"{option} needs the whole tensor in memory, but this one is a "
-                f"{_kind_of(self.values)}; drop the option, or load the tensor first."
+                f"{_class_name(self.values)}; drop the option, or load the tensor first."
             )
 
 
@@ -102,27 +103,28 @@ def _unpickled(order: tuple[int, ...], fields: dict[str, Any]) -> Source:
 
 def as_source(tensor: Any, mask: Any = None) -> Source:
     """Check a tensor and its mask, and put them where the passes will run."""
-    values, names = decoded(tensor), mode_names_of(tensor)
-    shape = tuple(values.shape)
+    given = recognised(tensor)
+    values, names = decoded(given), mode_names_of(given)
+    shape, in_memory = tuple(values.shape), not is_stored(values)
     check_shape(shape)
-    if is_stored(values) and not active_backend().has_views:
+    if not (in_memory or active_backend().has_views):
         raise Unsupported(
-            f"The {tl.get_backend()} backend cannot stream a {_kind_of(values)}; "
+            f"The {tl.get_backend()} backend cannot stream a {_class_name(values)}; "
             "call tl.set_backend('numpy'), or load the tensor first."
         )
     home = _context_of(values)
     is_finite = isinstance(mask, str) and mask == "finite"
     gaps = gaps_of(values, is_finite)
-    mask = None if mask is None or is_finite else checked_mask(mask, tensor, shape)
+    mask = None if mask is None or is_finite else checked_mask(mask, given, shape)
     if isinstance(values, np.ma.MaskedArray):
         values, mask = values.data, with_own_mask(mask, np.ma.getmask(values))
-    in_memory, context = not is_stored(values), for_passes(home, math.prod(shape))
+    context = for_passes(home, math.prod(shape))
     values, mask = (_placed(array, context, values) for array in (values, mask))
     context = Context.of(values) if is_device_array(values) else context
     return Source(values, mask, context, home, in_memory, names, gaps)
 
 
-def _kind_of(values: Any) -> str:
+def _class_name(values: Any) -> str:
     return type(getattr(values, "stored", values)).__name__
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._base.arrays import to_host
 from ..._base.warn import warn
-from .containers import comes_from, is_device_array, is_stored
+from .containers import is_device_array, is_stored, kind_of
 from .encoding import Encoding
 
 # A file marks its gaps by a few codes. More distinct values than these are measurements.
@@ -44,7 +44,7 @@ def without_stale_range(encoding: Encoding, array: Any, values: Any) -> Encoding
 
 def _is_changed(array: Any, values: Any) -> bool:
     """For certain. An array in memory may have been changed without a trace."""
-    if comes_from(values, "dask"):
+    if kind_of(values) == "dask":
         steps = list(map(str, getattr(values.dask, "layers", [values.name])))
         n_files = sum(step.startswith("original-") for step in steps)
         return n_files != 1 or not all(step.startswith(_READING) for step in steps)
@@ -59,7 +59,7 @@ def _counts_outside(encoding: Encoding, unbounded: Encoding, values: Any) -> np.
         found, counts = np.unique(np.asarray(block)[is_outside], return_counts=True)
         return found[:limit], counts[:limit]
 
-    if not comes_from(values, "dask"):
+    if kind_of(values) != "dask":
         return outside(to_host(values) if is_device_array(values) else values)[1]
     import dask
 

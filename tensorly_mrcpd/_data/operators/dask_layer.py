@@ -15,7 +15,7 @@ import dask
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 
-from ..inputs.containers import comes_from, underlying_map
+from ..inputs.containers import kind_of, underlying_map
 
 Key: TypeAlias = tuple[Any, ...]
 
@@ -66,8 +66,8 @@ def _joined(shape: tuple[int, ...], *pieces: np.ndarray) -> np.ndarray:
 
 def is_bound_to_process(array: Any) -> bool:
     """An open HDF5 or netCDF file cannot be sent, and netCDF-C crashes if two threads call it."""
-    array = getattr(array, "mask", array) if comes_from(array, "tensorly_mrcpd") else array
-    return comes_from(array, "netCDF4", "h5py", "h5netcdf")
+    array = getattr(array, "mask", array) if kind_of(array) == "array" else array
+    return kind_of(array) in ("netCDF4", "h5py", "h5netcdf")
 
 
 def deferred_read(array: Any, index: tuple[slice, ...]) -> Callable[[], Any] | None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._base.arrays import to_host
 from ..._base.modes import Modes
-from ..inputs.containers import comes_from, is_device_array, stored_chunk
+from ..inputs.containers import is_device_array, kind_of, stored_chunk
 from ..inputs.masks import mask_index
 from ..inputs.source import Source
 from .gap_shape import N_FOLDS, GapShape, Slices
@@ -33,7 +33,7 @@ def with_samples(source: Source, mode: int, indices: np.ndarray) -> Source:
     def part(array: Any) -> Any:
         if array is None or array.shape[mode] == 1:
             return array
-        if is_device_array(array) or comes_from(array, "dask") or type(array) is np.ndarray:
+        if is_device_array(array) or kind_of(array) == "dask" or type(array) is np.ndarray:
             return array[(slice(None),) * mode + (indices,)]
         return _Slices(array, mode, indices)
 
@@ -73,7 +73,7 @@ def folds(
 
 def _masked(source: Source, diagonals: _Diagonals) -> Source:
     mask = source.mask
-    if comes_from(mask, "dask"):
+    if kind_of(mask) == "dask":
         # Dask is an extra.
         import dask.array
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import datetime
 import itertools
-from collections.abc import Iterable
-from typing import NamedTuple, TypeAlias
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 from unicodedata import normalize
 
 import numpy as np
@@ -20,21 +21,38 @@ SAMPLE_ROWS = 200
 
 class Grid(NamedTuple):
     rows: Rows
-    is_typed: bool = False
-    """Whether the file knows numbers from text."""
+    separator: str
+    """Empty for a sheet, which knows numbers from text."""
+    blank_lines: Sequence[int] = ()
+    """Those of a text file that have no cells, not even empty ones."""
+    columns: Sequence[int] = ()
+    """Where a sheet's columns lie, since its empty ones are left out."""
+    is_hidden: bool = False
 
 
 def filled(rows: Iterable[tuple[int, list[str]]]) -> Rows:
-    tidied = ((line, _tidied(row)) for line, row in rows)
-    return [(line, row) for line, row in tidied if any(row)]
+    tidy = ((line, tidied(row)) for line, row in rows)
+    return [(line, row) for line, row in tidy if any(row)]
 
 
-def _tidied(row: list[str]) -> list[str]:
+def tidied(row: list[str]) -> list[str]:
     """Cells that look alike must be alike: in their spaces, and in how accents are encoded."""
     text = "".join(row)
     if text.isascii() and text.isprintable() and " " not in text:
         return row
     return [" ".join(normalize("NFC", cell).split()) for cell in row]
+
+
+def as_text(cell: Any, decimal: str | None) -> str:
+    """A cell of a sheet or a DataFrame. Its numbers get the mark that is given for its texts."""
+    if isinstance(cell, float):
+        text = str(int(cell)) if cell.is_integer() else "" if cell != cell else str(cell)
+        return text.replace(".", decimal or ".")
+    if cell is None or type(cell).__name__ in ("NAType", "NaTType"):
+        return ""
+    if isinstance(cell, datetime.datetime):
+        return cell.isoformat(" ").removesuffix(" 00:00:00")
+    return str(cell)
 
 
 def n_filled(row: list[str]) -> int:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import collections
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -13,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..found import Refusal, listed
-from .numbers import NUMBER, Cells, are_numbers, gap_marks
+from .header_modes import Header, Parts
+from .numbers import NUMBER, are_numbers, gap_marks
 
 # With two levels each, more modes would pass the limit on a tensor's size.
-_MAX_MODES = 26
+MAX_MODES = 26
 _RARER = 10
 
 
@@ -28,7 +30,6 @@ class Column:
     codes: np.ndarray
     """For each row, an index into them."""
     lines: np.ndarray
-    is_typed: bool
 
     @cached_property
     def firsts(self) -> np.ndarray:
@@ -36,11 +37,8 @@ class Column:
         return np.unique(self.codes, return_index=True)[1]
 
     @property
-    def cells(self) -> Cells:
-        """Of its levels."""
-        return Cells(
-            self.levels, lambda at: f"line {self.line_of(at)} of {self.name!r}", self.is_typed
-        )
+    def is_unnamed(self) -> bool:
+        return bool(re.fullmatch(r"column \d+|Unnamed: 0", self.name))
 
     @property
     def repeats(self) -> bool:
@@ -59,6 +57,9 @@ class Column:
         given = (self.levels[code] for code in self.codes)
         # A few thousand cells tell as much as all.
         return are_numbers(itertools.islice((x for x in given if x.casefold() not in gaps), 4000))
+
+    def is_blank(self, missing: Sequence[str]) -> bool:
+        return gap_marks(missing).issuperset(map(str.casefold, self.levels))
 
     def describes(self, other: Column) -> bool:
         """Whether it has one cell for each level of the other, as a diagnosis has for a donor."""
@@ -93,6 +94,11 @@ class Table(NamedTuple):
     columns: list[Column]
     is_short: np.ndarray
     """For each row, whether it has a cell fewer than the header."""
+    separator: str
+    parts: Mapping[Column, Parts]
+    """The columns of values, if the header shows them by its several modes."""
+    header_modes: Sequence[str]
+    """Any names that it has for those."""
 
     @property
     def names(self) -> str:
@@ -110,7 +116,24 @@ class Table(NamedTuple):
         return found
 
 
-def as_column(name: str, texts: Sequence[str], lines: np.ndarray, is_typed: bool) -> Column:
+def as_table(
+    header: Header, cells: Iterable[list[str]], lines: np.ndarray, separator: str
+) -> Table:
+    """``cells`` has those of each column."""
+    names = [*header.labels, *map(" / ".join, header.parts)]
+    columns = [
+        as_column(name or f"column {at + 1}", texts, lines)
+        for at, (name, texts) in enumerate(zip(names, cells, strict=True))
+        if name or any(texts)
+    ]
+    name, count = collections.Counter(one.name for one in columns).most_common(1)[0]
+    if count > 1:
+        raise Refusal(f"has two columns named {name!r}; rename one")
+    parts = dict(zip(columns[len(columns) - len(header.parts) :], header.parts, strict=True))
+    return Table(columns, np.zeros(len(lines), bool), separator, parts, header.modes)
+
+
+def as_column(name: str, texts: Sequence[str], lines: np.ndarray) -> Column:
     import pandas
 
     codes, levels = pandas.factorize(np.array(texts, object))
@@ -118,7 +141,7 @@ def as_column(name: str, texts: Sequence[str], lines: np.ndarray, is_typed: bool
     if all(re.fullmatch(r"-?\d+(\.00?)?|", level) for level in levels):
         merged, levels = pandas.factorize(np.array([x.partition(".")[0] for x in levels], object))
         codes = merged[codes]
-    return Column(name, list(levels), codes, lines, is_typed)
+    return Column(name, list(levels), codes, lines)
 
 
 def combined(columns: Sequence[Column]) -> np.ndarray:
@@ -141,7 +164,7 @@ def undescribing(labels: Sequence[Column]) -> list[Column]:
     for column in sorted(labels, key=lambda one: -len(one.levels)):
         if not any(map(column.describes, modes)):
             modes.append(column)
-        if len(modes) > _MAX_MODES:
+        if len(modes) > MAX_MODES:
             return []
     return [column for column in labels if column in modes]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,7 +21,8 @@ from .cells import (
     usual,
     without_hash,
 )
-from .columns import Table, as_column
+from .columns import Table, as_table
+from .header_modes import Header, header_of_rows
 from .levels import is_summary
 from .numbers import NUMBER, are_numbers, gap_marks
 
@@ -29,20 +31,21 @@ _MAX_WORDS = 8
 
 
 def table_in(grid: Grid, request: Request) -> Table:
-    at = _named_row(grid.rows, request)
-    at = _header_row(grid) if at is None else at
-    body = _body(grid.rows[at][1], grid.rows[at + 1 :], request)
-    header = _completed(without_hash(grid.rows[at][1], usual(map(extent, sampled(body)))), body)
-    _check_lengths(header, body, request)
-    width, lines = len(header), np.array([line for line, _ in body])
-    cells = ([row[at] if at < len(row) else "" for _, row in body] for at in range(width))
-    columns = [
-        as_column(name or f"column {at + 1}", texts, lines, grid.is_typed)
-        for at, (name, texts) in enumerate(zip(header, cells, strict=True))
-        if name or any(texts)
-    ]
-    _refuse_repeats([column.name for column in columns])
-    return Table(columns, np.array([len(row) for _, row in body]) < extent(header))
+    rows = grid.rows
+    if found := header_of_rows(rows):
+        header, start = found
+        body = _body([], rows[start:], request)
+    else:
+        at = _named_row(rows, request)
+        at = _header_row(grid) if at is None else at
+        body = _body(rows[at][1], rows[at + 1 :], request)
+        names = without_hash(rows[at][1], usual(map(extent, sampled(body))))
+        header = Header(_completed(names, body), [], [""])
+    names = [*header.labels, *(one[-1] for one in header.parts)]
+    _check_lengths(names, body, request)
+    cells = ([row[at] if at < len(row) else "" for _, row in body] for at in range(len(names)))
+    table = as_table(header, cells, np.array([line for line, _ in body]), grid.separator)
+    return table._replace(is_short=np.array([len(row) for _, row in body]) < extent(names))
 
 
 def _named_row(rows: Rows, request: Request) -> int | None:
@@ -68,7 +71,7 @@ def _header_row(grid: Grid) -> int:
     span, length = (usual(map(measure, sampled(rows))) for measure in (extent, len))
     merits = {
         at: (
-            _is_unlike(row, rows[at + 1 :]),
+            _is_unlike(row, rows[at + 1 :]) * (2 - _is_named_row(row, rows[at + 1 :])),
             len(without_hash(row, length)) == length,
             n_filled(without_hash(row, length)),
             not row[0].startswith("#"),
@@ -85,22 +88,32 @@ def _header_row(grid: Grid) -> int:
     return max(candidates, key=merits.__getitem__)
 
 
-def _is_unlike(row: list[str], below: Rows) -> bool:
-    """Whether it has words, or no first cell, and most of those are not found below it."""
+def _new_words(row: list[str], below: Rows) -> dict[int, bool]:
+    """For its words, and an empty first cell, whether they are absent from the column below."""
     gaps = gap_marks(())
-    words = [
+    words = (
         at
         for at, cell in enumerate(row)
         if not (NUMBER.fullmatch(cell) or cell.casefold() in gaps) or not (at or cell)
-    ][:_MAX_WORDS]
-    found = (
-        any(
-            row[at] in other and other[at : at + 1] == [row[at]] and other != row
-            for _, other in below
-        )
-        for at in words
     )
-    return 2 * sum(found) < len(words)
+    return {
+        at: not any(other[at : at + 1] == [row[at]] and other != row for _, other in below)
+        for at in itertools.islice(words, _MAX_WORDS)
+    }
+
+
+def _is_unlike(row: list[str], below: Rows) -> bool:
+    words = _new_words(row, below)
+    return 2 * sum(words.values()) > len(words)
+
+
+def _is_named_row(row: list[str], below: Rows) -> bool:
+    """Whether it has numbers, and new words only in columns where every row has one."""
+    new = (at for at, is_new in _new_words(row, below).items() if is_new)
+    columns = (["".join(other[at : at + 1]) for other in sampled(below)] for at in new)
+    return any(map(NUMBER.fullmatch, row)) and all(
+        len(set(cells)) == len(cells) and not are_numbers(cells) for cells in columns
+    )
 
 
 def _body(header: list[str], rows: Rows, request: Request) -> Rows:
@@ -154,14 +167,3 @@ def _check_lengths(header: list[str], body: Rows, request: Request) -> None:
             "the header has one name more than the rows have cells, so the last column is taken "
             "to be empty; if a name holds the separator, the names are shifted"
         )
-
-
-def _refuse_repeats(names: list[str]) -> None:
-    seen = set()
-    for name in names:
-        if name in seen:
-            raise Refusal(
-                f"has two columns named {name!r}; rename one. If its header has two rows, stack "
-                "one of them into a column of labels"
-            )
-        seen.add(name)

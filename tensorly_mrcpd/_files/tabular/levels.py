@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..found import Refusal
-from .numbers import Cells, as_numbers
+from .marks import label_numbers
+from .numbers import whole_if_all_are
 
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
@@ -24,7 +24,11 @@ _DAYS = (
 )  # fmt: skip
 _TIMES = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 # Codes such as 1001-02 and 1.2.10 are no dates.
-_DATE = re.compile(r".*\b(18|19|20|21)\d\d\b.*|\d\d\.\d\d\.\d\d\b.*|\d+[-/]\w+[-/]\d\d\b.*")
+_DATE = re.compile(
+    r".*\b(18|19|20|21)\d\d\b.*|(\d\d\.\d\d\.|\d+[-/]\w+[-/]|\d+ [a-zA-Z]+ )([12]\d)?\d\d\b.*"
+)
+# Nanoseconds reach only over these years, but older versions of xarray have no other unit.
+_NANOSECOND_YEARS = np.array(["1678", "2262"], "M8[us]")
 _SUMMARY = re.compile(r"(grand |row |col(umn)? )?(totals?|sum|mean|average|all):?", re.IGNORECASE)
 
 
@@ -37,6 +41,7 @@ class Levels(NamedTuple):
 def levels_of(texts: Sequence[str], tell: Callable[[str], None]) -> Levels:
     """``texts`` are distinct."""
     if (numbers := numbers_of(texts)) is not None and len(set(numbers)) == len(texts):
+        _doubt_points(texts, tell)
         return Levels(typed(texts), np.argsort(numbers))
     if readings := list(_as_dates(texts)):
         return _dated(texts, readings, tell)
@@ -44,28 +49,28 @@ def levels_of(texts: Sequence[str], tell: Callable[[str], None]) -> Levels:
     return Levels(np.array(texts, str), np.array(sorted(range(len(texts)), key=keys.__getitem__)))
 
 
+def _doubt_points(texts: Sequence[str], tell: Callable[[str], None]) -> None:
+    """Whoever writes 500, and not 500.000, has no use for the zeros of 1.500 as decimals."""
+    marked = [text for text in texts if "." in text]
+    if 0 < len(marked) < len(texts) and all(re.fullmatch(r"[1-9]\d?\d?\.\d\d0", x) for x in marked):
+        tell(
+            f"the point of the label {marked[0]!r} is taken to mark decimals; if it marks "
+            "thousands, give a comma as --decimal"
+        )
+
+
 def numbers_of(texts: Sequence[str]) -> np.ndarray | None:
     """If all of them are numbers."""
-    with contextlib.suppress(Refusal):
-        numbers = as_numbers(Cells(texts))
-        return numbers if np.isfinite(numbers).all() else None
-    return None
+    numbers = label_numbers(texts)
+    return numbers if numbers is not None and np.isfinite(numbers).all() else None
 
 
 def typed(texts: Sequence[str]) -> np.ndarray:
     """As numbers, with NaN for a gap, or else as text."""
     # Leading zeros or many digits make an identifier, which must keep its spelling.
-    if not any(re.fullmatch(r"0\d+|\d{16,}|\d+[eE]\d+", text) for text in texts):
-        with contextlib.suppress(Refusal):
-            return whole_if_all_are(as_numbers(Cells(texts)))
-    return np.array(texts, str)
-
-
-def whole_if_all_are(numbers: np.ndarray) -> np.ndarray:
-    """Tables and MATLAB give even the numbers of samples as doubles."""
-    doubles = numbers.astype(float)
-    is_whole = (abs(doubles) < 2**53).all() and (doubles == np.round(doubles)).all()
-    return numbers.astype(int) if is_whole else numbers
+    is_identifier = any(re.fullmatch(r"0\d+|\d{16,}|\d+[eE]\d+", text) for text in texts)
+    numbers = None if is_identifier else label_numbers(texts)
+    return np.array(texts, str) if numbers is None else whole_if_all_are(numbers)
 
 
 def natural_key(text: str) -> list[Any]:
@@ -99,7 +104,7 @@ def _as_dates(texts: Sequence[str]) -> Iterator[np.ndarray]:
         with contextlib.suppress(ValueError, OverflowError):
             dates = pandas.to_datetime(list(texts), format=form, utc=True).tz_localize(None)
             if dates.is_unique:
-                yield dates.to_numpy("M8[ns]")
+                yield dates.to_numpy("M8[us]")
 
 
 def _reads(form: str, text: str) -> bool:
@@ -115,7 +120,8 @@ def _dated(texts: Sequence[str], readings: list[np.ndarray], tell: Callable[[str
     likeliest = min(readings, key=np.ptp)
     order = np.argsort(likeliest)
     if all(np.array_equal(one, likeliest) for one in readings):
-        return Levels(likeliest, order)
+        is_near = (np.searchsorted(_NANOSECOND_YEARS, likeliest) == 1).all()
+        return Levels(likeliest.astype("M8[ns]") if is_near else likeliest, order)
     if not all(np.array_equal(np.argsort(one), order) for one in readings):
         tell(
             f"dates such as {texts[0]!r} could have the day or the month first, so their order is "
@@ -124,20 +130,5 @@ def _dated(texts: Sequence[str], readings: list[np.ndarray], tell: Callable[[str
     return Levels(np.array(texts, str), order)
 
 
-def as_texts(numbers: np.ndarray) -> list[str]:
-    return [np.format_float_positional(number, trim="-") for number in numbers]
-
-
 def is_summary(label: str) -> bool:
     return bool(_SUMMARY.fullmatch(label))
-
-
-def is_monotone(numbers: np.ndarray) -> bool:
-    steps = np.diff(numbers)
-    return len(steps) > 0 and bool((steps > 0).all() or (steps < 0).all())
-
-
-def is_even(numbers: np.ndarray) -> bool:
-    """Whether they rise or fall by one step, as wavelengths and times do."""
-    steps = np.diff(numbers)
-    return len(steps) > 1 and is_monotone(numbers) and bool(np.ptp(steps) <= 1e-3 * abs(steps[0]))

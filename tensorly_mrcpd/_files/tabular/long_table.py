@@ -11,9 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.inputs.containers import Labels
-from ..found import Found
+from ..._data.inputs.labels import distinct
+from ..found import Found, Refusal, Request
 from ..limits import check_table
+from .columns import Column, as_column, undescribing
+from .header_modes import Parts
 from .levels import is_summary, levels_of, typed
+from .marks import Usage, respelt
 from .numbers import NUMBER
 
 
@@ -26,17 +30,60 @@ class Mode(NamedTuple):
     """Each has a text for each level."""
 
 
-def pivoted(modes: Sequence[Mode], values: np.ndarray, tell: Callable[[str], None]) -> Found:
+def mode_of(column: Column, others: Sequence[Column]) -> Mode:
+    descriptions = {
+        one.name: [one.levels[code] for code in one.codes[column.firsts]]
+        for one in others
+        if len(one.levels) > 1 and one.describes(column)
+    }
+    return Mode(column.name, column.levels, column.codes, descriptions)
+
+
+def modes_in_header(
+    parts: Sequence[Parts], own: Sequence[str], given: Sequence[str], taken: Sequence[str]
+) -> list[Mode]:
+    """Named as the user has ``given``, or else by the header's ``own`` names, if it has any.
+
+    A part that follows from another, as a group does from its members, only describes that.
+    """
+    names = distinct([*taken, *(name or "column" for name in own)])[len(taken) :]
+    columns = [
+        as_column(name, texts, np.arange(len(parts)))
+        if len(own) > 1
+        else Column(name, list(texts), np.arange(len(parts)), np.arange(len(parts)))
+        for name, texts in zip(names, zip(*parts, strict=True), strict=True)
+    ]
+    kept = columns if len(given) == len(own) else undescribing(columns)
+    modes = [mode_of(one, [other for other in columns if other not in kept]) for one in kept]
+    if len(given) > len(modes):
+        raise Refusal(f"has no column {given[0]!r}, and its header labels {len(modes)} modes")
+    named = given_names([own[columns.index(one)] for one in kept], given)
+    return [mode._replace(name=named.get(at, mode.name)) for at, mode in enumerate(modes)]
+
+
+def given_names(own: Sequence[str], given: Sequence[str]) -> dict[int, str]:
+    """By mode. A name goes to the mode that has it already, or else to one that has none."""
+    keys = [name.casefold() for name in own]
+    placed = {keys.index(name.casefold()): name for name in given if name.casefold() in keys}
+    free = [name for name in given if name not in placed.values()]
+    vacant = sorted(set(range(len(own))) - placed.keys(), key=lambda at: (bool(own[at]), at))
+    return placed | dict(zip(sorted(vacant[: len(free)]), free, strict=True))
+
+
+def pivoted(modes: Sequence[Mode], values: np.ndarray, usage: Usage, request: Request) -> Found:
     """Absent combinations become NaN. The labels are sorted, so the rows' order does not matter."""
+    places = {name.casefold(): at for at, name in enumerate(request.modes or ())}
+    modes = sorted(modes, key=lambda mode: places.get(mode.name.casefold(), len(places)))
     names, shape = [mode.name for mode in modes], [len(mode.levels) for mode in modes]
     check_table(names, shape, int(np.isfinite(values).sum()))
     labels: Labels = {}
     descriptions: Labels = {}
     spellings, indices = {}, []
     for at, mode in enumerate(modes):
-        ticks, order = levels_of(mode.levels, tell)
+        ticks, order = levels_of(respelt(mode.levels, usage), request.tell)
         labels[mode.name] = (at, ticks[order], {})
-        descriptions |= {k: (at, typed(texts)[order], {}) for k, texts in mode.descriptions.items()}
+        for name, texts in mode.descriptions.items():
+            descriptions[name] = (at, typed(respelt(texts, usage))[order], {})
         if ticks.dtype.kind == "M":
             spellings[at] = np.array(mode.levels)[order]
         indices.append(np.argsort(order)[mode.codes])

@@ -7,6 +7,7 @@ count the rows, or describe the levels of one mode. Any doubt is left to the use
 
 from __future__ import annotations
 
+import difflib
 import itertools
 import math
 import re
@@ -16,9 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..found import Refusal, Request
-from .columns import Column, Table, combined, identify_rows, independent, undescribing
+from .columns import MAX_MODES, Column, Table, combined, identify_rows, independent, undescribing
 from .levels import is_summary
-from .numbers import NUMBER, gap_marks
+from .numbers import NUMBER
 
 _STATISTIC = re.compile(r"value|mean|median|sd|std|stdev|sem|error|variance", re.IGNORECASE)
 
@@ -29,6 +30,8 @@ class Roles(NamedTuple):
 
 
 def roles_in(table: Table, request: Request) -> Roles:
+    if table.parts:
+        return Roles(_beside_parts(table, request), list(table.parts))
     if request.modes:
         return _with_given_modes(table, request.modes, request)
     value = table.column(request.value) if request.value else None
@@ -48,12 +51,28 @@ def roles_in(table: Table, request: Request) -> Roles:
     raise _doubt(table, value is not None, request)
 
 
+def _beside_parts(table: Table, request: Request) -> list[Column]:
+    """The labels of the rows. One column will do, since the header has the other modes."""
+    rest = table._replace(columns=[one for one in table.columns if one not in table.parts])
+    if known := [column for column in map(rest.find, request.modes or ()) if column]:
+        return known
+    modes = _row_labels(rest, request)
+    unique = [one for one in rest.columns if not one.repeats and _is_complete(one)]
+    if not unique or (identify_rows(modes) and _are_crossed(modes, has_numbers=True)):
+        return modes or rest.columns[:1]
+    return [min(unique, key=lambda one: (one.is_numeric(()), one.is_unnamed and one.counts_rows()))]
+
+
 def _with_given_modes(table: Table, names: Sequence[str], request: Request) -> Roles:
     """One name that no column has is for the mode that a wide table's header labels."""
     known = [column for column in map(table.find, names) if column]
-    if len(known) == len(names) - 1 and not request.value and identify_rows(known):
+    unknown = [name for name in names if not table.find(name)]
+    if known and len(unknown) == 1 and not request.value:
         values = _measured(table, known, request)
-        if len(values) > 1:
+        others = [one.name for one in table.columns if one not in known]
+        # If it is not misspelt, rows that repeat are the fault, and are named later.
+        is_meant = len(known) > 1 and not difflib.get_close_matches(unknown[0], others)
+        if len(values) > 1 and (is_meant or identify_rows(known)):
             return Roles(known, values)
     modes = list(map(table.column, names))
     value = table.column(request.value) if request.value else None
@@ -89,10 +108,11 @@ def _long_readings(table: Table, given: Column | None, request: Request) -> list
     # A column of numbers with few repeats can only be the values.
     values = [one for one in values if not one.repeats] or values
     repeating = [one for one in telling if one.repeats]
-    if (len(values) > 1 and not values[0].repeats) or not undescribing(repeating):
+    possible = undescribing(repeating)
+    if (len(values) > 1 and not values[0].repeats) or not possible:
         return []
     readings = []
-    for value in values:
+    for value in (one for one in values if one in possible or not one.repeats):
         modes = independent([one for one in repeating if one is not value])
         if len(modes) < 3 or any(map(value.describes, modes)):
             continue
@@ -112,17 +132,22 @@ def _unevenness(roles: Roles) -> float:
     return float(counts.var() / counts.mean())
 
 
-def _wide_reading(table: Table, request: Request) -> Roles | None:
-    """The labels are the columns of text, and as many of numbers from the left as are needed."""
+def _row_labels(table: Table, request: Request) -> list[Column]:
+    """The columns of text, and as many of numbers from the left as are needed."""
     candidates = [one for one in _telling(table) if one.repeats and not _is_named_by_number(one)]
-    numeric = [one for one in candidates if one.is_numeric(request.missing)]
-    labels = [one for one in candidates if one not in numeric and _is_complete(one)]
-    for column in filter(_is_complete, numeric):
-        if identify_rows(labels):
+    candidates = list(filter(_is_complete, candidates))
+    labels = {one for one in candidates if not one.is_numeric(request.missing)}
+    for column in [one for one in candidates if one not in labels][:MAX_MODES]:
+        if identify_rows(list(labels)):
             break
-        labels.append(column)
-    modes = independent([one for one in candidates if one in labels])
-    if len(modes) < 2 or not _are_crossed(modes, has_numbers=any(m in numeric for m in modes)):
+        labels.add(column)
+    return independent([one for one in candidates if one in labels])
+
+
+def _wide_reading(table: Table, request: Request) -> Roles | None:
+    modes = _row_labels(table, request)
+    has_numbers = any(mode.is_numeric(request.missing) for mode in modes)
+    if len(modes) < 2 or not _are_crossed(modes, has_numbers):
         return None
     roles = Roles(modes, _measured(table, modes, request))
     return roles if _is_wide(roles) else None
@@ -142,7 +167,7 @@ def _are_crossed(modes: list[Column], has_numbers: bool) -> bool:
 
 def _measured(table: Table, modes: Sequence[Column], request: Request) -> list[Column]:
     """Those that vary, and among or after them any that happen to be constant or empty."""
-    varying, gaps = _varying(table, modes, request), gap_marks(request.missing)
+    varying = set(_varying(table, modes, request))
     others = [one for one in table.columns if one not in modes]
     if table.columns[0] in varying and _is_identifier(table.columns[0], varying):
         del others[0]
@@ -151,16 +176,16 @@ def _measured(table: Table, modes: Sequence[Column], request: Request) -> list[C
     places = [at for at, one in enumerate(others) if one in varying or _is_named_by_number(one)]
     if not places:
         return []
-    between = others[places[0] : places[-1] + 1]
+    between = set(others[places[0] : places[-1] + 1])
     last_label = max(map(table.columns.index, modes))
-    beyond = [one for one in table.columns[last_label + 1 :] if len(one.levels) == 1]
+    beyond = {one for one in table.columns[last_label + 1 :] if len(one.levels) == 1}
     return [
         one
         for one in others
         if _is_named_by_number(one)
         or (
             (one in between or one in beyond)
-            and (one.is_numeric(request.missing) or {x.casefold() for x in one.levels} <= gaps)
+            and (one.is_numeric(request.missing) or one.is_blank(request.missing))
         )
     ]
 
@@ -179,7 +204,7 @@ def _is_wide(roles: Roles) -> bool:
     return len(roles.values) > 1 and not ((is_pair or has_statistics) and len(roles.modes) > 2)
 
 
-def _is_identifier(column: Column, others: Sequence[Column]) -> bool:
+def _is_identifier(column: Column, others: set[Column]) -> bool:
     """A whole number for each row, where the measurements have decimals."""
     is_unique = len(column.levels) == len(column.codes) and not _is_named_by_number(column)
     is_whole = [all(level.isdigit() for level in one.levels if level) for one in (column, *others)]
@@ -206,11 +231,10 @@ def _doubt(table: Table, has_value: bool, request: Request) -> Refusal:
             "holds a matrix for each sample, or add a second column of labels"
         )
     stray = next(filter(None, (one.stray_label() for one in _telling(table))), None)
+    sparse = [one for one in table.columns if not _is_complete(one)]
     advice = " and --value, or for a wide table only --modes" * (not has_value)
     return Refusal(
         f"does not show which columns are what; give --modes{advice}, from: {table.names}"
-        + "".join(
-            f"; {one.name!r} is {_blanks(one)}" for one in table.columns if not _is_complete(one)
-        )
+        + "".join(f"; {one.name!r} is {_blanks(one)}" for one in sparse[:3])
         + f". Or mend a label: {stray}" * bool(stray)
     )

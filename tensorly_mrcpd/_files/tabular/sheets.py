@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from ..found import Contents, Found, Refusal, Request, listed, plainest
 from .cells import Grid, is_table
-from .matrix import holds_numbers
-from .samples import stack_of
+from .matrices.matrix import holds_numbers
+from .matrices.samples import stack_of
 from .tables import tensor_of
 from .workbook import grids_in
 
@@ -21,7 +21,7 @@ class _Attempt(NamedTuple):
 
 def contents(request: Request, _: contextlib.ExitStack) -> Contents:
     """``--variable`` names a sheet."""
-    grids = grids_in(request.path, request.variable)
+    grids = grids_in(request)
     attempts = {name: _attempt(name, grid, request) for name, grid in grids.items()}
     tables = {k: one.result for k, one in attempts.items() if isinstance(one.result, Found)}
     n_matrices = sum(
@@ -38,6 +38,7 @@ def contents(request: Request, _: contextlib.ExitStack) -> Contents:
         raise Refusal(f"{attempts[largest].result} (sheet {largest!r})")
     if (chosen := plainest(tables)) is None:
         return dict(tables)
+    _doubt_hidden({chosen: grids[chosen]} if len(grids) > 1 else {}, request)
     for note in (*attempts[chosen].notes, *_passed_over(chosen, attempts, grids)):
         request.tell(note)
     return {request.variable or "": tables[chosen]}
@@ -82,4 +83,10 @@ def _stack(grids: dict[str, Grid], request: Request) -> Found:
         request.tell(
             f"these sheets are left out, as they hold more words than numbers: {listed(tables)}"
         )
+    _doubt_hidden({name: grid for name, grid in grids.items() if name not in others}, request)
     return found
+
+
+def _doubt_hidden(used: dict[str, Grid], request: Request) -> None:
+    if hidden := [name for name, grid in used.items() if grid.is_hidden]:
+        request.tell(f"these sheets are read, though they are hidden: {listed(hidden)}")

@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..._data.inputs.labels import unused
-from ..found import Contents, Found, Refusal, Request, listed
+from ..found import Contents, Found, Refusal, Request, listed, refusals_ending
+from .axes import snapped
 from .cells import Grid, uneven
-from .columns import Column, Table, combined
+from .columns import Column, Table, as_column, combined, identify_rows
+from .doubts import doubt_labels, doubt_values
 from .header import table_in
-from .long_table import Mode, doubt_intruders, pivoted
-from .numbers import Cells, as_numbers
+from .header_modes import hint_of_split, split_names
+from .levels import typed
+from .long_table import Mode, doubt_intruders, mode_of, modes_in_header, pivoted
+from .marks import Usage, numbers_in
+from .numbers import as_texts, cells_of
 from .roles import Roles, roles_in
 from .text import grid_in
+
+WAY_ON = ". Or read the table with pandas, and give read_tensor the DataFrame"
 
 
 def contents(request: Request, _: contextlib.ExitStack) -> Contents:
@@ -24,72 +31,133 @@ def contents(request: Request, _: contextlib.ExitStack) -> Contents:
 
 
 def tensor_of(grid: Grid, request: Request) -> Found:
-    table = table_in(grid, request)
-    roles = roles_in(table, request)
-    _refuse_short_rows(table, roles)
-    _refuse_missing_labels(roles.modes)
-    _refuse_duplicates(table, roles)
-    for stray in filter(None, (column.stray_label() for column in roles.modes)):
-        request.tell(f"{stray}; is it misspelt?")
-    rest = [one for one in table.columns if one not in (*roles.modes, *roles.values)]
-    modes = [_mode(column, rest) for column in roles.modes]
+    with refusals_ending(WAY_ON):
+        table = table_in(grid, request)
+    found = tensor_of_table(table, request, WAY_ON)
+    lines = set(table.columns[0].lines.tolist())
+    below = [
+        line for line, _ in grid.rows if line > table.columns[0].lines[0] and line not in lines
+    ]
+    return replace(found, origin=found.origin + f", without line {listed(below, 4)}" * bool(below))
+
+
+def tensor_of_table(table: Table, request: Request, way_on: str = "") -> Found:
+    table = _with_split_names(_with_given_names(table, request), request)
+    try:
+        roles = roles_in(table, request)
+        _refuse_short_rows(table, roles)
+        _refuse_missing_labels(roles.modes)
+        _refuse_duplicates(table, roles)
+    except Refusal as refusal:
+        hint = not table.parts and hint_of_split([one.name for one in table.columns])
+        raise Refusal(f"{refusal}{hint or way_on}") from None
+    used = {*roles.modes, *roles.values}
+    rest = [one for one in table.columns if one not in used]
+    labels = [_on_one_grid(column, roles.modes, request) for column in roles.modes]
+    modes = [mode_of(column, rest) for column in labels]
+    modes = [mode._replace(codes=mode.codes[:, None]) for mode in modes]
     is_wide = len(roles.values) > 1
-    if is_wide:
-        found = _wide(modes, roles.values, table, request)
-    else:
-        found = _long(modes, roles.values[0], request)
+    modes += _header_modes(table, roles, request) if is_wide else []
+    found = pivoted(modes, *_values(roles.values, table.separator, request), request)
+    for column in labels:
+        doubt_labels(column, request)
     left = [one for one in rest if one.name not in found.descriptions and not one.counts_rows()]
-    for column in left if is_wide else ():
-        if _may_hold_values(column, table, roles):
-            request.tell(f"column {column.name!r} is left out, as it holds more words than numbers")
     without = f", without {listed([one.name for one in left])}" * bool(left)
-    return replace(found, origin=found.origin + without)
+    if is_wide:
+        doubt_values(table, roles, rest if table.parts else left, request)
+        return replace(found, origin=f"a wide table{without}", depth=1)
+    name = roles.values[0].name
+    return replace(found, name=name, origin=f"a long table of {name!r}{without}")
 
 
-def _may_hold_values(column: Column, table: Table, roles: Roles) -> bool:
-    """As one does that lies among the others, with "<LOD" in most of its rows."""
-    first, last, own = map(table.columns.index, (roles.values[0], roles.values[-1], column))
-    is_among_values = first < own < last and column.levels != [""]
-    return (column.is_partly_numeric or is_among_values) and not column.is_numeric(())
+def _unknown_names(table: Table, request: Request) -> list[str]:
+    return [name for name in request.modes or () if not table.find(name)]
 
 
-def _mode(column: Column, others: list[Column]) -> Mode:
-    descriptions = {
-        one.name: [one.levels[code] for code in one.codes[column.firsts]]
-        for one in others
-        if len(one.levels) > 1 and one.describes(column)
-    }
-    return Mode(column.name, column.levels, column.codes[:, None], descriptions)
+def _with_given_names(table: Table, request: Request) -> Table:
+    """Columns of labels that have no name take the first of those that no column has."""
+    known = [column for column in map(table.find, request.modes or ()) if column]
+    may_be_alone = not known and (table.parts or request.split)
+    unnamed = [
+        one
+        for one in itertools.takewhile(lambda one: one.is_unnamed or one in known, table.columns)
+        if one not in known and (one.repeats or may_be_alone)
+    ]
+    own = {name.casefold() for name in table.header_modes}
+    free = [name for name in _unknown_names(table, request) if name.casefold() not in own]
+    names = {} if identify_rows(known) else dict(zip(unnamed, free, strict=False))
+    return table._replace(
+        columns=[replace(one, name=names[one]) if one in names else one for one in table.columns]
+    )
 
 
-def _long(modes: list[Mode], column: Column, request: Request) -> Found:
-    found = pivoted(modes, _values([column], request), request.tell)
-    return replace(found, name=column.name, origin=f"a long table of {column.name!r}")
+def _with_split_names(table: Table, request: Request) -> Table:
+    """With the parts of the names, and only the columns under ``--value`` if that is a part."""
+    parts, modes = table.parts, table.header_modes
+    if request.split:
+        labels = set(map(table.find, request.modes or ()))
+        whole = parts or {
+            one: (one.name,)
+            for one in table.columns
+            if one not in labels and (one.is_partly_numeric or one.is_blank(request.missing))
+        }
+        n_named = len(_unknown_names(table, request)) - len(modes) + 1
+        split = split_names([one[-1] for one in whole.values()], request.split, n_named)
+        parts = {
+            one: (*own[:-1], *split[own[-1]]) for one, own in whole.items() if own[-1] in split
+        }
+        modes = [*modes[:-1], *[""] * len(next(iter(split.values())))]
+    if parts and request.value:
+        parts = {column: own for column, own in parts.items() if request.value in own}
+        if len(parts) < 2:
+            raise Refusal(f"has no columns under {request.value!r} in its header; drop --value")
+    others = [one for one in table.columns if one not in parts and one not in table.parts]
+    if parts and not others:
+        lines = table.columns[0].lines
+        others = [as_column("row", as_texts(np.arange(len(lines))), lines)]
+        return table._replace(columns=[*others, *parts], parts=parts, header_modes=modes)
+    kept = {*others, *parts} if request.value else set(table.columns)
+    columns = [one for one in table.columns if one in kept]
+    return table._replace(columns=columns, parts=parts, header_modes=modes)
 
 
-def _wide(modes: list[Mode], columns: Sequence[Column], table: Table, request: Request) -> Found:
-    given = [(at, name) for at, name in enumerate(request.modes or ()) if not table.find(name)]
+def _on_one_grid(column: Column, modes: Sequence[Column], request: Request) -> Column:
+    """Whole numbers stay apart, as they may be names."""
+    others, numbers = [one for one in modes if one is not column], typed(column.levels)
+    if not others or numbers.dtype.kind != "f" or np.isnan(numbers).any():
+        return column
+    moved = snapped(numbers[column.codes], combined(others))
+    if np.array_equal(moved, numbers[column.codes]):
+        return column
+    request.tell(f"the labels of {column.name!r} that differ by a trifle are taken as the same")
+    return as_column(column.name, as_texts(moved), column.lines)
+
+
+def _header_modes(table: Table, roles: Roles, request: Request) -> list[Mode]:
+    parts = [table.parts.get(column, (column.name,)) for column in roles.values]
     taken = [column.name for column in table.columns]
-    place, name = given[0] if given else (len(modes), unused("column", taken))
-    header = Mode(name, [column.name for column in columns], np.arange(len(columns)))
-    doubt_intruders(header, request.tell)
-    modes = [*modes[:place], header, *modes[place:]]
-    found = pivoted(modes, _values(columns, request), request.tell)
-    return replace(found, origin="a wide table", depth=1)
+    modes = modes_in_header(parts, table.header_modes, _unknown_names(table, request), taken)
+    if table.parts and len(roles.modes) + len(modes) < 3:
+        raise Refusal("holds one matrix, and no tensor, as its header labels only one mode")
+    for mode in modes:
+        doubt_intruders(mode, request.tell)
+    return modes
 
 
-def _values(columns: Sequence[Column], request: Request) -> np.ndarray:
+def _values(
+    columns: Sequence[Column], separator: str, request: Request
+) -> tuple[np.ndarray, Usage]:
     """All columns are read as one, so that they agree on what a comma means."""
     starts = np.cumsum([0, *(len(column.levels) for column in columns)])
 
     def place(at: int) -> str:
         which = int(np.searchsorted(starts, at, "right")) - 1
-        return columns[which].cells.place(at - starts[which])
+        return f"line {columns[which].line_of(at - starts[which])} of {columns[which].name!r}"
 
-    texts = [level for column in columns for level in column.levels]
-    numbers = as_numbers(Cells(texts, place, columns[0].is_typed), request.missing, request.tell)
+    texts = (level for column in columns for level in column.levels)
+    (numbers,), usage = numbers_in([cells_of(texts, request.missing, place, separator)], request)
     indices = np.column_stack([column.codes for column in columns]) + starts[:-1]
-    return np.asarray(numbers[indices])
+    return np.asarray(numbers[indices]), usage
 
 
 def _refuse_short_rows(table: Table, roles: Roles) -> None:
@@ -125,5 +193,5 @@ def _refuse_duplicates(table: Table, roles: Roles) -> None:
             f"has {len(repeats)} duplicate rows, such as lines {lines[firsts[at]]} and {lines[at]} "
             f"({named}); with {values} as the values, average them, or add the column that tells "
             "them apart to --modes"
-            + "".join(f"; {one.name!r} is empty" for one in table.columns if one.levels == [""])
+            + "".join([f"; {x.name!r} is empty" for x in table.columns if x.levels == [""]][:3])
         )

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .found import Contents, Request, Unusable
-from .matlab_arrays import as_cell, contents_of
+from ..found import Contents, Request, Unusable
+from .tensors import as_cell, contents_of
 
 _OPAQUE = Unusable("is an object that only MATLAB can read; save it as struct(x) there")
 

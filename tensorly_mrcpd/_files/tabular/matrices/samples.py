@@ -6,12 +6,19 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TypeAlias
 
-from ..found import Found, Refusal, Request, listed
-from .cells import Grid
+from ...found import Found, Refusal, Request, listed, refusals_ending, tell_first
+from ..cells import Grid, n_filled
+from ..numbers import NUMBER
 from .matrix import Matrix, holds_numbers, matrix_in
 from .stack import stacked
 
 Part: TypeAlias = Grid | Matrix | None
+
+_WAYS_ON = {
+    "file": ". To leave out a file, give a pattern or a list of paths; to read the files in your "
+    "own way, give read_tensor a `reader`",
+    "sheet": ". Or read the sheets with pandas, and give read_tensor one DataFrame",
+}
 
 
 def stack_of(
@@ -24,10 +31,10 @@ def stack_of(
     def add(name: str, part: Grid | Matrix) -> None:
         if samples[name] in matrices:
             raise Refusal(f"has two {kind}s for the sample {samples[name]!r}; remove one")
-        matrices[samples[name]] = _matrix(part, f"{kind} {name!r}", request, notes)
+        matrices[samples[name]] = _matrix(part, f"{kind} {name!r}", request, notes, _WAYS_ON[kind])
 
     for name, part in parts:
-        if isinstance(part, Grid) and _lists_samples(part, samples[name], names):
+        if isinstance(part, Grid) and _lists_samples(part, samples[name], names, len(samples)):
             lists[name] = part
         elif part is None or (isinstance(part, Grid) and not holds_numbers(part, request.missing)):
             others.append(name)
@@ -38,9 +45,9 @@ def stack_of(
     if len(matrices) < 2:
         raise Refusal(
             f"has fewer than two {kind}s with a matrix of numbers in three or more columns"
+            + f"; {listed(others, 4)} hold none{_WAYS_ON[kind]}" * bool(others)
         )
-    for note in notes[:1]:
-        request.tell(note + f", and likewise in {len(notes) - 1} more" * (len(notes) > 1))
+    tell_first(notes, request.tell)
     descriptions: dict[str, list[str]] = {}
     for name, grid in lists.items():
         descriptions |= _descriptions(name, grid, samples, list(matrices), request)
@@ -48,28 +55,32 @@ def stack_of(
     origin = f"a matrix in each of {len(matrices)} {kind}s" + "".join(
         f", {remark} {listed(which)}" for remark, which in remarks.items() if which
     )
-    return replace(stacked(matrices, descriptions, request), origin=origin), others
+    if n_skipped := sum(one.n_skipped for one in matrices.values()):
+        origin += f", without {n_skipped} lines above or below the matrices"
+    found = stacked(matrices, descriptions, request, _WAYS_ON[kind])
+    return replace(found, origin=origin), others
 
 
-def _matrix(part: Grid | Matrix, place: str, request: Request, notes: list[str]) -> Matrix:
+def _matrix(
+    part: Grid | Matrix, place: str, request: Request, notes: list[str], way_on: str
+) -> Matrix:
     if isinstance(part, Matrix):
         return part
-    try:
+    with refusals_ending(f" ({place}){way_on}"):
         return matrix_in(
-            part, request._replace(tell=lambda note: notes.append(f"{note} ({place})"))
+            part, place, request._replace(tell=lambda x: notes.append(f"{x} ({place})"))
         )
-    except Refusal as refusal:
-        raise Refusal(f"{refusal} ({place})") from refusal
 
 
-def _lists_samples(grid: Grid, sample: str, names: set[str]) -> bool:
+def _lists_samples(grid: Grid, sample: str, names: set[str], n_files: int) -> bool:
     """Whether its first column names the samples, as a table of their diagnoses does.
 
     The rows of a matrix may be named or numbered as the samples are, but so is the matrix itself.
     """
     firsts = [row[0] for _, row in grid.rows]
     is_sample = (sample in firsts or sample.isdigit()) and holds_numbers(grid, ())
-    return 2 * sum(first in names for first in firsts) > len(firsts) and not is_sample
+    n_listed = sum(first in names for first in firsts)
+    return (2 * n_listed > len(firsts) or n_listed >= max(n_files - 1, 2)) and not is_sample
 
 
 def _has_rows_of(grid: Grid, matrices: Mapping[str, Matrix]) -> bool:
@@ -82,6 +93,12 @@ def _descriptions(
 ) -> dict[str, list[str]]:
     rows, known = [row for _, row in grid.rows], {*samples, *wanted}
     first = next((at for at, row in enumerate(rows) if row[0] in known), 0)
+    # Samples that were not chosen may come first, and then the header is the first full row.
+    top = next(at for at, row in enumerate(rows) if n_filled(row) >= n_filled(rows[first]) - 1)
+    is_unheaded = first > 1 and (
+        any(map(NUMBER.fullmatch, rows[first - 1])) or len(rows) > top + len(wanted) + 1
+    )
+    first = top + 1 if is_unheaded and top < first else first
     by_sample = {samples.get(row[0], row[0]): row for row in rows[first:]}
     if not first or len(by_sample) < len(rows) - first:
         request.tell(

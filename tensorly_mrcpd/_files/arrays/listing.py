@@ -3,28 +3,49 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
+import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.lib import format as npy_format
 
+from ..found import Contents, Refusal, Request, bare
 from .coordinates import Variable, contents_of
-from .found import Contents, Refusal, Request, bare
 
 
 def npy(request: Request, _: contextlib.ExitStack) -> Contents:
-    return {"": bare(np.lib.format.open_memmap(request.path, mode="r"))}
+    return {"": bare(npy_format.open_memmap(request.path, mode="r"))}
 
 
 def npz(request: Request, closing: contextlib.ExitStack) -> Contents:
-    archive, arrays = closing.enter_context(np.load(request.path)), Contents()
-    for name in archive.files:
-        # An array of objects would need pickle, and is no tensor anyway.
-        with contextlib.suppress(ValueError):
-            arrays[name] = bare(np.asarray(archive[name]))
-    return arrays
+    archive = closing.enter_context(zipfile.ZipFile(request.path))
+    names = [name for name in archive.namelist() if name.endswith(".npy")]
+    return {name.removesuffix(".npy"): bare(_Zipped(archive, name)) for name in names}
+
+
+class _Zipped:
+    """An array of an archive, which is unpacked only once its size has been checked."""
+
+    def __init__(self, archive: zipfile.ZipFile, name: str) -> None:
+        self._open = functools.partial(archive.open, name)
+        with self._open() as file:
+            is_first = npy_format.read_magic(file) == (1, 0)
+            read = (
+                npy_format.read_array_header_1_0 if is_first else npy_format.read_array_header_2_0
+            )
+            self.shape, _, self.dtype = read(file)
+
+    @functools.cached_property
+    def _values(self) -> np.ndarray:
+        with self._open() as file:
+            return npy_format.read_array(file)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._values[index]
 
 
 def netcdf(request: Request, closing: contextlib.ExitStack) -> Contents:

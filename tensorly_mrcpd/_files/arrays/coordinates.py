@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .._data.inputs.containers import Labels
-from .._data.inputs.decoded import decoded, loaded
-from .._data.inputs.labels import distinct
-from .found import Contents, Found, Spare, bare
+from ..._data.inputs.containers import Labels
+from ..._data.inputs.decoded import decoded, loaded
+from ..._data.inputs.labels import distinct
+from ..found import Contents, Found, Spare, bare
 
 _KEPT = ("units", "long_name")
 # A longer coordinate is not worth reading before the tensor has passed its own checks.

@@ -11,9 +11,9 @@ import importlib.util
 import posixpath
 from typing import Any
 
-from . import arrays
+from ..found import Contents, Request, Spare
+from . import listing
 from .coordinates import Variable, contents_of, labelled, text_of
-from .found import Contents, Request, Spare
 
 # netCDF gives a dimension that has no coordinates a dataset with this name.
 _NO_COORDINATES = "This is a netCDF dimension but not a netCDF variable"
@@ -23,7 +23,7 @@ _OF_DAMAGE = (IndexError, KeyError, OSError, RuntimeError, TypeError, ValueError
 def contents(request: Request, closing: contextlib.ExitStack) -> Contents:
     """netCDF-4 is HDF5 too, and either library can read it."""
     if not importlib.util.find_spec("h5py") and importlib.util.find_spec("netCDF4"):
-        return arrays.netcdf(request, closing)
+        return listing.netcdf(request, closing)
     import h5py
 
     file, nodes = closing.enter_context(h5py.File(request.path, "r")), dict[str, Any]()

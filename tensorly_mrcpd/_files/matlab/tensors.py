@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from .._base.display import shape_text
-from .._data.inputs.decoded import loaded
-from .found import Contents, Found, Spare, Unusable, bare, is_numeric
-from .limits import MAX_ENTRIES
-from .matlab_labels import as_dataset, is_cell, with_vectors
+from ..._base.display import shape_text
+from ..._data.inputs.decoded import loaded
+from ..found import Contents, Found, Spare, Unusable, bare, is_numeric
+from ..limits import MAX_ENTRIES
+from .labels import as_dataset, is_cell, with_vectors
 
 _SPARSE = Unusable(
     "is a sparse tensor, whose absent entries may be zeros or gaps; save it in full, with NaN for "

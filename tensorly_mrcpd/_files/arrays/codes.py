@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._data.inputs.decoded import decoded, loaded, under
-from .._data.inputs.encoding import Encoding, encoding_of, held_by
-from .found import Refusal, Request
+from ..._data.inputs.decoded import decoded, loaded, under
+from ..._data.inputs.encoding import Encoding, encoding_of, held_by
+from ..found import Refusal, Request
 
 _BLOCK = 2**24
 
@@ -22,7 +22,8 @@ def without_codes(stored: Any, request: Request) -> Any:
         fills = (fill for code in codes for fill in _as_stored(code, stored, encoding, request))
         return under(encoding._replace(fills=(*encoding.fills, *fills)), stored)
     values = decoded(stored)
-    return under(Encoding(held_by(values.dtype, codes)), values) if codes else values
+    held = held_by(values.dtype, codes)
+    return under(Encoding(held), values) if held else values
 
 
 def _numbers(texts: Sequence[str]) -> list[float]:

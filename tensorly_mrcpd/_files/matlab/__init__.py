@@ -1,0 +1,1 @@
+"""The tensors among the variables of a MATLAB file."""
