@@ -101,7 +101,7 @@ def refusals_ending(text: str) -> Iterator[None]:
     try:
         yield
     except Refusal as refusal:
-        raise Refusal(f"{refusal}{text}") from refusal.__cause__
+        raise Refusal(f"{refusal}{text}".replace("?. ", "? ")) from refusal.__cause__
 
 
 def tell_first(notes: Sequence[str], tell: Callable[[str], None]) -> None:

@@ -99,7 +99,8 @@ def read_tensor(
     try:
         found, values = _read(request.checked(), path if is_frame else None)
     except ValueError as error:
-        raise ValueError(f"{_with_keywords(str(error))}.") from error.__cause__
+        message = _with_keywords(str(error))
+        raise ValueError(message + "." * (message[-1] != "?")) from error.__cause__
     dims = found.mode_names
     coordinates = {
         name: (dims[mode], ticks, attributes)

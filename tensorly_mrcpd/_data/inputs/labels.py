@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
@@ -29,10 +30,10 @@ def labels_of(tensor: Any) -> Labels:
 
 
 def distinct(names: Iterable[Any]) -> list[str]:
-    found: list[str] = []
+    found: dict[str, None] = {}
     for name in names:
-        found.append(unused(str(name), found))
-    return found
+        found[unused(str(name), found)] = None
+    return list(found)
 
 
 def names_of_modes(names: Sequence[str] | None, order: int) -> list[str]:
@@ -43,7 +44,7 @@ def names_of_modes(names: Sequence[str] | None, order: int) -> list[str]:
 def unused(name: str, taken: Collection[str]) -> str:
     """The name itself, or else with the first free number from 2."""
     numbered = (f"{name}_{number}" for number in range(2, len(taken) + 3))
-    return next(one for one in (name, *numbered) if one not in taken)
+    return next(one for one in itertools.chain([name], numbered) if one not in taken)
 
 
 def ticks_of(labels: Labels, name: str, mode: int, size: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 from ..found import Refusal
 from .cells import Rows, extent, n_filled
-from .numbers import NUMBER
+from .numbers import NUMBER, gap_marks
 
 Parts: TypeAlias = tuple[str, ...]
 """The labels of one column, in each of the header's modes."""
@@ -63,15 +63,20 @@ def _as_people_write(top: list[list[str]]) -> Header | None:
     start = next((at for at, cell in enumerate(top[0]) if cell and at > last_gap), 0)
     if not (parts := _parts(top, start)):
         return None
-    lasts, corners = top[-1][start:], [row[:start] for row in top]
-    # Without a gap beneath the names of the labels, the last row could be one of data.
-    is_crossed = len(parts) == _n_combinations(parts) or not any(map(NUMBER.fullmatch, lasts))
-    if top[-1][start - 1] and not (is_crossed and len(set(lasts)) < len(lasts)):
+    n_distinct = [len(set(labels)) for labels in zip(*parts, strict=True)]
+    is_full = all(all(row[start:]) for row in top)
+    is_crossed = min(n_distinct) > 1 and max(n_distinct) < len(parts)
+    # A last row of numbers could be one of data, unless it repeats in step with those above.
+    has_numbers = any(NUMBER.fullmatch(x) or x.casefold() in gap_marks(()) for x in top[-1][start:])
+    is_crossed = is_crossed and (not has_numbers or len(parts) == math.prod(n_distinct))
+    if not (
+        is_crossed or (is_full and not top[-1][start - 1] and max(n_distinct[:-1]) < len(parts))
+    ):
         return None
-    columns = list(map(list, zip(*corners, strict=True)))
+    columns = [[row[at] for row in top] for at in range(start)]
     if _have_one(columns):
         return Header(list(map("".join, columns)), parts, [""] * len(top))
-    return Header([""], parts, columns[0]) if start == 1 else None
+    return Header([""], parts, columns[0]) if start == 1 and is_full else None
 
 
 def _parts(top: list[list[str]], start: int) -> list[Parts] | None:

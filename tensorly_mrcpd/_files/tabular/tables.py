@@ -43,14 +43,12 @@ def tensor_of(grid: Grid, request: Request) -> Found:
 
 def tensor_of_table(table: Table, request: Request, way_on: str = "") -> Found:
     table = _with_split_names(_with_given_names(table, request), request)
-    try:
+    hint = not table.parts and hint_of_split([one.name for one in table.columns])
+    with refusals_ending(hint or way_on):
         roles = roles_in(table, request)
         _refuse_short_rows(table, roles)
         _refuse_missing_labels(roles.modes)
         _refuse_duplicates(table, roles)
-    except Refusal as refusal:
-        hint = not table.parts and hint_of_split([one.name for one in table.columns])
-        raise Refusal(f"{refusal}{hint or way_on}") from None
     used = {*roles.modes, *roles.values}
     rest = [one for one in table.columns if one not in used]
     labels = [_on_one_grid(column, roles.modes, request) for column in roles.modes]

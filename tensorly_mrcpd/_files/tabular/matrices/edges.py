@@ -57,10 +57,15 @@ def _with_both_edges(matrices: Matrices, tell: Callable[[str], None]) -> Matrice
     if any(one.rows or one.columns or min(one.values.shape) < 2 for one in framed.values()):
         return matrices
     sides = framed, transposed(framed)
-    have_corners = all(one.may_be_values for one in every)
-    if all(_are_labels(side, skipped=1) for side in sides) or (have_corners and _agree(sides)):
+    edges = [[line[1:] for line in _firsts(side)] for side in sides]
+    are_marked = all(one.may_be_values for one in every) and all(
+        _mostly([len(set(line)) == len(line) for line in lines]) for lines in edges
+    )
+    if all(_are_labels(side, skipped=1) for side in sides) or (
+        are_marked and all(map(_agree, edges))
+    ):
         return {k: x if x.may_be_values else _with_edges_as_labels(x) for k, x in matrices.items()}
-    if have_corners and not np.isnan(every[0].values).any():
+    if are_marked and not np.isnan(every[0].values).any():
         tell(
             "every matrix has an empty corner, but its first row and column are read as values; "
             "if they hold labels, say so with read_tensor's `reader`"
@@ -68,12 +73,9 @@ def _with_both_edges(matrices: Matrices, tell: Callable[[str], None]) -> Matrice
     return framed
 
 
-def _agree(sides: Sequence[Matrices]) -> bool:
+def _agree(lines: Sequence[np.ndarray]) -> bool:
     """Beside empty corners, labels may come in any order, and a few may be wrong."""
-    edges = [[line[1:] for line in _firsts(side)] for side in sides]
-    are_distinct = all(_mostly([len(set(x)) == len(x) for x in lines]) for lines in edges)
-    are_even = all(is_even(line, 2 * SAME) for lines in edges for line in lines)
-    return are_even or (are_distinct and any(_mostly(_overlaps(x)[1:]) for x in edges))
+    return _mostly(_overlaps(lines)[1:]) or all(is_even(line, 2 * SAME) for line in lines)
 
 
 def _beside_labelled(matrices: Matrices) -> Matrices:

@@ -148,11 +148,23 @@ def _block(rows: Rows, gaps: frozenset[str], request: Request) -> Rows:
         is_sparse = extent(row) < width - 1 or 2 * n_filled(row) <= width
         return is_sparse and (_has_label(row, gaps) or _has_words(row, gaps) or len(row) < width)
 
-    rows = list(itertools.dropwhile(is_outside, rows))
+    above = list(itertools.takewhile(is_outside, rows))
+    rows = rows[len(above) :]
+    if above and rows and _may_go_on(above[-1], rows[0], gaps):
+        request.tell(f"line {above[-1][0]} and any above it are left out, as settings")
     # A last row of gaps has a label and no words, and is as long as the others.
     while rows and is_outside(rows[-1]) and (_has_words(rows[-1][1], gaps) or _is_alone(rows)):
         rows.pop()
     return _without_settings(rows, request)
+
+
+def _may_go_on(
+    last: tuple[int, list[str]], first: tuple[int, list[str]], gaps: frozenset[str]
+) -> bool:
+    """Where no header parts them, a setting looks like a named row with many gaps."""
+    is_adjacent = last[0] + 1 == first[0] and len(last[1]) == len(first[1])
+    are_data = all(_has_label(row, gaps) and are_numbers(row[1:], gaps) for _, row in (last, first))
+    return is_adjacent and are_data and not _is_scale(first[1][1 : extent(first[1])], is_even)
 
 
 def _is_alone(rows: Rows) -> bool:
