@@ -180,6 +180,7 @@ def test_pairs_of_columns_may_each_have_their_own_range(tmp_path):
     ("spoil", "note"),
     [
         (lambda t: t.astype({"em": object}).replace({"em": {350: "NA"}}), "'em' has 'NA' in line"),
+        (lambda t: t.assign(sample=["S1", *t["sample"][1:]]), "'S1' in line 1.* misspelt"),
         (lambda t: t.assign(firm=t["sample"].eq("s2") * 1), "'firm' is read as values, but never"),
     ],
 )

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
@@ -78,10 +79,13 @@ class Column:
         )
 
     def stray_label(self) -> str | None:
-        """One that is far rarer than the others, as a misspelt one is."""
+        """One that is far rarer than the others, or is rare and nearly spells another."""
         counts = np.bincount(self.codes)
         rarest, usual = int(counts.argmin()), int(np.median(counts[self.codes]))
-        if _RARER * counts[rarest] > usual or len(counts) * _RARER > len(self.codes):
+        keys = [normalize("NFKC", level).casefold().rstrip(".") for level in self.levels]
+        is_twin = counts[rarest] < usual and keys.count(keys[rarest]) > 1
+        is_rare = _RARER * counts[rarest] <= usual and len(counts) * _RARER <= len(self.codes)
+        if not (is_twin or is_rare):
             return None
         return (
             f"{self.name!r} has {self.levels[rarest]!r} in line {self.line_of(rarest)}"
