@@ -52,7 +52,7 @@ def _parts(
     check = _size_check([path for path in paths.values() if path.is_file()])
     for name, path in paths.items():
         place = f"file {name!r}"
-        own = request._replace(path=path, tell=lambda x, at=place: notes.append(f"{x} ({at})"))  # type: ignore[misc]
+        own = request.noting(notes, place)._replace(path=path)
         try:
             with contextlib.ExitStack() as closing, refusals_ending(f" ({place})"):
                 part = _part(own, place, check, closing) if path.is_file() else None

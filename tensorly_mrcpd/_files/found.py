@@ -39,6 +39,10 @@ class Request(NamedTuple):
             raise TypeError(f"`reader` must be a function of a path, but got {self.reader!r}.")
         return self
 
+    def noting(self, notes: list[str], place: str) -> Request:
+        """With its notes collected, each with the file or sheet that it is about."""
+        return self._replace(tell=lambda note: notes.append(f"{note} ({place})"))
+
     @property
     def title(self) -> str:
         return f"[{listed([self.path, *self.further], 3)}]" if self.further else str(self.path)

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..found import Contents, Found, Refusal, Request, listed, refusals_ending
-from .axes import snapped
+from .axes import SAME, is_even, snapped
 from .cells import Grid, uneven
 from .columns import Column, Table, as_column, combined, identify_rows
 from .doubts import doubt_labels, doubt_values
@@ -34,15 +34,17 @@ def tensor_of(grid: Grid, request: Request) -> Found:
     with refusals_ending(WAY_ON):
         table = table_in(grid, request)
     found = tensor_of_table(table, request, WAY_ON)
-    lines = set(table.columns[0].lines.tolist())
-    below = [
-        line for line, _ in grid.rows if line > table.columns[0].lines[0] and line not in lines
-    ]
-    return replace(found, origin=found.origin + f", without line {listed(below, 4)}" * bool(below))
+    lines = table.columns[0].lines
+    skipped = np.setdiff1d([line for line, _ in grid.rows if line > lines[0]], lines).tolist()
+    without = f", without line {listed(skipped, 4)}" * bool(skipped)
+    return replace(found, origin=found.origin + without)
 
 
 def tensor_of_table(table: Table, request: Request, way_on: str = "") -> Found:
-    table = _with_split_names(_with_given_names(table, request), request)
+    table = _with_given_names(table, request)
+    table = _with_split_names(table, request.split, request) if request.split else table
+    table = _under(request.value, table) if request.value and table.parts else table
+    table = _with_numbered_rows(table) if len(table.parts) == len(table.columns) else table
     hint = not table.parts and hint_of_split([one.name for one in table.columns])
     with refusals_ending(hint or way_on):
         roles = roles_in(table, request)
@@ -89,43 +91,43 @@ def _with_given_names(table: Table, request: Request) -> Table:
     )
 
 
-def _with_split_names(table: Table, request: Request) -> Table:
-    """With the parts of the names, and only the columns under ``--value`` if that is a part."""
-    parts, modes = table.parts, table.header_modes
-    if request.split:
-        labels = set(map(table.find, request.modes or ()))
-        whole = parts or {
-            one: (one.name,)
-            for one in table.columns
-            if one not in labels and (one.is_partly_numeric or one.is_blank(request.missing))
-        }
-        n_named = len(_unknown_names(table, request)) - len(modes) + 1
-        split = split_names([one[-1] for one in whole.values()], request.split, n_named)
-        parts = {
-            one: (*own[:-1], *split[own[-1]]) for one, own in whole.items() if own[-1] in split
-        }
-        modes = [*modes[:-1], *[""] * len(next(iter(split.values())))]
-    if parts and request.value:
-        parts = {column: own for column, own in parts.items() if request.value in own}
-        if len(parts) < 2:
-            raise Refusal(f"has no columns under {request.value!r} in its header; drop --value")
-    others = [one for one in table.columns if one not in parts and one not in table.parts]
-    if parts and not others:
-        lines = table.columns[0].lines
-        others = [as_column("row", as_texts(np.arange(len(lines))), lines)]
-        return table._replace(columns=[*others, *parts], parts=parts, header_modes=modes)
-    kept = {*others, *parts} if request.value else set(table.columns)
-    columns = [one for one in table.columns if one in kept]
-    return table._replace(columns=columns, parts=parts, header_modes=modes)
+def _with_split_names(table: Table, separator: str, request: Request) -> Table:
+    """In a header of several rows, those of the last are split."""
+    labels = set(map(table.find, request.modes or ()))
+    whole = table.parts or {
+        one: (one.name,)
+        for one in table.columns
+        if one not in labels and (one.is_partly_numeric or one.is_blank(request.missing))
+    }
+    n_named = len(_unknown_names(table, request)) - len(table.header_modes) + 1
+    split = split_names([one[-1] for one in whole.values()], separator, n_named)
+    parts = {one: (*own[:-1], *split[own[-1]]) for one, own in whole.items() if own[-1] in split}
+    modes = [*table.header_modes[:-1], *[""] * len(next(iter(split.values())))]
+    return table._replace(parts=parts, header_modes=modes)
+
+
+def _under(value: str, table: Table) -> Table:
+    """Without the columns of other quantities."""
+    parts = {column: own for column, own in table.parts.items() if value in own}
+    if len(parts) < 2:
+        raise Refusal(f"has no columns under {value!r} in its header; drop --value")
+    columns = [one for one in table.columns if one in parts or one not in table.parts]
+    return table._replace(columns=columns, parts=parts)
+
+
+def _with_numbered_rows(table: Table) -> Table:
+    lines = table.columns[0].lines
+    numbers = as_column("row", as_texts(np.arange(len(lines))), lines)
+    return table._replace(columns=[numbers, *table.columns])
 
 
 def _on_one_grid(column: Column, modes: Sequence[Column], request: Request) -> Column:
-    """Whole numbers stay apart, as they may be names."""
+    """Only if that is even. Whole numbers stay apart, as they may be names."""
     others, numbers = [one for one in modes if one is not column], typed(column.levels)
     if not others or numbers.dtype.kind != "f" or np.isnan(numbers).any():
         return column
     moved = snapped(numbers[column.codes], combined(others))
-    if np.array_equal(moved, numbers[column.codes]):
+    if np.array_equal(moved, numbers[column.codes]) or not is_even(np.unique(moved), 2 * SAME):
         return column
     request.tell(f"the labels of {column.name!r} that differ by a trifle are taken as the same")
     return as_column(column.name, as_texts(moved), column.lines)

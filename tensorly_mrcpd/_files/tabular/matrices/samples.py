@@ -7,8 +7,7 @@ from dataclasses import replace
 from typing import TypeAlias
 
 from ...found import Found, Refusal, Request, listed, refusals_ending, tell_first
-from ..cells import Grid, n_filled
-from ..numbers import NUMBER
+from ..cells import Grid, Rows, extent
 from .matrix import Matrix, holds_numbers, matrix_in
 from .stack import stacked
 
@@ -67,9 +66,7 @@ def _matrix(
     if isinstance(part, Matrix):
         return part
     with refusals_ending(f" ({place}){way_on}"):
-        return matrix_in(
-            part, place, request._replace(tell=lambda x: notes.append(f"{x} ({place})"))
-        )
+        return matrix_in(part, place, request.noting(notes, place))
 
 
 def _lists_samples(grid: Grid, sample: str, names: set[str], n_files: int) -> bool:
@@ -88,17 +85,22 @@ def _has_rows_of(grid: Grid, matrices: Mapping[str, Matrix]) -> bool:
     return bool(rows and holds_numbers(grid, ()) and {row[0] for _, row in grid.rows} >= set(rows))
 
 
+def _below_header(rows: Rows, known: set[str]) -> int:
+    """Zero if there is none. Samples that were not chosen may come first."""
+    first = start = next((at for at, (_, row) in enumerate(rows) if row[0] in known), 0)
+    width = extent(rows[first - 1][1])
+    while start > 1 and rows[start - 2][0] + 1 == rows[start - 1][0]:
+        if extent(rows[start - 2][1]) < width:
+            break
+        start -= 1
+    return start
+
+
 def _descriptions(
     name: str, grid: Grid, samples: Mapping[str, str], wanted: list[str], request: Request
 ) -> dict[str, list[str]]:
     rows, known = [row for _, row in grid.rows], {*samples, *wanted}
-    first = next((at for at, row in enumerate(rows) if row[0] in known), 0)
-    # Samples that were not chosen may come first, and then the header is the first full row.
-    top = next(at for at, row in enumerate(rows) if n_filled(row) >= n_filled(rows[first]) - 1)
-    is_unheaded = first > 1 and (
-        any(map(NUMBER.fullmatch, rows[first - 1])) or len(rows) > top + len(wanted) + 1
-    )
-    first = top + 1 if is_unheaded and top < first else first
+    first = _below_header(grid.rows, known)
     by_sample = {samples.get(row[0], row[0]): row for row in rows[first:]}
     if not first or len(by_sample) < len(rows) - first:
         request.tell(
