@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+import io
+import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from tensorly_mrcpd import MRCPD, mrcpd, sweep_ranks
+from tensorly_mrcpd.__main__ import _main
 from tensorly_mrcpd.diagnostics import match
 
 from . import problems
@@ -51,11 +55,32 @@ def published(arguments: Namespace) -> None:
     for n_iter_max in (10, 100, 500, 2000):
         fit = MRCPD(6, n_iter_max, **port.options).fit(port.tensor)
         row(n_iter_max, sum(fit.report_.determined), np.nanmin(match(spectra, fit).congruence))
+    _one_command(stored, spectra)
     heading("Ranks 1 to 5", "study", "seed", "degenerate at", "reason")
     for study in _other_studies(stored):
         for seed in range(3):
             sweep = sweep_ranks(study.tensor, range(1, 6), mask=study.mask, random_state=seed)
             row(study.name, seed, np.compress(sweep.degenerate, sweep.ranks), sweep.reason)
+
+
+def _one_command(stored: dict[str, np.ndarray], spectra: list[np.ndarray | None]) -> None:
+    """From a folder of CSV files, with their scatter, to the loadings and their picture."""
+    import pandas
+
+    heading("One command", "rank", "worst congruence with a published spectrum", "seconds")
+    with tempfile.TemporaryDirectory() as folder:
+        for name, matrix in zip(stored["port_samples"], stored["port"], strict=True):
+            if name not in _PORT_OUTLIERS:
+                frame = pandas.DataFrame(matrix, stored["port_emission"], stored["port_excitation"])
+                frame.to_csv(Path(folder, f"{name}.csv"))
+        out, picture = Path(folder, "loadings.csv"), Path(folder, "components.png")
+        flags = "--modes sample,emission,excitation --cut-scatter --equal-samples --nonnegative"
+        line = [folder, *flags.split(), "--loadings", str(out), "--plot", str(picture)]
+        with contextlib.redirect_stdout(io.StringIO()):
+            seconds, _ = timed(partial(_main, line), 3)
+        modes = pandas.read_csv(out).groupby("mode", sort=False)
+    factors = [one.filter(like="component").to_numpy() for _, one in modes]
+    row(factors[0].shape[1], np.nanmin(match(spectra, factors).congruence), seconds)
 
 
 def beside_halves(arguments: Namespace) -> None:

@@ -53,7 +53,7 @@ _pickles.publish(globals()[name] for name in __all__ if callable(globals()[name]
 
 
 def __getattr__(name: str) -> ModuleType:
-    # `plot` needs matplotlib, an extra, so it loads on first use.
-    if name == "plot":
-        return importlib.import_module(".plot", __name__)
+    # `plot` needs matplotlib, an extra, and `fluorescence` the readers, so they load on first use.
+    if name in ("fluorescence", "plot"):
+        return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

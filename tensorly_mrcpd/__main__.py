@@ -45,6 +45,7 @@ def _parser() -> argparse.ArgumentParser:
         "netCDF or Zarr. Without it, TensorLy's Kinetic data are fitted beside parafac",
     )  # fmt: skip
     # These prefixes were unique in earlier releases.
+    add("--c", dest="color_by", help=argparse.SUPPRESS)
     add("--s", dest="sample_mode", help=argparse.SUPPRESS)
     add("--va", dest="variable", help=argparse.SUPPRESS)
     add("--variable", metavar="NAME", help="which array or sheet, if the file has several")
@@ -55,6 +56,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--decimal", metavar="MARK", help="'.' or ',', where the numbers leave it open")
     add("--rank", type=int, metavar="R", help="by default, chosen from the data")
     add("--nonnegative", action="store_true", help="allow no negative loadings")
+    add("--cut-scatter", action="store_true", help="make gaps of Rayleigh and Raman scatter")
+    add("--equal-samples", action="store_true", help="let weak and strong samples count alike")
     add("--sample-mode", metavar="MODE", help="the mode of independent samples; adds error bars")
     add("--out", type=Path, metavar="FACTORS.npz", help="save weights, factor_0, factor_1, ...")
     add("--loadings", type=Path, metavar="FILE.csv", help="save the loadings with their labels")

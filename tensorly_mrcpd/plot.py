@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
+from ._analysis.alignment import fitted_axes
 from ._analysis.fitted import Fitted
 from ._analysis.influence import leverage
 from ._analysis.rank.sweep import RankSweep
 from ._analysis.report.result import Report
 from ._analysis.resampling.result import Resampling
+from ._analysis.slices import Slices
 from ._api.comparison import Loadings, side_by_side
 from ._api.estimator import MRCPD
 from ._api.ranks import checked_estimate
@@ -21,7 +23,7 @@ from ._base.arrays import real_or_modulus, to_host
 from ._base.backends.interface import Tensor
 from ._base.linalg import nonzero
 from ._data.inputs.containers import Labels
-from ._data.inputs.labels import distinct, labels_of, ticks_of
+from ._data.inputs.labels import as_text, distinct, labels_of, ticks_of
 
 try:
     from matplotlib import pyplot
@@ -31,6 +33,7 @@ try:
     from ._drawing.colours import checked_colouring
     from ._drawing.comparison import draw_comparison
     from ._drawing.loadings import Panel, Picture, draw
+    from ._drawing.maps import draw_maps, draw_residuals
     from ._drawing.scales import Scale, scale_of
 except ImportError as error:
     raise ImportError(
@@ -40,10 +43,12 @@ except ImportError as error:
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["compare", "convergence", "factors", "influence", "rank_sweep", "spectrum"]
+__all__ = [
+    "compare", "convergence", "factors", "influence", "maps", "rank_sweep", "residuals", "spectrum",
+]  # fmt: skip
 
 _WITHOUT_MODEL = ("validate", "compress", "plan", "reduce", "solve")
-_MAX_NAMED = 12
+_MAX_NAMED, _N_WORST = 12, 3
 # A 95% interval spans this many standard errors each way.
 _SPREAD = 1.96
 
@@ -231,6 +236,7 @@ def factors(
         component, and is chosen where they would hide each other, or with ``color_by``.
     color_by : str, optional
         A coordinate by which to colour the slices of its mode, such as the samples' diagnosis.
+        In a grid, more than 60 slices are sorted into its classes, each with a box of quartiles.
 
     Returns
     -------
@@ -385,9 +391,7 @@ def influence(estimator: MRCPD, mode: int | str = 0, ax: Axes | None = None) -> 
     >>> plot.influence(estimator).get_xlabel()
     'leverage'
     """
-    if not isinstance(estimator, MRCPD):
-        raise ValueError(f"Expected a fitted MRCPD, but got {type(estimator).__name__}.")
-    cp, names, labels = _labelled_model(estimator, None)
+    cp, names, labels = _labelled_fit(estimator)
     mode = checks.mode_index(mode, estimator.report_.plan.mode_names or len(names), "mode")
     pulls = leverage(to_host(cp.factors[mode]))
     residuals = estimator._recalled(Fitted.relative_residuals)[mode]
@@ -403,6 +407,107 @@ def influence(estimator: MRCPD, mode: int | str = 0, ax: Axes | None = None) -> 
     name_points(ax, np.c_[pulls, np.nan_to_num(residuals)][named], list(map(str, ticks[named])))
     ax.set_title(names[mode], parse_math=False)
     return ax
+
+
+def _labelled_fit(estimator: MRCPD) -> tuple[CPTensor, list[str], Labels]:
+    if not isinstance(estimator, MRCPD):
+        raise ValueError(f"Expected a fitted MRCPD, but got {type(estimator).__name__}.")
+    return _labelled_model(estimator, None)
+
+
+def maps(estimator: MRCPD, modes: Any = None, axes: Any = None) -> np.ndarray:
+    """Draw each component as a contour map over two modes, scaled to a peak of one.
+
+    Parameters
+    ----------
+    estimator : fitted MRCPD
+    modes : two ints or names, optional
+        Those along the height and the width; by default, the last two. Undetermined rows are blank.
+    axes : Axes, one for each component, optional
+
+    Returns
+    -------
+    array of Axes
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> from tensorly_mrcpd import MRCPD, plot
+    >>> len(plot.maps(MRCPD(2).fit(tl.random.random_tensor((5, 6, 7), random_state=0))))
+    2
+    """
+    chosen, scales = _two_modes(estimator, modes)
+    rows, columns = (estimator._determined_loadings()[mode] for mode in chosen)
+    matrices = [np.outer(*pair) for pair in zip(rows.T, columns.T, strict=True)]
+    scaled = [one / (np.nanmax(abs(one), initial=0) or 1) for one in matrices]
+    return draw_maps(scaled, estimator.report_.shares, scales, axes, pyplot.figure)
+
+
+def residuals(
+    estimator: MRCPD, data: Any, samples: Any = None, *, modes: Any = None, axes: Any = None
+) -> np.ndarray:
+    """Draw the data, the model and the residual of some samples. Gaps and cuts are left blank.
+
+    A residual should look like noise. A ridge in it is scatter that was left, and a peak is a
+    component that the model lacks. The title has the sample's relative residual.
+
+    Parameters
+    ----------
+    estimator : fitted MRCPD
+    data : array or xarray.DataArray
+        The fitted tensor.
+    samples : labels or indices, optional
+        Along the first mode that is not drawn; by default, the three with the largest relative
+        residuals. Where there are further modes, each sample shows its worst matrix.
+    modes : two ints or names, optional
+        As for `maps`.
+    axes : Axes, a row of three for each sample, optional
+
+    Returns
+    -------
+    array of Axes, of shape (samples, 3)
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> from tensorly_mrcpd import MRCPD, plot
+    >>> tensor = tl.random.random_tensor((5, 6, 7), random_state=0)
+    >>> plot.residuals(MRCPD(2).fit(tensor), tensor, samples=[0, 4]).shape
+    (2, 3)
+    """
+    (cp, names, labels), (chosen, scales) = _labelled_fit(estimator), _two_modes(estimator, modes)
+    known = fitted_axes(estimator.report_.plan.mode_names, labels, cp.shape)
+    slices = Slices(cp, data, estimator._setting("mask"), known, chosen)
+    ticks = [ticks_of(labels, names[mode], mode, cp.shape[mode]) for mode in slices.others]
+    wanted = None if samples is None else _sample_indices(samples, ticks[0] if ticks else [0])
+    shown = {}
+    for index, residual in slices.worst(wanted, _N_WORST).items():
+        name = ", ".join(as_text(own)[at] for own, at in zip(ticks, index, strict=True))
+        shown[index] = f"{name or 'data'} ({residual:.1%})", *slices.matrices(index)
+    return draw_residuals(list(shown.values()), scales, axes, pyplot.figure)
+
+
+def _two_modes(estimator: MRCPD, modes: Any) -> tuple[tuple[int, ...], list[Scale]]:
+    cp, names, labels = _labelled_fit(estimator)
+    known = estimator.report_.plan.mode_names or len(names)
+    chosen = checks.mode_indices((-2, -1) if modes is None else modes, known, "modes")
+    if not len(chosen) == len(set(chosen)) == 2:
+        raise ValueError(f"modes must name two different modes, but got {modes!r}.")
+    columns = [real_or_modulus(to_host(factor)) for factor in cp.factors]
+    return chosen, [_scale(names[mode], labels, mode, columns[mode]) for mode in chosen]
+
+
+def _sample_indices(samples: Any, ticks: Any) -> list[int]:
+    """Numbers are labels if the samples have them all, and otherwise indices."""
+    given, known = np.ravel(np.array(samples, object)).tolist(), list(ticks)
+    if given and all(one in known for one in given):
+        return list(map(known.index, given))
+    if given and all(checks.is_integer(one) and -len(known) <= one < len(known) for one in given):
+        return [one % len(known) for one in given]
+    raise ValueError(
+        f"samples must list labels such as {str(known[0])!r}, or indices below {len(known)}, but "
+        f"got {samples!r}."
+    )
 
 
 def _new_axes(count: int = 1) -> list[Axes]:

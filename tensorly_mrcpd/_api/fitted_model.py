@@ -20,7 +20,7 @@ from .._analysis.resampling.result import Resampling
 from .._analysis.scores import scores
 from .._analysis.shared_mask import shared_masks
 from .._base import checks
-from .._base.arrays import to_host
+from .._base.arrays import real_or_modulus, to_host
 from .._base.backends.interface import Tensor
 from .._base.context import Context
 from .._base.monitor import Monitor
@@ -349,6 +349,13 @@ class FittedModel:
             raise ValueError("This MRCPD has no model of its own yet; call fit first.")
         model = self.decomposition_
         return model if isinstance(model, CPTensor) else model[0]
+
+    def _determined_loadings(self) -> list[np.ndarray]:
+        """Real and on the host, with NaN in the rows that the data do not determine."""
+        columns = [np.array(real_or_modulus(to_host(one)), float) for one in self._model().factors]
+        for mode, rows in self.report_.undetermined.items():
+            columns[mode][list(rows)] = np.nan
+        return columns
 
     def _setting(self, name: str) -> Any:
         """An argument as it was for the fit, whatever has been set since."""

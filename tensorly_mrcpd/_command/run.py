@@ -17,12 +17,13 @@ from tensorly.decomposition import parafac
 from .._analysis.report.wording import IN_PYTHON
 from .._api.estimator import MRCPD
 from .._api.samples import checked_sample_mode
-from .._base.display import as_text
+from .._base.display import Page, as_text
 from .._files.found import Found, Request, bare, described
 from .._files.readers import tensor_in
 from .console import note, say
 from .outputs import Outputs
-from .rank import chosen_rank
+from .preparation import equal_weights, shows_scatter, uncut_scatter, without_scatter
+from .rank import Rank, chosen_rank
 from .swamping import swamping_notes
 
 _KINETIC_RANK = 4
@@ -35,31 +36,37 @@ _REMEDIES = IN_PYTHON | {
     "negative": "Leave out --nonnegative, or undo what made the data negative.",
     "no doubt": "Look at the loadings with --plot, and check that they make sense.",
 }
+# Each is a headline, and its remedy.
+_SCATTER = (
+    "Do not interpret the components: the data hold scatter, which distorts them.",
+    "Run again with --cut-scatter.",
+)
+_GUESS = (
+    "The rank is only a guess, and another may give other components. Check it first.",
+    "Fit the ranks beside it with --rank, and compare their loadings.",
+)
 
 
 def run(arguments: Namespace, closing: contextlib.ExitStack) -> None:
     if arguments.jobs == 0:
         raise ValueError("--jobs must be a number of cores, or -1 for all of them, but got 0")
-    rank, outputs, request = arguments.rank, Outputs(arguments), _request(arguments)
+    outputs, request = Outputs(arguments), _request(arguments)
     tensor = tensor_in(request, closing) if request else _kinetic()
+    tensor = without_scatter(tensor) if arguments.cut_scatter else tensor
     sample_mode = _sample_mode(arguments.sample_mode, tensor)
     outputs.check_colours(tensor)
-    for text in swamping_notes(tensor):
-        note(text)
-    options: dict[str, Any] = {
-        "mask": "finite",
-        "constraint": "nonnegative" if arguments.nonnegative else None,
-        "progress": sys.stderr.isatty() and importlib.util.find_spec("tqdm") is not None,
-        "n_jobs": arguments.jobs,
-    }
-    pages = [f"Read {described(tensor, request.title)}."] if request else []
-    if rank is None and request:
-        rank, evidence = chosen_rank(tensor, sample_mode or 0, options)
-        pages += evidence
+    samples = _likely_samples(tensor) if sample_mode is None else sample_mode
+    options = _options(arguments, tensor, samples)
+    if (bands := uncut_scatter(tensor)) is not None:
+        note("no scatter was cut; unless it was removed before, give --cut-scatter")
+    rank = Rank(_KINETIC_RANK if arguments.rank is None else arguments.rank)
+    rank = chosen_rank(tensor, samples, options) if request and arguments.rank is None else rank
     started = time.perf_counter()
-    estimator = MRCPD(_KINETIC_RANK if rank is None else rank, **options).fit(tensor)
+    estimator = MRCPD(rank.number, **options).fit(tensor)
     seconds = time.perf_counter() - started
-    pages.append(as_text(estimator.report_._page(_REMEDIES, tensor.ticks_by_mode)))
+    has_scatter = bands is not None and shows_scatter(estimator, tensor, bands)
+    pages = [f"Read {described(tensor, request.title)}."] if request else []
+    pages += [*rank.evidence, _report(estimator, tensor, has_scatter, rank.is_guess)]
     # The files come first, so that no console can lose a fit.
     try:
         pages += outputs.saved(estimator, tensor, sample_mode)
@@ -68,6 +75,33 @@ def run(arguments: Namespace, closing: contextlib.ExitStack) -> None:
     if request is None:
         say(f"\nmrcpd    {seconds:6.3f} s, error {estimator.report_.error:.5f}")
         _time_parafac(tensor.values, estimator.decomposition_.rank)
+
+
+def _options(arguments: Namespace, tensor: Found, samples: int) -> dict[str, Any]:
+    for text in swamping_notes(tensor, samples if arguments.equal_samples else None):
+        note(text)
+    return {
+        "mask": equal_weights(tensor, samples) if arguments.equal_samples else "finite",
+        "constraint": "nonnegative" if arguments.nonnegative else None,
+        "progress": sys.stderr.isatty() and importlib.util.find_spec("tqdm") is not None,
+        "n_jobs": arguments.jobs,
+    }
+
+
+def _report(estimator: MRCPD, tensor: Found, has_scatter: bool, is_guess: bool) -> str:
+    """The report's tests take the data and the rank as given, so it cannot vouch for those."""
+    caveat = _SCATTER if has_scatter else _GUESS if is_guess else None
+    remedies = dict.fromkeys(_REMEDIES, caveat[1]) if caveat and has_scatter else dict(_REMEDIES)
+    remedies |= {"weight": _REMEDIES["weight"]} | ({"no doubt": caveat[1]} if caveat else {})
+    title, (headline, *parts), details = estimator.report_._page(remedies, tensor.ticks_by_mode)
+    if caveat and (has_scatter or any(estimator.report_.determined)):
+        headline = caveat[0]
+    return as_text(Page(title, [headline, *parts], details))
+
+
+def _likely_samples(tensor: Found) -> int:
+    names = [name.casefold() for name in tensor.mode_names]
+    return names.index("sample") if "sample" in names else 0
 
 
 def _request(arguments: Namespace) -> Request | None:

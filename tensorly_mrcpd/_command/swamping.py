@@ -13,7 +13,7 @@ _TIMES, _SHARE = 10, 0.9
 _BLOCK = 2**22
 
 
-def swamping_notes(found: Found) -> Iterator[str]:
+def swamping_notes(found: Found, evened_mode: int | None) -> Iterator[str]:
     """Several count only if they have names, as the peak of a spectrum is meant to stand out."""
     if not isinstance(found.values, np.ndarray) or found.values.ndim < 2 or not found.values.size:
         return
@@ -22,7 +22,7 @@ def swamping_notes(found: Found) -> Iterator[str]:
         usual = np.quantile(sizes[sizes > 0], 0.5, method="lower") if sizes.any() else 0
         large = np.flatnonzero(sizes > _TIMES * usual)
         large = large if ticks.dtype.kind == "U" else large[np.argsort(sizes[large])[-1:]]
-        if squares[large].sum() > _SHARE * squares.sum():
+        if mode != evened_mode and squares[large].sum() > _SHARE * squares.sum():
             name = found.dims[mode] if found.dims else f"mode {mode}"
             yield (
                 f"{squares[large].sum() / squares.sum():.1%} of the sum of squares lies in "

@@ -34,6 +34,8 @@ class Panel(NamedTuple):
     columns: np.ndarray
     ends: np.ndarray | None
     """The lower and the upper ones of intervals, stacked."""
+    groups: np.ndarray | None = None
+    """If the scale names groups, that of each slice."""
 
 
 class Picture(NamedTuple):
@@ -55,6 +57,17 @@ class Picture(NamedTuple):
         is_crowded |= self.rank > _MAX_OVERLAID_CURVES
         return bool(self.colouring) or (is_crowded and self.rank <= _MAX_ROWS)
 
+    def grouped(self) -> Picture:
+        """Slices that are too many to name are drawn by their classes, to compare those."""
+        if not self.colouring or not isinstance(key := self.colouring.key, dict):
+            return self
+        panels, mode = list(self.panels), self.colouring.mode
+        if len(panels[mode].columns) > MAX_NAMED:
+            is_in = [(self.colouring.colours == colour).all(axis=1) for colour in key.values()]
+            scale = Scale(self.colouring.name, np.array(list(key)), is_continuous=False)
+            panels[mode] = panels[mode]._replace(scale=scale, groups=np.argmax(is_in, axis=0))
+        return self._replace(panels=panels)
+
     def colours(self, mode: int) -> np.ndarray | None:
         return self.colouring.colours if self.colouring and self.colouring.mode == mode else None
 
@@ -64,14 +77,15 @@ def draw(
 ) -> np.ndarray:
     """Return the axes, in rows and columns. The number of any given ones decides for "auto"."""
     n_modes, is_grid = len(picture.panels), layout == "grid"
-    if given is None:
-        is_grid = picture.needs_grid if layout == "auto" else is_grid
-        axes = new_axes(picture, is_grid, new_figure, 0.5 if is_grid else 1.5)
-    else:
-        axes = flattened(given)
-        is_grid |= layout == "auto" and len(axes) == picture.rank * n_modes > n_modes
-        require_count(axes, n_modes * (picture.rank if is_grid else 1))
-        axes = axes.reshape(-1, n_modes)
+    if layout == "auto":
+        fills_grid = given is not None and len(flattened(given)) == picture.rank * n_modes > n_modes
+        is_grid = picture.needs_grid if given is None else fills_grid
+    picture = picture.grouped() if is_grid else picture
+    axes = (
+        new_axes(picture, is_grid, new_figure, 0.5 if is_grid else 1.5) if given is None else given
+    )
+    require_count(flattened(axes), n_modes * (picture.rank if is_grid else 1))
+    axes = flattened(axes).reshape(-1, n_modes)
     if is_grid:
         _draw_grid(picture, axes)
     else:
@@ -102,6 +116,8 @@ def new_axes(
 def _width(panel: Panel, n_side_by_side: int) -> float:
     """In inches."""
     size = len(panel.columns)
+    if panel.groups is not None:
+        return max(1.6, 0.4 * len(panel.scale.ticks))
     if panel.scale.is_continuous or size > MAX_NAMED:
         return 2.4 if panel.scale.is_continuous else 4.0
     return max(1.2, size * max(1.1 * LINE * FONT_SIZE / 72, min(0.07 * n_side_by_side, 8 / size)))
@@ -110,7 +126,7 @@ def _width(panel: Panel, n_side_by_side: int) -> float:
 def _draw_overlay(picture: Picture, axes: Sequence[Axes]) -> None:
     for mode, (panel, ax) in enumerate(zip(picture.panels, axes, strict=True)):
         for at, share in enumerate(picture.shares):
-            style = {"color": f"C{at}", "label": f"{at + 1}{_in_words(share, ' ({})')}"}
+            style = {"color": f"C{at}", "label": f"{at + 1}{in_words(share, ' ({})')}"}
             if panel.scale.is_continuous:
                 _draw_curve(ax, panel, at, style)
             else:
@@ -130,18 +146,20 @@ def _draw_grid(picture: Picture, axes: np.ndarray) -> None:
         colour = _NEUTRAL if picture.colouring else f"C{at}"
         if panel.scale.is_continuous:
             _draw_curve(ax, panel, at, {"color": colour})
+        elif panel.groups is not None:
+            _draw_groups(ax, panel, at, panel.groups, colours)
         else:
             _draw_bars(ax, panel, at, colour if colours is None else colours)
         ax.locator_params("y", nbins=3)
         finish(ax, panel, is_labelled=at == picture.rank - 1)
     for at, share in enumerate(picture.shares):
-        text = f"component {at + 1}" + _in_words(share, f"\n{{}} of {picture.whole}")
+        text = f"component {at + 1}" + in_words(share, f"\n{{}} of {picture.whole}")
         axes[at, 0].set_ylabel(text, fontsize=FONT_SIZE + 1)
     if picture.colouring:
         picture.colouring.explain(list(axes[:, picture.colouring.mode]))
 
 
-def _in_words(share: float, template: str) -> str:
+def in_words(share: float, template: str) -> str:
     """A model that an old release stored has no shares."""
     percent = f"{100 * share:.0f}%" if share >= 0.0995 else f"{100 * share:.2g}%"
     return template.format("<0.01%" if share < 1e-4 else percent) if np.isfinite(share) else ""
@@ -186,6 +204,21 @@ def _draw_bars(ax: Axes, panel: Panel, at: int, colour: Any) -> None:
     if panel.ends is not None:
         ink = "black" if len(positions) <= _MAX_BARS else colour
         ax.vlines(positions, *_ends(panel.ends, at), color=ink, linewidth=0.7)
+
+
+def _draw_groups(ax: Axes, panel: Panel, at: int, groups: np.ndarray, colours: Any) -> None:
+    """Each group's points lie side by side, in their order, beneath its quartiles and median."""
+    places, heights, n_groups = np.zeros(len(groups)), panel.columns[:, at], len(panel.scale.ticks)
+    for group in range(n_groups):
+        places[groups == group] = group + np.linspace(-0.3, 0.3, (groups == group).sum() + 2)[1:-1]
+    ax.scatter(places, heights, 6, color=colours, linewidths=0)
+    if panel.ends is not None:
+        ax.vlines(places, *_ends(panel.ends, at), color=colours, linewidth=0.4, alpha=0.5)
+    ax.boxplot(
+        [heights[groups == group] for group in range(n_groups)], positions=range(n_groups),
+        widths=0.7, whis=0, showfliers=False, showcaps=False, manage_ticks=False,
+        boxprops={"linewidth": 0.6}, medianprops={"color": "black", "linewidth": 1.2},
+    )  # fmt: skip
 
 
 def _ends(ends: np.ndarray, at: int) -> np.ndarray:

@@ -26,7 +26,7 @@ def texts_of(scale: Scale) -> list[str]:
     return [x if len(x) <= _MAX_LETTERS else f"{x[: half - 1]}…{x[-half:]}" for x in texts]
 
 
-def label_axis(ax: Axes, scale: Scale, inches: float) -> None:
+def label_axis(ax: Axes, scale: Scale, inches: float, n_ticks: int = 5) -> None:
     """``inches`` is about the width of the axes."""
     # A label such as "$5-$10" is not a formula.
     ax.set_xlabel(scale.name, parse_math=False)
@@ -34,13 +34,13 @@ def label_axis(ax: Axes, scale: Scale, inches: float) -> None:
     if not scale.is_continuous:
         _name_slices(ax, scale, 72 * inches)
     elif ticks.dtype.kind == "M":
-        ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=6))
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=n_ticks + 1))
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     elif 0 < 1000 * float(ticks.min()) <= ticks.max() and np.median(ticks) < ticks.max() / 10:
         ax.set_xscale("log")
     else:
         ax.xaxis.set_major_locator(
-            MaxNLocator(5, steps=[1, 2, 5, 10], integer=ticks.dtype.kind != "f")
+            MaxNLocator(n_ticks, steps=[1, 2, 5, 10], integer=ticks.dtype.kind != "f")
         )
 
 

@@ -303,6 +303,8 @@ def test_an_unclear_rank_is_the_highest_that_holds_up(path, capsys):
     assert "The highest rank that holds up is 2." in words(printed.out)
     assert "tensor at rank 2" in printed.out
     assert "rank 2 is the highest that holds up" in printed.err
+    assert "The rank is only a guess" in printed.out
+    assert not re.search("can be interpreted|can interpret", words(printed.out))
 
 
 @pytest.mark.parametrize(
