@@ -31,11 +31,11 @@ collect_ignore_glob = ["docs/*.py", "tensorly_mrcpd/_base/backends/*"]
 
 
 @pytest.fixture(autouse=True)
-def _scratch_folder_for_pages(request: pytest.FixtureRequest) -> Iterator[None]:
-    """The manual's examples write files and open figures, as a reader's would."""
-    is_page = request.path.suffix == ".md"
-    if is_page:
+def _scratch_folder_for_examples(request: pytest.FixtureRequest) -> Iterator[None]:
+    """The examples write files and open figures, as a reader's would."""
+    is_example = isinstance(request.node, pytest.DoctestItem)
+    if is_example:
         request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
     yield
-    if is_page and "matplotlib.pyplot" in sys.modules:
+    if is_example and "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")

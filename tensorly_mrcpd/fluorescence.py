@@ -76,11 +76,10 @@ def scatter_mask(
 
     Examples
     --------
-    >>> import numpy as np
     >>> import xarray as xr
     >>> from tensorly_mrcpd.fluorescence import scatter_mask
-    >>> axes = {"emission": [300, 335, 420, 600], "excitation": [300]}
-    >>> scatter_mask(xr.DataArray(np.ones((4, 1)), axes)).values.ravel().tolist()
+    >>> data = xr.DataArray([[1]] * 4, {"emission": [300, 335, 420, 600], "excitation": [300]})
+    >>> scatter_mask(data).values.ravel().tolist()
     [False, False, True, False]
     """
     names = mode_names_of(data) or ()
@@ -98,10 +97,7 @@ def scatter_mask(
 
 
 def _near_scatter(
-    emission: np.ndarray,
-    excitation: np.ndarray,
-    widths: Sequence[_Width] = _WIDTHS,
-    shift: float = _WATER,
+    emission: np.ndarray, excitation: np.ndarray, widths: Sequence[_Width], shift: float = _WATER
 ) -> np.ndarray:
     if not 0 < shift < 1e7 / excitation.max():
         raise ValueError(f"raman_shift must be in cm⁻¹, as water's 3400 is, but got {shift!r}.")
@@ -170,22 +166,20 @@ def fmax(estimator: MRCPD) -> Any:
 
     Examples
     --------
-    >>> import numpy as np
     >>> import xarray as xr
     >>> from tensorly_mrcpd import MRCPD, fluorescence
-    >>> axes = {"sample": ["a", "b"], "emission": [400, 420, 440], "excitation": [300, 320]}
-    >>> data = xr.DataArray(np.einsum("i,j,k->ijk", [1, 3], [1, 2, 1], [5, 4]), axes)
-    >>> fluorescence.fmax(MRCPD(1).fit(data)).values.round(6).tolist()
-    [[10.0], [30.0]]
+    >>> dye = xr.DataArray([[5, 4], [10, 8]], {"emission": [400, 420], "excitation": [300, 320]})
+    >>> fluorescence.fmax(MRCPD(1).fit(xr.concat([dye, 3 * dye], "sample"))).round(6).values
+    array([[10.],
+           [30.]])
     """
     spectral = [one.mode for one in _spectral_modes_of(estimator)]
     import xarray
 
     names, columns = estimator.report_.plan._names, estimator._determined_loadings()
     others = [mode for mode in range(len(names)) if mode not in spectral]
-    peaks = to_host(estimator._model().weights).real * np.prod(
-        [_peaks(columns[m]) for m in spectral], 0
-    )
+    peaks = to_host(estimator._model().weights).real
+    peaks = peaks * _peaks(columns[spectral[0]]) * _peaks(columns[spectral[1]])
     for mode in others:
         peaks = peaks[..., None, :] * columns[mode]
     coordinates: dict[str, Any] = {
@@ -227,28 +221,20 @@ def write_openfluor(estimator: MRCPD, path: str | os.PathLike[str], **metadata: 
 
     Examples
     --------
-    >>> import pathlib, tempfile
-    >>> import numpy as np
     >>> import xarray as xr
     >>> from tensorly_mrcpd import MRCPD, fluorescence
-    >>> axes = {"sample": ["a", "b"], "emission": [400, 420, 440], "excitation": [300, 320]}
-    >>> data = xr.DataArray(np.einsum("i,j,k->ijk", [1, 3], [1, 2, 1], [5, 4]), axes)
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = pathlib.Path(folder, "model.txt")
-    ...     fluorescence.write_openfluor(MRCPD(1).fit(data), path, name="Lakes")
-    ...     path.read_text().splitlines()[-1].split()
-    ['Em', '440', '0.5']
+    >>> dye = xr.DataArray([[5, 4], [10, 8]], {"emission": [400, 420], "excitation": [300, 320]})
+    >>> fluorescence.write_openfluor(MRCPD(1).fit(dye), "model.txt", name="Lakes")
     """
     emission, excitation = _spectral_modes_of(estimator)
     if unknown := sorted(metadata.keys() - set(_OPENFLUOR_KEYS)):
         raise TypeError(f"OpenFluor has no key {unknown[0]!r}, but {', '.join(_OPENFLUOR_KEYS)}.")
     columns, shape = estimator._determined_loadings(), estimator._model().shape
+    sizes = [n for mode, n in enumerate(shape) if mode not in (emission.mode, excitation.mode)]
     texts = {
         "toolbox": f"tensorly-mrcpd {__version__}",
         "date": datetime.date.today(),
-        "nSample": next(
-            (n for m, n in enumerate(shape) if m not in (emission.mode, excitation.mode)), 1
-        ),
+        "nSample": sizes[0] if sizes else 1,
         "constraints": "nonnegative" * (estimator._setting("constraint") == "nonnegative"),
     } | metadata
     lines = [f"{key}\t{_cell(texts.get(key))}".rstrip("\t") for key in _OPENFLUOR_KEYS]

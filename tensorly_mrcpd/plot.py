@@ -440,7 +440,7 @@ def maps(estimator: MRCPD, modes: Any = None, axes: Any = None) -> np.ndarray:
     rows, columns = (estimator._determined_loadings()[mode] for mode in chosen)
     matrices = [np.outer(*pair) for pair in zip(rows.T, columns.T, strict=True)]
     scaled = [one / (np.nanmax(abs(one), initial=0) or 1) for one in matrices]
-    return draw_maps(scaled, estimator.report_.shares, scales, axes, pyplot.figure)
+    return draw_maps(scaled, estimator.report_.shares, scales, axes)
 
 
 def residuals(
@@ -480,11 +480,12 @@ def residuals(
     slices = Slices(cp, data, estimator._setting("mask"), known, chosen)
     ticks = [ticks_of(labels, names[mode], mode, cp.shape[mode]) for mode in slices.others]
     wanted = None if samples is None else _sample_indices(samples, ticks[0] if ticks else [0])
-    shown = {}
+    shown = []
     for index, residual in slices.worst(wanted, _N_WORST).items():
         name = ", ".join(as_text(own)[at] for own, at in zip(ticks, index, strict=True))
-        shown[index] = f"{name or 'data'} ({residual:.1%})", *slices.matrices(index)
-    return draw_residuals(list(shown.values()), scales, axes, pyplot.figure)
+        measured, _, model = map(real_or_modulus, slices.read(index))
+        shown.append((f"{name or 'data'} ({residual:.1%})", measured, model))
+    return draw_residuals(shown, scales, axes)
 
 
 def _two_modes(estimator: MRCPD, modes: Any) -> tuple[tuple[int, ...], list[Scale]]:
@@ -504,10 +505,8 @@ def _sample_indices(samples: Any, ticks: Any) -> list[int]:
         return list(map(known.index, given))
     if given and all(checks.is_integer(one) and -len(known) <= one < len(known) for one in given):
         return [one % len(known) for one in given]
-    raise ValueError(
-        f"samples must list labels such as {str(known[0])!r}, or indices below {len(known)}, but "
-        f"got {samples!r}."
-    )
+    valid = f"labels such as {str(known[0])!r}, or indices below {len(known)}"
+    raise ValueError(f"samples must list {valid}, but got {samples!r}.")
 
 
 def _new_axes(count: int = 1) -> list[Axes]:

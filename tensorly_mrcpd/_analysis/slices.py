@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .._base.arrays import real_or_modulus, to_host
+from .._base.arrays import to_host
 from .._data.inputs.decoded import loaded
 from .._data.inputs.masks import mask_on_host
 from .._data.inputs.matching import Axis, axes_of
@@ -16,17 +16,14 @@ from .._data.inputs.source import as_source
 from .alignment import like_the_fitted
 
 Index = tuple[int, ...]
-"""In each of the other modes."""
 
 
 class Slices:
-    """They are read one at a time, since the tensor may stay in its file."""
+    """Each has an index in the other modes. It is read alone, as the tensor may be on disk."""
 
     def __init__(
         self, model: CPTensor, data: Any, mask: Any, axes: list[Axis], modes: Sequence[int]
     ) -> None:
-        if sorted(np.shape(data)) != sorted(model.shape):
-            raise ValueError(f"data has shape {np.shape(data)}, but the model has {model.shape}.")
         # A mask without labels lies as the fitted tensor did, however the data do.
         values, moved = like_the_fitted(data, mask if axes_of(mask) else None, axes, -1)
         self._source = as_source(values, mask if moved is None else moved)
@@ -34,11 +31,6 @@ class Slices:
             raise ValueError(f"data has shape {np.shape(data)}, but the model has {model.shape}.")
         self._weights, self._factors = to_host(model.weights), list(map(to_host, model.factors))
         self._modes, self.others = modes, [m for m in range(len(model.shape)) if m not in modes]
-
-    def matrices(self, index: Index) -> tuple[np.ndarray, np.ndarray]:
-        """Of the data, with NaN in the gaps, and of the model."""
-        data, _, model = self._read(index)
-        return real_or_modulus(data), real_or_modulus(model)
 
     def worst(self, samples: Sequence[int] | None, count: int) -> dict[Index, float]:
         """Relative residuals. The samples are the first other mode, and each gives its worst."""
@@ -52,26 +44,22 @@ class Slices:
         return found if samples else dict(sorted(found.items(), key=lambda x: -x[1])[:count])
 
     def _residual(self, index: Index) -> float:
-        data, weights, model = self._read(index)
+        data, weights, model = self.read(index)
         misfit, energy = (np.nansum(weights * abs(one) ** 2) for one in (data - model, data))
         return float(np.sqrt(misfit / energy)) if energy else 0.0
 
-    def _read(self, index: Index) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def read(self, index: Index) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The data, with NaN in the gaps; their weights; and the model."""
         places = dict(zip(self.others, index, strict=True))
-        cuts = (
-            slice(places[m], places[m] + 1) if m in places else slice(None)
-            for m in range(len(self._factors))
-        )
-        block, mask = self._source.block(tuple(cuts))
+        cuts = {mode: slice(at, at + 1) for mode, at in places.items()}
+        order = range(len(self._factors))
+        block, mask = self._source.block(tuple(cuts.get(mode, slice(None)) for mode in order))
         values = loaded(block) if not self._source.in_memory else to_host(block)
         values = np.ma.filled(values.astype(np.result_type(values, float)), np.nan)
         weights = np.broadcast_to(1.0 if mask is None else mask_on_host(mask), values.shape)
-        data, weights = (
-            one.transpose(*self._modes, *self.others).reshape(
-                [values.shape[m] for m in self._modes]
-            )
-            for one in (np.where(np.isfinite(values) & (weights > 0), values, np.nan), weights)
-        )
+        data = np.where(np.isfinite(values) & (weights > 0), values, np.nan)
+        matrix: Any = (..., *[0] * len(index))
+        data, weights = (np.moveaxis(one, self._modes, (0, 1))[matrix] for one in (data, weights))
         sizes = self._weights * np.prod([self._factors[m][at] for m, at in places.items()], axis=0)
         rows, columns = (self._factors[mode] for mode in self._modes)
         return data, weights, rows * sizes @ columns.T

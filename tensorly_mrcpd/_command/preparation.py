@@ -11,7 +11,7 @@ from .._api.estimator import MRCPD
 from .._base.arrays import to_host
 from .._data.inputs.decoded import loaded
 from .._files.found import Found
-from ..fluorescence import _near_scatter, _spectral_modes
+from ..fluorescence import _WIDTHS, _near_scatter, _spectral_modes
 from .console import note
 
 # The middle of each band, in nm on each side. Any cut takes at least this.
@@ -21,21 +21,20 @@ _FAINT, _RIDGE = 0.01, 2
 
 
 def without_scatter(tensor: Found) -> Found:
-    return replace(tensor, values=np.where(_bands(tensor), np.nan, _values(tensor)))
+    return replace(tensor, values=np.where(_bands(tensor, _WIDTHS), np.nan, _values(tensor)))
 
 
 def uncut_scatter(tensor: Found) -> np.ndarray | None:
     """Where it lies, if these are fluorescence data that have values there."""
+    if not isinstance(tensor.values, np.ndarray):
+        return None
     try:
-        bands = _bands(tensor, _MIDDLES) if isinstance(tensor.values, np.ndarray) else None
+        bands = np.broadcast_to(_bands(tensor, _MIDDLES), tensor.shape)
     except ValueError:
         return None
-    if bands is None or not bands.any():
-        return None
-    bands = np.broadcast_to(bands, tensor.shape)
     # Someone who has cut the strong bands has chosen to leave the others.
     seen = np.isfinite(_values(tensor))
-    return bands & seen if seen[bands].mean() > 0.9 else None
+    return bands & seen if seen[bands].sum() > 0.9 * bands.sum() else None
 
 
 def shows_scatter(estimator: MRCPD, tensor: Found, bands: np.ndarray) -> bool:
@@ -52,7 +51,7 @@ def equal_weights(tensor: Found, mode: int) -> np.ndarray:
     squares = ((sizes / (sizes.max() or 1)) ** 2).sum(others, keepdims=True)
     squares /= np.maximum(seen.sum(others, keepdims=True), 1)
     if not (known := squares[squares > 0]).size:
-        return seen
+        return np.asarray(seen)
     if known.min() < _FAINT**2 * np.median(known):
         faintest = tensor.ticks_by_mode[mode][squares.ravel().tolist().index(known.min())]
         note(f"{faintest} is very faint, so --equal-samples magnifies its noise; is it a blank?")
@@ -64,8 +63,8 @@ def _values(tensor: Found) -> np.ndarray:
     return np.ma.filled(values.astype(np.result_type(values, np.float32), copy=False), np.nan)
 
 
-def _bands(tensor: Found, *widths: tuple[int, ...]) -> np.ndarray:
+def _bands(tensor: Found, widths: tuple[int, ...]) -> np.ndarray:
     emission, excitation = _spectral_modes(tensor.dims, tensor.labels)
-    is_near = _near_scatter(emission.nm, excitation.nm, *widths)
+    is_near = _near_scatter(emission.nm, excitation.nm, widths)
     spread = is_near.reshape(is_near.shape + (1,) * (len(tensor.shape) - 2))
     return np.moveaxis(spread, (0, 1), (emission.mode, excitation.mode))

@@ -81,11 +81,10 @@ def draw(
         fills_grid = given is not None and len(flattened(given)) == picture.rank * n_modes > n_modes
         is_grid = picture.needs_grid if given is None else fills_grid
     picture = picture.grouped() if is_grid else picture
-    axes = (
-        new_axes(picture, is_grid, new_figure, 0.5 if is_grid else 1.5) if given is None else given
-    )
-    require_count(flattened(axes), n_modes * (picture.rank if is_grid else 1))
-    axes = flattened(axes).reshape(-1, n_modes)
+    if given is None:
+        given = new_axes(picture, is_grid, new_figure, 0.5 if is_grid else 1.5)
+    require_count(flattened(given), n_modes * (picture.rank if is_grid else 1))
+    axes = flattened(given).reshape(-1, n_modes)
     if is_grid:
         _draw_grid(picture, axes)
     else:
