@@ -12,18 +12,26 @@ from pathlib import Path
 
 from . import __version__
 from ._base.errors import NothingObserved
+from ._command.check import check
 from ._command.console import note, say
+from ._command.device import chosen_device
 from ._command.run import run
 
 _INTERRUPTED = 130
 
 
 def _main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
+    arguments = (parser := _parser()).parse_args(argv)
+    given = {name for name, value in vars(arguments).items() if value}
+    if arguments.check and given - {"check", "backend", "device"}:
+        parser.error("--check makes its own data, and takes only --backend and --device")
     try:
         with contextlib.ExitStack() as closing, warnings.catch_warnings():
             warnings.showwarning = note
-            run(arguments, closing)
+            home = chosen_device(arguments.backend, arguments.device, closing)
+            if arguments.check:
+                return int(not check(home))
+            run(arguments, home, closing)
     except NothingObserved:
         source = ", ".join(map(str, arguments.tensor[:3]))
         return _failed(f"{source} holds only NaN or other gaps, so nothing is observed")
@@ -64,6 +72,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--plot", type=Path, metavar="FILE.png", help="save a picture: .png, .pdf or .svg")
     add("--color-by", metavar="NAME", help="colour the picture's samples by this column")
     add("--jobs", type=int, metavar="N", help="how many cores to use; by default, all")
+    add("--backend", choices=["numpy", "pytorch", "jax", "cupy"], help="the library that computes")
+    add("--device", metavar="NAME", help="that backend's device, such as cuda, cuda:1 or mps")
+    add("--check", action="store_true", help="test the backend and the device on made-up data")
     add("--version", action="version", version=f"tensorly-mrcpd {__version__}")
     return parser
 

@@ -114,7 +114,13 @@ def _to_host(array):
 def _array(data, dtype=None):
     """The one way to copy to the current device, from the host or from the other device."""
     operations.append("array")
-    return DeviceArray(np.array(data._data if isinstance(data, DeviceArray) else data, dtype))
+    return DeviceArray(np.array(_entries(data), dtype))
+
+
+def _entries(data):
+    if isinstance(data, list):
+        return list(map(_entries, data))
+    return data._data if isinstance(data, DeviceArray) else data
 
 
 def _solve(matrix, target):

@@ -20,6 +20,7 @@ from .._base.placement import on_device_of_input
 from .._base.warn import warn
 from .._data.inputs.containers import mode_names_of
 from .._data.inputs.given_models import is_cp
+from .._data.inputs.source import as_tensor
 from .projection import khatri_rao_projection
 
 GroupsSpec: TypeAlias = Sequence[Sequence[int | str] | int | str]
@@ -145,7 +146,11 @@ def _warn_if_torn(reduced: CPTensor, parts: list[list[Tensor]]) -> None:
 
 def _as_is(tensor: Any) -> Tensor:
     require_active_backend(tensor, "tensor", may_be_traced=True)
-    return tensor if tl.is_tensor(tensor) else tl.tensor(np.asarray(tensor))
+    if tl.is_tensor(tensor):
+        return tensor
+    values = np.asarray(tensor)
+    # A device may lack the type.
+    return as_tensor(values, "tensor") if values.dtype.kind in "fc" else tl.tensor(values)
 
 
 def _resolved(groups: Any, shape: Sequence[int], names: Sequence[str] | None = None) -> Groups:

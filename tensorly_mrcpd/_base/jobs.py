@@ -19,7 +19,7 @@ from typing import Any, NamedTuple, TypeVar
 import joblib
 from joblib.parallel import SequentialBackend, get_active_backend
 
-from .blas import one_blas_thread
+from .overrides import one_blas_thread
 
 _T = TypeVar("_T")
 

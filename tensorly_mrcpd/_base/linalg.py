@@ -119,10 +119,7 @@ def balanced(factors: Sequence[Tensor]) -> Factors:
 
 def generic_vector(length: int, like: Tensor) -> Tensor:
     """A fixed vector without pattern, so that no structured vector is orthogonal to it."""
-    vector = np.cos(np.arange(length) ** 1.5)
-    if type(like) is np.ndarray:
-        return vector.astype(like.dtype)
-    return tl.tensor(vector, **tl.context(like))
+    return Context.of(like).cast(np.cos(np.arange(length) ** 1.5))
 
 
 def eigenrows(hermitian: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import sys
 from typing import TextIO
@@ -12,7 +13,10 @@ def say(text: str, stream: TextIO | None = None) -> None:
     encoding = getattr(stream, "encoding", None) or "utf-8"
     try:
         print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
-    except BrokenPipeError:
+    except OSError as error:
+        # Windows calls a pipe that nobody reads an invalid argument.
+        if error.errno not in (errno.EPIPE, errno.EINVAL):
+            raise
         # Python would otherwise fail again, as it flushes the stream at its exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 

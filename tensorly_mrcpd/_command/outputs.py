@@ -15,6 +15,7 @@ from tensorly.cp_tensor import CPTensor
 from .._analysis.fitted import Fitted
 from .._analysis.influence import leverage
 from .._api.estimator import MRCPD
+from .._base.arrays import to_host
 from .._files import archive, loadings, pictures
 from .._files.found import Found
 from .._files.targets import Target
@@ -88,9 +89,10 @@ def _save_loadings(estimator: MRCPD, tensor: Found, errors: CPTensor | None, out
     for kind, parts in {"component": model, "error": errors}.items():
         if parts is not None:
             columns |= {
-                f"{kind}_{r + 1}": [f[:, r] for f in parts.factors] for r in range(parts.rank)
+                f"{kind}_{r + 1}": [to_host(f)[:, r] for f in parts.factors]
+                for r in range(parts.rank)
             }
-    columns["leverage"] = list(map(leverage, model.factors))
+    columns["leverage"] = [leverage(to_host(factor)) for factor in model.factors]
     columns["relative_residual"] = estimator._recalled(Fitted.relative_residuals)
     loadings.save(estimator.report_.plan._names, tensor.ticks_by_mode, columns, out)
     return "the loadings"

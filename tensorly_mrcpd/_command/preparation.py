@@ -5,14 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-import tensorly as tl
 
 from .._api.estimator import MRCPD
-from .._base.arrays import to_host
-from .._data.inputs.decoded import loaded
 from .._files.found import Found
 from ..fluorescence import _WIDTHS, _near_scatter, _spectral_modes
 from .console import note
+from .device import dense
 
 # The middle of each band, in nm on each side. Any cut takes at least this.
 _MIDDLES = (4, 4, 4, 4)
@@ -21,7 +19,7 @@ _FAINT, _RIDGE = 0.01, 2
 
 
 def without_scatter(tensor: Found) -> Found:
-    return replace(tensor, values=np.where(_bands(tensor, _WIDTHS), np.nan, _values(tensor)))
+    return replace(tensor, values=np.where(_bands(tensor, _WIDTHS), np.nan, tensor.with_nan()))
 
 
 def uncut_scatter(tensor: Found) -> np.ndarray | None:
@@ -33,19 +31,19 @@ def uncut_scatter(tensor: Found) -> np.ndarray | None:
     except ValueError:
         return None
     # Someone who has cut the strong bands has chosen to leave the others.
-    seen = np.isfinite(_values(tensor))
+    seen = np.isfinite(tensor.with_nan())
     return bands & seen if seen[bands].sum() > 0.9 * bands.sum() else None
 
 
 def shows_scatter(estimator: MRCPD, tensor: Found, bands: np.ndarray) -> bool:
     """No few components can follow a diagonal, so its residuals stand out."""
-    squares = abs(_values(tensor) - to_host(tl.cp_to_tensor(estimator.decomposition_))) ** 2
+    squares = abs(tensor.with_nan() - dense(estimator.decomposition_)) ** 2
     return bool(squares[bands].mean() > _RIDGE**2 * np.nanmean(squares[~bands]))
 
 
 def equal_weights(tensor: Found, mode: int) -> np.ndarray:
     """A mask that gives each sample the same mean square."""
-    values = _values(tensor)
+    values = tensor.with_nan()
     seen, others = np.isfinite(values), tuple(m for m in range(values.ndim) if m != mode)
     sizes = np.where(seen, abs(values), 0).astype(float)
     squares = ((sizes / (sizes.max() or 1)) ** 2).sum(others, keepdims=True)
@@ -56,11 +54,6 @@ def equal_weights(tensor: Found, mode: int) -> np.ndarray:
         faintest = tensor.ticks_by_mode[mode][squares.ravel().tolist().index(known.min())]
         note(f"{faintest} is very faint, so --equal-samples magnifies its noise; is it a blank?")
     return np.asarray(seen * known.min() / np.where(squares > 0, squares, np.median(known)))
-
-
-def _values(tensor: Found) -> np.ndarray:
-    values = loaded(tensor.values)
-    return np.ma.filled(values.astype(np.result_type(values, np.float32), copy=False), np.nan)
 
 
 def _bands(tensor: Found, widths: tuple[int, ...]) -> np.ndarray:

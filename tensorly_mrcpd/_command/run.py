@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import importlib.util
 import sys
-import time
 from argparse import Namespace
 from typing import Any
 
@@ -17,10 +16,13 @@ from tensorly.decomposition import parafac
 from .._analysis.report.wording import IN_PYTHON
 from .._api.estimator import MRCPD
 from .._api.samples import checked_sample_mode
+from .._base.backends.numpy import HOST
+from .._base.context import Context
 from .._base.display import Page, as_text
 from .._files.found import Found, Request, bare, described
 from .._files.readers import tensor_in
 from .console import note, say
+from .device import dense, timed, uploaded
 from .outputs import Outputs
 from .preparation import equal_weights, shows_scatter, uncut_scatter, without_scatter
 from .rank import Rank, chosen_rank
@@ -47,7 +49,7 @@ _GUESS = (
 )
 
 
-def run(arguments: Namespace, closing: contextlib.ExitStack) -> None:
+def run(arguments: Namespace, home: Context, closing: contextlib.ExitStack) -> None:
     if arguments.jobs == 0:
         raise ValueError("--jobs must be a number of cores, or -1 for all of them, but got 0")
     outputs, request = Outputs(arguments), _request(arguments)
@@ -59,11 +61,12 @@ def run(arguments: Namespace, closing: contextlib.ExitStack) -> None:
     options = _options(arguments, tensor, samples)
     if (bands := uncut_scatter(tensor)) is not None:
         note("no scatter was cut; unless it was removed before, give --cut-scatter")
+    is_elsewhere = home.backend is not HOST and (arguments.backend or arguments.device)
+    placed = uploaded(tensor, home) if is_elsewhere else tensor
     rank = Rank(_KINETIC_RANK if arguments.rank is None else arguments.rank)
-    rank = chosen_rank(tensor, samples, options) if request and arguments.rank is None else rank
-    started = time.perf_counter()
-    estimator = MRCPD(rank.number, **options).fit(tensor)
-    seconds = time.perf_counter() - started
+    rank = chosen_rank(placed, samples, options) if request and arguments.rank is None else rank
+    estimator = MRCPD(rank.number, **options)
+    _, seconds = timed(lambda: estimator.fit_transform(placed))
     has_scatter = bands is not None and shows_scatter(estimator, tensor, bands)
     pages = [f"Read {described(tensor, request.title)}."] if request else []
     pages += [*rank.evidence, _report(estimator, tensor, has_scatter, rank.is_guess)]
@@ -74,7 +77,7 @@ def run(arguments: Namespace, closing: contextlib.ExitStack) -> None:
         say("\n\n".join(pages))
     if request is None:
         say(f"\nmrcpd    {seconds:6.3f} s, error {estimator.report_.error:.5f}")
-        _time_parafac(tensor.values, estimator.decomposition_.rank)
+        _time_parafac(tensor.values, rank.number, home)
 
 
 def _options(arguments: Namespace, tensor: Found, samples: int) -> dict[str, Any]:
@@ -130,10 +133,10 @@ def _sample_mode(text: str | None, tensor: Found) -> int | None:
     return checked_sample_mode(text if text in names else int(text), tensor.shape, names, None)
 
 
-def _time_parafac(tensor: np.ndarray, rank: int) -> None:
+def _time_parafac(tensor: np.ndarray, rank: int, home: Context) -> None:
     values, seen = np.nan_to_num(tensor), np.isfinite(tensor)
-    started = time.perf_counter()
-    model = parafac(tl.tensor(values), rank, mask=tl.tensor(1.0 * seen))
-    seconds = time.perf_counter() - started
-    misfit = np.linalg.norm((values - tl.to_numpy(model.to_tensor()))[seen])
+    with home.activated():
+        placed, mask = home.cast(values), home.cast(seen)
+        model, seconds = timed(lambda: parafac(placed, rank, mask=mask))
+    misfit = np.linalg.norm((values - dense(model))[seen])
     say(f"parafac  {seconds:6.3f} s, error {misfit / np.linalg.norm(values):.5f}")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import importlib
 import os
+import warnings
 
 
 def instruction_set() -> str | None:
@@ -16,6 +17,13 @@ def instruction_set() -> str | None:
 def _quickest() -> str | None:
     try:
         kernel = importlib.import_module("._kernel", __name__)
-    except ImportError:
+    except ModuleNotFoundError:
+        return None
+    except ImportError as error:
+        warnings.warn(
+            f"The compiled module is installed but failed to load, so the slower array code runs. "
+            f"Install tensorly-mrcpd again for this system. The cause: {error}",
+            stacklevel=1,
+        )
         return None
     return str(kernel.instruction_sets()[0])

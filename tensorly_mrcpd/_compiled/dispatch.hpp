@@ -25,10 +25,22 @@ constexpr size_t kLanes = 2, kRegisters = 16;
 #include "descent.hpp"
 }  // namespace portable
 
-// On Windows, GCC does not align the stack for wider vectors.
-#if defined(__x86_64__) && !defined(_WIN32)
+// On Windows, only Clang aligns the stack for wider vectors.
+#if defined(__x86_64__) && (defined(__clang__) || !defined(_WIN32))
 #define HAS_WIDE_VECTORS
+#include <cpuid.h>
 #include <xmmintrin.h>
+
+// The processor must have the instructions, and the system must save their registers. Ask them
+// directly, since `__builtin_cpu_supports` always says no in the wheels that Zig links.
+inline bool can_run(unsigned extension, unsigned registers) {
+  constexpr unsigned kBasics = bit_FMA | bit_OSXSAVE;
+  unsigned eax, ebx, ecx, edx;
+  if (!__get_cpuid(1, &eax, &ebx, &ecx, &edx) || (ecx & kBasics) != kBasics) return false;
+  __asm__ volatile("xgetbv" : "=a"(eax), "=d"(edx) : "c"(0));
+  if ((eax & registers) != registers) return false;
+  return __get_cpuid_count(7, 0, &eax, &ebx, &ecx, &edx) && (ebx & extension);
+}
 
 BEGIN_TARGET("avx2,fma")
 namespace avx2 {
@@ -66,12 +78,9 @@ struct InstructionSet {
 inline std::vector<InstructionSet> instruction_sets() {
   std::vector<InstructionSet> found;
 #ifdef HAS_WIDE_VECTORS
-  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("fma")) {
-    found.push_back({"AVX-512", avx512::descend});
-  }
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-    found.push_back({"AVX2", avx2::descend});
-  }
+  constexpr unsigned kYmm = 0b110, kZmm = 0b11100110;
+  if (can_run(bit_AVX512F, kZmm)) found.push_back({"AVX-512", avx512::descend});
+  if (can_run(bit_AVX2, kYmm)) found.push_back({"AVX2", avx2::descend});
 #endif
   found.push_back({"portable", portable::descend});
   return found;

@@ -30,6 +30,15 @@ class Backend:
     def default_device(self) -> Any:
         return self.device_of(self.dispatch.tensor(np.zeros(1, np.float32)))
 
+    def device_named(self, name: str) -> Any:
+        """By the library's own name, such as "cuda:1". It may fail here, or when it is used."""
+        if name != "cpu":
+            raise ValueError("it has only the cpu; for a GPU, give --backend pytorch, jax or cupy")
+
+    def description(self, device: Any) -> str:
+        """Of the library and the device, for a bug report."""
+        return f"NumPy {np.__version__} on the CPU"
+
     def shares_host_memory(self, device: Any) -> bool:
         """Whether NumPy can compute on the device's arrays where they lie."""
         return False

@@ -28,6 +28,13 @@ class Jax(Backend):
     def default_device(self) -> Any:
         return self.device_of(jax.device_put(np.zeros(1, np.float32)))
 
+    def device_named(self, name: str) -> Any:
+        platform, _, number = name.partition(":")
+        return jax.devices(platform)[int(number or 0)]
+
+    def description(self, device: Any) -> str:
+        return f"JAX {jax.__version__} on {device} ({device.device_kind})"
+
     def has_double_precision(self, device: Any) -> bool:
         return bool(jax.dtypes.canonicalize_dtype(np.float64) == np.float64)
 

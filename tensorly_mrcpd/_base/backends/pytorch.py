@@ -3,17 +3,36 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch.autograd import forward_ad
 
+from ..overrides import Override
 from ..warn import warn
 from .interface import Backend, Tensor
 
 _FITTED = "tensorly_mrcpd"
+
+
+def _forbid_tf32(undo: contextlib.ExitStack) -> None:
+    """Since release 2.9 there is also a setting for each library, and both kinds must agree."""
+    libraries: Any = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
+    own = [(one, one.fp32_precision) for one in libraries if hasattr(one, "fp32_precision")]
+    try:
+        general = torch.get_float32_matmul_precision()
+    except RuntimeError:
+        general = "highest"
+    if {general, *(value for _, value in own)} - {"highest", "ieee", "none"}:
+        for library, value in own:
+            undo.callback(setattr, library, "fp32_precision", value)
+        undo.callback(torch.set_float32_matmul_precision, general)
+        torch.set_float32_matmul_precision("highest")
+
+
+_WITHOUT_TF32 = Override(_forbid_tf32)
 
 
 class PyTorch(Backend):
@@ -23,18 +42,25 @@ class PyTorch(Backend):
     def default_device(self) -> Any:
         return torch.empty(0).device
 
+    def device_named(self, name: str) -> Any:
+        return torch.empty(0, device=name).device
+
+    def description(self, device: Any) -> str:
+        model = f" ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else ""
+        return f"PyTorch {torch.__version__} on {device}{model}"
+
     def shares_host_memory(self, device: Any) -> bool:
         return bool(device.type == "cpu")
 
     def has_double_precision(self, device: Any) -> bool:
         return bool(device.type != "mps")
 
-    def computing_on(self, device: Any) -> contextlib.AbstractContextManager[Any]:
-        # Autocast would multiply with as few as eight bits.
-        can_autocast = device.type in ("cpu", "cuda", "mps", "xpu")
-        return (
-            torch.autocast(device.type, enabled=False) if can_autocast else contextlib.nullcontext()
-        )
+    @contextlib.contextmanager
+    def computing_on(self, device: Any) -> Iterator[None]:
+        # Autocast would multiply with as few as eight bits, and TF32 with ten.
+        kind = device.type if device.type in ("cuda", "mps", "xpu") else "cpu"
+        with _WITHOUT_TF32.held(), torch.autocast(kind, enabled=False):
+            yield
 
     def upload(self, host: np.ndarray, device: Any) -> Tensor:
         # PyTorch shares only writable memory, and takes no negative strides.

@@ -8,6 +8,7 @@ import math
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -54,12 +55,21 @@ def netcdf(request: Request, closing: contextlib.ExitStack) -> Contents:
     def own(group: Any) -> dict[str, Variable]:
         return {k: Variable(v, v.dimensions, v.__dict__) for k, v in group.variables.items()}
 
-    root = closing.enter_context(netCDF4.Dataset(request.path))
+    # On Windows the library opens no path with an umlaut, but it reads a map of any file.
+    path, is_plain = request.path, str(request.path.resolve()).isascii()
+    opened = netCDF4.Dataset(path) if is_plain else netCDF4.Dataset("map", memory=_mapped(path))
+    root = closing.enter_context(opened)
     if root.data_model.startswith("NETCDF3"):
-        size, least = request.path.stat().st_size, _least_classic_size(root)
+        size, least = path.stat().st_size, _least_classic_size(root)
         if size < least:
             raise Refusal(f"is truncated: it has {size} bytes, but its header declares {least}")
     return contents_of(dict(_walked(root, own, lambda group: group.groups.items())))
+
+
+def _mapped(path: Path) -> Any:
+    """The library reads a header in blocks, and refuses a map that ends within the last."""
+    is_small = path.stat().st_size < 2**26
+    return path.read_bytes() + bytes(2**16) if is_small else np.memmap(path, mode="r")
 
 
 def _walked(

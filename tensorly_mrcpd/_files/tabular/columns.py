@@ -152,7 +152,7 @@ def combined(columns: Sequence[Column]) -> np.ndarray:
     """For each row, a number for its combination of levels, in a run from 0."""
     import pandas
 
-    codes = np.zeros(len(columns[0].codes), int)
+    codes = np.zeros(len(columns[0].codes), np.int64)
     for column in columns:
         codes = pandas.factorize(codes * len(column.levels) + column.codes)[0]
     return codes
