@@ -105,9 +105,8 @@ def _ends_of_stages(report: Report) -> Sequence[tuple[str, float, float]]:
     """For a fit with no history, such as one that release 0.1.0 stored."""
     ends = np.cumsum([stage.seconds for stage in report.stages])
     points = [(one.name, end, one.error) for one, end in zip(report.stages, ends, strict=True)]
-    return [point for point in points if point[0] not in _WITHOUT_MODEL] or [
-        ("exact", 0, report.error)
-    ]
+    with_model = [point for point in points if point[0] not in _WITHOUT_MODEL]
+    return with_model or [("exact", 0, report.error)]
 
 
 def rank_sweep(sweep: RankSweep, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:

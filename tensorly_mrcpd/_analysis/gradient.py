@@ -158,10 +158,9 @@ def _implicit(data: Streamed, solver: _HessianSolver, rules: Rules) -> Factors:
         for mode, factor in enumerate(model)
         if mode not in rules.fixed
     }
+    mean_growth = sum(growths.values()) / len(growths)
     for mode, growth in growths.items():
-        changes[mode] = (
-            changes[mode] + (sum(growths.values()) / len(growths) - growth) * model[mode]
-        )
+        changes[mode] = changes[mode] + (mean_growth - growth) * model[mode]
     return changes
 
 

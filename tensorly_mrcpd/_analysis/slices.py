@@ -9,7 +9,7 @@ import numpy as np
 from tensorly.cp_tensor import CPTensor
 
 from .._base.arrays import to_host
-from .._data.inputs.decoded import loaded
+from .._data.inputs.decoded import with_nan
 from .._data.inputs.masks import mask_on_host
 from .._data.inputs.matching import Axis, axes_of
 from .._data.inputs.source import as_source
@@ -54,8 +54,7 @@ class Slices:
         cuts = {mode: slice(at, at + 1) for mode, at in places.items()}
         order = range(len(self._factors))
         block, mask = self._source.block(tuple(cuts.get(mode, slice(None)) for mode in order))
-        values = loaded(block) if not self._source.in_memory else to_host(block)
-        values = np.ma.filled(values.astype(np.result_type(values, float)), np.nan)
+        values = with_nan(to_host(block) if self._source.in_memory else block)
         weights = np.broadcast_to(1.0 if mask is None else mask_on_host(mask), values.shape)
         data = np.where(np.isfinite(values) & (weights > 0), values, np.nan)
         matrix: Any = (..., *[0] * len(index))

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import functools
 import inspect
+import threading
 from collections.abc import Callable, Mapping
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from tensorly.decomposition import _cp, _nn_cp
@@ -21,7 +22,6 @@ from .._data.inputs.containers import mode_names_of, unwrapped
 from .._solvers.constraints import Bounded, Constraint, Nonnegative
 from .arguments import checked_fixed_modes, number_or_zero
 from .estimator import MRCPD
-from .holds import switch_options
 from .mrcpd import mrcpd
 from .notices import CALLED, LOG, announce
 from .tangents import refuse_dropped
@@ -29,6 +29,22 @@ from .tangents import refuse_dropped
 _NOT_BELOW_ZERO = ("tol", "n_iter_max", "svd_mask_repeats", "verbose")
 
 _Function: TypeAlias = Callable[..., Any]
+
+
+class Hold(NamedTuple):
+    thread: int
+    options: dict[str, Any]
+
+
+HOLDS: dict[object, Hold] = {}
+"""One for each call of `use_mrcpd` that has not ended, the latest last."""
+
+
+def switch_options() -> dict[str, Any]:
+    """Those of this thread's latest hold. A worker thread has none, and takes the latest of all."""
+    holds = list(HOLDS.values())
+    own = [hold for hold in holds if hold.thread == threading.get_ident()]
+    return (own or holds)[-1].options if holds else {}
 
 
 def _in_place_of(original: _Function) -> Callable[[_Function], _Function]:

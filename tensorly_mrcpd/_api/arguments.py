@@ -20,7 +20,6 @@ from .._fit.problem import Problem, Schedule
 from .._reduction.method import Method
 from .._reduction.projection import check_method
 from .._reduction.solvers import SOLVERS
-from .._solvers.constraints import Constraints
 from .._solvers.updates import Rules
 from .constraints import per_mode
 
@@ -28,37 +27,25 @@ _MAX_STARTS = 10_000
 _COMPRESSIONS = ("auto", "pca", "fibers", "hosvd", None)
 
 
-def checked_method(
-    source: Source,
-    rank: int,
-    constraints: Constraints,
-    *,
-    groups: Any,
-    compression: Any,
-    compressed_modes: Any,
-    solver: Any,
-    projection: Any,
-    n_starts: Any,
-    refine: Any,
-    init: Any = "svd",
-    svd: Any = "truncated_svd",
-) -> Method:
+def checked_method(given: Any, source: Source, rank: int, rules: Rules) -> Method:
+    """``given`` has the arguments as its attributes, as an estimator does."""
+    init, svd, n_starts = given.init, given.svd, given.n_starts
     if isinstance(init, str):
         checks.one_of(init, "init, if not a CPTensor,", ("svd", "random"))
     # As in `parafac`, an `svd` that is never used may be anything.
     uses_svd = isinstance(init, str) and init == "svd"
-    check_method(projection, constraints, "projection")
+    check_method(given.projection, rules.constraints, "projection")
     method = Method(
         source.home,
-        groups=_groups(groups, source),
-        compression=checks.one_of(compression, "compression", _COMPRESSIONS),
-        compressed_modes=_compressed_modes(compressed_modes, compression),
-        solver=checks.one_of(solver, "solver", SOLVERS, or_callable=True),
+        groups=_groups(given.groups, source),
+        compression=checks.one_of(given.compression, "compression", _COMPRESSIONS),
+        compressed_modes=_compressed_modes(given.compressed_modes, given.compression),
+        solver=checks.one_of(given.solver, "solver", SOLVERS, or_callable=True),
         svd=checks.one_of(svd, "svd", SVD_FUNS, or_callable=True) if uses_svd else "truncated_svd",
-        projection=projection,
+        projection=given.projection,
         random_init=isinstance(init, str) and init == "random",
         n_starts=None if checks.is_auto(n_starts) else checked_n_starts(n_starts),
-        refine=bool(refine),
+        refine=bool(given.refine),
     )
     if method.compression is None:
         source.require_in_memory("compression=None")
@@ -87,28 +74,18 @@ def checked_fixed_modes(modes: Any, known: checks.KnownModes) -> frozenset[int]:
     return frozenset(() if modes is None else checks.mode_indices(modes, known, "fixed_modes"))
 
 
-def checked_schedule(
-    *,
-    n_iter_max: Any,
-    tol: Any,
-    cvg_criterion: Any,
-    orthogonalise: Any,
-    linesearch: Any,
-    init: Any,
-    svd_mask_repeats: Any,
-    stabilize: Any,
-) -> Schedule:
-    n_iter_max = checks.integer(n_iter_max, "n_iter_max", 0)
-    criterion = checks.one_of(cvg_criterion, "cvg_criterion", ("abs_rec_error", "rec_error"))
+def checked_schedule(given: Any) -> Schedule:
+    n_iter_max = checks.integer(given.n_iter_max, "n_iter_max", 0)
+    checks.one_of(given.cvg_criterion, "cvg_criterion", ("abs_rec_error", "rec_error"))
     return Schedule(
         n_iter_max,
-        tol=None if checks.is_auto(tol) else number_or_zero(tol, "tol"),
-        signed_criterion=criterion == "rec_error",
-        n_orthogonalised=_n_orthogonalised(orthogonalise, n_iter_max),
-        linesearch=bool(linesearch),
-        is_warm=not isinstance(init, str),
-        n_imputations=checks.integer(svd_mask_repeats, "svd_mask_repeats", 0),
-        stabilize=_flag(stabilize, "stabilize"),
+        tol=None if checks.is_auto(given.tol) else number_or_zero(given.tol, "tol"),
+        signed_criterion=given.cvg_criterion == "rec_error",
+        n_orthogonalised=_n_orthogonalised(given.orthogonalise, n_iter_max),
+        linesearch=bool(given.linesearch),
+        is_warm=not isinstance(given.init, str),
+        n_imputations=checks.integer(given.svd_mask_repeats, "svd_mask_repeats", 0),
+        stabilize=_flag(given.stabilize, "stabilize"),
     )
 
 

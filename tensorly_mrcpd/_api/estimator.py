@@ -45,6 +45,7 @@ from .merging import GroupsSpec
 from .tangents import warn_of_dropped
 
 _SHAPING_THE_MODEL = ("mask", "constraint", "fixed_modes")
+_PENALTY_IS_FIXED = "The gradient of this fit takes the penalty that l2_reg='auto' chose as fixed."
 
 
 class _Run(NamedTuple):
@@ -121,34 +122,8 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
         n_jobs: int | None = None,
     ) -> None:
         # As in `CP`, the arguments are checked when fitting.
-        self.rank = rank
-        self.n_iter_max = n_iter_max
-        self.init = init
-        self.svd = svd
-        self.normalize_factors = normalize_factors
-        self.orthogonalise = orthogonalise
-        self.tol = tol
-        self.random_state = random_state
-        self.verbose = verbose
-        self.sparsity = sparsity
-        self.l2_reg = l2_reg
-        self.mask = mask
-        self.cvg_criterion = cvg_criterion
-        self.fixed_modes = fixed_modes
-        self.svd_mask_repeats = svd_mask_repeats
-        self.linesearch = linesearch
-        self.callback = callback
-        self.groups = groups
-        self.compression = compression
-        self.compressed_modes = compressed_modes
-        self.solver = solver
-        self.projection = projection
-        self.constraint = constraint
-        self.refine = refine
-        self.n_starts = n_starts
-        self.progress = progress
-        self.stabilize = stabilize
-        self.n_jobs = n_jobs
+        arguments = locals()
+        self.__dict__.update({name: arguments[name] for name in PARAMETERS})
 
     def fit_transform(self, tensor: Tensor) -> Any:
         """Decompose a tensor, and return ``decomposition_``.
@@ -173,7 +148,7 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments by name, as scikit-learn's ``clone`` needs them."""
-        return {name: getattr(self, name) for name in _PARAMETERS}
+        return {name: getattr(self, name) for name in PARAMETERS}
 
     def set_params(self, **params: Any) -> Self:
         """Change arguments for the next fit, and return the estimator."""
@@ -193,27 +168,20 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
         tunes, has_tangent = checks.is_auto(self.l2_reg), tracks_gradient(tensor)
         rules, method, schedule = self._steering(source, rank)
         rng = checks.generator(self.random_state, fresh_by_default=method.random_init)
-        verbose, cores = (
-            int(number_or_zero(self.verbose, "verbose")),
-            cores_for(source, rank, self.n_jobs),
-        )
-        with cores, Monitor(verbose, bool(self.progress)) as monitor:
+        verbose = int(number_or_zero(self.verbose, "verbose"))
+        with cores_for(source, rank, self.n_jobs), Monitor(verbose, bool(self.progress)) as monitor:
             problem = Problem.of(source, rank, rules, rng, monitor, schedule, method.groups)
             output = self._output(problem)
             problem = _tuned(problem) if tunes else problem
             if tunes and has_tangent:
-                warn(
-                    "The gradient of this fit takes the penalty that l2_reg='auto' chose as fixed."
-                )
+                warn(_PENALTY_IS_FIXED)
             with problem.data.context.activated():
                 start, refined = fit(problem, method, output)
                 if has_tangent:
                     result, errors = with_gradient(tensor, problem, refined, output)
                 else:
-                    result, errors = (
-                        output.decomposition(refined.factors),
-                        output.errors(refined.errors),
-                    )
+                    result = output.decomposition(refined.factors)
+                    errors = output.errors(refined.errors)
         return _Run(result, errors, problem, start, refined)
 
     def _steering(self, source: Source, rank: int) -> tuple[Rules, Method, Schedule]:
@@ -222,40 +190,12 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
         rules = checked_rules(
             source, rank, self.constraint, self.fixed_modes, 0 if tunes else self.l2_reg
         )
-        method, schedule = self._method(source, rank, rules), self._schedule()
+        method, schedule = checked_method(self, source, rank, rules), checked_schedule(self)
         if tunes:
             refuse_what_prevents_tuning(rules, method)
         if not method.refine:
             refuse_what_needs_sweeps(rules, schedule)
         return rules, method, schedule
-
-    def _method(self, source: Source, rank: int, rules: Rules) -> Method:
-        return checked_method(
-            source,
-            rank,
-            rules.constraints,
-            groups=self.groups,
-            compression=self.compression,
-            compressed_modes=self.compressed_modes,
-            solver=self.solver,
-            projection=self.projection,
-            n_starts=self.n_starts,
-            refine=self.refine,
-            init=self.init,
-            svd=self.svd,
-        )
-
-    def _schedule(self) -> Schedule:
-        return checked_schedule(
-            n_iter_max=self.n_iter_max,
-            tol=self.tol,
-            cvg_criterion=self.cvg_criterion,
-            orthogonalise=self.orthogonalise,
-            linesearch=self.linesearch,
-            init=self.init,
-            svd_mask_repeats=self.svd_mask_repeats,
-            stabilize=self.stabilize,
-        )
 
     def _output(self, problem: Problem) -> Output:
         return Output(
@@ -268,7 +208,7 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
         )
 
 
-_PARAMETERS = list(inspect.signature(MRCPD.__init__).parameters)[1:]
+PARAMETERS = list(inspect.signature(MRCPD.__init__).parameters)[1:]
 
 
 def _tuned(problem: Problem) -> Problem:

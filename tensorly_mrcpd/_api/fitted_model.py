@@ -254,18 +254,13 @@ class FittedModel:
         model, mode = self._model(), self._sample_mode(sample_mode)
         if model is not self.decomposition_:
             raise ValueError("A fit with sparsity cannot be resampled; hide the outliers instead.")
-        rng, numbered = (
-            checks.generator(random_state),
-            checked_groups(groups, "groups", model.shape, mode, self._labels),
-        )
+        rng = checks.generator(random_state)
+        numbered = checked_groups(groups, "groups", model.shape, mode, self._labels)
         design = checked_design(method, mode, numbered, n_resamples, model, rng)
-        fitted, shows_bar = (
-            self._fitted(),
-            self._setting("progress") if progress is None else progress,
-        )
-        cores = cores_for(
-            fitted.source, model.rank, self._setting("n_jobs") if n_jobs is None else n_jobs
-        )
+        shows_bar = self._setting("progress") if progress is None else progress
+        fitted = self._fitted()
+        n_jobs = self._setting("n_jobs") if n_jobs is None else n_jobs
+        cores = cores_for(fitted.source, model.rank, n_jobs)
         with cores, Monitor(0, bool(shows_bar), len(design.counts), "refits") as monitor:
             resampling = fitted.resampled(design, rng, monitor)
         if doubts := [*resampling._doubts(_MANY_REFITS), *self.report_._doubts_of_errors()]:

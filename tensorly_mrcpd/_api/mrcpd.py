@@ -10,7 +10,7 @@ from tensorly.cp_tensor import CPTensor
 from .._base.backends.interface import Tensor
 from .._reduction.method import Solver, Svd
 from .constraints import ConstraintSpec
-from .estimator import MRCPD
+from .estimator import MRCPD, PARAMETERS
 from .merging import GroupsSpec
 from .notices import announce
 
@@ -173,36 +173,7 @@ def mrcpd(
     >>> bool(errors[-1] < 1e-12)
     True
     """
-    estimator = MRCPD(
-        rank=rank,
-        n_iter_max=n_iter_max,
-        init=init,
-        svd=svd,
-        normalize_factors=normalize_factors,
-        orthogonalise=orthogonalise,
-        tol=tol,
-        random_state=random_state,
-        verbose=verbose,
-        sparsity=sparsity,
-        l2_reg=l2_reg,
-        mask=mask,
-        cvg_criterion=cvg_criterion,
-        fixed_modes=fixed_modes,
-        svd_mask_repeats=svd_mask_repeats,
-        linesearch=linesearch,
-        callback=callback,
-        groups=groups,
-        compression=compression,
-        compressed_modes=compressed_modes,
-        solver=solver,
-        projection=projection,
-        constraint=constraint,
-        refine=refine,
-        n_starts=n_starts,
-        progress=progress,
-        stabilize=stabilize,
-        n_jobs=n_jobs,
-    )
-    run = estimator._run(tensor)
+    arguments = locals()
+    run = MRCPD(**{name: arguments[name] for name in PARAMETERS})._run(tensor)
     announce(run.problem, run.end)
     return (run.decomposition, run.errors) if return_errors else run.decomposition

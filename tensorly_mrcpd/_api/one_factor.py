@@ -28,8 +28,9 @@ from .._fit.problem import Problem
 from .._fit.starts import compress_and_plan, without_reduction
 from .._reduction.method import Method, Solver
 from .._solvers.updates import Rules
-from .arguments import checked_method, checked_rules, cores_for
+from .arguments import cores_for
 from .constraints import ConstraintSpec
+from .estimator import MRCPD, PARAMETERS
 from .merging import GroupsSpec, mode_restore
 
 _SEPARATED = "The result of separate"
@@ -79,22 +80,11 @@ def extract_factor(
     >>> mean_sir(true.factors[2], factor) > 100
     True
     """
+    options = {name: value for name, value in locals().items() if name in PARAMETERS}
     source = as_source(tensor, mask)
     count = checks.cp_rank(rank, source.shape)
-    rules = checked_rules(source, count, constraint)
+    rules, method, _ = MRCPD(**options)._steering(source, count)
     mode = checks.mode_index(mode, source.modes, "mode")
-    method = checked_method(
-        source,
-        count,
-        rules.constraints,
-        groups=groups,
-        compression=compression,
-        compressed_modes=compressed_modes,
-        solver=solver,
-        projection=projection,
-        n_starts=n_starts,
-        refine=True,
-    )
     problem = Problem.of(
         source, count, rules, checks.generator(random_state), Monitor(), groups=method.groups
     )

@@ -10,9 +10,8 @@ import tensorly.decomposition
 from tensorly.tenalg import TenalgBackend, TenalgBackendManager
 
 from .._data.inputs.source import as_source
-from .adapters import REPLACEMENTS
-from .estimator import MRCPD
-from .holds import HOLDS, Hold, switch_options
+from .adapters import HOLDS, REPLACEMENTS, Hold, switch_options
+from .estimator import MRCPD, PARAMETERS
 from .merging import mode_reduce
 from .projection import khatri_rao_projection
 
@@ -92,7 +91,7 @@ def use_mrcpd(**options: Any) -> contextlib.AbstractContextManager[None]:
 
 def _check(options: dict[str, Any]) -> None:
     """Now, since a library might swallow the error of a later call."""
-    allowed = [name for name in MRCPD(1).get_params() if name not in _OF_ONE_CALL]
+    allowed = [name for name in PARAMETERS if name not in _OF_ONE_CALL]
     if refused := [name for name in options if name not in allowed]:
         raise TypeError(f"use_mrcpd takes no option {refused[0]!r}, only {', '.join(allowed)}.")
     if not isinstance(options.get("init", ""), str):

@@ -15,6 +15,7 @@ from .._base.arrays import floating_dtype, to_host
 from .._base.backends import active_backend
 from .._base.context import Context
 from .._base.placement import SMALL_TENSOR
+from .._data.inputs.decoded import with_nan
 from .._files.found import Found
 from .console import note
 
@@ -40,7 +41,7 @@ def chosen_device(backend: str | None, name: str | None, closing: contextlib.Exi
 
 
 def uploaded(tensor: Found, home: Context) -> Found:
-    values = tensor.with_nan()
+    values = with_nan(tensor.values)
     if values.size < SMALL_TENSOR:
         note(f"a tensor of under {SMALL_TENSOR:,} entries is fitted on the CPU, which is quicker")
     context = Context.nearest(floating_dtype(values.dtype), home.backend, home.device)

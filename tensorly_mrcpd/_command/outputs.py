@@ -64,10 +64,8 @@ class Outputs:
             elif name == "loadings":
                 saved = _save_loadings(estimator, tensor, errors, out)
             else:
-                figure, suffix = (
-                    _figure(estimator, tensor, errors, self._color_by),
-                    target.path.suffix.lower(),
-                )
+                figure = _figure(estimator, tensor, errors, self._color_by)
+                suffix = target.path.suffix.lower()
                 figure.savefig(out, format=suffix[1:], dpi=200, metadata=pictures.METADATA[suffix])
                 saved = "the picture"
             target.save(out.getvalue(), self._sources)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._api.estimator import MRCPD
+from .._data.inputs.decoded import with_nan
 from .._files.found import Found
 from ..fluorescence import _WIDTHS, _near_scatter, _spectral_modes
 from .console import note
@@ -19,7 +20,8 @@ _FAINT, _RIDGE = 0.01, 2
 
 
 def without_scatter(tensor: Found) -> Found:
-    return replace(tensor, values=np.where(_bands(tensor, _WIDTHS), np.nan, tensor.with_nan()))
+    values = np.where(_bands(tensor, _WIDTHS), np.nan, with_nan(tensor.values))
+    return replace(tensor, values=values)
 
 
 def uncut_scatter(tensor: Found) -> np.ndarray | None:
@@ -31,19 +33,19 @@ def uncut_scatter(tensor: Found) -> np.ndarray | None:
     except ValueError:
         return None
     # Someone who has cut the strong bands has chosen to leave the others.
-    seen = np.isfinite(tensor.with_nan())
+    seen = np.isfinite(with_nan(tensor.values))
     return bands & seen if seen[bands].sum() > 0.9 * bands.sum() else None
 
 
 def shows_scatter(estimator: MRCPD, tensor: Found, bands: np.ndarray) -> bool:
     """No few components can follow a diagonal, so its residuals stand out."""
-    squares = abs(tensor.with_nan() - dense(estimator.decomposition_)) ** 2
+    squares = abs(with_nan(tensor.values) - dense(estimator.decomposition_)) ** 2
     return bool(squares[bands].mean() > _RIDGE**2 * np.nanmean(squares[~bands]))
 
 
 def equal_weights(tensor: Found, mode: int) -> np.ndarray:
     """A mask that gives each sample the same mean square."""
-    values = tensor.with_nan()
+    values = with_nan(tensor.values)
     seen, others = np.isfinite(values), tuple(m for m in range(values.ndim) if m != mode)
     sizes = np.where(seen, abs(values), 0).astype(float)
     squares = ((sizes / (sizes.max() or 1)) ** 2).sum(others, keepdims=True)

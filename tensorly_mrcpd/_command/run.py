@@ -66,7 +66,7 @@ def run(arguments: Namespace, home: Context, closing: contextlib.ExitStack) -> N
     rank = Rank(_KINETIC_RANK if arguments.rank is None else arguments.rank)
     rank = chosen_rank(placed, samples, options) if request and arguments.rank is None else rank
     estimator = MRCPD(rank.number, **options)
-    _, seconds = timed(lambda: estimator.fit_transform(placed))
+    _, seconds = timed(lambda: estimator.fit(placed).decomposition_)
     has_scatter = bands is not None and shows_scatter(estimator, tensor, bands)
     pages = [f"Read {described(tensor, request.title)}."] if request else []
     pages += [*rank.evidence, _report(estimator, tensor, has_scatter, rank.is_guess)]

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._data.inputs.decoded import loaded
+from .._data.inputs.decoded import with_nan
 from .arrays.codes import without_codes
 from .choice import chosen
 from .formats import reader_of
@@ -124,6 +124,6 @@ def _sheet(request: Request) -> Grid:
 
 
 def _as_matrix(found: Found, request: Request) -> Matrix:
-    values = np.ma.filled(loaded(without_codes(found.values, request)).astype(float), np.nan)
+    values = with_nan(without_codes(found.values, request)).astype(float)
     ticks = {mode: list(map(str, labels)) for mode, labels, _ in found.labels.values()}
-    return Matrix(np.asarray(values), ticks.get(0), ticks.get(1), "\\".join(found.dims or ()))
+    return Matrix(values, ticks.get(0), ticks.get(1), "\\".join(found.dims or ()))

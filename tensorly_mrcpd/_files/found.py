@@ -13,7 +13,6 @@ import numpy as np
 
 from .._base.warn import warn
 from .._data.inputs.containers import Labelled, Labels
-from .._data.inputs.decoded import loaded
 
 
 class Request(NamedTuple):
@@ -75,11 +74,6 @@ class Found(Labelled):
     @property
     def mode_names(self) -> tuple[str, ...]:
         return self.dims or tuple(f"mode_{mode}" for mode in range(len(self.shape)))
-
-    def with_nan(self) -> np.ndarray:
-        """The values in memory, as floats with NaN in the gaps."""
-        values = loaded(self.values)
-        return np.ma.filled(values.astype(np.result_type(values, np.float32), copy=False), np.nan)
 
     @property
     def coordinates(self) -> Labels:

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base.warn import warn
 from .._data.inputs.containers import kind_of
-from .._data.inputs.decoded import loaded
+from .._data.inputs.decoded import loaded, with_nan
 from .found import Found, Request, described
 
 
@@ -136,14 +136,8 @@ def _read(request: Request, frame: Any) -> tuple[Found, np.ndarray]:
 
     with contextlib.ExitStack() as closing:
         found = tensor_in(request, closing) if frame is None else tensor_in_frame(frame, request)
-        return found, _in_memory(found)
-
-
-def _in_memory(found: Found) -> np.ndarray:
-    values = loaded(found.values)
-    if not np.ma.is_masked(values):
-        return np.asarray(values)
-    return np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
+        values = loaded(found.values)
+        return found, with_nan(values) if np.ma.is_masked(values) else np.asarray(values)
 
 
 def _with_keywords(message: str) -> str:

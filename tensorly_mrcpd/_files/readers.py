@@ -70,11 +70,8 @@ def _bytes_behind(array: Any, path: Path) -> float:
     if kind_of(array) == "h5py":
         is_elsewhere = array.is_virtual or array.external
         return math.inf if is_elsewhere else Path(array.file.filename).stat().st_size
-    return sum(
-        one.stat().st_size
-        for one in (path.rglob("*") if path.is_dir() else [path])
-        if one.is_file()
-    )
+    paths = path.rglob("*") if path.is_dir() else [path]
+    return sum(one.stat().st_size for one in paths if one.is_file())
 
 
 class _Guarded:

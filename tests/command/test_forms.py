@@ -217,7 +217,7 @@ def test_an_empty_file_of_a_sample_gets_a_note(tmp_path):
     ],
 )
 def test_a_matrix_that_does_not_fit_is_named(spoil, cause, tmp_path):
-    (write_folder(tmp_path) / "s2.csv").write_text(spoil(matrices()["s2"]))
+    (write_folder(tmp_path) / "s2.csv").write_text(spoil(matrices()["s2"]), newline="")
     with pytest.raises(ValueError, match=cause):
         read_tensor(tmp_path)
 
@@ -232,7 +232,7 @@ def test_a_matrix_that_does_not_fit_is_named(spoil, cause, tmp_path):
     ids=["a matrix", "cut short", "duplicates"],
 )
 def test_a_table_of_another_form_is_told_the_way_on(content, cause, tmp_path):
-    (path := tmp_path / "table.csv").write_text(content)
+    (path := tmp_path / "table.csv").write_text(content, newline="")
     with pytest.raises(ValueError, match=cause):
         read_tensor(path)
 

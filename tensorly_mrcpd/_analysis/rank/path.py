@@ -90,10 +90,8 @@ def _advanced(problem: Problem, compression: Compression, last: Estimate | None)
     if not last and problem.rank > 1:
         best = cold_start(problem, Method(problem.data.source.home), budget).model.factors
     else:
-        starts, noise = (
-            compression.starts(problem),
-            problem.noise_ridge(last.error**2 if last else 0),
-        )
+        starts = compression.starts(problem)
+        noise = problem.noise_ridge(last.error**2 if last else 0)
         first = [resized(starts, last.factors) for _ in range(2)] if last else []
         first += compression.reduced(starts)
         batch, rules = starts.batch(first, len(first) + 2), problem.relaxed_rules

@@ -101,9 +101,7 @@ def _rank_above_white_noise(spectrum: np.ndarray, data: Extent, limit: int) -> i
 def _rank_by_gap(spectrum: np.ndarray, data: Extent, limit: int) -> tuple[int, bool]:
     """The last wide gap. It counts as clear if the values after it fall by far less."""
     gaps = (spectrum[:-1] / spectrum[1:])[:limit]
-    freedom = (data.sizes[0] - 1 - np.arange(len(gaps))) * (
-        data.sizes[1] - 1 - np.arange(len(gaps))
-    )
+    freedom = np.subtract.outer(data.sizes, 1.0 + np.arange(len(gaps))).prod(axis=0)
     wide = np.flatnonzero((gaps > GAP_ABOVE_ANY_NOISE) & (freedom >= _MIN_FREEDOM))
     if not wide.size:
         is_full = len(spectrum) == min(data.sizes) <= limit

@@ -97,12 +97,8 @@ def _by_mixing(grams: np.ndarray, free: np.ndarray) -> np.ndarray:
     """
     rank, identity = grams.shape[-1], np.eye(grams.shape[-1])
     smallest = Uniform(list(_roots(grams).conj()))
-    ties, rows, own = (
-        smallest.ties,
-        np.array(smallest.factors)[free],
-        np.array(smallest.diagonal)[free],
-    )
-    matrix = np.einsum("nmrs,nsi,mrj->nrimsj", ties[free][:, free], rows, rows.conj())
+    rows, own = np.array(smallest.factors)[free], np.array(smallest.diagonal)[free]
+    matrix = np.einsum("nmrs,nsi,mrj->nrimsj", smallest.ties[free][:, free], rows, rows.conj())
     alongs = np.einsum("nri,nrj->nrij", rows, rows.conj())
     for mode, (gram_, along) in enumerate(zip(own, alongs, strict=True)):
         matrix[mode, :, :, mode] = np.einsum("rs,ij->risj", gram_, identity)

@@ -141,9 +141,7 @@ def _with_all_scores(problem: Problem, factors: Factors, mode: int) -> Factors:
 def _best_fit(part: Problem, start: Factors, searches: bool = False) -> Estimate:
     with part.data.context.activated():
         task = Task.of(part, part.rules, _CLOSELY if part.rules.is_smooth else _FOR_DIGITS)
-        ends = [
-            climb_past_saddle(task, Estimate(start)),
-            *([default_fit(part)] if searches else []),
-        ]
+        ends = [climb_past_saddle(task, Estimate(start))]
+        ends += [default_fit(part)] if searches else []
         paid = [np.sum(penalties([f[None] for f in end.factors], part.rules)) for end in ends]
     return ends[int(np.argmin([end.error**2 + cost for end, cost in zip(ends, paid, strict=True)]))]

@@ -171,10 +171,8 @@ def _matched(
     batch = [np.take_along_axis(rows, order, axis=1) for rows in batch]
     for mode in others:
         leans = nonzero(np.take_along_axis(cosines[mode], order, axis=2))
-        batch[mode], batch[sample_mode] = (
-            batch[mode] * abs(leans) / leans,
-            batch[sample_mode] * leans / abs(leans),
-        )
+        batch[mode] = batch[mode] * abs(leans) / leans
+        batch[sample_mode] = batch[sample_mode] * leans / abs(leans)
     phases = nonzero(weights) / nonzero(abs(weights))
     batch[sample_mode] = batch[sample_mode] / phases[:, None]
     ratios = [

@@ -34,9 +34,8 @@ def _adapted(dispatch: Any) -> Backend:
     name = dispatch.backend_name
     if name not in _CLASSES:
         return HOST if name == "numpy" else Backend(dispatch)
-    adapter: Backend = getattr(importlib.import_module(f".{name}", __name__), _CLASSES[name])(
-        dispatch
-    )
+    module = importlib.import_module(f".{name}", __name__)
+    adapter: Backend = getattr(module, _CLASSES[name])(dispatch)
     return adapter
 
 
@@ -103,9 +102,7 @@ def require_active_backend(array: Any, what: str, may_be_traced: bool = False) -
             f"The {what} is being traced by {tracer}, but the fit makes decisions from its values; "
             "call it outside of that."
         )
-    owner = next(
-        (_BACKEND_OF_PACKAGE[name] for name in packages if name in _BACKEND_OF_PACKAGE), None
-    )
+    owner = next(filter(None, map(_BACKEND_OF_PACKAGE.get, packages)), None)
     if owner is None and "dask" in packages:
         owner = "numpy"
     if owner not in (None, active):

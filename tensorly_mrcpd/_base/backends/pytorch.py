@@ -92,11 +92,8 @@ class PyTorch(Backend):
         if not isinstance(value, torch.Tensor):
             return False
         is_recorded = value.requires_grad and torch.is_grad_enabled()
-        return (
-            is_recorded
-            or self.is_traced(value)
-            or forward_ad.unpack_dual(value).tangent is not None
-        )
+        is_dual = not self.is_traced(value) and forward_ad.unpack_dual(value).tangent is not None
+        return is_recorded or is_dual or self.is_traced(value)
 
     def mark_as_fitted(self, tensor: Tensor) -> None:
         if tensor.grad_fn is not None:
@@ -114,9 +111,8 @@ class PyTorch(Backend):
         return False
 
     def is_traced(self, value: Any) -> bool:
-        return isinstance(value, torch.Tensor) and torch._C._functorch.is_functorch_wrapped_tensor(
-            value
-        )
+        is_wrapped = torch._C._functorch.is_functorch_wrapped_tensor
+        return isinstance(value, torch.Tensor) and is_wrapped(value)
 
     def through_symmetric(self, apply: Callable[[np.ndarray], np.ndarray], zero: Tensor) -> Tensor:
         return _Symmetric.apply(zero, apply)

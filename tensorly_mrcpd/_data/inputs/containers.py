@@ -64,11 +64,8 @@ class _LazyVariable:
     """An xarray variable that is still in its file. Its ``data`` would load it whole."""
 
     def __init__(self, array: Any) -> None:
-        self._variable, self.shape, self.dtype = (
-            getattr(array, "variable", array),
-            array.shape,
-            array.dtype,
-        )
+        self._variable = getattr(array, "variable", array)
+        self.shape, self.dtype = array.shape, array.dtype
         preferred = array.encoding.get("preferred_chunks", {})
         sizes = [preferred.get(name, 1) for name in array.dims]
         self.chunks = tuple(size if isinstance(size, int) else size[0] for size in sizes)

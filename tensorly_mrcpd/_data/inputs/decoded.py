@@ -70,6 +70,12 @@ def loaded(values: Any) -> np.ndarray:
     return found
 
 
+def with_nan(values: Any) -> np.ndarray:
+    """Like `loaded`, as floats with NaN in the gaps."""
+    whole = loaded(values)
+    return np.ma.filled(whole.astype(np.result_type(whole, np.float32), copy=False), np.nan)
+
+
 def _holds_arrays_with_gaps(nested: Any) -> bool:
     """NumPy would drop their masks and attributes as it joined them."""
     return isinstance(nested, list | tuple) and any(

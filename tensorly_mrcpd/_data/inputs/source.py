@@ -82,9 +82,8 @@ class Source:
         return stored_chunk(self.values)
 
     def block(self, index: tuple[slice, ...]) -> tuple[Any, Any]:
-        return self.values[index], None if self.mask is None else self.mask[
-            mask_index(self.mask, index)
-        ]
+        mask = None if self.mask is None else self.mask[mask_index(self.mask, index)]
+        return self.values[index], mask
 
     def require_in_memory(self, option: str) -> None:
         if not self.in_memory:

@@ -63,10 +63,8 @@ class DaskTiles(Tiles):
         if mask is None:
             return None
         if len(self._arrays) > 1:
-            return (
-                self._arrays[1].name,
-                *(at * (n > 1) for at, n in zip(place, mask.shape, strict=True)),
-            )
+            own = (at * (n > 1) for at, n in zip(place, mask.shape, strict=True))
+            return self._arrays[1].name, *own
         index = mask_index(mask, index)
         if reading := deferred_read(mask, index):
             return layer.task(reading)

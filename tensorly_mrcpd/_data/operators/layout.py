@@ -27,9 +27,8 @@ def is_small(shape: Sequence[int]) -> bool:
 
 def is_small_work(source: Source, rank: int) -> bool:
     """Whether a fit's products are too small to gain from the threads of BLAS."""
-    return math.prod(source.shape) * max(rank / _USUAL_RANK, 1) < SMALL_TENSOR * (
-        1 + source.has_mask
-    )
+    limit = SMALL_TENSOR * (1 + source.has_mask)
+    return math.prod(source.shape) * max(rank / _USUAL_RANK, 1) < limit
 
 
 def sketch_width(rank: int) -> int:
@@ -50,9 +49,8 @@ def compressed_shape(shape: Sequence[int], rank: int) -> Modes:
 
 def can_regroup(shape: Sequence[int], rank: int) -> bool:
     """Whether the compressed tensor is small enough to be folded in any way."""
-    return math.prod(compressed_shape(shape, rank)) <= max(
-        _SMALL_CORE, math.prod(shape) * _SMALL_SHARE
-    )
+    limit = max(_SMALL_CORE, math.prod(shape) * _SMALL_SHARE)
+    return math.prod(compressed_shape(shape, rank)) <= limit
 
 
 def choose_sides(

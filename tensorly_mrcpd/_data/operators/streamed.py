@@ -329,10 +329,7 @@ class Streamed(Stored):
         return [found[mode] for mode in range(len(self.shape))]
 
     def _model_operands(self, left: Tensor, right: Tensor) -> list[Operand]:
-        return [
-            self._operand(self.sides[0], left * self._norm),
-            self._operand(self.sides[1], right),
-        ]
+        return list(map(self._operand, self.sides, (left * self._norm, right)))
 
     def _operand(self, modes: Modes, rows: Tensor) -> Operand:
         return Operand(modes, self.source.context.fetch(rows, self.context))
@@ -374,10 +371,8 @@ class Streamed(Stored):
                     tiles = tiles.changed(functools.partial(imputed_tile, self._boost), model)
                 self._tiles = self._imputed_tile = tiles
             else:
-                task, operands = (
-                    functools.partial(on_imputed, task, self._boost),
-                    [*model, *operands],
-                )
+                task = functools.partial(on_imputed, task, self._boost)
+                operands = [*model, *operands]
         with origin.activated():
             outcome = tiles.fold(task, operands, kept)
         self._on_passes(1)

@@ -104,11 +104,8 @@ def as_dataset(fields: Mapping[str, Any]) -> Found | None:
 
 
 def _are_indices(numbers: np.ndarray, size: int) -> bool:
-    return (
-        is_numeric(numbers)
-        and len(numbers) > 0
-        and bool(np.isin(numbers, range(1, size + 1)).all())
-    )
+    is_given = is_numeric(numbers) and len(numbers) > 0
+    return is_given and bool(np.isin(numbers, range(1, size + 1)).all())
 
 
 def _entry(field: Any, mode: int) -> np.ndarray:

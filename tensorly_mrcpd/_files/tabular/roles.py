@@ -95,11 +95,8 @@ def _telling(table: Table) -> list[Column]:
 
 def _varying(table: Table, modes: Sequence[Column], request: Request) -> list[Column]:
     """The columns of numbers that describe no mode."""
-    return [
-        one
-        for one in _telling(table)
-        if one.is_numeric(request.missing) and not any(map(one.describes, modes))
-    ]
+    numeric = (one for one in _telling(table) if one.is_numeric(request.missing))
+    return [one for one in numeric if not any(map(one.describes, modes))]
 
 
 def _long_readings(table: Table, given: Column | None, request: Request) -> list[Roles]:

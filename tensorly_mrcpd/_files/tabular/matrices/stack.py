@@ -103,10 +103,8 @@ def _refuse_transposed(matrices: Matrices) -> None:
     labels = {k: (frozenset(x.rows or ()), frozenset(x.columns or ())) for k, x in matrices.items()}
     rows, columns = usual = collections.Counter(labels.values()).most_common(1)[0][0]
     for name, (own_rows, own_columns) in labels.items():
-        as_is, turned = (
-            len(a ^ rows) + len(b ^ columns)
-            for a, b in ((own_rows, own_columns), (own_columns, own_rows))
-        )
+        as_is = len(own_rows ^ rows) + len(own_columns ^ columns)
+        turned = len(own_columns ^ rows) + len(own_rows ^ columns)
         if 2 * turned < as_is and (own := matrices[name].rows):
             model = next(other for other, both in labels.items() if both == usual)
             raise Refusal(
