@@ -47,6 +47,7 @@ _BENCHMARKS = {
     "passes": millions.from_files,
     "kernels": field.kernels,
     "peers": versus.all_peers,
+    "usual-peers": usual.beside_peers,
     "release": release.beside_release,
     "calls": release.python_calls,
     "laboratory": workloads.laboratory,

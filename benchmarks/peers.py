@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import math
 import os
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from tensorly.decomposition import parafac
+from tensorly.decomposition import parafac, randomised_parafac
 
 from tensorly_mrcpd import mrcpd
 
@@ -38,6 +39,12 @@ def refinement_only(problem: Problem) -> Call:
 
 def tensorly(problem: Problem) -> Call:
     return lambda: parafac(problem.tensor, problem.rank, mask=problem.mask, random_state=0)
+
+
+def randomised(problem: Problem) -> Call:
+    """It has no default for its samples. Battaglino, Ballard and Kolda (2018) take 10 R log R."""
+    n_samples = math.ceil(10 * problem.rank * math.log(problem.rank))
+    return lambda: randomised_parafac(problem.tensor, problem.rank, n_samples)
 
 
 @contextlib.contextmanager

@@ -11,7 +11,7 @@ from tensorly.decomposition import parafac
 
 from tensorly_mrcpd import MRCPD, mrcpd
 
-from . import field, problems
+from . import field, peers, problems
 from .measure import alternated, heading, relative_error, row, timed
 
 _ROUGHLY = {"tol": 1e-4, "init": "random"}
@@ -22,6 +22,30 @@ _MINIMISING = ("search", "impute", "converge", "refine")
 def usual(arguments: Namespace) -> None:
     """the usual tensors beside parafac, with defaults on both sides"""
     field.compare("Usual tensors", problems.usual_set(arguments.data))
+
+
+def beside_peers(arguments: Namespace) -> None:
+    """the usual tensors without gaps, beside pyttb's cp_als and randomised_parafac"""
+    solvers = {"pyttb": peers.PEERS["pyttb"], "randomised": peers.randomised}
+    columns = (f"{name}: {what}" for name in solvers for what in ("times ours", "error over ours"))
+    heading(f"Means over {_N_SEEDS} random starts", "tensor", "rank", "mrcpd (ms)", *columns)
+    found = []
+    for problem in (one for one in problems.usual_set(arguments.data) if one.mask is None):
+        calls = [solver(problem) for solver in (peers.ours, *solvers.values())]
+        ours, *theirs = np.mean([_seeded(problem, calls, seed) for seed in range(_N_SEEDS)], axis=0)
+        found.append((theirs / ours).ravel())
+        row(problem.name, problem.rank, 1e3 * ours[0], *(f"{x:.3f}" for x in found[-1]))
+    summaries = {"typical": statistics.geometric_mean, "least": min, "most": max}
+    for name, summary in summaries.items() if found else ():
+        row(name, "", "", *(f"{summary(column):.3f}" for column in zip(*found, strict=True)))
+
+
+def _seeded(
+    problem: problems.Problem, calls: list[peers.Call], seed: int
+) -> list[tuple[float, float]]:
+    # The peers draw their starts from NumPy's global state.
+    np.random.seed(seed)  # noqa: NPY002
+    return [(seconds, relative_error(problem, model)) for seconds, model in alternated(calls, 1)]
 
 
 def rough(arguments: Namespace) -> None:

@@ -23,7 +23,7 @@ from ._files.labelled import read_tensor
 from ._reduction.plan import Plan
 from ._solvers.constraints import soft_threshold
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "MRCPD",

@@ -17,7 +17,7 @@ import numpy as np
 import tensorly as tl
 from scipy.linalg import get_blas_funcs
 
-from .arrays import conj
+from .arrays import conj, floating_dtype
 from .backends import backend_of
 from .backends.interface import Tensor
 from .backends.numpy import HOST
@@ -119,7 +119,8 @@ def balanced(factors: Sequence[Tensor]) -> Factors:
 
 def generic_vector(length: int, like: Tensor) -> Tensor:
     """A fixed vector without pattern, so that no structured vector is orthogonal to it."""
-    return Context.of(like).cast(np.cos(np.arange(length) ** 1.5))
+    vector = np.cos(np.arange(length) ** 1.5).astype(floating_dtype(like.dtype))
+    return vector if type(like) is np.ndarray else tl.tensor(vector, **tl.context(like))
 
 
 def eigenrows(hermitian: Tensor) -> tuple[Tensor, Tensor]:

@@ -117,11 +117,22 @@ def test_a_name_or_a_scale_makes_an_index_one_of_labels(index):
     assert_allclose(dense(mrcpd([frames[0].sort_index(), *frames[1:]], 2)), VALUES, atol=1e-6)
 
 
-def test_a_mask_is_not_matched_by_row_numbers_and_says_so():
-    spoilt = VALUES[0].copy()
-    spoilt[1, 2] = 99
-    with pytest.warns(UserWarning, match="row numbers of the mask"):
-        fit = MRCPD(2, mask=pd.DataFrame(spoilt < 99)).fit(sorted_frame(spoilt, 0))
+def test_row_numbers_match_one_frame_to_another_as_in_pandas():
+    spoilt = pd.DataFrame(VALUES[0].copy())
+    spoilt.iloc[1, 2] = 99
+    with pytest.warns(UserWarning, match="row numbers of the mask.* are matched"):
+        fit = MRCPD(2, mask=spoilt < 99).fit(spoilt.iloc[::-1])
+    assert fit.report_.error < 1e-6
+    fit = MRCPD(2).fit(frame := pd.DataFrame(VALUES[0]))
+    assert_allclose(fit.transform(frame.iloc[:, ::-1]), fit.transform(frame))
+
+
+def test_a_mask_is_not_matched_to_a_list_by_row_numbers_and_says_so():
+    spoilt = VALUES.copy()
+    spoilt[:, 1, 2] = 99
+    frames = [sorted_frame(one, at) for at, one in enumerate(spoilt)]
+    with pytest.warns(UserWarning, match="row numbers of the mask.* are not matched"):
+        fit = MRCPD(2, mask=pd.DataFrame(spoilt[0] < 99)).fit(frames)
     assert fit.report_.error < 1e-6
 
 

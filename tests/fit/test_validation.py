@@ -53,7 +53,7 @@ def test_the_held_out_error_resembles_the_error_in_lost_fibres():
     # At this rank, each seed finds another minimum, with other values in the gaps. Single ratios
     # spread widely, so the median takes many.
     options = {"mask": seen, "constraint": "nonnegative", "n_starts": 1}
-    sweeps = [sweep_ranks(tensor, [8], random_state=seed, **options) for seed in range(21)]
+    sweeps = [sweep_ranks(tensor, [8], random_state=seed, **options) for seed in range(63)]
     ratios = [error(tensor, one.models[8], ~seen) / one.held_out_errors[0] for one in sweeps]
     assert 0.5 < np.median(ratios) < 2
 

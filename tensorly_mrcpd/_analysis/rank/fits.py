@@ -39,13 +39,13 @@ def fits_by_rank(
     ranks = [_Rank(r, rough[r], n_starts, signal if r > last_useful else None) for r in rough]
     exact = min((rank for rank in rough if rough[rank].status == "exact"), default=highest.rank)
     fits = _side_by_side(highest, compression, [one for one in ranks if one.rank <= exact])
-    higher = [one for one in ranks if one.rank > exact]
-    for problem in (one.problem(highest) for one in higher):
-        if not (padded := still_exact(problem, fits[-1].end)):
-            fits += _side_by_side(highest, compression, higher)
-            break
-        fits.append(measured(problem, padded, [] if n_starts > 1 else None))
-        highest.monitor.advance(1)
+    if len(fits) < len(ranks) and not still_exact(highest, fits[-1].end):
+        fits += _side_by_side(highest, compression, ranks[len(fits) :])
+    highest.monitor.advance(len(ranks) - len(fits))
+    for at, one in enumerate(ranks[1:], 1):
+        if padded := still_exact(one.problem(highest), fits[at - 1].end):
+            tied: list[Factors] | None = [] if n_starts > 1 else None
+            fits[at : at + 1] = [measured(one.problem(highest), padded, tied)]
     return dict(zip(rough, fits, strict=True))
 
 

@@ -27,6 +27,8 @@ class Axis(NamedTuple):
     """pandas labels every axis, so its names and labels may mean nothing to their owner."""
     counts_rows: bool = False
     """Whether they are only pandas' own numbers, as sorting or filtering has left them."""
+    is_listed: bool = False
+    """Whether it is that of a list's first item, which may not speak for the others."""
 
 
 class Wording(NamedTuple):
@@ -40,7 +42,7 @@ def axes_of(tensor: Any) -> list[Axis] | None:
     array, kind = recognised(tensor)
     if kind == "list":
         inner = axes_of(array[0]) if array else None
-        return inner and [Axis(None, len(array), {}), *inner]
+        return inner and [Axis(None, len(array), {}), *(x._replace(is_listed=True) for x in inner)]
     if kind == "xarray":
         coordinates = getattr(array, "coords", {})
         return [
@@ -85,13 +87,17 @@ def positions(own: Axis, wanted: Axis, wording: Wording, one_to_one: bool) -> Cu
     if found.equals(sought):
         return WHOLE
     places: np.ndarray = found.drop_duplicates().get_indexer(sought)
+    # Between two DataFrames, row numbers are labels, as they are to pandas.
+    are_frames = all(axis.is_casual and not axis.is_listed for axis in (own, wanted))
     if (own.counts_rows or wanted.counts_rows) and own.size == wanted.size:
-        if places.min() >= 0 and not one_to_one:
+        if places.min() >= 0 and not one_to_one and (_only_counts(found) or not are_frames):
             warn(
                 f"The row numbers of {wording.owner} are in another order than the tensor's, and "
-                "are not matched. To have them matched, give both indexes a name."
+                f"are {'not ' * (not are_frames)}matched. Give both indexes a name to have them "
+                "matched, or pass mask.values to go by position."
             )
-        return WHOLE
+        if not are_frames or places.min() < 0:
+            return WHOLE
     repeats = not found.is_unique or (one_to_one and not sought.is_unique)
     if not repeats and places.min() >= 0:
         return places
