@@ -94,25 +94,23 @@ def _in_calendar(texts: Sequence[str]) -> list[int] | None:
 
 def _as_dates(texts: Sequence[str]) -> Iterator[np.ndarray]:
     """By each format that reads them all, and keeps them apart."""
-    import pandas
-
     if not all(map(_DATE.fullmatch, texts)):
         return
     is_iso = all(re.match(r"\d{4}-\d\d-\d\d", text) for text in texts)
-    forms = ("".join(parts) for parts in itertools.product(_DAYS, _TIMES))
-    for form in ["ISO8601"] if is_iso else filter(lambda one: _reads(one, texts[0]), forms):
+    for form in ["ISO8601"] if is_iso else map("".join, itertools.product(_DAYS, _TIMES)):
         with contextlib.suppress(ValueError, OverflowError):
-            dates = pandas.to_datetime(list(texts), format=form, utc=True).tz_localize(None)
-            if dates.is_unique:
-                yield dates.to_numpy("M8[us]")
+            if len(np.unique(dates := _parsed(texts, form))) == len(texts):
+                yield dates
 
 
-def _reads(form: str, text: str) -> bool:
-    try:
-        datetime.datetime.strptime(text, form)
-    except ValueError:
-        return False
-    return True
+def _parsed(texts: Sequence[str], form: str) -> np.ndarray:
+    import pandas
+
+    if form == "ISO8601":
+        dates = pandas.to_datetime(list(texts), format=form, utc=True)
+        return np.asarray(dates.tz_localize(None), "M8[us]")
+    # pandas 2 refuses distant years. As text, only those of ISO 8601 still fall into their order.
+    return np.array([datetime.datetime.strptime(text, form) for text in texts], "M8[us]")
 
 
 def _dated(texts: Sequence[str], readings: list[np.ndarray], tell: Callable[[str], None]) -> Levels:
