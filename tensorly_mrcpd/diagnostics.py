@@ -16,11 +16,11 @@ from ._base import checks
 from ._base.arrays import conj, squared_norm, to_host
 from ._base.backends.interface import Tensor
 from ._base.context import Context
+from ._base.errors import warn
 from ._base.kruskal import KruskalRank, bounded_kruskal_rank, meets_ksb, small_equivalent
 from ._base.linalg import Factors, nonzero, product, squares, transposed, unit_rows
 from ._base.models import best_matching, cosines
 from ._base.placement import on_device_of_input
-from ._base.warn import warn
 from ._data.inputs.given_models import cp_parts, is_cp, to_rows
 from ._data.inputs.source import as_source, as_tensor
 from ._data.operators.layout import even_sides

@@ -17,7 +17,7 @@ import numpy as np
 from . import __version__
 from ._api.estimator import MRCPD
 from ._base.arrays import to_host
-from ._base.warn import warn
+from ._base.errors import warn
 from ._data.inputs.containers import Labels, mode_names_of
 from ._data.inputs.labels import labels_of, unused
 from ._files.targets import Target

@@ -10,7 +10,6 @@ from tensorly.cp_tensor import CPTensor
 
 from ._analysis.alignment import fitted_axes
 from ._analysis.fitted import Fitted
-from ._analysis.influence import leverage
 from ._analysis.rank.sweep import RankSweep
 from ._analysis.report.result import Report
 from ._analysis.resampling.result import Resampling
@@ -22,6 +21,7 @@ from ._base import checks
 from ._base.arrays import real_or_modulus, to_host
 from ._base.backends.interface import Tensor
 from ._base.linalg import nonzero
+from ._base.models import leverage
 from ._data.inputs.containers import Labels
 from ._data.inputs.labels import as_text, distinct, labels_of, ticks_of
 
@@ -31,8 +31,7 @@ try:
 
     from ._drawing.axes import flattened, legend_beside, name_points, require_count
     from ._drawing.colours import checked_colouring
-    from ._drawing.comparison import draw_comparison
-    from ._drawing.loadings import Panel, Picture, draw
+    from ._drawing.loadings import Panel, Picture, draw, draw_comparison
     from ._drawing.maps import draw_maps, draw_residuals
     from ._drawing.scales import Scale, scale_of
 except ImportError as error:

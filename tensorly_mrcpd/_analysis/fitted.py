@@ -23,10 +23,8 @@ from .report.result import Report
 from .resampling.designs import Design
 from .resampling.refits import refitted
 from .resampling.result import Resampling, resampling_of
-from .uncertainty.curvature import StandardErrors, curvature_at, white_noise_errors
-from .uncertainty.sandwich import sandwich_errors
-from .uncertainty.score_noise import own_noise
-from .uncertainty.whiteness import is_white
+from .uncertainty.curvature import StandardErrors, curvature_at, is_white, white_noise_errors
+from .uncertainty.sandwich import own_noise, sandwich_errors
 
 
 class Fitted:

@@ -19,11 +19,11 @@ from tensorly.cp_tensor import CPTensor
 
 from .._base.arrays import conj, detached
 from .._base.backends.interface import Tensor
+from .._base.errors import warn
 from .._base.linalg import Factors, nonzero, squares
 from .._base.models import batch_of, largest_change
 from .._base.modes import against_rest
 from .._base.monitor import Monitor
-from .._base.warn import warn
 from .._data.inputs.given_models import WarmStart
 from .._data.inputs.source import Source
 from .._data.operators.streamed import Streamed

@@ -1,17 +1,27 @@
-"""Fit one factor to new samples, with the rest of a model held."""
+"""Fit one factor to new samples, with the rest of a model held.
+
+They need the part of the fit's mask that all its samples shared, such as cut scatter.
+"""
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
+
 import numpy as np
+import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
 from .._base import checks
 from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
+from .._base.context import Context
+from .._base.errors import warn
 from .._base.linalg import Factors, nonzero
 from .._base.monitor import Monitor
-from .._base.warn import warn
+from .._data.inputs.containers import is_device_array
 from .._data.inputs.given_models import to_rows
+from .._data.inputs.masks import mask_on_host
 from .._data.inputs.source import Source
 from .._data.operators.streamed import Streamed
 from .._fit.converge import converge
@@ -24,6 +34,8 @@ from .report.identifiability import undetermined_rows
 
 # A linear problem can afford to be solved to the end.
 _TO_THE_END = Schedule(500, tol=1e-14, is_warm=True)
+# Scattered gaps hide an entry in all samples too. A shared mask hides so many times more than they.
+_BEYOND_CHANCE = 5
 
 
 def scores(source: Source, model: CPTensor, mode: int, rules: Rules, ticks: np.ndarray) -> Tensor:
@@ -53,3 +65,53 @@ def _held_rows(model: CPTensor, mode: int, data: Streamed) -> tuple[Factors, Ten
         rows = [factor * data.context.real.cast(roots[:, None]) / data.unit for factor in rows]
     rows[mode] = data.context.zeros((model.rank, data.shape[mode]))
     return rows, carried
+
+
+def shared_masks(source: Source) -> dict[int, np.ndarray]:
+    """For each mode that has one, weights of size one along that mode."""
+    mask = _whole_mask(source)
+    if mask is None:
+        return {}
+    with Context.of(mask).activated():
+        found = {mode: _shared_along(mask, mode) for mode in range(len(source.shape))}
+    return {mode: one for mode, one in found.items() if one is not None}
+
+
+def with_shared_mask(source: Source, shared: np.ndarray, has_own_mask: bool) -> Source:
+    """A mask that the user gave for these samples stands as it is."""
+    if source.mask is None:
+        return replace(source, mask=shared)
+    own = mask_on_host(source.mask)
+    if not has_own_mask:
+        return replace(source, mask=own * shared)
+    if ((own > 0) & (shared == 0)).any():
+        warn(
+            "This mask keeps entries that the fit hid in every sample, so the scores may differ "
+            "from the fitted ones; hide them here too, or leave mask out."
+        )
+    return source
+
+
+def _whole_mask(source: Source) -> Tensor | None:
+    """As far as it is known without reading a file again. It stays on its device."""
+    is_at_hand = type(source.mask) is np.ndarray or is_device_array(source.mask)
+    mask = source.mask if is_at_hand else None
+    if not (source.gaps and source.gaps.if_not_finite and source.in_memory):
+        return mask
+    values = source.values
+    context = Context.of(values)
+    with context.activated():
+        seen = abs(values) < math.inf if is_device_array(values) else np.isfinite(values)
+        return seen if mask is None else seen * context.real.fetch(mask, Context.of(mask))
+
+
+def _shared_along(mask: Tensor, mode: int) -> np.ndarray | None:
+    most, n_samples = tl.max(mask, axis=mode), mask.shape[mode]
+    if to_host(tl.min(most)) == 1:
+        return None
+    weights = np.expand_dims(np.array(to_host(most)), mode)
+    if not to_host(tl.max(mask != most.reshape(weights.shape))):
+        return weights
+    n_seen, n_observed = np.count_nonzero(weights), float(to_host(tl.sum(mask != 0)))
+    by_chance = (1 - n_observed / (n_seen * n_samples)) ** n_samples
+    return weights > 0 if 1 - n_seen / weights.size > _BEYOND_CHANCE * by_chance else None

@@ -16,14 +16,12 @@ from .._base import checks
 from .._base.arrays import tracks_gradient
 from .._base.backends.interface import Tensor
 from .._base.checks import KnownModes, mode_count, mode_indices, plain
-from .._base.errors import Unsupported
-from .._base.warn import warn
+from .._base.errors import Unsupported, warn
 from .._data.inputs.containers import mode_names_of, unwrapped
 from .._solvers.constraints import Bounded, Constraint, Nonnegative
 from .arguments import checked_fixed_modes, number_or_zero
 from .estimator import MRCPD
-from .mrcpd import mrcpd
-from .notices import CALLED, LOG, announce
+from .mrcpd import CALLED, LOG, announce, mrcpd
 from .tangents import refuse_dropped
 
 _NOT_BELOW_ZERO = ("tol", "n_iter_max", "svd_mask_repeats", "verbose")

@@ -11,14 +11,14 @@ from tensorly.cp_tensor import CPTensor
 from tensorly.decomposition._cp import CP
 
 from .._analysis.gradient import with_gradient
-from .._analysis.rank.penalty import best_penalty
+from .._analysis.rank.validation import best_penalty
 from .._analysis.report.assessment import report_of
-from .._analysis.shared_mask import shared_masks
+from .._analysis.scores import shared_masks
 from .._base import checks
 from .._base.arrays import tracks_gradient
 from .._base.backends.interface import Tensor
+from .._base.errors import warn
 from .._base.monitor import Monitor
-from .._base.warn import warn
 from .._data.inputs.labels import labels_of
 from .._data.inputs.source import Source, as_source
 from .._fit.estimate import Estimate
@@ -29,6 +29,7 @@ from .._fit.starts import Start
 from .._reduction.method import Method, Solver, Svd
 from .._solvers.updates import Rules
 from .arguments import (
+    ConstraintSpec,
     checked_method,
     checked_rules,
     checked_schedule,
@@ -39,7 +40,6 @@ from .arguments import (
     refuse_what_needs_sweeps,
     refuse_what_prevents_tuning,
 )
-from .constraints import ConstraintSpec
 from .fitted_model import FittedModel
 from .merging import GroupsSpec
 from .tangents import warn_of_dropped

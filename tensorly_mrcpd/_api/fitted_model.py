@@ -13,26 +13,29 @@ from tensorly.cp_tensor import CPTensor
 from .._analysis.alignment import fitted_axes, labels_of_samples, like_the_fitted
 from .._analysis.dataset import as_dataset, scores_as_dataset
 from .._analysis.fitted import Fitted
-from .._analysis.influence import leverage
 from .._analysis.report.result import Report
 from .._analysis.resampling.designs import Scheme
 from .._analysis.resampling.result import Resampling
-from .._analysis.scores import scores
-from .._analysis.shared_mask import shared_masks
+from .._analysis.scores import scores, shared_masks
 from .._base import checks
 from .._base.arrays import real_or_modulus, to_host
 from .._base.backends.interface import Tensor
 from .._base.context import Context
+from .._base.errors import warn
+from .._base.models import leverage
 from .._base.monitor import Monitor
-from .._base.warn import warn
 from .._data.inputs.containers import Labels
 from .._data.inputs.labels import ticks_of
 from .._data.inputs.source import Source, as_source
 from .._solvers.updates import Rules
-from .arguments import checked_rules, cores_for
-from .constraints import by_mode
-from .new_samples import checked_samples, scoring_rules
-from .samples import checked_design, checked_groups, checked_sample_mode
+from .arguments import by_mode, checked_rules, cores_for
+from .samples import (
+    checked_design,
+    checked_groups,
+    checked_sample_mode,
+    checked_samples,
+    scoring_rules,
+)
 
 # With a smaller share of bad refits, a 95% interval still says what it should.
 _MANY_REFITS = 0.05

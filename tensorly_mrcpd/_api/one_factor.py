@@ -28,8 +28,7 @@ from .._fit.problem import Problem
 from .._fit.starts import compress_and_plan, without_reduction
 from .._reduction.method import Method, Solver
 from .._solvers.updates import Rules
-from .arguments import cores_for
-from .constraints import ConstraintSpec
+from .arguments import ConstraintSpec, cores_for
 from .estimator import MRCPD, PARAMETERS
 from .merging import GroupsSpec, mode_restore
 

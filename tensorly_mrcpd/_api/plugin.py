@@ -12,8 +12,7 @@ from tensorly.tenalg import TenalgBackend, TenalgBackendManager
 from .._data.inputs.source import as_source
 from .adapters import HOLDS, REPLACEMENTS, Hold, switch_options
 from .estimator import MRCPD, PARAMETERS
-from .merging import mode_reduce
-from .projection import khatri_rao_projection
+from .merging import khatri_rao_projection, mode_reduce
 
 _TENALG_FUNCTIONS = (mode_reduce, khatri_rao_projection)
 # These describe one tensor, or change what a call returns.

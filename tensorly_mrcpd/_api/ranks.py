@@ -13,14 +13,13 @@ from .._analysis.rank.survey import survey_ranks
 from .._analysis.rank.sweep import RankSweep
 from .._base import checks
 from .._base.backends.interface import Tensor
+from .._base.errors import warn
 from .._base.monitor import Monitor
-from .._base.warn import warn
 from .._data.inputs.labels import labels_of
 from .._data.inputs.source import as_source
 from .._data.operators.parts import Samples
 from .._fit.problem import Problem, Schedule
-from .arguments import checked_n_starts, checked_rules, cores_for
-from .constraints import ConstraintSpec
+from .arguments import ConstraintSpec, checked_n_starts, checked_rules, cores_for
 from .samples import checked_groups
 
 _MAX_RANK = 384

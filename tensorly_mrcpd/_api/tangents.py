@@ -11,8 +11,7 @@ from tensorly.cp_tensor import CPTensor
 
 from .._base.arrays import detached
 from .._base.backends import active_backend
-from .._base.errors import Unsupported
-from .._base.warn import warn
+from .._base.errors import Unsupported, warn
 
 _PLAIN = (bool, int, float, str, type(None))
 

@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import tensorly as tl
 
+from .errors import warn
 from .modes import Groups, flattened
-from .warn import warn
 
 MAX_RANK = 10_000
 

@@ -1,4 +1,4 @@
-"""Compare and order the components of models.
+"""Compare and order the components of models, and say how much each slice steers them.
 
 The congruence of two components is the cosine between them as tensors, which is the product
 of the cosines between their vectors in each mode.
@@ -37,6 +37,8 @@ _OPPOSED = -0.85
 _NOTICEABLE_ENERGY = 1e-4
 # Three or more components can cancel with no pair opposed; together they then dwarf the model.
 _MAX_CANCELLATION = 10.0
+MAX_LEVERAGE = 0.95
+"""In a sandwich formula. A sample that alone sets a component would get an infinite gradient."""
 
 
 def component_weights(factors: Factors) -> np.ndarray:
@@ -144,3 +146,11 @@ def batch_of(*models: Factors) -> Factors:
         # Not a copy, because the factor of a long mode can be a fifth of the tensor.
         return [factor[None] for factor in models[0]]
     return [stacked(factors) for factors in zip(*models, strict=True)]
+
+
+def leverage(factor: np.ndarray) -> np.ndarray:
+    """The diagonal of the projection on a factor's columns: 1 if a row alone sets a component."""
+    columns = factor / nonzero(np.linalg.norm(factor, axis=0))
+    vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
+    spans = values > max(factor.shape) * np.finfo(values.dtype).eps * values.max()
+    return np.asarray((abs(vectors[:, spans]) ** 2).sum(axis=1))

@@ -13,11 +13,18 @@ from typing import Any, BinaryIO
 from tensorly.cp_tensor import CPTensor
 
 from .._analysis.fitted import Fitted
-from .._analysis.influence import leverage
 from .._api.estimator import MRCPD
 from .._base.arrays import to_host
-from .._files import archive, loadings, pictures
+from .._base.models import leverage
 from .._files.found import Found
+from .._files.results import (
+    METADATA,
+    is_archive,
+    is_loadings,
+    is_picture,
+    save_archive,
+    save_loadings,
+)
 from .._files.targets import Target
 from .console import note
 
@@ -27,9 +34,9 @@ class Outputs:
 
     def __init__(self, arguments: Namespace) -> None:
         kinds = {
-            "out": ("saved model", archive.is_archive),
-            "loadings": ("saved loadings", loadings.is_loadings),
-            "plot": ("picture of ours", pictures.is_picture),
+            "out": ("saved model", is_archive),
+            "loadings": ("saved loadings", is_loadings),
+            "plot": ("picture of ours", is_picture),
         }
         paths = {name: path for name in kinds if (path := getattr(arguments, name)) is not None}
         self._sources, self._color_by = arguments.tensor, arguments.color_by
@@ -43,8 +50,8 @@ class Outputs:
         if self._color_by is not None and "plot" not in paths:
             raise ValueError("--color-by colours the picture, so it needs --plot")
         if "plot" in paths:
-            if paths["plot"].suffix.lower() not in pictures.METADATA:
-                raise ValueError(f"--plot must end in one of {', '.join(pictures.METADATA)}")
+            if paths["plot"].suffix.lower() not in METADATA:
+                raise ValueError(f"--plot must end in one of {', '.join(METADATA)}")
             importlib.import_module("..plot", __package__)
 
     def check_colours(self, tensor: Found) -> None:
@@ -60,13 +67,13 @@ class Outputs:
         for name, target in self._targets.items():
             out = io.BytesIO()
             if name == "out":
-                saved = ", ".join(archive.save(estimator.decomposition_, out))
+                saved = ", ".join(save_archive(estimator.decomposition_, out))
             elif name == "loadings":
                 saved = _save_loadings(estimator, tensor, errors, out)
             else:
                 figure = _figure(estimator, tensor, errors, self._color_by)
                 suffix = target.path.suffix.lower()
-                figure.savefig(out, format=suffix[1:], dpi=200, metadata=pictures.METADATA[suffix])
+                figure.savefig(out, format=suffix[1:], dpi=200, metadata=METADATA[suffix])
                 saved = "the picture"
             target.save(out.getvalue(), self._sources)
             yield f"Saved {saved} to {target.path}."
@@ -92,7 +99,7 @@ def _save_loadings(estimator: MRCPD, tensor: Found, errors: CPTensor | None, out
             }
     columns["leverage"] = [leverage(to_host(factor)) for factor in model.factors]
     columns["relative_residual"] = estimator._recalled(Fitted.relative_residuals)
-    loadings.save(estimator.report_.plan._names, tensor.ticks_by_mode, columns, out)
+    save_loadings(estimator.report_.plan._names, tensor.ticks_by_mode, columns, out)
     return "the loadings"
 
 

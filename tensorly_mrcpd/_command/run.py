@@ -1,4 +1,4 @@
-"""Read, fit, report and save."""
+"""Read, choose a rank if none was given, fit, report and save."""
 
 from __future__ import annotations
 
@@ -6,15 +6,18 @@ import contextlib
 import importlib.util
 import sys
 from argparse import Namespace
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorly as tl
 from tensorly import datasets
 from tensorly.decomposition import parafac
 
+from .._analysis.rank.sweep import RankSweep
 from .._analysis.report.wording import IN_PYTHON
 from .._api.estimator import MRCPD
+from .._api.ranks import checked_estimate, sweep_ranks
 from .._api.samples import checked_sample_mode
 from .._base.backends.numpy import HOST
 from .._base.context import Context
@@ -24,9 +27,13 @@ from .._files.readers import tensor_in
 from .console import note, say
 from .device import dense, timed, uploaded
 from .outputs import Outputs
-from .preparation import equal_weights, shows_scatter, uncut_scatter, without_scatter
-from .rank import Rank, chosen_rank
-from .swamping import swamping_notes
+from .preparation import (
+    equal_weights,
+    shows_scatter,
+    swamping_notes,
+    uncut_scatter,
+    without_scatter,
+)
 
 _KINETIC_RANK = 4
 _REMEDIES = IN_PYTHON | {
@@ -47,6 +54,8 @@ _GUESS = (
     "The rank is only a guess, and another may give other components. Check it first.",
     "Fit the ranks beside it with --rank, and compare their loadings.",
 )
+_MAX_ESTIMATED_RANK = 96
+_SWEPT_RANKS = range(1, 9)
 
 
 def run(arguments: Namespace, home: Context, closing: contextlib.ExitStack) -> None:
@@ -140,3 +149,32 @@ def _time_parafac(tensor: np.ndarray, rank: int, home: Context) -> None:
         model, seconds = timed(lambda: parafac(placed, rank, mask=mask))
     misfit = np.linalg.norm((values - dense(model))[seen])
     say(f"parafac  {seconds:6.3f} s, error {misfit / np.linalg.norm(values):.5f}")
+
+
+class Rank(NamedTuple):
+    number: int
+    evidence: Sequence[str] = ()
+    """To print."""
+    is_guess: bool = False
+
+
+def chosen_rank(tensor: Any, sample_mode: int, options: dict[str, Any]) -> Rank:
+    estimate = checked_estimate(tensor, _MAX_ESTIMATED_RANK, options["mask"], None)
+    if estimate.is_clear:
+        return Rank(max(estimate.rank, 1), is_guess=estimate.rank < 1)
+    finding = "the data look like pure noise" if estimate.is_noise else "no clear rank shows"
+    note(f"{finding}, so ranks 1 to 8 are compared")
+    sweep = sweep_ranks(tensor, _SWEPT_RANKS, sample_mode=sample_mode, **options)
+    title, (table, reason, *_), _ = sweep._page()
+    evidence = [as_text(Page(title, [table, reason]))]
+    if sweep.best_rank is not None:
+        return Rank(sweep.best_rank, evidence)
+    rank, why = guess(sweep)
+    note(f"rank {rank} {why}, but is a guess; set --rank")
+    return Rank(rank, evidence, is_guess=True)
+
+
+def guess(sweep: RankSweep) -> tuple[int, str]:
+    if sweep._highest_to_hold_up:
+        return sweep._highest_to_hold_up, "is the highest that holds up"
+    return sweep.ranks[0], "is the simplest"

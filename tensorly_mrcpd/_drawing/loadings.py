@@ -1,18 +1,27 @@
-"""Draw a model's loadings: all components over each other, or each in a row of its own."""
+"""Draw loadings: the components of one model, or the matched ones of several over each other."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .axes import flattened, legend_beside, require_count
+from .axes import (
+    FONT_SIZE,
+    LETTER,
+    LINE,
+    MAX_NAMED,
+    flattened,
+    label_axis,
+    legend_beside,
+    require_count,
+    texts_of,
+)
 from .colours import Colouring
 from .scales import Scale
-from .ticks import FONT_SIZE, LETTER, LINE, MAX_NAMED, label_axis, texts_of
 
 # More curves than these, or more points in one mode, hide each other.
 _MAX_OVERLAID_CURVES, _MAX_OVERLAID_POINTS = 6, 60
@@ -25,6 +34,7 @@ _MAX_MARKED = 24
 _MAX_BARS = 120
 MARKERS = "os^Dv<>PX*"
 _NEUTRAL = "0.35"
+_DASHES = ("-", "--", ":", "-.")
 
 
 class Panel(NamedTuple):
@@ -241,3 +251,38 @@ def _share_of_width(cell: Any) -> float:
     """The layout is yet to be made. It leaves about a quarter to the margins."""
     ratios = np.array(cell.get_gridspec().get_width_ratios())
     return float(0.75 * ratios[list(cell.colspan)].sum() / ratios.sum())
+
+
+def draw_comparison(
+    scales: Sequence[Scale],
+    models: Mapping[str, Sequence[np.ndarray]],
+    given: Any,
+    new_figure: Callable[..., Figure],
+) -> np.ndarray:
+    """Each model has a matrix for each scale, with NaN where it lacks a row or a component."""
+    first = next(iter(models.values()))
+    panels = [Panel(scale, columns, None) for scale, columns in zip(scales, first, strict=True)]
+    picture = Picture(panels, [np.nan] * first[0].shape[1], "", None)
+    axes = flattened(new_axes(picture, True, new_figure, 1.5) if given is None else given)
+    require_count(axes, picture.rank * len(panels))
+    axes = axes.reshape(picture.rank, -1)
+    for (at, mode), ax in np.ndenumerate(axes):
+        order = np.argsort(scales[mode].positions)
+        for number, (name, factors) in enumerate(models.items()):
+            style = _style(number, scales[mode])
+            ax.plot(scales[mode].positions[order], factors[mode][order, at], label=name, **style)
+        ax.locator_params("y", nbins=3)
+        finish(ax, panels[mode], is_labelled=at == picture.rank - 1)
+    for at, ax in enumerate(axes[:, 0]):
+        ax.set_ylabel(f"component {at + 1}", fontsize=FONT_SIZE + 1)
+    legend_beside(axes[0, -1], "model")
+    return axes
+
+
+def _style(number: int, scale: Scale) -> dict[str, Any]:
+    """Models that agree lie on each other, so dashes and open markers let each be seen."""
+    colour = {"color": f"C{number}"}
+    if scale.is_continuous:
+        return colour | {"linestyle": _DASHES[number % len(_DASHES)], "linewidth": 1.4}
+    marker = MARKERS[number % len(MARKERS)]
+    return colour | {"linestyle": "", "marker": marker, "markersize": 4, "fillstyle": "none"}

@@ -11,10 +11,9 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .axes import flattened, require_count
+from .axes import FONT_SIZE, flattened, label_axis, require_count, texts_of
 from .loadings import in_words
 from .scales import Scale
-from .ticks import FONT_SIZE, label_axis, texts_of
 
 # In inches, so that two maps fill a journal's column, and a sample's panels one and a half.
 _MAP, _PANEL = 1.45, 1.1

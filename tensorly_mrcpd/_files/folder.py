@@ -5,20 +5,22 @@ from __future__ import annotations
 import bisect
 import collections
 import contextlib
+import errno
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 
 from .._data.inputs.decoded import with_nan
 from .arrays.codes import without_codes
-from .choice import chosen
-from .formats import reader_of
-from .found import Found, Refusal, Request, listed, refusals_ending, tell_first
+from .formats import is_zarr, reader_of
+from .found import Found, Refusal, Request, chosen, listed, refusals_ending, tell_first
 from .limits import check_array, check_stack
-from .selection import by_name, files_in, is_folder, sample_of
-from .tabular import sheets, tables, text, workbook
-from .tabular.cells import Grid, sampled, usual
+from .results import is_archive, is_loadings, is_picture
+from .tabular import sheets, tables
+from .tabular.cells import Grid, grid_in, sampled, usual
 from .tabular.frames import matrix_of
 from .tabular.matrices.matrix import Matrix, holds_numbers
 from .tabular.matrices.samples import Part, stack_of
@@ -107,14 +109,14 @@ def _part(
         check_array(found.shape, path.stat().st_size)
         check(path, found.shape)
         return _as_matrix(found, request)
-    grid = text.grid_in(path) if read is tables.contents else _sheet(request)
+    grid = grid_in(path) if read is tables.contents else _sheet(request)
     if holds_numbers(grid, request.missing):
         check(path, (len(grid.rows) - 1, usual(map(len, sampled(grid.rows))) - 1))
     return grid
 
 
 def _sheet(request: Request) -> Grid:
-    grids = workbook.grids_in(request)
+    grids = sheets.grids_in(request)
     numeric = [name for name, grid in grids.items() if holds_numbers(grid, request.missing)]
     if len(numeric) > 1:
         raise Refusal(
@@ -127,3 +129,57 @@ def _as_matrix(found: Found, request: Request) -> Matrix:
     values = with_nan(without_codes(found.values, request)).astype(float)
     ticks = {mode: list(map(str, labels)) for mode, labels, _ in found.labels.values()}
     return Matrix(values, ticks.get(0), ticks.get(1), "\\".join(found.dims or ()))
+
+
+def paths_of(given: Sequence[Path]) -> list[Path]:
+    """With the patterns expanded, which no shell on Windows does; and each path once."""
+    found = [one for path in given for one in _matches(path)]
+    return list({os.path.abspath(path): path for path in found}.values())
+
+
+def _matches(path: Path) -> list[Path]:
+    """A name that exists is no pattern, whatever brackets it has."""
+    # Unlike Path.exists, this takes a name with a star on every system.
+    if os.path.lexists(path) or not set("*?[") & set(str(path)):
+        return [path]
+    root = next((one for one in path.parents if os.path.isdir(one)), Path())
+    if not (found := sorted(root.glob(str(path.relative_to(root))))):
+        raise FileNotFoundError(errno.ENOENT, "no file matches this pattern", str(path))
+    return [one for one in found if not _is_incidental(one)] or found
+
+
+def is_folder(path: Path) -> bool:
+    return path.is_dir() and not is_zarr(path)
+
+
+def files_in(paths: Sequence[Path]) -> list[Path]:
+    """Folders stand for their files, unless they only lie among files that were chosen."""
+    for path in paths:
+        path.stat()
+    if all(map(is_folder, paths)):
+        paths = [one for path in paths for one in sorted(path.iterdir())]
+    return [path for path in paths if not _is_incidental(path)]
+
+
+def _is_incidental(path: Path) -> bool:
+    """What systems and spreadsheets leave behind, and the command's own results."""
+    if path.name.startswith((".", "~$")) or path.name.lower() in ("thumbs.db", "desktop.ini"):
+        return True
+    kinds = (is_loadings, is_archive, is_picture)
+    return path.is_file() and any(is_ours(path) for is_ours in kinds)
+
+
+def by_name(paths: Sequence[Path]) -> dict[str, Path]:
+    """Files of one name are told apart by their folders. A Mac spells accents in its own way."""
+    names = [path.name for path in paths]
+    if len(set(names)) < len(names):
+        whole = list(map(os.path.abspath, paths))
+        root = os.path.commonpath(whole)
+        names = [Path(path).relative_to(root).as_posix() for path in whole]
+    return {normalize("NFC", name): path for name, path in zip(names, paths, strict=True)}
+
+
+def sample_of(name: str) -> str:
+    """The end of a name such as "pH 7.5" is no extension."""
+    stem, suffix = os.path.splitext(name)
+    return name if suffix[1:].isdigit() else stem

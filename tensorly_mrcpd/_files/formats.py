@@ -15,8 +15,9 @@ from typing import Any, TypeAlias
 
 from .arrays import hdf5, listing
 from .found import Contents, Refusal, Request
-from .matlab import tree as matlab
-from .tabular import sheets, tables, text
+from .matlab import tensors as matlab
+from .tabular import sheets, tables
+from .tabular.cells import is_text
 
 Reader: TypeAlias = Callable[[Request, contextlib.ExitStack], Contents]
 
@@ -67,7 +68,7 @@ def reader_of(path: Path) -> Reader:
     if head.startswith(b"PK\x03\x04"):
         return _reader_of_zip(path)
     _refuse_other_formats(path, head)
-    if not text.is_text(head):
+    if not is_text(head):
         raise Refusal(f"{_UNKNOWN}: it is empty, or has bytes that no text has{_OWN_READER}")
     return tables.contents
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.warn import warn
+from .._base.errors import warn
 from .._data.inputs.containers import kind_of
 from .._data.inputs.decoded import loaded, with_nan
 from .found import Found, Request, described

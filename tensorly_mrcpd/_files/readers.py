@@ -14,12 +14,10 @@ from .._data.inputs.containers import is_stored, kind_of, stored_chunk
 from .._data.inputs.decoded import loaded
 from .arrays import listing
 from .arrays.codes import without_codes
-from .choice import chosen
-from .folder import stack_in
+from .folder import is_folder, paths_of, stack_in
 from .formats import Reader, explained, reader_of
-from .found import Found, Refusal, Request
+from .found import Found, Refusal, Request, chosen
 from .limits import check_array
-from .selection import is_folder, paths_of
 from .tabular import sheets, tables
 from .tabular.frames import tensor_of_frame
 

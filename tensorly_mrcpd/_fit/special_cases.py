@@ -12,9 +12,9 @@ import numpy as np
 from .._base.arrays import conj, to_host
 from .._base.backends.interface import Tensor
 from .._base.backends.numpy import HOST
+from .._base.errors import warn
 from .._base.linalg import Factors, khatri_rao, least_squares
 from .._base.modes import Modes, against_rest, flattened, is_matrix
-from .._base.warn import warn
 from .._data.inputs.source import Source
 from .._data.operators.layout import is_small, sketch_width
 from .._data.operators.streamed import streamed_for

@@ -21,9 +21,8 @@ import tensorly as tl
 
 from .._base.linalg import orthonormal
 from .._base.models import batch_of
-from .._data.operators.compression import compress
+from .._data.operators.compression import compress, corrected_sketch, widened
 from .._data.operators.core import Core, core_near
-from .._data.operators.corrected_sketch import corrected_sketch, widened
 from .._data.operators.layout import is_small, sketch_width
 from .._data.operators.unfolding import Dense
 from .._solvers.als import Sweeper

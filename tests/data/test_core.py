@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose
 
 from tensorly_mrcpd._base.models import batch_of
 from tensorly_mrcpd._data.inputs.source import as_source
-from tensorly_mrcpd._data.operators.compression import compress
+from tensorly_mrcpd._data.operators.compression import compress, corrected_sketch, widened
 from tensorly_mrcpd._data.operators.core import Core, projected_on
-from tensorly_mrcpd._data.operators.corrected_sketch import corrected_sketch, widened
 from tensorly_mrcpd._data.operators.streamed import streamed_for
 from tensorly_mrcpd._data.operators.unfolding import Dense
 from tensorly_mrcpd._solvers.als import Sweeper

@@ -13,7 +13,7 @@ from helpers import RANK, congruence, dense, hide, planted
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tensorly_mrcpd import MRCPD, estimate_rank, extract_factor, mrcpd
-from tensorly_mrcpd._data.operators import dask_layer
+from tensorly_mrcpd._data.operators import dask_tiles
 from tensorly_mrcpd._fit import problem
 
 SHAPE = (13, 14, 11, 12)
@@ -119,7 +119,7 @@ def test_a_cluster_gives_the_fit_in_memory_and_its_own_errors(client):
 
 def test_losing_a_worker_mid_pass_changes_nothing(client, tmp_path, monkeypatch):
     # Send the operands apart from the graph, as those of a large tensor are.
-    monkeypatch.setattr(dask_layer, "_PIECE_BYTES", 8000)
+    monkeypatch.setattr(dask_tiles, "_PIECE_BYTES", 8000)
 
     def read_or_die(block, block_id=None):
         """End the worker's process at the fourth reading of one block."""

@@ -8,8 +8,7 @@ from numpy.testing import assert_array_equal
 
 from tensorly_mrcpd import MRCPD, mrcpd, sweep_ranks
 from tensorly_mrcpd._data.inputs.source import as_source
-from tensorly_mrcpd._data.operators.gap_shape import gap_shape
-from tensorly_mrcpd._data.operators.parts import folds
+from tensorly_mrcpd._data.operators.parts import folds, gap_shape
 from tensorly_mrcpd._data.operators.streamed import streamed_for
 
 SHAPE = (20, 15, 12, 10)

@@ -22,7 +22,7 @@ from scipy.signal import lfilter
 from tensorly import datasets
 
 from tensorly_mrcpd import MRCPD, mrcpd
-from tensorly_mrcpd._analysis.report.turning import turn_variances
+from tensorly_mrcpd._analysis.report.repeatability import turn_variances
 from tensorly_mrcpd.diagnostics import match
 
 COVID = datasets.load_covid19_serology().tensor

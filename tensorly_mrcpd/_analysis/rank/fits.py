@@ -2,29 +2,38 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from ..._base.linalg import Factors
-from ..._base.models import batch_of
+import numpy as np
+import tensorly as tl
+
+from ..._base.arrays import conj, squared_norm, to_host
+from ..._base.linalg import Factors, balanced, least_squares, transposed
+from ..._base.models import agreement, batch_of, is_degenerate
 from ..._data.operators.core import masked_core
 from ..._data.operators.layout import is_small
+from ..._data.operators.streamed import Streamed
+from ..._fit.alternatives import lacking
 from ..._fit.budget import Budget
 from ..._fit.estimate import Estimate
 from ..._fit.fit import settle, verify
 from ..._fit.problem import Problem
 from ..._fit.search import MOSTLY_OBSERVED
-from ..._fit.starts import Starts
+from ..._fit.starts import Starts, vanished
 from ..._solvers.kernel import suits_kernel
+from ..report.verdict import is_worse, without_penalty
 from ..tasks import run_all
-from .measures import RankFit, is_poorer, measured
 from .path import Compression, ends_of, resized, still_exact
 
 # A fit from a rough model needs no search, and components that fit only noise need not settle.
 _SHARE_TO_FIT, _SHARE_FOR_NOISE = 1 / 2, 1 / 8
+# The core behind the consistency has rank ** order entries.
+_MAX_CORE_ENTRIES = 2**22
 
 
 def fits_by_rank(
@@ -115,3 +124,46 @@ class _Rank(NamedTuple):
         if is_filled and not core:
             batch = batch_of(*ends_of(problem, starts.core(), batch, rules, budget))
         return ends_of(problem, core or data, batch, rules, budget)
+
+
+class RankFit(NamedTuple):
+    end: Estimate
+    core_consistency: float
+    agreement: float
+    degenerates: bool
+
+
+def measured(problem: Problem, end: Estimate, tied: list[Factors] | None) -> RankFit:
+    """``tied`` are the ends of other starts that fit about as well; None if none were asked for."""
+    data, best = problem.data, end.factors
+    agreed = math.nan if tied is None else np.mean([agreement(best, one) for one in tied] or 1.0)
+    return RankFit(end, _core_consistency(data, best), float(agreed), _degenerates(problem, end))
+
+
+def is_poorer(data: Streamed, model: Factors, than: Factors) -> bool:
+    return bool(lacking(than, model).any()) and is_worse(data, model, than)
+
+
+def _degenerates(problem: Problem, end: Estimate) -> bool:
+    """Whether the plain fit does, even if a ridge has made the model stable."""
+    if end.ridge.cause == "unreached":
+        return is_degenerate(without_penalty(problem, end, None))
+    return end.ridge.cause == "cancellation" or is_degenerate(end.factors)
+
+
+def _core_consistency(data: Streamed, factors: Factors) -> float:
+    """How near the least-squares Tucker core on these factors is to a superdiagonal of ones."""
+    rank, order = factors[0].shape[0], len(factors)
+    if rank**order > _MAX_CORE_ENTRIES:
+        return math.nan
+    # A component that has all but vanished would have a huge inverse.
+    counts = data.context.real.cast(~vanished(factors)[:, None])
+    factors = [factor * counts for factor in factors]
+    data = data.imputed(factors) if data.masked else data
+    inverses = [least_squares(factor, conj(factor)) for factor in balanced(factors)]
+    side = data.short_side
+    core = data.contract(side, functools.reduce(tl.kron, (inverses[m] for m in data.sides[side])))
+    for mode in reversed(data.sides[1 - side]):
+        core = inverses[mode] @ transposed(core.reshape((-1, data.shape[mode])))
+    diagonal = to_host(core.reshape((-1,))[np.arange(rank) * sum(rank**k for k in range(order))])
+    return float(100 * (1 - (squared_norm(core) - 2 * diagonal.real.sum() + rank) / rank))

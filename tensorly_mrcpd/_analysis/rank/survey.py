@@ -32,8 +32,7 @@ from ..report.verdict import negative_share, verdict_on
 from ..report.wording import on_negative
 from ..tasks import run_all
 from .choice import Choice
-from .fits import fits_by_rank
-from .measures import is_poorer, measured
+from .fits import fits_by_rank, is_poorer, measured
 from .path import Compression, rough_path
 from .split_half import by_many_splits, congruence, splits_of
 from .sweep import RankSweep

@@ -3,22 +3,40 @@
 On real data, most of the residual is not noise but structure that the model lacks. What all samples
 share of it comes back with the next ones, and turns no component. So the noise in the loadings is
 taken from each sample's gradient, as in the sandwich formula. The first mode counts as the samples.
+
+That is the bound of Tichavský, Phan and Koldovský (2013), and needs only the factors' Gram
+matrices. Part of it is each vector's own noise. The rest is the mixing of components with each
+other, which is free where two of them share a profile.
+
+Noise makes such profiles differ a little, and so would seem to determine what it does not. So each
+mode first loses as much of its spread as noise alone could have given it.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 
 import numpy as np
 
 from ..._base.arrays import to_host
-from ..._base.linalg import Factors, nonzero
+from ..._base.linalg import Factors, gram, nonzero, unit_rows
+from ..._base.models import MAX_LEVERAGE, SAME_COMPONENTS
 from ..._data.operators.streamed import Streamed
 from ..._fit.estimate import Estimate
 from ..._fit.problem import Problem
+from ..._solvers.gauss_newton import Uniform
 from ..._solvers.hessian import affords_pairs, residual_pairs
-from ..influence import MAX_LEVERAGE
-from .turning import turn_variances
+
+# Noise in n dimensions is seldom longer than √n plus this, even in its most favourable direction.
+_BEYOND_THE_MEAN = 2.5
+# A component with more variance of its own is not repeatable. It resembles any other to within its
+# noise, and must not cast that doubt on them.
+_CLEAR_OF_NOISE = 1 / SAME_COMPONENTS - 1
+# The size of the matrix for components whose mixing is worked out together.
+_MAX_SIZE = 200
+# Keeps what is singular invertible, and so gives it a huge variance.
+_SHIFT = 1e-12
 
 
 def repeatability(
@@ -65,3 +83,98 @@ def _excess_noise(data: Streamed, end: Estimate) -> np.ndarray:
 
 def _energy(stack: np.ndarray) -> np.ndarray:
     return np.asarray((abs(stack) ** 2).sum(axis=(1, 2)))
+
+
+def turn_variances(model: Factors, noises: np.ndarray, fixed: Collection[int]) -> np.ndarray:
+    """``noises[mode, component]`` is the variance of a unit vector's entries, were it alone."""
+    sizes = np.array([factor.shape[1] for factor in model])
+    grams = np.array([to_host(gram(unit_rows(factor))) for factor in model])
+    free = (sizes > 1) & [mode not in fixed for mode in range(len(model))]
+    roots = np.sqrt(noises)[..., None]
+    covariances = roots * _inverse(_without_one(grams)).conj() * roots.swapaxes(1, 2)
+    variances = (sizes - 1) * free @ np.einsum("nrr->nr", covariances).real
+    clear = np.flatnonzero(variances < _CLEAR_OF_NOISE)
+    if free.sum() < 2 or len(clear) < 2:
+        return np.asarray(variances)
+    grams, covariances = (one[:, clear[:, None], clear] for one in (grams, covariances))
+    edges = (np.sqrt(sizes) + _BEYOND_THE_MEAN)[:, None, None] ** 2 * covariances
+    variances[clear[_can_rotate(grams, edges, free)]] = math.inf
+    grams = np.where(free[:, None, None], _less_noise(grams, edges), grams)
+    for group in _groups(grams[free], max(math.isqrt(_MAX_SIZE // free.sum()), 2)):
+        mixing = _by_mixing(grams[:, group[:, None], group], free)
+        variances[clear[group]] += mixing * noises[:, clear[group]].max(axis=0)
+    return np.asarray(variances)
+
+
+def _can_rotate(grams: np.ndarray, edges: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Kruskal's condition for each pair: it must differ in three modes, or in a fixed one."""
+    own, phases = np.einsum("nrr->nr", edges).real, grams / nonzero(abs(grams))
+    by_noise = own[:, None] + own[..., None] - 2 * (phases.conj() * edges).real
+    differs = 2 * (1 - abs(grams)) > by_noise * free[:, None, None] + _SHIFT
+    is_apart = (differs.sum(axis=0) >= 3) | differs[~free].any(axis=0)
+    np.fill_diagonal(is_apart, True)
+    return np.asarray(~is_apart.all(axis=1))
+
+
+def _less_noise(grams: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Shrink each mode's singular values, in the basis in which its rows' noise is white."""
+    scales = np.sqrt(np.einsum("nrr->nr", edges).real)[..., None]
+    roots = scales * _roots(edges / scales / scales.swapaxes(1, 2))
+    whitening = np.linalg.inv(roots)
+    values, vectors = np.linalg.eigh(whitening @ grams @ _adjoint(whitening))
+    rows = roots @ (vectors * np.sqrt(np.maximum(values - 1, _SHIFT))[:, None])
+    rows /= np.linalg.norm(rows, axis=2, keepdims=True)
+    return np.asarray(rows @ _adjoint(rows))
+
+
+def _groups(grams: np.ndarray, most: int) -> list[np.ndarray]:
+    """Components in groups of limited size, with the most alike together."""
+    rank = grams.shape[-1]
+    if rank <= most:
+        return [np.arange(rank)]
+    # Two components mix freely if they are alike in all modes but two.
+    labels, likeness = np.arange(rank), np.sort(abs(grams), axis=0)[2:].prod(axis=0)
+    nearest = np.argsort(np.eye(rank) - likeness, axis=1)[:, : most - 1]
+    pairs = [(first, second) for first, seconds in enumerate(nearest) for second in seconds]
+    for first, second in sorted(pairs, key=lambda pair: -likeness[pair]):
+        joined = (labels == labels[first]) | (labels == labels[second])
+        if joined.sum() <= most:
+            labels[joined] = labels[first]
+    groups = (np.flatnonzero(labels == label) for label in np.unique(labels))
+    return [group for group in groups if len(group) > 1]
+
+
+def _by_mixing(grams: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """What the Gauss-Newton matrix adds to the variances that hold if the other modes are known.
+
+    It is that of the smallest model with these Gram matrices.
+    """
+    rank, identity = grams.shape[-1], np.eye(grams.shape[-1])
+    smallest = Uniform(list(_roots(grams).conj()))
+    rows, own = np.array(smallest.factors)[free], np.array(smallest.diagonal)[free]
+    matrix = np.einsum("nmrs,nsi,mrj->nrimsj", smallest.ties[free][:, free], rows, rows.conj())
+    alongs = np.einsum("nri,nrj->nrij", rows, rows.conj())
+    for mode, (gram_, along) in enumerate(zip(own, alongs, strict=True)):
+        matrix[mode, :, :, mode] = np.einsum("rs,ij->risj", gram_, identity)
+        # Scale can be traded between a component's vectors, so all but one are held to theirs.
+        matrix[mode, range(rank), :, mode, range(rank)] += along * (mode > 0)
+    covariance = _inverse(matrix.reshape((rows.size, -1))).reshape(matrix.shape)
+    across = np.einsum("nrinrj,nrji->r", covariance, identity - alongs).real
+    return np.asarray(np.maximum(across - (rank - 1) * np.einsum("nrr->r", _inverse(own)).real, 0))
+
+
+def _without_one(grams: np.ndarray) -> np.ndarray:
+    return np.asarray(np.where(np.eye(len(grams), dtype=bool)[..., None, None], 1, grams).prod(1))
+
+
+def _inverse(matrices: np.ndarray) -> np.ndarray:
+    return np.linalg.inv(matrices + _SHIFT * np.eye(matrices.shape[-1]))
+
+
+def _roots(matrices: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrices)
+    return np.asarray(vectors * np.sqrt(np.maximum(values, _SHIFT / 100))[:, None])
+
+
+def _adjoint(matrices: np.ndarray) -> np.ndarray:
+    return matrices.conj().swapaxes(-1, -2)

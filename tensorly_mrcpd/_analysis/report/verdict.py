@@ -2,20 +2,37 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.linalg import taken
-from ..._base.models import SAME_COMPONENTS, cancelling, component_weights
+from ..._base.linalg import Factors, nonzero, taken
+from ..._base.models import SAME_COMPONENTS, cancelling, component_weights, congruences, degeneracy
+from ..._base.monitor import Monitor
+from ..._data.operators.compression import Compressed
+from ..._data.operators.layout import is_small
+from ..._data.operators.streamed import Streamed
+from ..._data.operators.unfolding import merged_sides
+from ..._fit.alternatives import lacking
+from ..._fit.converge import converge, on_core
 from ..._fit.estimate import Estimate
 from ..._fit.imputation import observed_parts
-from ..._fit.problem import Problem
-from ..._fit.starts import Start
+from ..._fit.problem import DEFAULTS, Problem
+from ..._fit.stability import Stability
+from ..._fit.starts import Start, revived
+from ..._fit.task import Task
+from ..._solvers.kernel import NEGLIGIBLE
 from .identifiability import DEPENDENT, Rows, undetermined_rows, uniqueness, without_rows
 from .repeatability import repeatability
-from .trials import alternative_to, have_moved, without_penalty
 from .wording import Doubts
+
+# In standard errors. With a smaller lead, two halves of the samples would more often than not
+# prefer different models.
+_CLEAR_LEAD = 0.674
+# Near enough to a minimum to tell its components from others.
+_ROUGHLY = DEFAULTS.hidden._replace(distance=0.1)
 
 
 class Verdict(NamedTuple):
@@ -69,3 +86,59 @@ def negative_share(problem: Problem, error: float) -> float:
     share = problem.data.negative_share()
     # Noise around zero is below it half of the time, and no cause for concern.
     return share if share > min(2 / 3 * error**2, 0.1) else 0.0
+
+
+def without_penalty(problem: Problem, end: Estimate, compressed: Compressed | None) -> Factors:
+    """Where the model goes, as far as a short descent shows."""
+    plain = replace(problem, given_rules=replace(problem.given_rules, ridge=0.0))
+    task = _trial(plain, end, compressed)
+    # A large tensor is not read again for this.
+    core = None if is_small(plain.data.shape) else task.core()
+    start = Estimate(revived(task.data, task.problem.rng, end.factors, task.rules))
+    return (on_core(core, task, start) if core else converge(task, start)).factors
+
+
+def have_moved(before: Factors, after: Factors) -> np.ndarray:
+    """By the congruence, less whatever the size has changed."""
+    old, new = component_weights(before), component_weights(after)
+    likeness = congruences(before, after).diagonal() * 2 * old * new / nonzero(old**2 + new**2)
+    return np.asarray(likeness < SAME_COMPONENTS)
+
+
+def alternative_to(
+    problem: Problem, start: Start, end: Estimate, among: np.ndarray, rows: Rows
+) -> np.ndarray:
+    """Which of these components another minimum lacks, that the data cannot tell from this one.
+
+    The starts say nothing under fixed modes or constraints that the search did not have.
+    """
+    if not start.alternatives or problem.rules != problem.start_rules:
+        return np.zeros_like(among)
+    scales, task = start.scales or [1.0] * len(end.factors), _trial(problem, end, start.compressed)
+    seen = [factor * scale for factor, scale in zip(end.factors, scales, strict=True)]
+    for candidate in start.alternatives.unlike(seen, among, task.budget.part(1 / 4)):
+        model = [factor / scale for factor, scale in zip(candidate, scales, strict=True)]
+        model = revived(task.data, task.problem.rng, model, task.rules)
+        other = converge(task._replace(schedule=_ROUGHLY), Estimate(model, end.ridge))
+        lacks = among & lacking(*(without_rows(one.factors, rows) for one in (end, other)))
+        is_other = other.converged and lacks.any()
+        if is_other and not is_worse(problem.data, other.factors, end.factors):
+            return np.asarray(lacks)
+    return np.zeros_like(among)
+
+
+def is_worse(data: Streamed, model: Factors, than: Factors) -> bool:
+    """Whether the samples agree on that: a paired test of their squared residuals."""
+    own, other = (data.slice_misfits(*merged_sides(one, data.sides))[0] for one in (model, than))
+    by_chance = _CLEAR_LEAD * np.linalg.norm(own - other)
+    return bool((own - other).sum() > max(by_chance, NEGLIGIBLE * other.sum(), data.eps))
+
+
+def _trial(problem: Problem, end: Estimate, compressed: Compressed | None) -> Task:
+    """It goes past the limit of stability, so that all that will cancel has shown it."""
+    rng, limit = np.random.default_rng(0), 2 * max(degeneracy(end.factors), 1)
+    apart = replace(problem, rng=rng, monitor=Monitor(), schedule=DEFAULTS, share=0.5)
+    rules = apart.relaxed_rules if apart.rules.is_smooth else apart.rules
+    stability = Stability(max_degeneracy=limit if apart.can_cancel else math.inf)
+    task = Task.of(apart, rules, DEFAULTS.hidden)
+    return task._replace(stability=stability, compressed=compressed)

@@ -27,8 +27,7 @@ from ..._fit.task import Task
 from ..._solvers.als import Sweeper, penalties
 from ..._solvers.kernel import suits_kernel
 from ..tasks import run_all
-from .batches import Route, batch_size
-from .cores import Directions
+from .batches import Directions, Route, batch_size
 from .designs import Design
 
 _N_PILOTS = 3

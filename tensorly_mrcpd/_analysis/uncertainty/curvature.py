@@ -1,8 +1,11 @@
-"""Standard errors from the curvature at the minimum.
+"""Standard errors from the curvature at the minimum, and a test of the white noise that they need.
 
 Under independent noise of variance σ²/weight, the factors have covariance σ² (JᴴWJ)⁻¹, once the
 trade of scale between a component's vectors is fixed (Tichavský, Phan and Koldovský, 2013). What
 does not depend on how it is fixed is each vector's direction, and the component's whole weight.
+
+Independent entries of variance v, with at most P in a row and Q in a column, reach about
+v (√P + √Q)². Correlation, or slices with more noise than the others, lift the largest above that.
 """
 
 from __future__ import annotations
@@ -13,8 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.arrays import to_host
-from ..._base.linalg import Factors, nonzero, squares
+from ..._base import checks
+from ..._base.arrays import conj, to_host
+from ..._base.backends.interface import Tensor
+from ..._base.linalg import Factors, gram, nonzero, orthonormal, squares, unit_rows
 from ..._base.models import is_alive
 from ..._data.operators.streamed import Streamed
 from ..._solvers.gauss_newton import Array, Elimination, GaussNewton, Uniform
@@ -24,6 +29,9 @@ from ..report.identifiability import regular_inverse
 
 # The size of the dense matrix to invert: about half a minute, and 2 GB.
 _MAX_SIZE = 6000
+# White noise passes the edge by a few per cent, and on a tiny tensor by up to a half.
+_PLAINLY_ABOVE = 2.0
+_N_PROBES, _N_ROUNDS = 4, 2
 
 
 class StandardErrors(NamedTuple):
@@ -137,3 +145,24 @@ def _own_variances(matrix: GaussNewton, mode: int) -> Array:
     inverses = np.linalg.pinv(matrix.diagonal[mode], hermitian=True)
     variances = np.einsum("...rr->r...", inverses).real.reshape((len(factor), -1))
     return np.asarray(np.broadcast_to(variances, factor.shape) / nonzero(squares(factor)))
+
+
+def is_white(data: Streamed, model: Factors, error: float) -> bool:
+    """A residual at the level of rounding counts as white, as it misleads nobody."""
+    if error < math.sqrt(data.eps):
+        return True
+    variance = error**2 / (data.observed_share * math.prod(data.shape))
+    edge = variance * sum(map(math.sqrt, data.most_observed())) ** 2
+    return _largest_square(data, model) <= _PLAINLY_ABOVE * edge
+
+
+def _largest_square(data: Streamed, model: Factors) -> float:
+    """From below, by subspace iteration."""
+    short = data.short_side
+    shape = (min(_N_PROBES, data.size(short)), data.size(short))
+    rows: Tensor = data.context.normal(checks.generator(0), shape)
+    for _ in range(_N_ROUNDS):
+        images = unit_rows(conj(data.contract_residual(model, short, rows)))
+        rows = orthonormal(conj(data.contract_residual(model, 1 - short, images)))
+    products = to_host(gram(data.contract_residual(model, short, rows)))
+    return float(np.linalg.eigvalsh(products)[-1])

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch.autograd import forward_ad
 
+from ..errors import warn
 from ..overrides import Override
-from ..warn import warn
 from .interface import Backend, Tensor
 
 _FITTED = "tensorly_mrcpd"

@@ -19,9 +19,8 @@ from .containers import (
     unevenness,
     unwrapped,
 )
-from .encoding import Encoding, encoding_of
+from .encoding import Encoding, encoding_of, without_stale_range
 from .matching import like_the_first
-from .valid_range import without_stale_range
 
 
 class Decoded:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ..._base.arrays import to_host
-from ..._base.warn import warn
+from ..._base.errors import warn
 from .containers import is_device_array, recognised, unwrapped
 
 Cut: TypeAlias = slice | np.ndarray

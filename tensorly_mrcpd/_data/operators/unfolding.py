@@ -20,14 +20,7 @@ from ..._base.arrays import conj, real, squared_norm, to_host
 from ..._base.backends import fused
 from ..._base.backends.interface import Tensor
 from ..._base.context import Context
-from ..._base.linalg import (
-    Factors,
-    gram,
-    khatri_rao,
-    orthonormal,
-    product,
-    transposed,
-)
+from ..._base.linalg import Factors, gram, khatri_rao, orthonormal, product, transposed
 from ..._base.modes import Modes, Sides
 from .pair_products import of_dense, of_low_rank
 

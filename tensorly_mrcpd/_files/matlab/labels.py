@@ -12,7 +12,7 @@ from ..._data.inputs.containers import Labels
 from ..._data.inputs.decoded import loaded
 from ..._data.inputs.labels import distinct
 from ..found import Found, is_numeric
-from ..tabular.axes import is_even, is_monotone
+from ..tabular.levels import is_even, is_monotone
 from ..tabular.numbers import whole_if_all_are
 
 

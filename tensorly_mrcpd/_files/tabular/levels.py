@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .marks import label_numbers
-from .numbers import whole_if_all_are
+from .numbers import label_numbers, whole_if_all_are
 
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
@@ -30,6 +29,8 @@ _DATE = re.compile(
 # Nanoseconds reach only over these years, but older versions of xarray have no other unit.
 _NANOSECOND_YEARS = np.array(["1678", "2262"], "M8[us]")
 _SUMMARY = re.compile(r"(grand |row |col(umn)? )?(totals?|sum|mean|average|all):?", re.IGNORECASE)
+SAME = 1 / 12
+"""Labels that differ by less than this share of their step are the same."""
 
 
 class Levels(NamedTuple):
@@ -130,3 +131,38 @@ def _dated(texts: Sequence[str], readings: list[np.ndarray], tell: Callable[[str
 
 def is_summary(label: str) -> bool:
     return bool(_SUMMARY.fullmatch(label))
+
+
+def is_monotone(numbers: np.ndarray) -> bool:
+    steps = np.diff(numbers)
+    return len(steps) > 0 and bool((steps > 0).all() or (steps < 0).all())
+
+
+def is_even(numbers: np.ndarray, share: float = 1e-3) -> bool:
+    """Whether they rise or fall by one step, to within a share of it."""
+    steps = np.diff(numbers)
+    return len(steps) > 1 and is_monotone(numbers) and bool(np.ptp(steps) <= share * abs(steps[0]))
+
+
+def snapped(numbers: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """Labels that are nearly the same become the commonest of them.
+
+    The step is the least distance between two labels of one series, which so never become one.
+    """
+    order = np.lexsort((numbers, series))
+    steps = np.diff(numbers[order])[np.diff(series[order]) == 0]
+    if not steps.any():
+        return numbers
+    reach = SAME * steps[steps > 0].min()
+    distinct, firsts, codes, counts = np.unique(numbers, True, True, True)
+    is_start = np.diff(distinct, prepend=-np.inf) > reach
+    groups = np.cumsum(is_start) - 1
+    chosen = distinct[np.lexsort((firsts, -counts, groups))[is_start]][groups]
+    # Labels that are spread evenly form chains, and belong to no common grid.
+    return np.asarray(chosen[codes]) if abs(chosen - distinct).max() <= 2 * reach else numbers
+
+
+def all_snapped(lines: Sequence[np.ndarray]) -> list[np.ndarray]:
+    sizes = list(map(len, lines))
+    joined = snapped(np.concatenate(lines), np.repeat(np.arange(len(lines)), sizes))
+    return np.split(joined, np.cumsum(sizes)[:-1])

@@ -17,8 +17,7 @@ from ..limits import check_table
 from .columns import Column, as_column, undescribing
 from .header_modes import Parts
 from .levels import is_summary, levels_of, typed
-from .marks import Usage, respelt
-from .numbers import NUMBER
+from .numbers import NUMBER, Usage, respelt
 
 
 class Mode(NamedTuple):

@@ -1,4 +1,4 @@
-"""Read one table, long or wide."""
+"""Read one table, long or wide, and point out what it may have meant otherwise."""
 
 from __future__ import annotations
 
@@ -10,18 +10,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..found import Contents, Found, Refusal, Request, listed, refusals_ending
-from .axes import SAME, is_even, snapped
-from .cells import Grid, uneven
+from .cells import Grid, grid_in, uneven
 from .columns import Column, Table, as_column, combined, identify_rows
-from .doubts import doubt_labels, doubt_values
 from .header import table_in
 from .header_modes import hint_of_split, split_names
-from .levels import typed
+from .levels import SAME, is_even, snapped, typed
 from .long_table import Mode, doubt_intruders, mode_of, modes_in_header, pivoted
-from .marks import Usage, numbers_in
-from .numbers import as_texts, cells_of
+from .numbers import NUMBER, Usage, as_texts, cells_of, gap_marks, numbers_in
 from .roles import Roles, roles_in
-from .text import grid_in
 
 WAY_ON = ". Or read the table with pandas, and give read_tensor the DataFrame"
 
@@ -195,3 +191,52 @@ def _refuse_duplicates(table: Table, roles: Roles) -> None:
             "them apart to --modes"
             + "".join([f"; {x.name!r} is empty" for x in table.columns if x.levels == [""]][:3])
         )
+
+
+def doubt_labels(column: Column, request: Request) -> None:
+    """Among words, NA may be a name. But then it is as common as the others."""
+    gaps, counts = gap_marks(request.missing), np.bincount(column.codes)
+    for at, label in enumerate(column.levels):
+        if label.casefold() in gaps:
+            are_numbers = typed([x for x in column.levels if x != label]).dtype.kind != "U"
+            if are_numbers or (label.casefold() != "none" and 2 * counts[at] <= np.median(counts)):
+                request.tell(
+                    f"{column.name!r} has {label!r} in line {column.line_of(at)}, which is read "
+                    "as a label; drop such rows if it marks a gap"
+                )
+                return
+    if stray := column.stray_label():
+        request.tell(f"{stray}; is it misspelt?")
+
+
+def doubt_values(table: Table, roles: Roles, left: Sequence[Column], request: Request) -> None:
+    """Of a wide table, where the columns that are ``left`` are no part of the tensor."""
+    places = {column: at for at, column in enumerate(table.columns)}
+    first, last = places[roles.values[0]], places[roles.values[-1]]
+    varying = [one for one in left if one.levels != [""]]
+    numeric = {one for one in varying if one.is_numeric(request.missing)}
+    findings = {
+        "left out, as it holds more words than numbers": [
+            one
+            for one in varying
+            if one not in numeric
+            and (first < places[one] < last or (one.is_partly_numeric and not table.parts))
+        ],
+        "left out, as its name does not split as the others do": [
+            one for one in varying if request.split and one in numeric and places[one] > first
+        ],
+        "read as values, but never changes within one of the modes, as a code for a group would": [
+            one for one in roles.values if not table.parts and _may_be_code(one, roles.modes)
+        ],
+    }
+    for finding, columns in findings.items():
+        if columns:
+            others = f" (so too {listed([one.name for one in columns[1:]])})" * (len(columns) > 1)
+            request.tell(f"column {columns[0].name!r} is {finding}{others}")
+
+
+def _may_be_code(column: Column, modes: Sequence[Column]) -> bool:
+    """A variable that was measured only in some samples is none."""
+    is_telling = sum(map(bool, map(NUMBER.fullmatch, column.levels[:3]))) > 1
+    repeated = [mode for mode in modes if mode.repeats]
+    return is_telling and not NUMBER.fullmatch(column.name) and any(map(column.describes, repeated))

@@ -12,8 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ...found import Refusal
-from ..axes import SAME, all_snapped, is_even, is_monotone
-from ..levels import numbers_of
+from ..levels import SAME, all_snapped, is_even, is_monotone, numbers_of
 from ..numbers import as_texts
 from .matrix import Matrix
 
