@@ -23,7 +23,7 @@ from .._base.placement import on_device_of_input
 from .._data.inputs.containers import mode_names_of
 from .._data.inputs.given_models import is_cp
 from .._data.inputs.source import as_tensor
-from .._reduction.projection import Precision, check_method, project_rows
+from .._reduction.projection import Effort, check_method, project_rows
 from .arguments import ConstraintSpec, per_mode
 from .tangents import warn_of_dropped
 
@@ -241,7 +241,7 @@ def khatri_rao_projection(
         unit = (peak or 1.0) ** (1 / len(sizes))
         rows = transposed(context.double.cast(matrix)) / (peak or 1.0)
         scaled = tuple(one and one.in_units(unit, len(sizes)) for one in constraints)
-        factors = project_rows(rows, sizes, method, scaled, Precision(n_iter_max, tol))
+        factors = project_rows(rows, sizes, method, scaled, Effort(n_iter_max, tol))
         return [
             context.cast(transposed(one.rescaled(factor, unit) if one else factor * unit))
             for factor, one in zip(factors, constraints, strict=True)

@@ -12,10 +12,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import tensorly as tl
 
 from .arrays import to_host
+from .backends import backend_of
 from .backends.interface import Tensor
-from .linalg import qr
 
 _BATCH_ENTRIES = 2**22
 
@@ -28,7 +29,8 @@ class KruskalRank(NamedTuple):
 
 def small_equivalent(matrix: Tensor) -> np.ndarray:
     """A rank-sized host matrix whose columns have the same inner products."""
-    return to_host(qr(matrix)[1] if matrix.shape[0] > matrix.shape[1] else matrix)
+    is_tall = matrix.shape[0] > matrix.shape[1]
+    return to_host(backend_of(matrix).factorized(tl.qr, matrix)[1] if is_tall else matrix)
 
 
 def bounded_kruskal_rank(columns: np.ndarray, tol: float, max_subsets: int) -> KruskalRank:

@@ -25,9 +25,6 @@ from .context import Context
 
 Factors = list[Tensor]
 
-# Cholesky QR loses accuracy by the condition number, which its pivots give away.
-_SMALLEST_PIVOT = 1e-4
-_NEARLY_ORTHONORMAL = 1e-3
 _LARGE_SYSTEM = 32
 
 
@@ -69,16 +66,9 @@ def khatri_rao(factors: Sequence[Tensor]) -> Tensor:
     """The Kronecker products of matching rows; the last factor varies fastest."""
     merged = factors[-1]
     for factor in factors[-2::-1]:
-        outer = _outer(factor, merged)
+        outer = factor[..., :, None] * merged[..., None, :]
         merged = outer.reshape((*outer.shape[:-2], -1))
     return merged
-
-
-def _outer(first: Tensor, second: Tensor) -> Tensor:
-    if type(first) is type(second) is np.ndarray:
-        # Along short rows, this takes two thirds of the time of broadcasting.
-        return np.einsum("...i,...j->...ij", first, second)
-    return first[..., :, None] * second[..., None, :]
 
 
 def stacked(tensors: Sequence[Tensor]) -> Tensor:
@@ -135,34 +125,7 @@ def eigenrows(hermitian: Tensor) -> tuple[Tensor, Tensor]:
 
 def orthonormal(rows: Tensor) -> Tensor:
     """Orthonormal rows whose span holds that of ``rows``, whatever their rank."""
-    is_long = type(rows) is np.ndarray and rows.shape[1] >= max(4 * rows.shape[0], 128)
-    quick = _orthonormal_by_cholesky(rows) if is_long else None
-    return transposed(qr(transposed(rows))[0]) if quick is None else quick
-
-
-def qr(matrix: Tensor) -> Sequence[Tensor]:
-    return backend_of(matrix).factorized(tl.qr, matrix)
-
-
-def _orthonormal_by_cholesky(rows: np.ndarray) -> np.ndarray | None:
-    """Orthonormal rows with the same span, or None if they are too near to dependent.
-
-    Two rounds of Cholesky QR take less than half as long as Householder's on long rows.
-    """
-    for is_first in (True, False):
-        gram = rows @ rows.conj().T
-        try:
-            lower = np.linalg.cholesky(gram)
-        except np.linalg.LinAlgError:
-            return None
-        if is_first:
-            is_safe = np.all(lower.diagonal().real > _SMALLEST_PIVOT * gram.diagonal().real ** 0.5)
-        else:
-            is_safe = np.abs(gram - np.eye(len(gram))).max() < _NEARLY_ORTHONORMAL
-        if not is_safe:
-            return None
-        rows = HOST.inverse(lower) @ rows
-    return rows
+    return transposed(backend_of(rows).factorized(tl.qr, transposed(rows))[0])
 
 
 class Damping(NamedTuple):

@@ -10,7 +10,6 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
-import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
@@ -27,11 +26,6 @@ SMALL_TENSOR = 10**6
 SMALL_INTERMEDIATE = 2**22
 # The host takes the rows of a long mode this many at a time, so that they stay in its cache.
 ROWS_AT_ONCE = 2**13
-
-
-def is_long(factor: Tensor) -> bool:
-    """Whether it is on the host, and its temporaries would cost more than their arithmetic."""
-    return type(factor) is np.ndarray and factor.shape[-1] > 2 * ROWS_AT_ONCE
 
 
 def for_passes(home: Context, n_entries: int) -> Context:

@@ -119,14 +119,7 @@ class ModeReduction:
             context = Context.of(reduced)
             start = [unit_rows(context.normal(self.rng, (self.rank, n))) for n in reduced.shape]
         else:
-            start = gevd_start(
-                reduced,
-                self.rank,
-                self.method,
-                self.rng,
-                self.n_pencils,
-                self.method.starts_from_core,
-            )
+            start = gevd_start(reduced, self.rank, self.method, self.rng, self.n_pencils)
         effort = BRIEFLY if self.method.refine else TO_CONVERGENCE
         return solve(reduced, start, self.method, effort, constraints)
 

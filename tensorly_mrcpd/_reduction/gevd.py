@@ -40,23 +40,12 @@ _SPARE_LENGTH = 1e-2
 
 
 def gevd_start(
-    reduced: Tensor,
-    rank: int,
-    method: Method,
-    rng: np.random.Generator,
-    n_pencils: int | None = None,
-    is_hosvd: bool = False,
+    reduced: Tensor, rank: int, method: Method, rng: np.random.Generator, n_pencils: int | None
 ) -> Factors:
-    """The best of several pencils. Components that no pencil can reach start small and random.
-
-    The slices of a tensor that ``is_hosvd`` already lie along its leading directions.
-    """
+    """The best of several pencils. Components that no pencil can reach start small and random."""
     context = Context.of(reduced)
     unfoldings = [matricized(reduced, against_rest((mode,), 3)) for mode in range(3)]
-    if is_hosvd and method.svd == "truncated_svd":
-        spaces = [Subspace(context.cast(np.eye(len(matrix))), matrix) for matrix in unfoldings]
-    else:
-        spaces = [_leading(matrix, rank, method, rng) for matrix in unfoldings]
+    spaces = [_leading(matrix, rank, method, rng) for matrix in unfoldings]
     spectra = [to_host(squares(space.coefficients))[:, 0] for space in spaces]
     ranks = [max(1, int(np.sum(spectrum > _NULL_ENERGY * spectrum[0]))) for spectrum in spectra]
     # The pencil is spanned by the two modes whose last direction is strongest.

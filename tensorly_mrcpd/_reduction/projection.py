@@ -7,7 +7,6 @@ the nearest such is the leading singular pair; for more, power iterations improv
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import tensorly as tl
@@ -23,7 +22,6 @@ from .._base.linalg import (
     contract_leading,
     contract_trailing,
     eigenrows,
-    generic_vector,
     gram,
     khatri_rao,
     lengths,
@@ -37,22 +35,16 @@ from .._base.modes import Modes
 from .._solvers.constraints import NONNEGATIVE, Constraint, Constraints, made_feasible, projected
 
 METHODS = ("power", "matrix_power", "svd")
-_SQUARINGS = 5
-
-_Leading = Callable[[Tensor], Tensor]
-"""Finds the leading eigenvector of each of a stack of Gram matrices."""
 
 
-class Precision(NamedTuple):
+class Effort(NamedTuple):
     n_iter_max: int
     tol: float
-    by_squaring: bool = False
-    """Whether singular vectors may come from matrix powers, which blur near ties."""
 
 
-FINE = Precision(100, 1e-8)
+FINE = Effort(100, 1e-8)
 # For where refinement follows, which moves the factors by far more than this neglects.
-ROUGH = Precision(3, 1e-2, by_squaring=True)
+ROUGH = Effort(3, 1e-2)
 
 
 def check_method(method: Any, constraints: Constraints, name: str) -> None:
@@ -62,50 +54,39 @@ def check_method(method: Any, constraints: Constraints, name: str) -> None:
 
 
 def project_rows(
-    rows: Tensor,
-    sizes: Modes,
-    method: str,
-    constraints: Constraints,
-    precision: Precision = FINE,
+    rows: Tensor, sizes: Modes, method: str, constraints: Constraints, effort: Effort = FINE
 ) -> Factors:
     """Approximate each row by a Kronecker product of vectors of the given sizes."""
     if len(sizes) == 1:
         return projected([rows], constraints)
-    leading = _by_squaring if precision.by_squaring and method != "svd" else _by_eigenvectors
-    factors = _parallel_extraction(rows, sizes, leading)
+    factors = _parallel_extraction(rows, sizes)
     if method == "svd" or (len(sizes) == 2 and not any(constraints)):
         return factors
     if len(sizes) > 2 and method == "power":
-        factors = _heavier(factors, _sequential_extraction(rows, sizes, leading))
+        factors = _heavier(factors, _sequential_extraction(rows, sizes))
     if any(constraints):
         factors = made_feasible(factors, constraints)
-
-    def iterate(step: Callable[[Factors], Factors], start: Factors) -> Factors:
-        return _fixed_point(step, start, precision.n_iter_max, precision.tol)
-
-    if method == "power":
-        return iterate(lambda current: _power_step(rows, current, constraints), factors)
-    return _matrix_power(rows, factors, constraints, iterate)
+    return (_power if method == "power" else _matrix_power)(rows, factors, constraints, effort)
 
 
-@fused("sizes", "leading")
-def _parallel_extraction(rows: Tensor, sizes: Modes, leading: _Leading) -> Factors:
+@fused("sizes")
+def _parallel_extraction(rows: Tensor, sizes: Modes) -> Factors:
     """Leading singular vectors; the longest mode is solved for, and so takes sign and scale."""
     longest = sizes.index(max(sizes))
     factors = [
-        None if mode == longest else _leading_vectors(_unfolded(rows, sizes, mode), leading)
+        None if mode == longest else _leading_vectors(_unfolded(rows, sizes, mode))
         for mode in range(len(sizes))
     ]
     factors[longest] = _best_factor(rows, factors, longest)
     return balanced(factors)
 
 
-@fused("sizes", "leading")
-def _sequential_extraction(rows: Tensor, sizes: Modes, leading: _Leading) -> Factors:
+@fused("sizes")
+def _sequential_extraction(rows: Tensor, sizes: Modes) -> Factors:
     """Peel off one mode after another. Unlike parallel extraction, this survives ties."""
     factors = []
     for size in sizes[:-1]:
-        factors.append(_leading_vectors(rows.reshape((rows.shape[0], size, -1)), leading))
+        factors.append(_leading_vectors(rows.reshape((rows.shape[0], size, -1))))
         rows = contract_leading(rows, conj(factors[-1]))
     return balanced([*factors, rows])
 
@@ -122,24 +103,12 @@ def _unfolded(rows: Tensor, sizes: Modes, mode: int) -> Tensor:
     return blocks.swapaxes(1, 2).reshape((rows.shape[0], sizes[mode], -1))
 
 
-def _leading_vectors(matrices: Tensor, leading: _Leading) -> Tensor:
+def _leading_vectors(matrices: Tensor) -> Tensor:
     """Leading left singular vectors, from the smaller Gram matrix, which loses them no accuracy."""
     if matrices.shape[1] <= matrices.shape[2]:
-        return conj(leading(gram(matrices)))
-    right = leading(gram(transposed(matrices)))
+        return conj(eigenrows(gram(matrices))[1][:, 0])
+    right = eigenrows(gram(transposed(matrices)))[1][:, 0]
     return unit_rows((matrices @ right[:, :, None])[..., 0])
-
-
-def _by_eigenvectors(grams: Tensor) -> Tensor:
-    return eigenrows(grams)[1][:, 0]
-
-
-def _by_squaring(grams: Tensor) -> Tensor:
-    """A high power turns all but a special few vectors into the leading eigenvector."""
-    for _ in range(_SQUARINGS):
-        grams = unit_rows(grams.reshape((len(grams), -1))).reshape(grams.shape)
-        grams = grams @ grams
-    return unit_rows(grams @ generic_vector(grams.shape[-1], grams))
 
 
 @fused("mode")
@@ -153,20 +122,14 @@ def _best_factor(rows: Tensor, factors: Factors, mode: int) -> Tensor:
     return rows / nonzero(product(squares(factor) for factor in before + after))
 
 
-def _power_step(rows: Tensor, factors: Factors, constraints: Constraints) -> Factors:
-    factors = list(factors)
-    for mode, constraint in enumerate(constraints):
-        factor = _best_factor(rows, factors, mode)
-        factors[mode] = constraint.project(factor) if constraint else factor
-    return factors
-
-
-def _fixed_point(
-    step: Callable[[Factors], Factors], factors: Factors, n_iter_max: int, tol: float
-) -> Factors:
-    for _ in range(n_iter_max):
-        previous, factors = factors, step(factors)
-        if to_host(_largest_turn(previous, factors)) <= tol:
+def _power(rows: Tensor, factors: Factors, constraints: Constraints, effort: Effort) -> Factors:
+    """Fit each factor in turn, given the others."""
+    for _ in range(effort.n_iter_max):
+        previous, factors = factors, list(factors)
+        for mode, constraint in enumerate(constraints):
+            factor = _best_factor(rows, factors, mode)
+            factors[mode] = constraint.project(factor) if constraint else factor
+        if to_host(_largest_turn(previous, factors)) <= effort.tol:
             break
     return factors
 
@@ -178,10 +141,7 @@ def _largest_turn(old: Factors, new: Factors) -> Tensor:
 
 
 def _matrix_power(
-    rows: Tensor,
-    start: Factors,
-    constraints: Constraints,
-    iterate: Callable[[Callable[[Factors], Factors], Factors], Factors],
+    rows: Tensor, start: Factors, constraints: Constraints, effort: Effort
 ) -> Factors:
     """Fit each factor against the other modes merged into one."""
     sizes = tuple(factor.shape[1] for factor in start)
@@ -190,7 +150,7 @@ def _matrix_power(
         unfolded = _unfolded(rows, sizes, mode).reshape(rows.shape)
         pair = (constraints[mode], _merged_constraint(constraints[:mode] + constraints[mode + 1 :]))
         first = [start[mode], khatri_rao(start[:mode] + start[mode + 1 :])]
-        return iterate(lambda current: _power_step(unfolded, current, pair), first)[0]
+        return _power(unfolded, first, pair, effort)[0]
 
     return _with_fitted_scale(rows, [extract(mode) for mode in range(len(sizes))], constraints)
 

@@ -40,6 +40,7 @@ from .._solvers.als import Sweeper
 from .._solvers.constraints import Constraint, Constraints, made_feasible
 from .._solvers.updates import Rules
 from .method import Method
+from .projection import Effort
 
 SOLVERS = ("parafac", "hals", "swatld")
 
@@ -47,11 +48,6 @@ SOLVERS = ("parafac", "hals", "swatld")
 class Solution(NamedTuple):
     factors: Factors
     converged: bool
-
-
-class Effort(NamedTuple):
-    n_iter_max: int
-    tol: float
 
 
 TO_CONVERGENCE = Effort(500, 1e-9)

@@ -17,7 +17,7 @@ from .._base.arrays import real, replaced, to_host
 from .._base.backends.interface import Tensor
 from .._base.context import Context
 from .._base.linalg import Damping, nonzero, transposed
-from .._base.placement import ROWS_AT_ONCE, is_long
+from .._base.placement import ROWS_AT_ONCE
 from .constraints import Constraint
 
 # Rounds of column updates for a constrained factor; they reuse one product with the tensor.
@@ -196,7 +196,8 @@ class LongRowEquations(RowEquations):
 
 
 def row_equations(packed: Tensor, places: np.ndarray, target: Tensor) -> RowEquations:
-    if is_long(target):
+    # The temporaries of a long mode on the host would cost more than their arithmetic.
+    if type(target) is np.ndarray and target.shape[-1] > 2 * ROWS_AT_ONCE:
         return LongRowEquations(packed, places, target)
     return RowEquations(packed[:, places], target)
 

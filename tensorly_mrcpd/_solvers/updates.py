@@ -27,7 +27,6 @@ from .._base.linalg import (
     product,
 )
 from .._base.modes import Modes
-from .._base.placement import is_long
 from .constraints import Constraints
 from .normal_equations import Equations, row_equations
 
@@ -176,12 +175,7 @@ def _summed_pairs(factor: Tensor) -> Tensor:
 def paired(factor: Tensor) -> Tensor:
     """Products of pairs of components: summed under the mask, they give each row's Gram matrix."""
     first, second, _ = _pairs(factor.shape[-2], not is_complex(factor))
-    if not is_long(factor):
-        return conj(factor[..., first, :]) * factor[..., second, :]
-    pairs = np.empty((*factor.shape[:-2], len(first), factor.shape[-1]), factor.dtype)
-    for place, (one, other) in enumerate(zip(first, second, strict=True)):
-        np.multiply(conj(factor[..., one, :]), factor[..., other, :], out=pairs[..., place, :])
-    return pairs
+    return conj(factor[..., first, :]) * factor[..., second, :]
 
 
 def pair_places(factor: Tensor) -> np.ndarray:

@@ -198,7 +198,7 @@ class Streamed(Stored):
             outcome = self._fold(functools.partial(with_energy, task), operands, kept)
             self._imputed_energy = float(outcome.sums[0]) / self._norm**2
         else:
-            outcome = self._fold(task, operands, kept, self._tiles.for_products())
+            outcome = self._fold(task, operands, kept)
         return self._scaled(outcome.products[0])
 
     def contract_mask(self, side: int, rows: Tensor) -> Tensor:
@@ -387,7 +387,7 @@ class Streamed(Stored):
     def _first_pass(self, side: int, operands: Sequence[Operand], kept: Sequence[Modes]) -> Outcome:
         """Check and measure the entries, along with the first product if there is one."""
         task = functools.partial(census_task, side)
-        outcome = self._fold(task, operands, kept, self._tiles.for_products())
+        outcome = self._fold(task, operands, kept)
         if self.source.has_mask:
             _check_mask(Census.of(outcome))
         if not self._is_safe(outcome.sums[0].real) and self._rescale():

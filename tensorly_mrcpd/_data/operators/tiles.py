@@ -99,17 +99,8 @@ class Reader:
             weights = weights + tl.zeros(values.shape, **tl.context(weights))
         values, weights = matricized(values, self.sides), matricized(weights, self.sides)
         is_weighted = self.may_weigh and mask is not None and "bool" not in str(mask.dtype)
-        values = self._amplified(self._without_hidden(values, weights, is_weighted))
+        values = self._amplified(tl.where(weights != 0, values, self.context.zeros(())))
         return Tile(values * weights, weights, values) if is_weighted else Tile(values, weights)
-
-    def _without_hidden(self, values: Tensor, weights: Tensor, is_weighted: bool) -> Tensor:
-        """On the host, a product is far quicker than a choice, but it lets a hidden NaN through."""
-        if type(values) is np.ndarray and not is_weighted and self.gaps is None:
-            with np.errstate(all="ignore"):
-                product = values * weights
-            if np.isfinite(np.vdot(flat := product.ravel("K"), flat)):
-                return product
-        return tl.where(weights != 0, values, self.context.zeros(()))
 
     def _amplified(self, values: Tensor) -> Tensor:
         return values if self.gain == 1 else values * self.gain
@@ -125,10 +116,6 @@ class Tiles(ABC):
     @abstractmethod
     def fold(self, task: Task, operands: Sequence[Operand], kept: Sequence[Modes]) -> Outcome:
         """Make one pass. The columns of each of the task's products run over its ``kept`` modes."""
-
-    def for_products(self) -> Tiles:
-        """The tiles for a task that makes nothing of a tile's size."""
-        return self
 
     def learn(self, n_observed: float, total_weight: float) -> None:
         """Spare later passes what the first has shown to be needless."""
@@ -192,22 +179,6 @@ class SlicedTiles(Tiles):
             sums.append(piece.sums)
             peaks.append(piece.peak)
         return Outcome(products, np.sum(sums, axis=0), max(peaks))
-
-    def for_products(self) -> Tiles:
-        """Tiles only bound the copies. Where there are none, one BLAS call is quicker than many."""
-        return KeptTile(self.source, self.reader) if self._is_view() else self
-
-    def _is_view(self) -> bool:
-        """Single precision does not count: it relies on the tiles being added up in double."""
-        source, (rows, columns) = self.source, self.reader.sides
-        is_plain = type(source.values) is np.ndarray and source.in_memory and not source.has_mask
-        return bool(
-            is_plain
-            and self.reader.gain == 1
-            and source.context.backend == HOST
-            and source.values.dtype == np.float64
-            and source.values.transpose(rows + columns).flags.c_contiguous
-        )
 
     def _indices(self, kept: Sequence[Modes]) -> list[Index]:
         sides = self.reader.sides
