@@ -13,7 +13,7 @@ from tensorly.cp_tensor import CPTensor
 
 from ._api.comparison import Loadings, paired
 from ._base import checks
-from ._base.arrays import conj, squared_norm, to_host
+from ._base.arrays import squared_norm, to_host
 from ._base.backends.interface import Tensor
 from ._base.context import Context
 from ._base.errors import warn
@@ -340,7 +340,7 @@ def _standardised(factor: Tensor) -> Tensor:
 
 
 def _sir(true: Tensor, found: Tensor) -> np.ndarray:
-    inner = tl.sum(conj(found) * true, axis=1)[:, None]
+    inner = tl.sum(found.conj() * true, axis=1)[:, None]
     aligned = found * nonzero(inner) / nonzero(tl.abs(inner))
     if not to_host(squares(true)).all():
         raise ValueError("A true column is constant, so it has no signal once it is centred.")

@@ -17,7 +17,7 @@ import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
-from .._base.arrays import conj, detached
+from .._base.arrays import detached
 from .._base.backends.interface import Tensor
 from .._base.errors import warn
 from .._base.linalg import Factors, nonzero, squares
@@ -154,7 +154,7 @@ def _implicit(data: Streamed, solver: _HessianSolver, rules: Rules) -> Factors:
     changes = [step[:, cut] for cut in hessian.cuts]
     # The fit spreads a component's growth evenly over its free vectors, so this must too.
     growths = {
-        mode: tl.sum(conj(factor) * changes[mode], axis=1)[:, None] / nonzero(squares(factor))
+        mode: tl.sum(factor.conj() * changes[mode], axis=1)[:, None] / nonzero(squares(factor))
         for mode, factor in enumerate(model)
         if mode not in rules.fixed
     }

@@ -34,6 +34,7 @@ from .._solvers.constraints import (
 from .._solvers.updates import Rules
 
 _MAX_STARTS = 10_000
+_SMALL_MAP_BYTES = 2**26
 _COMPRESSIONS = ("auto", "pca", "fibers", "hosvd", None)
 _Name: TypeAlias = Literal["nonnegative", "unimodal", "orthogonal"]
 _OneConstraint: TypeAlias = _Name | Callable[[Tensor], Tensor] | Constraint | None
@@ -151,12 +152,11 @@ def checked_warm_start(init: Any, problem: Problem) -> WarmStart | None:
     # A model of a lower rank is grown, unless a fixed factor would have to grow too.
     given = factors[0].shape[-1] if factors and factors[0].ndim == 2 else 0
     rank = given if 0 < given < problem.rank and not fixed else problem.rank
-    check_parts(weights, factors, "init", shape, rank, context)
+    check_parts((weights, factors), "init", shape, rank, context)
     if free or weights is None:
-        return WarmStart(weighted_rows(weights, factors, max(free, default=0), context), None)
-    return WarmStart(
-        weighted_rows(None, factors, 0, context), context.fetch(weights, Context.of(weights))
-    )
+        return WarmStart(weighted_rows((weights, factors), max(free, default=0), context), None)
+    rows = weighted_rows((None, factors), 0, context)
+    return WarmStart(rows, context.fetch(weights, Context.of(weights)))
 
 
 def _n_orthogonalised(orthogonalise: Any, n_iter_max: int) -> int:
@@ -172,7 +172,7 @@ def _n_orthogonalised(orthogonalise: Any, n_iter_max: int) -> int:
 def checked_sparsity(sparsity: Any, source: Source) -> int | None:
     if not number_or_zero(sparsity, "sparsity"):
         return None
-    if not source.is_small_map:
+    if not (isinstance(source.values, np.ndarray) and source.values.nbytes <= _SMALL_MAP_BYTES):
         source.require_in_memory("sparsity")
     sparsity = checks.plain(sparsity)
     is_share = isinstance(sparsity, float | np.floating)

@@ -11,7 +11,6 @@ import numpy as np
 from tensorly.cp_tensor import CPTensor
 
 from .._base import checks
-from .._base.arrays import conj
 from .._base.backends.interface import Tensor
 from .._base.kruskal import small_equivalent
 from .._base.linalg import balanced, least_squares, transposed, unit_rows
@@ -98,11 +97,11 @@ def _extracted(problem: Problem, method: Method, mode: int) -> Tensor:
     data = problem.data
     if data.masked:
         data = data.imputed(imputing_model(problem, method))
-    compressed, planner = compress_and_plan(problem, data, method.groups)
+    compressed, plan = compress_and_plan(problem, data, method.groups)
     if len(data.shape) == 2 or not data.energy:
         return without_reduction(problem, compressed)[mode]
     reduce = problem.reducer(replace(method, refine=False))
-    merged = reduce.solved(data, planner.groups, problem.constraints)
+    merged = reduce.solved(data, plan.groups, problem.constraints)
     merged = replace(merged, factors=strongest_first(balanced(merged.factors)))
     return reduce.one_factor(merged, data.shape, mode, problem.constraints)
 
@@ -161,7 +160,7 @@ def cp_smbss(
     known = _separated(data, count, separate)
     with data.context.activated():
         known = _checked_factor(known, data, count)
-        merged = [known, least_squares(known, data.contract(0, conj(known)))]
+        merged = [known, least_squares(known, data.contract(0, known.conj()))]
         restored = mode_restore(
             CPTensor((None, [transposed(f) for f in merged])), sides, data.shape
         )

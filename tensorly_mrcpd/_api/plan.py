@@ -11,7 +11,7 @@ from .._data.inputs.source import as_source, check_shape
 from .._data.operators.compression import compress
 from .._data.operators.layout import choose_sides
 from .._data.operators.streamed import streamed_for
-from .._reduction.plan import Plan, Planner
+from .._reduction.plan import Plan, plan_for, plan_of_shape
 
 
 def plan_reduction(
@@ -51,14 +51,11 @@ def plan_reduction(
         shape = tuple(map(int, tensor_or_shape))
         check_shape(shape)
         count = checks.cp_rank(rank, shape)
-        planner = Planner.of_shape(
-            shape, count, choose_sides(shape, tuple(range(len(shape))), count)
-        )
-    else:
-        source = as_source(tensor_or_shape, mask)
-        count = checks.cp_rank(rank, source.shape)
-        data = streamed_for(source, count)
-        with data.context.activated():
-            compressed = compress(data.completed(), count, checks.generator(random_state))
-        planner = Planner.of_data(compressed, count, None, source.mode_names)
-    return planner.plan()
+        sides = choose_sides(shape, tuple(range(len(shape))), count)
+        return plan_of_shape(shape, count, sides, None)
+    source = as_source(tensor_or_shape, mask)
+    count = checks.cp_rank(rank, source.shape)
+    data = streamed_for(source, count)
+    with data.context.activated():
+        compressed = compress(data.completed(), count, checks.generator(random_state))
+    return plan_for(data, count, None, compressed)

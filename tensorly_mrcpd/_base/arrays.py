@@ -30,22 +30,8 @@ def floating_dtype(dtype: Any) -> np.dtype[Any]:
     raise TypeError(f"Expected an array of numbers, but its dtype is {name}; convert it to float.")
 
 
-@functools.cache
-def _is_complex(dtype: Any) -> bool:
-    return _name(dtype).startswith("complex")
-
-
 def is_complex(tensor: Tensor) -> bool:
-    return _is_complex(tensor.dtype)
-
-
-def conj(tensor: Tensor) -> Tensor:
-    """``tl.conj`` without its copy of real arrays."""
-    return tensor.conj()
-
-
-def real(tensor: Tensor) -> Tensor:
-    return tensor.real if _is_complex(tensor.dtype) else tensor
+    return _name(tensor.dtype).startswith("complex")
 
 
 def real_or_modulus(values: np.ndarray) -> np.ndarray:

@@ -10,14 +10,14 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
 from scipy.linalg import get_blas_funcs
 
-from .arrays import conj, floating_dtype
+from .arrays import floating_dtype
 from .backends import backend_of
 from .backends.interface import Tensor
 from .backends.numpy import HOST
@@ -83,7 +83,7 @@ def taken(factors: Sequence[Tensor], index: int | np.ndarray) -> Factors:
 
 def best_multiples(rows: Tensor, targets: Tensor) -> Tensor:
     """The multiple of each row that comes nearest to its target, as a column."""
-    return tl.sum(conj(rows) * targets, axis=1)[:, None] / nonzero(squares(rows))
+    return tl.sum(rows.conj() * targets, axis=1)[:, None] / nonzero(squares(rows))
 
 
 def contract_leading(rows: Tensor, vectors: Tensor) -> Tensor:
@@ -160,7 +160,7 @@ class Damping(NamedTuple):
 
 
 def least_squares(rows: Tensor, products: Tensor) -> Tensor:
-    """The coefficients of a target on ``rows``, given ``conj(rows) @ target``."""
+    """The coefficients of a target on ``rows``, given ``rows.conj() @ target``."""
     context, grams = Context.of(rows), gram(rows)
     damped = Damping.of(rows.shape[-2], context, context.eps).inverse(grams)
     solution = damped @ products
@@ -168,14 +168,9 @@ def least_squares(rows: Tensor, products: Tensor) -> Tensor:
     return solution + damped @ (products - grams @ solution)
 
 
-class Cholesky:
-    """Solves with a host matrix. It raises LinAlgError unless that is positive definite."""
-
-    def __init__(self, matrix: np.ndarray) -> None:
-        self._upper = np.linalg.cholesky(matrix).conj().T
-        # SciPy's factorisations would wake a second pool of BLAS threads; this routine does not.
-        self._substitute = get_blas_funcs("trsv", (self._upper,))
-
-    def solve(self, target: np.ndarray) -> np.ndarray:
-        halfway = self._substitute(self._upper, target, trans=2)
-        return np.asarray(self._substitute(self._upper, halfway))
+def cholesky_solver(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """For a host matrix. It raises LinAlgError unless that is positive definite."""
+    upper = np.linalg.cholesky(matrix).conj().T
+    # SciPy's factorisations would wake a second pool of BLAS threads; this routine does not.
+    substitute = get_blas_funcs("trsv", (upper,))
+    return lambda target: np.asarray(substitute(upper, substitute(upper, target, trans=2)))

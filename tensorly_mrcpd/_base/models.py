@@ -11,7 +11,7 @@ import sys
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from .arrays import conj, to_host
+from .arrays import to_host
 from .backends.interface import Tensor
 from .linalg import (
     Factors,
@@ -59,7 +59,7 @@ def is_alive(weights: np.ndarray) -> np.ndarray:
 
 def cosines(first: Tensor, second: Tensor) -> Tensor:
     """The cosine between every row of one factor and every row of another."""
-    return conj(unit_rows(first)) @ transposed(unit_rows(second))
+    return unit_rows(first).conj() @ transposed(unit_rows(second))
 
 
 def congruences(first: Factors, second: Factors) -> np.ndarray:
@@ -135,9 +135,9 @@ def as_singular_pairs(factors: Factors) -> Factors:
     if len(factors[short]) > factors[short].shape[1]:
         return factors
     basis = orthonormal(factors[short])
-    rest = conj(basis) @ transposed(factors[short]) @ product(factors[m] for m in (*ones, long))
+    rest = basis.conj() @ transposed(factors[short]) @ product(factors[m] for m in (*ones, long))
     rotation = eigenrows(gram(rest))[1]
-    turned = {short: conj(rotation) @ basis, long: rotation @ rest}
+    turned = {short: rotation.conj() @ basis, long: rotation @ rest}
     return [turned.get(mode, factor**0) for mode, factor in enumerate(factors)]
 
 

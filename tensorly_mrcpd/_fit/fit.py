@@ -12,6 +12,7 @@ them run with the context of ``problem.data`` active.
 from __future__ import annotations
 
 from .._reduction.method import Method
+from .._reduction.plan import plan_for
 from .._solvers.als import balanced_within
 from .._solvers.constraints import projected, within_radii
 from .budget import Budget
@@ -23,7 +24,7 @@ from .ridge import check_status, climb, climb_past_saddle, descend_from_lightest
 from .search import search
 from .special_cases import exact_model, published, tall_start, unweighted_start
 from .stability import Stability
-from .starts import Start, plan_of_shape, warm_start
+from .starts import Start, warm_start
 from .task import Task
 
 
@@ -32,7 +33,8 @@ def fit(problem: Problem, method: Method, output: Output) -> tuple[Start, Estima
     if output.given is not None:
         start = warm_start(problem, method, output.given)
     elif exact := exact_model(problem):
-        start = Start(Estimate(problem.tidied(exact)), plan_of_shape(problem, method.groups))
+        plan = plan_for(problem.data, problem.rank, method.groups)
+        start = Start(Estimate(problem.tidied(exact)), plan)
         return start, _as_it_is(problem, start, observer, "exact")
     elif not method.refine:
         start = published(problem, method)

@@ -204,14 +204,14 @@ class Problem:
         if self.stands_for:
             scale = data.unit**2
             return self.stands_for.noise_ridge(squared_error) * scale ** (1 - len(data.shape))
-        variance = min(squared_error, 1.0) / (data.observed_share * math.prod(data.shape))
+        variance = min(squared_error, 1.0) / data.n_observed
         return float(variance / (data.mean_square / self.rank) ** (1 / len(data.shape)))
 
     def freedom(self, n_components: int) -> float:
         """The residual's degrees of freedom, if so many components were fitted."""
         data, fixed = self.data, self.given_rules.fixed
         each = 1 + sum(size - 1 for mode, size in enumerate(data.shape) if mode not in fixed)
-        return data.observed_share * math.prod(data.shape) - n_components * each
+        return data.n_observed - n_components * each
 
     def in_users_units(self, ridge: float) -> float:
         return ridge * self.data.unit ** (2 * len(self.data.shape) - 2)

@@ -24,6 +24,7 @@ from .._data.operators.layout import is_small
 from .._data.operators.streamed import Streamed
 from .._data.operators.unfolding import Unfolding
 from .._reduction.method import Method
+from .._reduction.plan import as_run
 from .._solvers.als import Sweeper, swept_once
 from .._solvers.descent import Descent
 from .._solvers.kernel import Stop, suits_kernel
@@ -54,16 +55,16 @@ def search(
     problem: Problem, method: Method, data: Streamed, budget: Budget, known: Estimate | None = None
 ) -> Start:
     """``data`` is complete. Any gaps hold the mean, or the values of a ``known`` model."""
-    compressed, planner = compress_and_plan(problem, data, method.groups)
+    compressed, plan = compress_and_plan(problem, data, method.groups)
     is_plain = problem.rules.is_least_squares and not (known or method.random_init)
     if not data.energy or (method.skips_reduction(data.shape) and is_plain):
         is_white = not data.energy or shows_rank(compressed.spectrum, problem.rank)
         model = Estimate(without_reduction(problem, compressed), is_white=is_white)
-        return Start(model, planner.plan(), compressed=compressed)
-    starts = Starts(problem, method, data, compressed, planner.groups)
+        return Start(model, plan, compressed=compressed)
+    starts = Starts(problem, method, data, compressed, plan.groups)
     multistart = _Multistart(problem, starts, known, budget)
     model, reduction = multistart.run(method), starts.reduction
-    plan = planner.plan(method if reduction else None)
+    plan = as_run(plan, method) if reduction else plan
     return Start(model, plan, reduction, compressed, multistart.alternatives)
 
 
@@ -283,7 +284,7 @@ def _noise_floor(compressed: Compressed, rank: int, gaps_hold_mean: bool) -> flo
     spectrum, sketch = compressed.spectrum, compressed.sketch
     tail = _tail(compressed, rank)
     left_by_svd = (sketch.size(0) - rank) * (sketch.size(1) - rank)
-    left_by_cp = math.prod(sketch.shape) - rank * (sum(sketch.shape) - len(sketch.shape) + 1)
+    left_by_cp = sketch.n_entries - rank * (sum(sketch.shape) - len(sketch.shape) + 1)
     scatter = 3 * math.sqrt(2 * abs(left_by_cp - left_by_svd)) / left_by_svd
     # The sketch misses this share of the signal (Halko, Martinsson and Tropp, 2011), and
     # the true model pays for having it. That must not hide the loss of a component, unless

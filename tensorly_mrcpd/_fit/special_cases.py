@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.arrays import conj, to_host
+from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
 from .._base.backends.numpy import HOST
 from .._base.errors import warn
@@ -19,9 +19,10 @@ from .._data.inputs.source import Source
 from .._data.operators.layout import is_small, sketch_width
 from .._data.operators.streamed import streamed_for
 from .._reduction.method import Method
+from .._reduction.plan import as_run, plan_for
 from .estimate import Estimate
 from .problem import Problem
-from .starts import Start, compress_and_plan, plan_of_shape, without_reduction
+from .starts import Start, compress_and_plan, without_reduction
 
 # Below this, the groups' merged factors are far from Khatri-Rao products.
 _POOR_PROJECTION_FIT = 0.9
@@ -34,11 +35,11 @@ _SEEN_TOGETHER = 0.1
 def published(problem: Problem, method: Method) -> Start:
     """Zhou, Cichocki and Xie (2013). With a mask, each run imputes the gaps for the next."""
     data = problem.data.completed()
-    compressed, planner = compress_and_plan(problem, data, method.groups)
+    compressed, plan = compress_and_plan(problem, data, method.groups)
     if len(data.shape) == 2 or not data.energy:
-        return Start(Estimate(without_reduction(problem, compressed)), planner.plan())
+        return Start(Estimate(without_reduction(problem, compressed)), plan)
     for _ in range(1 + problem.schedule.n_imputations * problem.data.masked):
-        reduction = problem.reducer(method)(data, planner.groups, problem.constraints)
+        reduction = problem.reducer(method)(data, plan.groups, problem.constraints)
         factors = problem.tidied(reduction.factors)
         data = problem.data.imputed(factors)
     if reduction.projection_fit < _POOR_PROJECTION_FIT:
@@ -47,14 +48,14 @@ def published(problem: Problem, method: Method) -> Start:
             f"{reduction.groups}, so the model may be far from the best; use refine=True, "
             "or try other groups."
         )
-    return Start(Estimate(factors), planner.plan(method), reduction)
+    return Start(Estimate(factors), as_run(plan, method), reduction)
 
 
 def exact_model(problem: Problem) -> Factors | None:
     """A component for each fibre of the longest mode, which unit vectors pick in the others."""
     data, rules, long = problem.data, problem.given_rules, int(np.argmax(problem.data.shape))
     # For a matrix of full rank, the SVD is exact too, and says more.
-    n_fibres = math.prod(data.shape) // data.shape[long] + is_matrix(data.shape)
+    n_fibres = data.n_entries // data.shape[long] + is_matrix(data.shape)
     is_plain = rules.is_smooth and not (rules.fixed or rules.ridge)
     if problem.rank < n_fibres or not is_plain or data.is_weighted:
         return None
@@ -92,9 +93,9 @@ def tall_start(problem: Problem, method: Method, solve: Callable[[Problem], Star
     found = solve(replace(small, stands_for=problem))
     factors = [data.context.cast(factor * small.data.unit) for factor in found.model.factors]
     merged = khatri_rao([factors[mode] for mode in data.sides[short]])
-    factors[long] = data.contract(short, least_squares(merged, conj(merged)) / data.mean_weight)
+    factors[long] = data.contract(short, least_squares(merged, merged.conj()) / data.mean_weight)
     model = Estimate(factors, found.model.ridge._replace(weight=0.0), is_white=True)
-    plan = plan_of_shape(problem, found.plan.groups)
+    plan = plan_for(data, problem.rank, found.plan.groups)
     distance = math.inf if data.masked else found.model.distance
     return Start(model._replace(distance=distance), plan, None if data.masked else found.reduction)
 

@@ -139,7 +139,7 @@ def noisy_rows(
 
     def are_noisy(least: np.ndarray, inverse_sums: np.ndarray) -> np.ndarray:
         scale = data.observed_share / data.mean_weight
-        gains = inverse_sums / scale * data.shape[mode] / math.prod(data.shape)
+        gains = inverse_sums / scale * data.shape[mode] / data.n_entries
         return np.asarray((least * scale <= max(_UNSEEN, 10 * data.eps)) | (error**2 * gains > 1))
 
     whitening, first, found = _whitening(model, mode), 0, []
@@ -172,7 +172,7 @@ class _Loadings:
         # For these loadings, each component's other vectors have a length of one.
         self._basis = (whitening * component_weights([*model[:mode], *model[mode + 1 :]]))[:, alive]
         usual = (abs(self._basis) ** 2).sum(axis=0) / data.mean_weight
-        noise = max(error, data.eps) ** 2 / (data.observed_share * math.prod(data.shape))
+        noise = max(error, data.eps) ** 2 / data.n_observed
         least_signal = noise * (1 / _MAX_VARIANCE + sum(data.shape) - data.shape[mode])
         self._limits = np.maximum(_INFLATED * usual, weights[alive] ** 2 / least_signal)
         self.safe_share = data.mean_weight * (usual / self._limits).max(initial=0.0)

@@ -21,7 +21,7 @@ from .._data.operators.streamed import Streamed
 from .._data.operators.unfolding import Stored, Unfolding
 from .._reduction.algorithm import Projected, projection_loss
 from .._reduction.method import Method
-from .._reduction.plan import Plan, Planner
+from .._reduction.plan import Plan, plan_for
 from .._solvers.als import Sweeper
 from .._solvers.constraints import accommodated, made_feasible, projected, within_radii
 from .._solvers.kernel import suits_kernel
@@ -50,12 +50,12 @@ class Start(NamedTuple):
 
 def compress_and_plan(
     problem: Problem, data: Streamed, groups: Groups | None
-) -> tuple[Compressed, Planner]:
+) -> tuple[Compressed, Plan]:
     with problem.monitor.stage("compress") as stage:
         compressed = compress(data, problem.rank, problem.rng)
         stage.error = math.sqrt(compressed.lost)
     with problem.monitor.stage("plan"):
-        return compressed, Planner.of_data(compressed, problem.rank, groups, data.source.mode_names)
+        return compressed, plan_for(data, problem.rank, groups, compressed)
 
 
 def without_reduction(problem: Problem, compressed: Compressed) -> Factors:
@@ -77,7 +77,7 @@ def warm_start(problem: Problem, method: Method, given: WarmStart) -> Start:
     factors = (projected if fixed else made_feasible)(factors, constraints)
     if len(factors[0]) < problem.rank:
         factors = grown(problem, factors, problem.rank, problem.rules)
-    return Start(Estimate(factors), plan_of_shape(problem, method.groups))
+    return Start(Estimate(factors), plan_for(data, problem.rank, method.groups))
 
 
 def grown(problem: Problem, factors: Factors, rank: int, rules: Rules) -> Factors:
@@ -86,11 +86,6 @@ def grown(problem: Problem, factors: Factors, rank: int, rules: Rules) -> Factor
     zeros = (data.context.zeros((is_new.sum(), size)) for size in data.shape)
     factors = list(map(tl.concatenate, zip(factors, zeros, strict=True)))
     return revived(data, problem.rng, factors, rules, is_new)
-
-
-def plan_of_shape(problem: Problem, groups: Groups | None) -> Plan:
-    data, names = problem.data, problem.data.source.mode_names
-    return Planner.of_shape(data.shape, problem.rank, data.sides, groups, names).plan()
 
 
 class Starts:

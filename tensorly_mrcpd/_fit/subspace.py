@@ -25,10 +25,9 @@ from .._data.operators.compression import compress, corrected_sketch, widened
 from .._data.operators.core import Core, core_near
 from .._data.operators.layout import is_small, sketch_width
 from .._data.operators.unfolding import Dense
-from .._solvers.als import Sweeper
+from .._solvers.als import equations_at
 from .._solvers.descent import Descent, largest_changes
 from .._solvers.kernel import NEGLIGIBLE, Stop, kernel_takes
-from .._solvers.updates import Rules
 from .budget import CALLS, sweep_cost
 from .estimate import Estimate, Ridge
 from .stability import LEEWAY, Stability
@@ -137,13 +136,11 @@ class Corrections:
 
     def _by_projection(self, modes: list[int]) -> Core:
         data, model = self._task.problem.data, self._descent.model()
-        rank = len(model[0])
         values, scale = data.residual(model) if data.masked else data.whole()
         moves = [new - old for new, old in zip(model, self._before, strict=True)]
         if whole := self._task.rules.whole_modes.intersection(modes):
             # A bound hides part of the gradient from a sweep's move.
-            sweeper = Sweeper(Dense(values, data.shape, data.sides), rank, Rules.free(len(model)))
-            equations = sweeper.known_equations(batch_of(model))[1]
+            equations = equations_at(Dense(values, data.shape, data.sides), model)
             moves = [equations[m].target[0] if m in whole else one for m, one in enumerate(moves)]
         bases = {mode: orthonormal(np.concatenate([model[mode], moves[mode]])) for mode in modes}
         return core_near(data, model, (values, scale), bases, whole, data.mean_weight)

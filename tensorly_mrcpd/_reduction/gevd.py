@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 import tensorly as tl
 
-from .._base.arrays import conj, to_host
+from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
 from .._base.context import Context
 from .._base.linalg import (
@@ -26,8 +26,7 @@ from .._base.linalg import (
 from .._base.modes import against_rest
 from .._data.operators.subspace import Subspace, principal_of
 from .._data.operators.unfolding import Dense, matricized
-from .._solvers.als import Sweeper
-from .._solvers.updates import Rules
+from .._solvers.als import free_sweeper
 from .method import Method
 
 # With one alone, a hard problem of too low a rank is missed twice as often.
@@ -75,7 +74,7 @@ def _leading(matrix: Tensor, size: int, method: Method, rng: np.random.Generator
             random_state=int(rng.integers(2**31)),
         )[0]
     basis = transposed(here.fetch(vectors, there))
-    return Subspace(basis, conj(basis) @ matrix)
+    return Subspace(basis, basis.conj() @ matrix)
 
 
 def _best_pencil(
@@ -89,18 +88,18 @@ def _best_pencil(
     )
     first = context.cast(vectors) @ bases[0]
     data = Dense.of(reduced, ((0,), (1, 2)))
-    merged = least_squares(first, conj(first)) @ data.to_matrix()
+    merged = least_squares(first, first.conj()) @ data.to_matrix()
     guess = context.normal(rng, (*first.shape[:2], reduced.shape[2]))
     models = [first, *_rank_one(merged, guess)]
     if n_pencils == 1:
         return taken(models, 0)
-    swept, squared_errors, _ = Sweeper(data, first.shape[1], Rules.free(3))(models)
+    swept, squared_errors, _ = free_sweeper(data, first.shape[1])(models)
     return taken(swept, int(np.argmin(squared_errors)))
 
 
 def _mixed_slices(reduced: Tensor, bases: Factors, mixtures: Tensor) -> Tensor:
     slices = tl.transpose(reduced @ transposed(mixtures), (2, 0, 1))
-    return conj(bases[0]) @ slices @ transposed(conj(bases[1]))
+    return bases[0].conj() @ slices @ transposed(bases[1].conj())
 
 
 def _eigenvectors(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -119,6 +118,6 @@ def _eigenvectors(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def _rank_one(rows: Tensor, second: Tensor) -> Factors:
     """A rough rank-one fit of each row, folded: enough to start ALS from."""
     for _ in range(_POWER_STEPS):
-        first = unit_rows(contract_trailing(rows, conj(second)))
-        second = contract_leading(rows, conj(first))
+        first = unit_rows(contract_trailing(rows, second.conj()))
+        second = contract_leading(rows, first.conj())
     return [first, second]

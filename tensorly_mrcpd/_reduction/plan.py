@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from .._base.modes import Groups, Modes, Sides, group_sizes
 from .._data.inputs.labels import names_of_modes
 from .._data.operators.compression import Compressed
 from .._data.operators.layout import can_regroup, compressed_shape
+from .._data.operators.streamed import Streamed
 from .method import Method
 
 # Past this order the groupings are too many to score them all.
@@ -171,47 +172,31 @@ class Plan(Displayed):
         )
 
 
-@dataclass(frozen=True)
-class Planner:
-    """The grouping for one problem, and what it was chosen by."""
+def plan_of_shape(
+    shape: Modes, rank: int, sides: Sides, groups: Groups | None, traits: ModeTraits | None = None
+) -> Plan:
+    """Without ``traits``, it assumes random factors."""
+    traits, compressed = traits or generic_traits(shape, rank), compressed_shape(shape, rank)
+    if groups is None:
+        kept = None if can_regroup(shape, rank) else sides
+        groups = best_grouping(compressed, rank, traits, kept)
+    reduced = tuple(min(size, rank) for size in group_sizes(compressed, groups))
+    return Plan(shape, rank, groups, compressed, reduced, *traits)
 
-    shape: Modes
-    rank: int
-    traits: ModeTraits
-    groups: Groups
-    mode_names: tuple[str, ...] | None
 
-    @classmethod
-    def of_shape(
-        cls,
-        shape: Modes,
-        rank: int,
-        sides: Sides,
-        groups: Groups | None = None,
-        names: tuple[str, ...] | None = None,
-        traits: ModeTraits | None = None,
-    ) -> Planner:
-        """Without ``traits``, it assumes random factors."""
-        traits = traits or generic_traits(shape, rank)
-        if groups is None:
-            kept = None if can_regroup(shape, rank) else sides
-            groups = best_grouping(compressed_shape(shape, rank), rank, traits, kept)
-        return cls(shape, rank, traits, groups, names)
+def plan_for(
+    data: Streamed, rank: int, groups: Groups | None, compressed: Compressed | None = None
+) -> Plan:
+    """By what the compression shows of the modes, if there is one."""
+    traits = estimated_traits(compressed, rank) if compressed else None
+    plan = plan_of_shape(data.shape, rank, data.sides, groups, traits)
+    return replace(plan, mode_names=data.source.mode_names)
 
-    @classmethod
-    def of_data(
-        cls, compressed: Compressed, rank: int, groups: Groups | None, names: tuple[str, ...] | None
-    ) -> Planner:
-        sketch, traits = compressed.sketch, estimated_traits(compressed, rank)
-        return cls.of_shape(sketch.shape, rank, sketch.sides, groups, names, traits)
 
-    def plan(self, method: Method | None = None) -> Plan:
-        """With the ``method`` of a reduction that has run, it has that one's sizes."""
-        groups, compressed = self.groups, compressed_shape(self.shape, self.rank)
-        reduced = tuple(min(size, self.rank) for size in group_sizes(compressed, groups))
-        if method and not method.starts_from_core:
-            shrinking = method.shrinking(self.shape, groups, self.rank)
-            reduced = shrinking.sizes(group_sizes(self.shape, groups), self.rank)
-        return Plan(
-            self.shape, self.rank, groups, compressed, reduced, *self.traits, self.mode_names
-        )
+def as_run(plan: Plan, method: Method) -> Plan:
+    """With the sizes that a reduction by this method has had."""
+    if method.starts_from_core:
+        return plan
+    shrinking = method.shrinking(plan.shape, plan.groups, plan.rank)
+    full = group_sizes(plan.shape, plan.groups)
+    return replace(plan, core_shape=shrinking.sizes(full, plan.rank))

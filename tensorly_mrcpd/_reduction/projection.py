@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import tensorly as tl
 
 from .._base import checks
-from .._base.arrays import conj, to_host
+from .._base.arrays import to_host
 from .._base.backends import fused
 from .._base.backends.interface import Tensor
 from .._base.linalg import (
@@ -87,7 +87,7 @@ def _sequential_extraction(rows: Tensor, sizes: Modes) -> Factors:
     factors = []
     for size in sizes[:-1]:
         factors.append(_leading_vectors(rows.reshape((rows.shape[0], size, -1))))
-        rows = contract_leading(rows, conj(factors[-1]))
+        rows = contract_leading(rows, factors[-1].conj())
     return balanced([*factors, rows])
 
 
@@ -106,7 +106,7 @@ def _unfolded(rows: Tensor, sizes: Modes, mode: int) -> Tensor:
 def _leading_vectors(matrices: Tensor) -> Tensor:
     """Leading left singular vectors, from the smaller Gram matrix, which loses them no accuracy."""
     if matrices.shape[1] <= matrices.shape[2]:
-        return conj(eigenrows(gram(matrices))[1][:, 0])
+        return eigenrows(gram(matrices))[1][:, 0].conj()
     right = eigenrows(gram(transposed(matrices)))[1][:, 0]
     return unit_rows((matrices @ right[:, :, None])[..., 0])
 
@@ -116,9 +116,9 @@ def _best_factor(rows: Tensor, factors: Factors, mode: int) -> Tensor:
     """The least-squares factor of one mode, given the others."""
     before, after = factors[:mode], factors[mode + 1 :]
     if before:
-        rows = contract_leading(rows, conj(khatri_rao(before)))
+        rows = contract_leading(rows, khatri_rao(before).conj())
     if after:
-        rows = contract_trailing(rows, conj(khatri_rao(after)))
+        rows = contract_trailing(rows, khatri_rao(after).conj())
     return rows / nonzero(product(squares(factor) for factor in before + after))
 
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import tensorly as tl
 
-from .._base.arrays import conj, to_host
+from .._base.arrays import to_host
 from .._base.backends.interface import Tensor
 from .._base.linalg import Factors, eigenrows, gram, khatri_rao, least_squares
 from .._base.modes import Groups, Modes, against_rest, flattened, group_sizes
@@ -126,14 +126,14 @@ class Reduction:
         """One mode was shrunk: solve for its factor, given the other two."""
         others = khatri_rao(_without(factors, self._first))
         factors = list(factors)
-        factors[self._first] = least_squares(others, self._data.contract(1, conj(others)))
+        factors[self._first] = least_squares(others, self._data.contract(1, others.conj()))
         return self._measured(factors)
 
     def _from_one_factor(self, factors: Factors) -> Merged:
         """Two modes were shrunk: the third's factor gives the product of theirs."""
         sides, known = self._sides(self._unshrunk), factors[self._unshrunk]
         data = self._data.refolded(sides)
-        rest = least_squares(known, data.contract(0, conj(known)))
+        rest = least_squares(known, data.contract(0, known.conj()))
         return Merged(sides, [known, rest], math.sqrt(data.squared_distance(known, rest)))
 
     def _measured(self, factors: Factors) -> Merged:

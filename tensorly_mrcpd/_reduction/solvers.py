@@ -17,7 +17,6 @@ from tensorly.cp_tensor import CPTensor
 # The plugin switch leaves this module alone, so the inner solver is never mrcpd itself.
 from tensorly.decomposition import _cp
 
-from .._base.arrays import conj
 from .._base.backends import backend_of
 from .._base.backends.interface import Tensor
 from .._base.context import Context
@@ -65,9 +64,7 @@ def solve(
         return Solution(_by_callable(reduced, start, solver, method.home), converged=True)
     if solver == "hals":
         return _hals(reduced, start, effort, constraints)
-    result = (
-        _parafac(reduced, start, effort) if solver == "parafac" else _swatld(reduced, start, effort)
-    )
+    result = (_parafac if solver == "parafac" else _swatld)(reduced, start, effort)
     # Neither is safe from a singular system, and SWATLD does not always descend.
     is_better = error_of(reduced, result.factors) <= error_of(reduced, start)
     return result if is_better else result._replace(factors=start)
@@ -77,20 +74,12 @@ def error_of(reduced: Tensor, factors: Factors) -> float:
     return Dense.of(reduced, ((0,), (1, 2))).error_of(factors)
 
 
-def _each_transposed(factors: Factors) -> Factors:
-    return [transposed(factor) for factor in factors]
-
-
-def _as_cp(factors: Factors) -> CPTensor:
-    return CPTensor((None, _each_transposed(factors)))
-
-
 def _parafac(reduced: Tensor, start: Factors, effort: Effort) -> Solution:
     with contextlib.suppress(*backend_of(reduced).singular_matrix_errors()):
         result = _cp.parafac(
             reduced,
             start[0].shape[0],
-            init=_as_cp(start),
+            init=CPTensor((None, list(map(transposed, start)))),
             n_iter_max=effort.n_iter_max,
             tol=effort.tol,
             return_errors=bool(effort.tol),
@@ -99,7 +88,7 @@ def _parafac(reduced: Tensor, start: Factors, effort: Effort) -> Solution:
         )
         model, errors = result if effort.tol else (result, None)
         converged = errors is not None and len(errors) < effort.n_iter_max
-        return Solution(_each_transposed(model.factors), converged)
+        return Solution(list(map(transposed, model.factors)), converged)
     return Solution(start, converged=False)
 
 
@@ -107,7 +96,7 @@ def _by_callable(
     reduced: Tensor, start: Factors, solver: Callable[..., Any], home: Context
 ) -> Factors:
     rank, here = start[0].shape[0], Context.of(reduced)
-    tensor, *factors = (home.copy(part, here) for part in (reduced, *_each_transposed(start)))
+    tensor, *factors = (home.copy(part, here) for part in (reduced, *map(transposed, start)))
     with home.activated():
         model = solver(tensor, rank, CPTensor((None, factors)))
         return to_rows(model, "The solver's result", tuple(reduced.shape), rank, here)
@@ -175,10 +164,10 @@ def _self_weighted_update(data: Dense, first: Tensor, second: Tensor) -> Tensor:
     rank = first.shape[0]
     pairs = []
     if first.shape[1] >= rank:
-        pairs.append([least_squares(first, conj(first)), conj(second)])
+        pairs.append([least_squares(first, first.conj()), second.conj()])
     if second.shape[1] >= rank:
-        pairs.append([conj(first), least_squares(second, conj(second))])
+        pairs.append([first.conj(), least_squares(second, second.conj())])
     if pairs:
         return data.contract(1, sum(khatri_rao(pair) for pair in pairs) / len(pairs))
     merged = khatri_rao([first, second])
-    return least_squares(merged, data.contract(1, conj(merged)))
+    return least_squares(merged, data.contract(1, merged.conj()))

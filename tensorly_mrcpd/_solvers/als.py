@@ -185,6 +185,15 @@ class Sweeper:
         return Products(*self.data.contract_both(1 - side, rows, pairs), constant)
 
 
+def free_sweeper(data: Unfolding, rank: int) -> Sweeper:
+    return Sweeper(data, rank, Rules.free(len(data.shape)))
+
+
+def equations_at(data: Unfolding, model: Factors) -> dict[int, Equations]:
+    """Each mode's least-squares problem, given the model's other factors."""
+    return free_sweeper(data, len(model[0])).known_equations(batch_of(model))[1]
+
+
 def swept_once(data: Unfolding, model: Factors, rules: Rules) -> Factors:
     return taken(Sweeper(data, model[0].shape[0], rules)(batch_of(model))[0], 0)
 

@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import tensorly as tl
 
-from .._base.arrays import conj, is_complex, positive_part, real, to_host
+from .._base.arrays import is_complex, positive_part, to_host
 from .._base.backends.interface import Tensor
 from .._base.checks import nonnegative_number
 from .._base.context import Context
@@ -132,7 +132,7 @@ class SoftThreshold(Constraint):
 
     def project(self, rows: Tensor, weights: Tensor | None = None) -> Tensor:
         direction = unit_rows(self(unit_rows(rows)))
-        return direction * real(tl.sum(conj(direction) * rows, axis=-1))[..., None]
+        return direction * tl.sum(direction.conj() * rows, axis=-1).real[..., None]
 
 
 def soft_threshold(level: float) -> Callable[[Tensor], Tensor]:

@@ -20,7 +20,7 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from .._base.backends.numpy import HOST
-from .._base.linalg import Cholesky, gram
+from .._base.linalg import cholesky_solver, gram
 from .._base.modes import Modes
 from .._data.operators.pair_products import pairs_of
 from .updates import pair_places, paired
@@ -163,14 +163,14 @@ class Woodbury:
         small = np.eye(n_modes * size, dtype=roots.dtype).reshape((n_modes, size, n_modes, size))
         for m, n in pairs_of(n_modes):
             small[n, :, m] = roots[n].conj().T @ (matrix.ties[n, m].reshape((-1, 1)) * flipped[m])
-        self._small = Cholesky(small.reshape((n_modes * size, -1)))
+        self._solve_small = cholesky_solver(small.reshape((n_modes * size, -1)))
 
     def solve(self, target: Array) -> Array:
         matrix, roots = self._matrix, self._roots
         step = self._sweep(target)
         mixtures = matrix.tied(matrix.overlaps(step))
         inner = (mixtures.reshape((len(roots), 1, -1)).conj() @ roots).conj()
-        inner = roots @ self._small.solve(inner.ravel()).reshape((len(roots), -1, 1))
+        inner = roots @ self._solve_small(inner.ravel()).reshape((len(roots), -1, 1))
         mixtures -= matrix.tied(inner.reshape(mixtures.shape).swapaxes(1, 2))
         return step - self._sweep(matrix.spread(mixtures))
 
@@ -219,13 +219,13 @@ class Elimination:
         """Make it ready to solve. It raises LinAlgError unless the matrix is positive definite."""
         kept = self._joined(self._moves)
         self.complement = self.complement if kept.all() else restricted(self.complement, kept)
-        self._cholesky = Cholesky(self.complement)
+        self._solve_rest = cholesky_solver(self.complement)
         return self
 
     def solve(self, target: Array) -> Array:
         target, cut = target * self._moves, self._cuts[self._long]
         own = (self._whitening @ target.T[cut, :, None]).ravel()
-        rest = self._cholesky.solve(self._joined(target) - (own.conj() @ self._ties).conj())
+        rest = self._solve_rest(self._joined(target) - (own.conj() @ self._ties).conj())
         own = (own - self._ties @ rest).reshape((-1, 1, len(target)))
         return self._split((own @ self._whitening.conj())[:, 0].T, rest)
 

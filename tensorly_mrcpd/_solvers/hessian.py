@@ -17,7 +17,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._base.arrays import conj, in_double, to_host
+from .._base.arrays import in_double, to_host
 from .._base.backends.numpy import HOST
 from .._base.linalg import Factors
 from .._base.models import is_alive
@@ -86,7 +86,9 @@ def masked_gauss_newton(data: Streamed, model: Factors) -> Masked:
 def residual_pairs(data: Unfolding, model: Factors) -> dict[Modes, Array]:
     """The pair products of the observed residual: the model imputes any gaps."""
     complete = data.imputed(model) if isinstance(data, Streamed) and data.masked else data
-    pairs = zip(pairs_of(len(model)), complete.pair_products(list(map(conj, model))), strict=True)
+    pairs = zip(
+        pairs_of(len(model)), complete.pair_products([f.conj() for f in model]), strict=True
+    )
     own = Uniform(list(map(to_host, model)))
     return {pair: to_host(product) - own.pair_product(*pair) for pair, product in pairs}
 

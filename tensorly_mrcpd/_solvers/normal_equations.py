@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .._base.arrays import real, replaced, to_host
+from .._base.arrays import replaced, to_host
 from .._base.backends.interface import Tensor
 from .._base.context import Context
 from .._base.linalg import Damping, nonzero, transposed
@@ -69,7 +69,7 @@ class Equations:
         losses -= self.target
         losses -= self.target
         losses *= factor.conj()
-        return -real(losses.sum(axis=(1, 2)))
+        return -losses.sum(axis=(1, 2)).real
 
     def _by_components(self, factor: Tensor, constraint: Constraint, ridge: float) -> Tensor:
         """Hierarchical ALS: solve for one component at a time, and project it."""
@@ -92,7 +92,7 @@ class Equations:
         return factor
 
     def _diagonal(self) -> Tensor:
-        return real(tl.einsum("sii->si", self.grams))[..., None]
+        return tl.einsum("sii->si", self.grams).real[..., None]
 
     def _rows_divided(self, divisors: Tensor) -> Tensor:
         return self.grams / divisors
@@ -126,7 +126,7 @@ class RowEquations(Equations):
         yield self.grams[start]
 
     def _diagonal(self) -> Tensor:
-        return real(tl.einsum("srri->sri", self.grams))
+        return tl.einsum("srri->sri", self.grams).real
 
     def _rows_divided(self, divisors: Tensor) -> Tensor:
         return self.grams / divisors[:, :, None]

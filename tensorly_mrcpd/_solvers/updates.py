@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import conj, is_complex
+from .._base.arrays import is_complex
 from .._base.backends.interface import Tensor
 from .._base.context import Context
 from .._base.linalg import (
@@ -175,7 +175,7 @@ def _summed_pairs(factor: Tensor) -> Tensor:
 def paired(factor: Tensor) -> Tensor:
     """Products of pairs of components: summed under the mask, they give each row's Gram matrix."""
     first, second, _ = _pairs(factor.shape[-2], not is_complex(factor))
-    return conj(factor[..., first, :]) * factor[..., second, :]
+    return factor[..., first, :].conj() * factor[..., second, :]
 
 
 def pair_places(factor: Tensor) -> np.ndarray:

@@ -188,7 +188,7 @@ def _uneven_misfits(data: _Scaled, estimate: RankEstimate) -> list[np.ndarray] |
         trials.append((estimate.rank, _UNEVEN))
     for rank, ratio in trials:
         misfits = data.misfits(*estimate.truncated(rank))
-        chance = (1 + 6 * math.sqrt(size / math.prod(data.shape)) for size in data.shape)
+        chance = (1 + 6 * math.sqrt(size / data.n_entries) for size in data.shape)
         # An empty slice adds no singular value, so only those above the median count.
         if any(
             one.max() > ratio * by * np.median(one) for one, by in zip(misfits, chance, strict=True)

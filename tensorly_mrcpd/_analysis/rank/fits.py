@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from ..._base.arrays import conj, squared_norm, to_host
+from ..._base.arrays import squared_norm, to_host
 from ..._base.linalg import Factors, balanced, least_squares, transposed
 from ..._base.models import agreement, batch_of, is_degenerate
 from ..._data.operators.core import masked_core
@@ -160,7 +160,7 @@ def _core_consistency(data: Streamed, factors: Factors) -> float:
     counts = data.context.real.cast(~vanished(factors)[:, None])
     factors = [factor * counts for factor in factors]
     data = data.imputed(factors) if data.masked else data
-    inverses = [least_squares(factor, conj(factor)) for factor in balanced(factors)]
+    inverses = [least_squares(factor, factor.conj()) for factor in balanced(factors)]
     side = data.short_side
     core = data.contract(side, functools.reduce(tl.kron, (inverses[m] for m in data.sides[side])))
     for mode in reversed(data.sides[1 - side]):

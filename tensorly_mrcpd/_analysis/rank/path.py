@@ -37,8 +37,8 @@ class Compression:
     def __init__(self, problem: Problem, imputation: Factors | None = None) -> None:
         data = problem.data
         complete = unbiased(data, imputation) if imputation and data.masked else data.completed()
-        self._compressed, planner = compress_and_plan(problem, complete, None)
-        self._plan, self._holds_mean = planner.plan(), data.masked and not imputation
+        self._compressed, self._plan = compress_and_plan(problem, complete, None)
+        self._holds_mean = data.masked and not imputation
 
     def starts(self, problem: Problem) -> Starts:
         method = Method(problem.data.source.home)

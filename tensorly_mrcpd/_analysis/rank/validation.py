@@ -54,11 +54,10 @@ class HeldOut:
         self.training = problem.on(training, settles=False)
         self._data = Streamed(held_out, data.sides, data.context, problem.monitor.count_passes)
         try:
-            self.count = self._data.observed_share * math.prod(data.shape)
+            self.count = self._data.n_observed
         except NothingObserved:
             self.count = 0
-        is_part = 0 < self.count < data.observed_share * math.prod(data.shape) - 0.5
-        self.is_possible = bool(is_part and self._data.energy)
+        self.is_possible = bool(0 < self.count < data.n_observed and self._data.energy)
 
     def error_of(self, model: Factors) -> float:
         """``model`` is one of the training problem."""

@@ -7,7 +7,6 @@ matrix has more null directions than the trades of scale between a component's v
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -19,16 +18,14 @@ from ..._base.arrays import to_host
 from ..._base.context import Context
 from ..._base.kruskal import bounded_kruskal_rank, meets_ksb, small_equivalent
 from ..._base.linalg import Factors, transposed
-from ..._base.models import batch_of
 from ..._base.modes import Modes
 from ..._data.operators.pair_products import pairs_of
 from ..._data.operators.streamed import Streamed
 from ..._fit.problem import Problem
 from ..._fit.stability import noisy_rows
-from ..._solvers.als import Sweeper
+from ..._solvers.als import equations_at
 from ..._solvers.gauss_newton import Elimination, GaussNewton
 from ..._solvers.hessian import affords_pairs, masked_gauss_newton
-from ..._solvers.updates import Rules
 
 DEPENDENT = 1e-6
 """A fit leaves columns that should be dependent, or weights that should be 0, this nearly so."""
@@ -52,7 +49,7 @@ def undetermined_rows(problem: Problem, model: Factors, error: float) -> Rows:
     if not data.masked:
         return {}
     if not problem.rules.imputes:
-        _, equations = Sweeper(data, rank, Rules.free(len(model))).known_equations(batch_of(model))
+        equations = equations_at(data, model)
         found = [
             noisy_rows(data, model, m, equations[m].gram_parts(0), error, by_loading=True).indices
             for m in range(len(model))
@@ -84,7 +81,7 @@ def uniqueness(problem: Problem, model: Factors, rows: Rows) -> Uniqueness:
         matrix = masked_gauss_newton(data, model)
         moves = np.tile(np.hstack(kept), (len(model[0]), 1))
         return complete._replace(holds=regular_inverse(matrix, moves, data.eps) is not None)
-    can_test = affords_pairs(data.shape, 1, math.prod(data.shape))
+    can_test = affords_pairs(data.shape, 1, data.n_entries)
     return Uniqueness(not can_test or _is_connected(data, kept), is_proven=False)
 
 

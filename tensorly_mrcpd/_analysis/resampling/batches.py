@@ -23,7 +23,7 @@ from ..._data.operators.layout import is_small
 from ..._data.operators.unfolding import Unfolding
 from ..._fit.budget import CALLS, sweep_cost
 from ..._fit.problem import Problem
-from ..._solvers.als import RELAXATION, Sweeper
+from ..._solvers.als import RELAXATION, Sweeper, free_sweeper
 from ..._solvers.descent import Descent, ReweightedDescent
 from ..._solvers.kernel import Stop, suits_kernel
 from ..._solvers.updates import Rules
@@ -55,7 +55,7 @@ class Directions(NamedTuple):
         data, rank, bases = problem.data, problem.rank, {}
         compressed = compress(data.imputed(model) if data.masked else data, rank, problem.rng)
         whole = problem.rules.whole_modes
-        gradients = _free_sweeper(problem).known_gradients(batch_of(model))[1] if whole else []
+        gradients = free_sweeper(data, rank).known_gradients(batch_of(model))[1] if whole else []
         for mode, factor in enumerate(model):
             if _WIDTH * rank < data.shape[mode]:
                 # A bound keeps a factor from spanning its gradient.
@@ -70,10 +70,9 @@ class Directions(NamedTuple):
         if data.is_resident:
             rest = data.residual(model) if data.masked else data.whole()
             return core_near(data, model, rest, bases, whole)
-        residuals = _free_sweeper(problem).known_residuals(batch_of(model))
-        return Core(
-            corrected_sketch(self.compressed, bases, *residuals), bases, data.context, whole
-        )
+        residuals = free_sweeper(data, problem.rank).known_residuals(batch_of(model))
+        values = corrected_sketch(self.compressed, bases, *residuals)
+        return Core(values, bases, data.context, whole)
 
 
 def own_core(problem: Problem, directions: np.ndarray, mode: int, counts: np.ndarray) -> Core:
@@ -89,10 +88,6 @@ def own_core(problem: Problem, directions: np.ndarray, mode: int, counts: np.nda
     # A descent needs no more than a bound on the energy.
     core.lost = float(counts.max())
     return core
-
-
-def _free_sweeper(problem: Problem) -> Sweeper:
-    return Sweeper(problem.data, problem.rank, Rules.free(len(problem.data.shape)))
 
 
 def batch_size(problem: Problem) -> int:

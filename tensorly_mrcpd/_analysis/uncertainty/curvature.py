@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base import checks
-from ..._base.arrays import conj, to_host
+from ..._base.arrays import to_host
 from ..._base.backends.interface import Tensor
 from ..._base.linalg import Factors, gram, nonzero, orthonormal, squares, unit_rows
 from ..._base.models import is_alive
@@ -72,7 +72,7 @@ def curvature_at(
     moves = counts & ~is_pinned
     inverse = regular_inverse(matrix, moves, data.eps, rules.ridge)
     n_trades = len(moves) * (len(factors) - len(rules.fixed) - 1)
-    freedom = data.observed_share * math.prod(data.shape) - moves.sum() + n_trades
+    freedom = data.n_observed - moves.sum() + n_trades
     if inverse is None or freedom < 1:
         raise ValueError(
             "The observed entries do not determine this model, so it has no standard errors; "
@@ -151,7 +151,7 @@ def is_white(data: Streamed, model: Factors, error: float) -> bool:
     """A residual at the level of rounding counts as white, as it misleads nobody."""
     if error < math.sqrt(data.eps):
         return True
-    variance = error**2 / (data.observed_share * math.prod(data.shape))
+    variance = error**2 / data.n_observed
     edge = variance * sum(map(math.sqrt, data.most_observed())) ** 2
     return _largest_square(data, model) <= _PLAINLY_ABOVE * edge
 
@@ -162,7 +162,7 @@ def _largest_square(data: Streamed, model: Factors) -> float:
     shape = (min(_N_PROBES, data.size(short)), data.size(short))
     rows: Tensor = data.context.normal(checks.generator(0), shape)
     for _ in range(_N_ROUNDS):
-        images = unit_rows(conj(data.contract_residual(model, short, rows)))
-        rows = orthonormal(conj(data.contract_residual(model, 1 - short, images)))
+        images = unit_rows(data.contract_residual(model, short, rows).conj())
+        rows = orthonormal(data.contract_residual(model, 1 - short, images).conj())
     products = to_host(gram(data.contract_residual(model, short, rows)))
     return float(np.linalg.eigvalsh(products)[-1])

@@ -17,15 +17,14 @@ import numpy as np
 
 from ..._base.arrays import to_host
 from ..._base.linalg import Factors, gram, nonzero, product, squares
-from ..._base.models import MAX_LEVERAGE, batch_of, leverage
+from ..._base.models import MAX_LEVERAGE, leverage
 from ..._base.modes import Modes
 from ..._data.operators.streamed import Streamed
 from ..._data.operators.unfolding import merged_sides
 from ..._fit.problem import Problem
-from ..._solvers.als import Sweeper
+from ..._solvers.als import equations_at
 from ..._solvers.gauss_newton import Array, Elimination, GaussNewton
 from ..._solvers.hessian import affords_pairs, residual_pairs
-from ..._solvers.updates import Rules
 from ..report.identifiability import regular_inverse
 from .curvature import Curvature, StandardErrors
 
@@ -112,9 +111,8 @@ def own_noise(
 
 def _under_unit_noise(problem: Problem, model: Factors, mode: int) -> np.ndarray:
     """The scores' variances, if the loadings were known."""
-    rules = Rules.free(len(model))
-    _, equations = Sweeper(problem.data, problem.rank, rules).known_equations(batch_of(model))
-    parts = (to_host(part).transpose(2, 0, 1) for part in equations[mode].gram_parts(0))
+    grams = equations_at(problem.data, model)[mode].gram_parts(0)
+    parts = (to_host(part).transpose(2, 0, 1) for part in grams)
     inverses = (np.linalg.pinv(part, hermitian=True) for part in parts)
     return np.hstack([abs(np.einsum("irr->ri", inverse)) for inverse in inverses])
 
@@ -140,7 +138,7 @@ def _excess(
     """
     factors, others = list(map(to_host, model)), [m for m in range(len(model)) if m != mode]
     # Beside a tensor in memory, the pair products may be as large again.
-    room = math.prod(data.shape) * (4 if data.source.in_memory else 1)
+    room = data.n_entries * (4 if data.source.in_memory else 1)
     if len(others) < 2 or not misfit or not affords_pairs(data.shape, len(factors[0]), room):
         return np.ones(len(factors[0]))
     residuals = residuals or residual_pairs(data, model)

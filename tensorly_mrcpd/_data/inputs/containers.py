@@ -11,7 +11,7 @@ import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
-from ..._base.arrays import detached, floating_dtype
+from ..._base.arrays import detached, floating_dtype, to_host
 from ..._base.backends import active_backend, require_active_backend
 from ..._base.errors import Unsupported
 
@@ -114,6 +114,11 @@ def mode_names_of(tensor: Any) -> tuple[str, ...] | None:
 
 def is_device_array(array: Any) -> bool:
     return bool(tl.is_tensor(array)) and tl.get_backend() != "numpy"
+
+
+def off_device(array: Any) -> Any:
+    """A device's array on the host; anything else as it is."""
+    return to_host(array) if is_device_array(array) else array
 
 
 def is_stored(array: Any) -> bool:

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ..._base.arrays import floating_dtype, to_host
+from ..._base.arrays import floating_dtype
 from .containers import (
     Given,
-    is_device_array,
     is_stored,
     kind_of,
+    off_device,
     recognised,
     stored_chunk,
     unevenness,
@@ -32,8 +31,13 @@ class Decoded:
         self.dtype = floating_dtype(np.dtype(stored.dtype))
 
     def __getitem__(self, index: Any) -> np.ma.MaskedArray:
-        with _as_stored(self.stored):
-            return self._encoding.decoded(np.asanyarray(self.stored[index]))
+        with contextlib.ExitStack() as undo:
+            if kind_of(stored := self.stored) == "netCDF4":
+                # It decodes or not as its owner has set it, and must stay so.
+                undo.callback(stored.set_auto_mask, stored.mask)
+                undo.callback(stored.set_auto_scale, stored.scale)
+                stored.set_auto_maskandscale(False)
+            return self._encoding.decoded(np.asanyarray(stored[index]))
 
 
 def decoded(tensor: Any) -> Any:
@@ -58,7 +62,7 @@ def under(encoding: Encoding, values: Any) -> Any:
         return values.map_blocks(encoding.decoded, meta=meta, dtype=meta.dtype)
     if is_stored(values):
         return Decoded(values, encoding)
-    found = encoding.decoded(to_host(values) if is_device_array(values) else values)
+    found = encoding.decoded(off_device(values))
     return found if found.mask.any() else found.data
 
 
@@ -92,18 +96,3 @@ def _stacked(nested: Any) -> np.ma.MaskedArray:
         return np.ma.MaskedArray(np.ma.stack(parts))
     except ValueError as error:
         raise ValueError(f"The tensor is not a rectangular array: {unevenness(parts)}") from error
-
-
-@contextlib.contextmanager
-def _as_stored(array: Any) -> Iterator[None]:
-    """A netCDF4 variable decodes or not as its owner has set it, and must stay so."""
-    if kind_of(array) != "netCDF4":
-        yield
-        return
-    masks, scales = array.mask, array.scale
-    array.set_auto_maskandscale(False)
-    try:
-        yield
-    finally:
-        array.set_auto_mask(masks)
-        array.set_auto_scale(scales)

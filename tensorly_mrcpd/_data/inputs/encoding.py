@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.arrays import floating_dtype, to_host
+from ..._base.arrays import floating_dtype
 from ..._base.errors import warn
-from .containers import Kind, is_device_array, is_stored, kind_of, recognised
+from .containers import Kind, is_stored, kind_of, off_device, recognised
 
 _FILLS = ("_FillValue", "missing_value")
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
@@ -222,7 +222,7 @@ def _counts_outside(encoding: Encoding, unbounded: Encoding, values: Any) -> np.
         return found[:limit], counts[:limit]
 
     if kind_of(values) != "dask":
-        return outside(to_host(values) if is_device_array(values) else values)[1]
+        return outside(off_device(values))[1]
     import dask
 
     blocks = values.to_delayed().flat

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,10 @@ from ..._base.arrays import is_complex, to_host
 from ..._base.backends.interface import Tensor
 from ..._base.context import Context
 from ..._base.linalg import Factors, transposed
+from ..._base.modes import Modes
 from .source import as_tensor
+
+_Parts = tuple[Tensor | None, list[Tensor]]
 
 
 def is_cp(value: Any) -> bool:
@@ -27,7 +29,7 @@ def is_cp(value: Any) -> bool:
     )
 
 
-def cp_parts(model: Any, what: str) -> tuple[Tensor | None, list[Tensor]]:
+def cp_parts(model: Any, what: str) -> _Parts:
     """The weights and factors of a CPTensor or a pair, as finite backend tensors."""
     try:
         weights, factors = model
@@ -46,14 +48,8 @@ def cp_parts(model: Any, what: str) -> tuple[Tensor | None, list[Tensor]]:
     return weights, factors
 
 
-def check_parts(
-    weights: Tensor | None,
-    factors: list[Tensor],
-    what: str,
-    shape: Sequence[int],
-    rank: int,
-    context: Context,
-) -> None:
+def check_parts(model: _Parts, what: str, shape: Modes, rank: int, context: Context) -> None:
+    weights, factors = model
     found, expected = [tuple(f.shape) for f in factors], [(size, rank) for size in shape]
     if found != expected:
         raise ValueError(
@@ -62,24 +58,20 @@ def check_parts(
         )
     if weights is not None and tuple(weights.shape) != (rank,):
         raise ValueError(f"{what} has weights of shape {tuple(weights.shape)}, but rank is {rank}.")
-    parts = factors if weights is None else [weights, *factors]
-    if not context.is_complex and any(map(is_complex, parts)):
+    if not context.is_complex and any(is_complex(x) for x in (weights, *factors) if x is not None):
         raise ValueError(f"{what} is complex, but the tensor is real; make both the same.")
 
 
-def to_rows(model: Any, what: str, shape: Sequence[int], rank: int, context: Context) -> Factors:
+def to_rows(model: Any, what: str, shape: Modes, rank: int, context: Context) -> Factors:
     """Check a model of the active backend, and bring it to ``context``, weights folded in."""
-    weights, factors = cp_parts(model, what)
-    check_parts(weights, factors, what, shape, rank, context)
-    return weighted_rows(weights, factors, len(factors) - 1, context)
+    check_parts(parts := cp_parts(model, what), what, shape, rank, context)
+    return weighted_rows(parts, -1, context)
 
 
-def weighted_rows(
-    weights: Tensor | None, factors: list[Tensor], carrier: int, context: Context
-) -> Factors:
+def weighted_rows(model: _Parts, carrier: int, context: Context) -> Factors:
     """Bring parts of the active backend to ``context``; factor ``carrier`` takes the weights."""
-    columns = [context.fetch(factor, Context.of(factor)) for factor in factors]
-    weights = None if weights is None else context.fetch(weights, Context.of(weights))
+    columns = [context.fetch(factor, Context.of(factor)) for factor in model[1]]
+    weights = None if model[0] is None else context.fetch(model[0], Context.of(model[0]))
     with context.activated():
         if weights is not None:
             columns[carrier] = columns[carrier] * weights

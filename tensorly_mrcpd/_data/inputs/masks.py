@@ -13,7 +13,7 @@ from ..._base.backends.interface import Tensor
 from ..._base.context import Context
 from ..._base.modes import Modes
 from .containers import is_device_array, recognised, unwrapped
-from .decoded import Decoded, decoded, loaded
+from .decoded import decoded, loaded
 from .matching import WHOLE, Axis, Cut, Wording, axes_of, like_the_items, positions, rearranged
 
 _WORDING = Wording(
@@ -35,11 +35,6 @@ class Gaps(NamedTuple):
             return context.real.cast(~np.broadcast_to(hidden, block.shape)) != 0
         seen = tl.abs(values) < math.inf
         return seen & (context.real.cast(hidden) == 0) if np.any(hidden) else seen
-
-
-def gaps_of(values: Any, if_not_finite: bool) -> Gaps | None:
-    is_masked = isinstance(values, Decoded) or np.ma.isMA(getattr(values, "_meta", None))
-    return Gaps(if_not_finite) if if_not_finite or is_masked else None
 
 
 def checked_mask(mask: Any, tensor: Any, shape: Modes) -> Any:
@@ -77,9 +72,7 @@ def with_own_mask(mask: Any, hidden: Any) -> Any:
     """Hide what either ``mask`` or a masked array's own mask hides."""
     if not np.any(hidden):
         return mask
-    if mask is None:
-        return ~hidden
-    return mask_on_host(mask) * ~hidden
+    return ~hidden if mask is None else mask_on_host(mask) * ~hidden
 
 
 def mask_on_host(mask: Any) -> np.ndarray:

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._base.arrays import to_host
 from ..._base.errors import warn
-from .containers import is_device_array, recognised, unwrapped
+from .containers import off_device, recognised, unwrapped
 
 Cut: TypeAlias = slice | np.ndarray
 WHOLE = slice(None)
@@ -198,12 +197,8 @@ def like_the_items(mask: Any, items: Sequence[Any]) -> Any:
         for part, item in zip(parts, items, strict=True)
     ):
         return mask
-    moved = (_moved(_on_host(part), move) for part, move in zip(parts, moves, strict=True))
-    return np.ma.stack(list(moved))
-
-
-def _on_host(part: Any) -> np.ndarray:
-    return to_host(part) if is_device_array(part) else np.asanyarray(part)
+    on_host = (np.asanyarray(off_device(part)) for part in parts)
+    return np.ma.stack(list(map(_moved, on_host, moves)))
 
 
 def _moves(items: Sequence[Any]) -> list[_Move | None]:

@@ -26,11 +26,10 @@ from .containers import (
     stored_chunk,
     unwrapped,
 )
-from .decoded import decoded
-from .masks import Gaps, checked_mask, gaps_of, mask_index, with_own_mask
+from .decoded import Decoded, decoded
+from .masks import Gaps, checked_mask, mask_index, with_own_mask
 
 MAX_ORDER = 32
-_SMALL_MAP_BYTES = 2**26
 
 
 @dataclass(frozen=True)
@@ -56,10 +55,6 @@ class Source:
     @property
     def has_mask(self) -> bool:
         return self.mask is not None or self.gaps is not None
-
-    @property
-    def is_small_map(self) -> bool:
-        return isinstance(self.values, np.ndarray) and self.values.nbytes <= _SMALL_MAP_BYTES
 
     @functools.cached_property
     def shape(self) -> tuple[int, ...]:
@@ -113,7 +108,8 @@ def as_source(tensor: Any, mask: Any = None) -> Source:
         )
     home = _context_of(values)
     is_finite = isinstance(mask, str) and mask == "finite"
-    gaps = gaps_of(values, is_finite)
+    is_masked = isinstance(values, Decoded) or np.ma.isMA(getattr(values, "_meta", None))
+    gaps = Gaps(is_finite) if is_finite or is_masked else None
     mask = None if mask is None or is_finite else checked_mask(mask, given, shape)
     if isinstance(values, np.ma.MaskedArray):
         values, mask = values.data, with_own_mask(mask, np.ma.getmask(values))

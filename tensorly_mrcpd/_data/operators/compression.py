@@ -18,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 import tensorly as tl
 
-from ..._base.arrays import conj, to_host
+from ..._base.arrays import to_host
 from ..._base.backends.interface import Tensor
 from ..._base.linalg import (
     Factors,
@@ -32,7 +32,7 @@ from ..._base.linalg import (
 )
 from ..._base.modes import Modes
 from ..._base.placement import for_intermediates
-from .core import Bases, Core, in_bases, in_coordinates
+from .core import Bases, Core, conjugates_of, in_bases, in_coordinates
 from .layout import can_widen, compressed_shape, is_small, sketch_width
 from .subspace import Subspace, principal_of, sketched
 from .unfolding import LowRank, Stored, merged_sides
@@ -50,11 +50,11 @@ class Compressed:
     """The low-rank unfolding, with the modes at full size."""
     core: Stored
     """The sketch with each mode in its basis. It may lie on the host while the sketch does not."""
-    bases: Factors
+    bases: Bases
     """Orthonormal rows for each mode, strongest first."""
     spectrum: np.ndarray
     """Squared singular values of the unfolding."""
-    mode_spectra: list[np.ndarray]
+    mode_spectra: Sequence[np.ndarray]
     """Squared singular values of each mode of the sketch."""
     energy: float
     """The sum of squares of the original."""
@@ -69,7 +69,7 @@ class Compressed:
 
     def as_core(self, whole: Collection[int] = ()) -> Core:
         """The core, with the means to take models there and back."""
-        return Core(self.core, dict(enumerate(self.bases)), self.sketch.context, whole)
+        return Core(self.core, self.bases, self.sketch.context, whole)
 
     def truncated(self, rank: int) -> Factors:
         """The leading singular pairs of the unfolding, which for a matrix are its best model."""
@@ -98,29 +98,22 @@ class Compressed:
 
 
 def compress(data: Stored, rank: int, rng: np.random.Generator) -> Compressed:
-    short = data.short_side
     basis, coefficients = _sketch(data, rank, rng)
-    values = lengths(coefficients)
-    modes = _ModeBases(data.shape, compressed_shape(data.shape, rank), rng)
+    values, sizes = lengths(coefficients), compressed_shape(data.shape, rank)
+    order = -1 if data.short_side else 1
+    short_modes, long_modes = data.sides[::order]
     # The short side is weighted by the singular values only while its bases are found.
-    core_parts = [
-        modes.shrink(basis * values, data.sides[short]) / nonzero(values),
-        modes.shrink(coefficients, data.sides[1 - short]),
-    ]
-    order = -1 if short else 1
-    core = placed_core(core_parts[::order], modes.shape, data)
+    short, of_short = _in_own_bases(basis * values, short_modes, data.shape, sizes, rng)
+    long, of_long = _in_own_bases(coefficients, long_modes, data.shape, sizes, rng)
+    found = sorted((of_short | of_long).items())
+    bases, spectra = {mode: one[0] for mode, one in found}, [one[1] for _, one in found]
+    shape = list(map(len, bases.values()))
+    core = placed_core([short / nonzero(values), long][::order], shape, data)
     with core.context.activated():
         core_energy = core.energy
-    return Compressed(
-        sketch=LowRank([basis, coefficients][::order], data.shape, data.sides),
-        core=core,
-        bases=modes.bases,
-        spectrum=to_host(values)[:, 0] ** 2,
-        mode_spectra=modes.spectra,
-        energy=data.energy,
-        core_energy=core_energy,
-        eps=data.eps,
-    )
+    sketch = LowRank([basis, coefficients][::order], data.shape, data.sides)
+    spectrum = to_host(values)[:, 0] ** 2
+    return Compressed(sketch, core, bases, spectrum, spectra, data.energy, core_energy, data.eps)
 
 
 def _sketch(data: Stored, rank: int, rng: np.random.Generator) -> Subspace:
@@ -131,17 +124,19 @@ def _sketch(data: Stored, rank: int, rng: np.random.Generator) -> Subspace:
     """
     short = data.short_side
     narrow = min(sketch_width(rank), data.size(short))
-    wide = narrow * (1 + can_widen(data.size(short), math.prod(data.shape), narrow))
+    wide = narrow * (1 + can_widen(data.size(short), data.n_entries, narrow))
 
     def wanted(spectrum: np.ndarray) -> int:
-        return narrow if _is_enough(narrow, spectrum, rank, data.eps) else wide
+        """Without a gap, the best model draws on weak directions that a narrow sketch blurs."""
+        is_exact = spectrum[narrow:].sum() <= 1e3 * data.eps * spectrum.sum()
+        return narrow if is_exact or shows_rank(spectrum, rank) else wide
 
     # On a small tensor, finding out costs more than the wider products do.
     narrows_early = wide > narrow and not is_small(data.shape)
     found = sketched(data, short, wide, rng, wanted if narrows_early else None)
     spectrum, rotation = eigenrows(gram(found.coefficients))
     rotation = rotation[: wanted(to_host(spectrum))]
-    return Subspace(conj(rotation) @ found.basis, rotation @ found.coefficients)
+    return Subspace(rotation.conj() @ found.basis, rotation @ found.coefficients)
 
 
 def shows_rank(spectrum: np.ndarray, rank: int) -> bool:
@@ -149,30 +144,16 @@ def shows_rank(spectrum: np.ndarray, rank: int) -> bool:
     return bool(len(spectrum) > rank and spectrum[rank - 1] > _CLEAR_GAP * spectrum[rank])
 
 
-def _is_enough(width: int, spectrum: np.ndarray, rank: int, eps: float) -> bool:
-    """Without a gap, the best model draws on weak directions that a narrow sketch blurs."""
-    return shows_rank(spectrum, rank) or bool(spectrum[width:].sum() <= 1e3 * eps * spectrum.sum())
-
-
-class _ModeBases:
-    """Shrinks one side of the sketch after the other, and collects what it finds."""
-
-    def __init__(self, shape: Modes, sizes: Modes, rng: np.random.Generator) -> None:
-        self.shape = list(shape)
-        self.bases: Factors = [None] * len(shape)
-        self.spectra = [np.zeros(0)] * len(shape)
-        self._sizes = sizes
-        self._rng = rng
-
-    def shrink(self, rows: Tensor, modes: Modes) -> Tensor:
-        width = rows.shape[0]
-        # Each round takes the last axis and puts it first, so the order comes full circle.
-        for mode in reversed(modes):
-            unfolded = transposed(rows.reshape((-1, self.shape[mode])))
-            self.bases[mode], rows = principal_of(unfolded, self._sizes[mode], self._rng)
-            self.shape[mode] = rows.shape[0]
-            self.spectra[mode] = to_host(squares(rows))[:, 0]
-        return transposed(rows.reshape((-1, width)))
+def _in_own_bases(
+    rows: Tensor, modes: Modes, shape: Modes, sizes: Modes, rng: np.random.Generator
+) -> tuple[Tensor, dict[int, tuple[Tensor, np.ndarray]]]:
+    """Shrink one side of the sketch. By mode, give the basis and its squared singular values."""
+    width, found = len(rows), {}
+    # Each round takes the last axis and puts it first, so the order comes full circle.
+    for mode in reversed(modes):
+        basis, rows = principal_of(transposed(rows.reshape((-1, shape[mode]))), sizes[mode], rng)
+        found[mode] = basis, to_host(squares(rows))[:, 0]
+    return transposed(rows.reshape((-1, width))), found
 
 
 def placed_core(parts: Factors, shape: Sequence[int], data: Stored) -> Stored:
@@ -194,7 +175,7 @@ def corrected_sketch(
 
     For each side, ``residuals`` has the tensor less the model, summed with the model's other side.
     """
-    sketch, conjugates = compressed.sketch, {mode: conj(rows) for mode, rows in bases.items()}
+    sketch, conjugates = compressed.sketch, conjugates_of(bases)
     shape = [len(bases[m]) if m in bases else size for m, size in enumerate(sketch.shape)]
 
     def lowered(rows: Tensor, side: int) -> Tensor:
@@ -212,18 +193,18 @@ def widened(rows: Tensor, compressed: Compressed, mode: int, size: int) -> Tenso
     """A basis of this size: for the rows, and the mode's strongest directions that they miss."""
     basis, spectrum = orthonormal(rows), compressed.mode_spectra[mode]
     rest = compressed.sketch.context.cast(spectrum[:, None] ** 0.5) * compressed.bases[mode]
-    rest = rest - rest @ conj(transposed(basis)) @ basis
+    rest = rest - rest @ transposed(basis).conj() @ basis
     strongest = eigenrows(gram(rest))[1][: size - len(basis)] @ rest
     return orthonormal(tl.concatenate([basis, strongest]))
 
 
 def _with_product(core: LowRank, side: int, other: Tensor, product: Tensor, eps: float) -> LowRank:
     """The nearest matrix that has this product with the rows ``other`` of the other side."""
-    missing = product - core.contract(1 - side, conj(other))
+    missing = product - core.contract(1 - side, other.conj())
     sizes = nonzero(lengths(other))
     values, vectors = eigenrows(gram(other / sizes))
     floor = max(_ROUNDING_MARGIN * core.eps, (_ROUNDING_MARGIN * eps) ** 2)
     whitening = vectors / tl.sqrt(tl.abs(values) + floor)[:, None] / transposed(sizes)
-    added = {side: conj(whitening) @ missing, 1 - side: whitening @ other}
+    added = {side: whitening.conj() @ missing, 1 - side: whitening @ other}
     parts = [tl.concatenate([part, added[at]]) for at, part in enumerate(core.parts)]
     return LowRank(parts, core.shape, core.sides)

@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Collection
 
-from ..._base.arrays import conj, real, to_host
+from ..._base.arrays import to_host
 from ..._base.backends.interface import Tensor
 from ..._base.context import Context
 from ..._base.linalg import Factors, gram, khatri_rao, product, transposed
@@ -24,19 +24,14 @@ class Core(Unfolding):
     """``values`` are in the ``bases``, which lie at ``origin`` like the models at full size.
 
     A bound or a mask speaks of a factor's own entries. So the factors of the ``whole`` modes keep
-    their length, and go through their bases in each product. A ``mask`` must be constant along
+    their length, and go through their bases in each product. A mask must be constant along
     all the other modes that shrink.
     """
 
     def __init__(
-        self,
-        values: Stored,
-        bases: Bases,
-        origin: Context,
-        whole: Collection[int] = (),
-        mask: Dense | None = None,
+        self, values: Stored, bases: Bases, origin: Context, whole: Collection[int] = ()
     ) -> None:
-        self.values, self.mask, self._origin = values, mask, origin
+        self.values, self._origin = values, origin
         self._outer = {mode: rows for mode, rows in bases.items() if mode not in whole}
         self._inner = {m: values.context.fetch(bases[m], origin) for m in bases if m in whole}
         shape = [bases[m].shape[1] if m in self._inner else n for m, n in enumerate(values.shape)]
@@ -58,34 +53,23 @@ class Core(Unfolding):
 
     @property
     def masked(self) -> bool:
-        return self.mask is not None
-
-    @property
-    def constant_modes(self) -> Modes:
-        shape = self.mask.shape if self.mask else self.shape
-        return tuple(mode for mode, size in enumerate(shape) if size < self.shape[mode])
+        return self.reduced_mask is not None
 
     @functools.cached_property
     def n_stored(self) -> int:
         return self.values.n_stored
 
     def resident(self) -> Resident:
-        return Resident(self.values, self.mask, 1.0, self.energy, self._inner)
+        return Resident(self.values, self.reduced_mask, 1.0, self.energy, self._inner)
 
     def contract(self, side: int, rows: Tensor) -> Tensor:
         if not self._inner:
             return self.values.contract(side, rows)
-        small = self.values.contract(
-            side, in_bases(rows, self.sides[side], self.shape, self._inner)
-        )
-        return self._expanded(small, self.sides[1 - side])
-
-    def contract_both(self, side: int, rows: Tensor, mask_rows: Tensor) -> tuple[Tensor, Tensor]:
-        assert self.mask
-        return self.contract(side, rows), self.mask.contract(side, mask_rows)
+        small = in_bases(rows, self.sides[side], self.shape, self._inner)
+        return self._expanded(self.values.contract(side, small), self.sides[1 - side])
 
     def pair_products(self, rows: Factors) -> list[Tensor]:
-        small = self.values.pair_products(in_coordinates(rows, _conjugates(self._inner)))
+        small = self.values.pair_products(in_coordinates(rows, conjugates_of(self._inner)))
         return [
             self._expanded(one, (n, m)).reshape((len(one), self.shape[n], self.shape[m]))
             for one, (n, m) in zip(small, pairs_of(len(rows)), strict=True)
@@ -98,9 +82,9 @@ class Core(Unfolding):
         """The values' own error, with the model's energy in the bases exchanged for its whole."""
         small = in_coordinates(factors, self._inner)
         squared_error = self.values.error_of(small) ** 2 + self.lost
-        if self._inner or self.mask:
-            exchanged = _model_energy(factors, self.mask) - _model_energy(small, None)
-            squared_error += float(to_host(real(exchanged)))
+        if self._inner or self.reduced_mask:
+            exchanged = _model_energy(factors, self.reduced_mask) - _model_energy(small, None)
+            squared_error += float(to_host(exchanged.real))
         return squared_error
 
     def _expanded(self, rows: Tensor, modes: Modes) -> Tensor:
@@ -109,7 +93,7 @@ class Core(Unfolding):
 
 
 def in_coordinates(factors: Factors, bases: Bases) -> Factors:
-    return [f @ conj(transposed(bases[m])) if m in bases else f for m, f in enumerate(factors)]
+    return [f @ transposed(bases[m]).conj() if m in bases else f for m, f in enumerate(factors)]
 
 
 def from_coordinates(factors: Factors, bases: Bases) -> Factors:
@@ -121,11 +105,13 @@ def projected_on(
 ) -> Dense:
     """An unfolding in memory, in the coordinates of the bases."""
     small = [len(bases[mode]) if mode in bases else size for mode, size in enumerate(shape)]
-    values = scale * in_bases(matrix.reshape((1, -1)), flattened(sides), shape, _conjugates(bases))
+    values = scale * in_bases(
+        matrix.reshape((1, -1)), flattened(sides), shape, conjugates_of(bases)
+    )
     return Dense(values.reshape((math.prod(small[mode] for mode in sides[0]), -1)), small, sides)
 
 
-def masked_core(data: Streamed, bases: Factors, size: int, whole: Collection[int]) -> Core | None:
+def masked_core(data: Streamed, bases: Bases, size: int, whole: Collection[int]) -> Core | None:
     """A resident tensor with its own mask, shrunk in the long modes where that is constant."""
     kept = {m: bases[m][:size] for m in data.constant_modes if 2 * size <= data.shape[m]}
     if not kept:
@@ -141,9 +127,9 @@ def masked_core_in(data: Streamed, sums: Bases, bases: Bases, whole: Collection[
     values, scale = data.whole()
     small = projected_on(sums, values, data.shape, data.sides, scale)
     sides = squarest(small.shape, flattened(data.sides))
-    return Core(
-        small.refolded(sides), bases, data.context, whole, data.reduced_mask.refolded(sides)
-    )
+    core = Core(small.refolded(sides), bases, data.context, whole)
+    core.reduced_mask = data.reduced_mask.refolded(sides)
+    return core
 
 
 def core_near(
@@ -166,8 +152,8 @@ def core_near(
     return Core(small, bases, data.context, whole)
 
 
-def _conjugates(bases: Bases) -> Bases:
-    return {mode: conj(rows) for mode, rows in bases.items()}
+def conjugates_of(bases: Bases) -> Bases:
+    return {mode: rows.conj() for mode, rows in bases.items()}
 
 
 def _model_energy(factors: Factors, mask: Dense | None) -> Tensor:
@@ -175,7 +161,7 @@ def _model_energy(factors: Factors, mask: Dense | None) -> Tensor:
         return product(map(gram, factors)).sum()
     varying = [mode for mode in flattened(mask.sides) if mask.shape[mode] > 1]
     merged = khatri_rao([factors[mode] for mode in varying] or [factors[0][:, :1] ** 0])
-    weighted = conj(merged) * mask.to_matrix().reshape((1, -1)) @ transposed(merged)
+    weighted = merged.conj() * mask.to_matrix().reshape((1, -1)) @ transposed(merged)
     return product([weighted, *(gram(f) for m, f in enumerate(factors) if m not in varying)]).sum()
 
 

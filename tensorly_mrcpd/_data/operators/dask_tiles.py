@@ -23,7 +23,7 @@ from ..._base.modes import Modes
 from ..inputs.containers import kind_of, underlying_map
 from ..inputs.masks import mask_index
 from ..inputs.source import Source
-from .tiles import Index, Operand, Outcome, Reader, Task, Tiles
+from .tiles import Index, Operands, Outcome, Reader, Task, Tiles
 
 Key: TypeAlias = tuple[Any, ...]
 
@@ -116,7 +116,7 @@ class DaskTiles(Tiles):
         self._arrays = dask.optimize(*arrays)
         self._blocks = dict(_blocks(source.values.chunks))
 
-    def fold(self, task: Task, operands: Sequence[Operand], kept: Sequence[Modes]) -> Outcome:
+    def fold(self, task: Task, operands: Operands, kept: Sequence[Modes]) -> Outcome:
         layer = Layer(self._arrays, in_this_thread=is_bound_to_process(self.source.mask))
         strips: dict[_Corner, list[Key]] = {}
         for place, index in self._blocks.items():

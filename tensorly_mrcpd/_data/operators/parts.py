@@ -15,7 +15,7 @@ import numpy as np
 
 from ..._base.arrays import to_host
 from ..._base.modes import Modes, against_rest
-from ..inputs.containers import is_device_array, kind_of, stored_chunk
+from ..inputs.containers import is_device_array, kind_of, off_device, stored_chunk
 from ..inputs.masks import mask_index
 from ..inputs.source import Source
 from .streamed import Streamed
@@ -44,26 +44,23 @@ class GapShape(NamedTuple):
 
 def gap_shape(data: Streamed) -> GapShape:
     """The blocks that account for most gaps. Empty slices do not count: no model predicts them."""
-    order, n_entries = len(data.shape), math.prod(data.shape)
-    if data.observed_share == 1 or order < 3:
+    if (order := len(data.shape)) < 3 or data.observed_share == 1:
         return GapShape()
     kept = [np.flatnonzero(weights) for weights in data.slice_weights]
     sizes = list(map(len, kept))
-    n_hidden = math.prod(sizes) - round(data.observed_share * n_entries)
+    n_hidden = math.prod(sizes) - data.n_observed
 
     def shape_of(seen: np.ndarray) -> GapShape:
         modes = tuple(mode for mode in range(order) if seen.shape[mode] < sizes[mode])
         # A slice of a few blocks, as is a sample of a few visits, has no tenth of them to spare.
-        is_usable = (
-            n_hidden and seen.size >= N_FOLDS * max(seen.shape) and seen.sum() >= _MIN_BLOCKS
-        )
-        share = (1 - seen.mean()) * math.prod(sizes) / n_hidden if is_usable else 0.0
+        is_usable = seen.size >= N_FOLDS * max(seen.shape) and seen.sum() >= _MIN_BLOCKS
+        share = (1 - seen.mean()) * math.prod(sizes) / n_hidden if n_hidden and is_usable else 0.0
         return GapShape(modes, min(float(share), 1.0), int(seen.sum()))
 
     def most_telling(blocks: list[np.ndarray]) -> np.ndarray:
         return max(blocks, key=lambda seen: shape_of(seen).share)
 
-    countable = [m for m in range(order) if sizes[m] > 1 and n_entries <= _MAX_FIBRES * sizes[m]]
+    countable = [m for m, n in enumerate(sizes) if n > 1 and data.n_entries <= _MAX_FIBRES * n]
     if not countable:
         return GapShape()
     seen = most_telling([_seen_fibres(data, mode, kept) for mode in countable])
@@ -160,7 +157,7 @@ def _masked(source: Source, diagonals: _Diagonals) -> Source:
         chunks = source.values.chunks if source.is_dask else "auto"
         return replace(source, mask=mask * dask.array.from_array(diagonals, chunks, name=False))
     with source.context.activated():
-        mask = to_host(mask) if is_device_array(mask) else mask
+        mask = off_device(mask)
     return replace(source, mask=replace(diagonals, mask=mask))
 
 

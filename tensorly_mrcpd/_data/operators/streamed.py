@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,35 +18,29 @@ from ..._base.context import Context
 from ..._base.errors import NothingObserved
 from ..._base.jobs import stop_if_cancelled
 from ..._base.linalg import Factors, nonzero
-from ..._base.modes import Groups, Modes, Sides, group_sizes
+from ..._base.modes import Groups, Modes, Sides, flattened, group_sizes
 from ..._base.placement import for_intermediates
 from ..inputs.source import Source
+from . import tasks
 from .layout import choose_sides, sketch_width
 from .pair_products import pairs_of
 from .reduced_mask import reduced_mask
-from .tasks import (
-    Census,
-    both_task,
-    census_task,
-    counts_task,
-    extremes_task,
-    gram_task,
-    imputed_tile,
-    misfit_task,
-    negative_task,
-    on_imputed,
-    on_mask,
-    pairs_task,
-    peak_task,
-    product_task,
-    residual_product_task,
-    slices_task,
-    values_task,
-    weights_task,
-    with_energy,
+from .tasks import Census
+from .tiles import (
+    KeptTile,
+    Operand,
+    Operands,
+    Outcome,
+    Reader,
+    Slabs,
+    Task,
+    Tile,
+    Tiles,
+    local_tiles,
 )
-from .tiles import KeptTile, Operand, Outcome, Reader, Slabs, Task, Tiles, local_tiles
 from .unfolding import Dense, Resident, Stored, merged_sides
+
+_OnPasses = Callable[[int], None] | None
 
 
 class Streamed(Stored):
@@ -57,15 +51,10 @@ class Streamed(Stored):
     """
 
     def __init__(
-        self,
-        source: Source,
-        sides: Sides,
-        context: Context,
-        on_passes: Callable[[int], None] = lambda _: None,
+        self, source: Source, sides: Sides, context: Context, on_passes: _OnPasses = None
     ) -> None:
         super().__init__(source.shape, sides, context)
-        self.source = source
-        self._on_passes = on_passes
+        self.source, self._on_passes = source, on_passes or (lambda _: None)
         self._tiles = _tiles_of(source, Reader(sides, source.context, source.gaps))
         self._census: Census | None = None
         self._imputation: Factors | None = None
@@ -92,32 +81,33 @@ class Streamed(Stored):
     def masked(self) -> bool:
         return self._imputation is None and self.mean_weight < 1
 
-    @functools.cached_property
+    @cached_property
     def mean_weight(self) -> float:
-        if not self.source.has_mask:
-            return 1.0
-        return self._counted().total_weight / math.prod(self.shape)
+        return self._counted().total_weight / self.n_entries if self.source.has_mask else 1.0
 
     @property
     def is_weighted(self) -> bool:
         return self.mean_weight != self.observed_share
 
-    @functools.cached_property
+    @cached_property
     def observed_share(self) -> float:
-        if not self.source.has_mask:
-            return 1.0
-        return self._counted().n_observed / math.prod(self.shape)
+        return self.n_observed / self.n_entries
 
-    @functools.cached_property
+    @property
+    def n_observed(self) -> float:
+        return self._counted().n_observed if self.source.has_mask else self.n_entries
+
+    @cached_property
     def slice_weights(self) -> list[np.ndarray]:
         """For each mode, the sum of the mask over each slice. It takes a pass."""
-        return self._by_slice(self._fold(weights_task, [], self.sides).products)
+        outcome = self._fold(lambda tile: tasks.sums_task(Tile(tile.observed)), [], self.sides)
+        return self._by_slice(outcome.products)
 
-    @functools.cached_property
+    @cached_property
     def mean_square(self) -> float:
         """Of the observed entries, whatever their weights."""
         plain = self._counted().unweighted_energy / self._norm**2 if self.is_weighted else 1.0
-        return (plain or 1.0) / (self.observed_share * math.prod(self.shape))
+        return (plain or 1.0) / self.n_observed
 
     def without_slice_weights(self) -> tuple[np.ndarray, np.ndarray | None, Factors]:
         """The same problem for a tensor on the host, with as much of the weights as can be moved
@@ -133,11 +123,6 @@ class Streamed(Stored):
         roots = [one * largest ** (1 / 2 / len(roots)) for one in roots]
         is_even = rest.min() >= (1 - math.sqrt(self.eps)) * largest
         return values, None if is_even else rest / largest, roots
-
-    @property
-    def constant_modes(self) -> Modes:
-        shape = self.reduced_mask.shape if self.reduced_mask else self.shape
-        return tuple(mode for mode, size in enumerate(shape) if size < self.shape[mode])
 
     @property
     def is_resident(self) -> bool:
@@ -191,11 +176,11 @@ class Streamed(Stored):
 
     def contract(self, side: int, rows: Tensor) -> Tensor:
         operands, kept = [self._operand(self.sides[side], rows)], [self.sides[1 - side]]
-        task: Task = functools.partial(product_task, side)
+        task: Task = partial(tasks.product_task, side)
         if self._census is None:
             outcome = self._first_pass(side, operands, kept)
         elif self._imputation is not None and self._imputed_energy is None:
-            outcome = self._fold(functools.partial(with_energy, task), operands, kept)
+            outcome = self._fold(partial(tasks.with_energy, task), operands, kept)
             self._imputed_energy = float(outcome.sums[0]) / self._norm**2
         else:
             outcome = self._fold(task, operands, kept)
@@ -203,27 +188,27 @@ class Streamed(Stored):
 
     def contract_mask(self, side: int, rows: Tensor) -> Tensor:
         """Like ``contract``, for the mask."""
-        task = functools.partial(on_mask, functools.partial(product_task, side))
+        task = partial(tasks.on_mask, partial(tasks.product_task, side))
         operands = [self._operand(self.sides[side], rows)]
         return self._fold(task, operands, [self.sides[1 - side]]).products[0]
 
     def contract_both(self, side: int, rows: Tensor, mask_rows: Tensor) -> tuple[Tensor, Tensor]:
         """In one pass."""
         if self.reduced_mask:
-            return self.contract(side, rows), self.reduced_mask.contract(side, mask_rows)
+            return super().contract_both(side, rows, mask_rows)
         operands = [self._operand(self.sides[side], one) for one in (rows, mask_rows)]
-        task = functools.partial(both_task, side)
+        task = partial(tasks.both_task, side)
         product, of_mask = self._fold(task, operands, [self.sides[1 - side]] * 2).products
         return self._scaled(product), of_mask
 
     def pair_products(self, rows: Factors) -> list[Tensor]:
         self._counted()
-        return list(map(self._scaled, self._pairs(self._pairs_task, rows)))
+        return list(map(self._scaled, self._pairs(rows, of_mask=False)))
 
     def mask_pair_products(self, rows: Factors) -> list[Tensor]:
         """A product has size one in any of the `constant_modes`."""
         if not self.reduced_mask:
-            return self._pairs(functools.partial(on_mask, self._pairs_task), rows)
+            return self._pairs(rows, of_mask=True)
         constant = self.constant_modes
         return self.reduced_mask.pair_products(
             [tl.sum(one, axis=1)[:, None] if m in constant else one for m, one in enumerate(rows)]
@@ -234,7 +219,7 @@ class Streamed(Stored):
         short, norm = self.short_side, self._norm
         is_kept = isinstance(self._tiles, KeptTile)
         tiles = self._tiles if is_kept else Slabs(self.source, self._tiles.reader)
-        task = functools.partial(gram_task, short, self.masked)
+        task = partial(tasks.gram_task, short, self.masked)
         outcome = self._fold(task, [], [self.sides[short]] * (1 + self.masked), tiles)
         products, *counts = map(to_host, outcome.products)
         return products / norm**2, counts[0].real / self.size(1 - short) if counts else np.ones(1)
@@ -247,15 +232,15 @@ class Streamed(Stored):
     def peak(self, factors: Factors) -> float:
         """The largest modulus among all entries of a model."""
         model = self._model_operands(*merged_sides(factors, self.sides))
-        return self._fold(peak_task, model).peak / self._norm
+        return self._fold(tasks.peak_task, model).peak / self._norm
 
     def negative_share(self) -> float:
         """Of a real tensor's energy, that of the entries below zero."""
         self._counted()
-        return float(self._fold(negative_task, []).sums[0]) / self._norm**2
+        return float(self._fold(tasks.negative_task, []).sums[0]) / self._norm**2
 
     def squared_distance(self, left: Tensor, right: Tensor) -> float:
-        outcome = self._fold(misfit_task, self._model_operands(left, right))
+        outcome = self._fold(tasks.misfit_task, self._model_operands(left, right))
         return float(outcome.sums[0]) / self._norm**2
 
     def slice_misfits(
@@ -263,21 +248,21 @@ class Streamed(Stored):
     ) -> list[np.ndarray]:
         """For each mode, the squared distance of each slice. ``scales`` has a row for each side."""
         operands = [*self._model_operands(left, right), *map(self._operand, self.sides, scales)]
-        sums = self._fold(slices_task, operands, self.sides).products
+        sums = self._fold(tasks.slices_task, operands, self.sides).products
         return [misfits / self._norm**2 for misfits in self._by_slice(sums)]
 
     def contract_residual(self, model: Factors, side: int, rows: Tensor) -> Tensor:
         """Like ``contract``, for a model less the tensor, times the roots of the weights."""
         operands = self._model_operands(*merged_sides(model, self.sides))
         operands.append(self._operand(self.sides[side], rows))
-        task = functools.partial(residual_product_task, side)
+        task = partial(tasks.residual_product_task, side)
         return self._scaled(self._fold(task, operands, [self.sides[1 - side]]).products[0])
 
     def most_observed(self) -> list[float]:
         """The most entries that are observed of any row of the unfolding, and of any column."""
         if not self.masked:
             return [self.size(1), self.size(0)]
-        counts = self._fold(counts_task, [], self.sides).products
+        counts = self._fold(tasks.counts_task, [], self.sides).products
         return [float(to_host(one).real.max()) for one in counts]
 
     def refolded(self, sides: Sides) -> Streamed:
@@ -287,7 +272,7 @@ class Streamed(Stored):
         other = copy.copy(self)
         Stored.__init__(other, self.shape, sides, self.context)
         vars(other).pop("reduced_mask", None)
-        other._tiles = _tiles_of(self.source, dataclasses.replace(self._tiles.reader, sides=sides))
+        other._tiles = _tiles_of(self.source, replace(self._tiles.reader, sides=sides))
         return other
 
     def imputed(self, factors: Factors, boost: float = 1.0) -> Streamed:
@@ -309,9 +294,10 @@ class Streamed(Stored):
     def to_matrix(self) -> Tensor:
         self._counted()
         whole = KeptTile(self.source, self._tiles.reader)
-        return self._fold(values_task, [], [self.sides[1]], whole).products[0] / self._norm
+        outcome = self._fold(lambda tile: Outcome([tile.values]), [], [self.sides[1]], whole)
+        return outcome.products[0] / self._norm
 
-    @functools.cached_property
+    @cached_property
     def reduced_mask(self) -> Dense | None:
         return reduced_mask(self._tiles, self.context) if self.mean_weight < 1 else None
 
@@ -341,25 +327,19 @@ class Streamed(Stored):
         product /= self._norm
         return product
 
-    @property
-    def _pairs_task(self) -> Task:
-        return functools.partial(pairs_task, self.sides[0] + self.sides[1])
-
-    def _pairs(self, task: Task, rows: Factors) -> list[Tensor]:
-        pairs = pairs_of(len(rows))
+    def _pairs(self, rows: Factors, of_mask: bool) -> list[Tensor]:
+        pairs, task = pairs_of(len(rows)), partial(tasks.pairs_task, flattened(self.sides))
         operands = [self._operand((mode,), factor) for mode, factor in enumerate(rows)]
-        products = self._fold(task, operands, pairs).products
+        products = self._fold(
+            partial(tasks.on_mask, task) if of_mask else task, operands, pairs
+        ).products
         return [
             product.reshape((-1, self.shape[n], self.shape[m]))
             for product, (n, m) in zip(products, pairs, strict=True)
         ]
 
     def _fold(
-        self,
-        task: Task,
-        operands: Sequence[Operand],
-        kept: Sequence[Modes] = (),
-        tiles: Tiles | None = None,
+        self, task: Task, operands: Operands, kept: Sequence[Modes] = (), tiles: Tiles | None = None
     ) -> Outcome:
         """Make one pass, and bring its products to this unfolding's context."""
         stop_if_cancelled()
@@ -368,10 +348,10 @@ class Streamed(Stored):
             model = self._model_operands(*merged_sides(self._imputation, self.sides))
             if isinstance(tiles, KeptTile):
                 with origin.activated():
-                    tiles = tiles.changed(functools.partial(imputed_tile, self._boost), model)
+                    tiles = tiles.changed(partial(tasks.imputed, boost=self._boost), model)
                 self._tiles = self._imputed_tile = tiles
             else:
-                task = functools.partial(on_imputed, task, self._boost)
+                task = partial(tasks.on_imputed, task, self._boost)
                 operands = [*model, *operands]
         with origin.activated():
             outcome = tiles.fold(task, operands, kept)
@@ -384,9 +364,9 @@ class Streamed(Stored):
         assert self._census is not None
         return self._census
 
-    def _first_pass(self, side: int, operands: Sequence[Operand], kept: Sequence[Modes]) -> Outcome:
+    def _first_pass(self, side: int, operands: Operands, kept: Sequence[Modes]) -> Outcome:
         """Check and measure the entries, along with the first product if there is one."""
-        task = functools.partial(census_task, side)
+        task = partial(tasks.census_task, side)
         outcome = self._fold(task, operands, kept)
         if self.source.has_mask:
             _check_mask(Census.of(outcome))
@@ -399,12 +379,12 @@ class Streamed(Stored):
     def _is_safe(self, energy: float) -> bool:
         """Whether the squares of a rounding-level residual neither overflow nor vanish."""
         limits = np.finfo(self.source.context.dtype)
-        smallest = math.prod(self.shape) * float(limits.tiny) / self.eps**2
+        smallest = self.n_entries * float(limits.tiny) / self.eps**2
         return smallest < energy < float(limits.max) * self.eps**2
 
     def _rescale(self) -> bool:
         """Bring the largest entries near one as they are read; false if all are zero."""
-        _, (n_bad,), peak = self._fold(extremes_task, [])
+        _, (n_bad,), peak = self._fold(tasks.extremes_task, [])
         if n_bad:
             raise ValueError(
                 f"The tensor has {n_bad:.0f} NaN or infinite entries that no mask hides; pass a "
@@ -414,15 +394,12 @@ class Streamed(Stored):
             return False
         limit = np.finfo(self.source.context.dtype).maxexp - 2
         gain = 2.0 ** -int(np.clip(np.log2(peak), -limit, limit))
-        self._tiles = _tiles_of(self.source, dataclasses.replace(self._tiles.reader, gain=gain))
+        self._tiles = _tiles_of(self.source, replace(self._tiles.reader, gain=gain))
         return True
 
 
 def streamed_for(
-    source: Source,
-    rank: int,
-    groups: Groups | None = None,
-    on_passes: Callable[[int], None] = lambda _: None,
+    source: Source, rank: int, groups: Groups | None = None, on_passes: _OnPasses = None
 ) -> Streamed:
     """The unfolding on which to fit a model of this rank."""
     sides = choose_sides(source.shape, source.order, rank, groups)

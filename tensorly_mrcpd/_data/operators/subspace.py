@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from ..._base.arrays import conj, to_host
+from ..._base.arrays import to_host
 from ..._base.backends.interface import Tensor
 from ..._base.context import Context
 from ..._base.linalg import eigenrows, generic_vector, gram, nonzero, orthonormal, transposed
@@ -55,7 +55,7 @@ def sketched(
     After each of the first two, only as many as are ``wanted`` go on.
     """
     basis = _sketched_range(data, side, width, rng, wanted)
-    return Subspace(basis, data.contract(side, conj(basis)))
+    return Subspace(basis, data.contract(side, basis.conj()))
 
 
 def principal_of(matrix: Tensor, size: int, rng: np.random.Generator) -> Subspace:
@@ -84,7 +84,7 @@ def _sketched_range(
     if data.size(1 - side) <= width:
         probes = context.cast(np.eye(data.size(1 - side)))
     else:
-        probes = conj(data.contract(side, context.normal(rng, (width, data.size(side)))))
+        probes = data.contract(side, context.normal(rng, (width, data.size(side)))).conj()
         # The next product squares the condition number, which single precision cannot afford.
         if wanted or data.eps > np.finfo(float).eps:
             probes = _whitened(probes, wanted or len)
@@ -102,6 +102,6 @@ def _whitened(rows: Tensor, wanted: Wanted) -> Tensor:
 def _of_low_rank(data: LowRank, side: int, size: int, rng: np.random.Generator) -> Subspace:
     """Only the Gram matrix of the other side matters, so a root of it can stand in."""
     values, vectors = eigenrows(data.grams[1 - side])
-    weighted = (tl.sqrt(tl.abs(values))[:, None] * conj(vectors)) @ data.parts[side]
+    weighted = (tl.sqrt(tl.abs(values))[:, None] * vectors.conj()) @ data.parts[side]
     basis = principal_of(transposed(weighted), size, rng).basis
-    return Subspace(basis, data.contract(side, conj(basis)))
+    return Subspace(basis, data.contract(side, basis.conj()))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from ..._base.arrays import conj, is_complex, squared_norm, to_host
+from ..._base.arrays import is_complex, squared_norm, to_host
 from ..._base.backends import fused
 from ..._base.backends.interface import Tensor
 from ..._base.context import Context
@@ -56,10 +56,6 @@ def gram_task(side: int, masked: bool, tile: Tile) -> Outcome:
     return Outcome([gram(transposed(one) if side else one) for one in matrices])
 
 
-def values_task(tile: Tile) -> Outcome:
-    return Outcome([tile.values])
-
-
 def misfit_task(tile: Tile, left: Tensor, right: Tensor) -> Outcome:
     return Outcome(sums=np.array([squared_norm(_residual(tile, left, right))]))
 
@@ -69,8 +65,8 @@ def slices_task(tile: Tile, left: Tensor, right: Tensor, *scales: Tensor) -> Out
     misfit = _residual(tile, left, right)
     misfit = misfit * transposed(scales[0]) * scales[1] if scales else misfit
     # In place, because making an array of this size takes longer than a pass over it.
-    misfit *= conj(misfit)
-    return _summed_along_each(misfit)
+    misfit *= misfit.conj()
+    return sums_task(Tile(misfit))
 
 
 def residual_product_task(
@@ -79,16 +75,13 @@ def residual_product_task(
     return Outcome([_contracted(_residual(tile, left, right), side, rows)])
 
 
+def sums_task(tile: Tile) -> Outcome:
+    """Of the rows, and of the columns."""
+    return Outcome([tl.sum(tile.values, axis=1)[None], tl.sum(tile.values, axis=0)[None]])
+
+
 def counts_task(tile: Tile) -> Outcome:
-    return _summed_along_each(Context.of(tile.observed).cast(tile.observed != 0))
-
-
-def weights_task(tile: Tile) -> Outcome:
-    return _summed_along_each(tile.observed)
-
-
-def _summed_along_each(matrix: Tensor) -> Outcome:
-    return Outcome([tl.sum(matrix, axis=1)[None], tl.sum(matrix, axis=0)[None]])
+    return sums_task(Tile(Context.of(tile.observed).cast(tile.observed != 0)))
 
 
 def peak_task(tile: Tile, *model: Tensor) -> Outcome:
@@ -140,11 +133,7 @@ def on_imputed(
     task: Task, boost: float, tile: Tile, left: Tensor, right: Tensor, *rows: Tensor
 ) -> Outcome:
     """Run a task with a model's values in the gaps, and its residual times ``boost``."""
-    return task(imputed_tile(boost, tile, left, right), *rows)
-
-
-def imputed_tile(boost: float, tile: Tile, left: Tensor, right: Tensor) -> Tile:
-    return Tile(_imputed(tile, left, right, boost))
+    return task(imputed(tile, left, right, boost), *rows)
 
 
 def with_energy(task: Task, tile: Tile, *rows: Tensor) -> Outcome:
@@ -160,7 +149,7 @@ def _residual(tile: Tile, left: Tensor, right: Tensor) -> Tensor:
 
 
 @fused("boost")
-def _imputed(tile: Tile, left: Tensor, right: Tensor, boost: float) -> Tensor:
+def imputed(tile: Tile, left: Tensor, right: Tensor, boost: float) -> Tile:
     model = transposed(left) @ right
     # In place, because making an array of this size takes longer than a pass over it.
     residual = model * tile.observed
@@ -168,7 +157,7 @@ def _imputed(tile: Tile, left: Tensor, right: Tensor, boost: float) -> Tensor:
     if boost != 1:
         residual *= boost
     model -= residual
-    return model
+    return Tile(model)
 
 
 @fused("side")

@@ -67,6 +67,7 @@ class Operand(NamedTuple):
     rows: Tensor
 
 
+Operands = Sequence[Operand]
 Task = Callable[..., Outcome]
 """Takes a tile, then the matching columns of each operand."""
 
@@ -114,7 +115,7 @@ class Tiles(ABC):
         self.reader = reader
 
     @abstractmethod
-    def fold(self, task: Task, operands: Sequence[Operand], kept: Sequence[Modes]) -> Outcome:
+    def fold(self, task: Task, operands: Operands, kept: Sequence[Modes]) -> Outcome:
         """Make one pass. The columns of each of the task's products run over its ``kept`` modes."""
 
     def learn(self, n_observed: float, total_weight: float) -> None:
@@ -151,7 +152,7 @@ class KeptTile(Tiles):
         with reader.context.activated():
             self.tile = reader(*source.block((slice(None),) * len(source.shape)))
 
-    def fold(self, task: Task, operands: Sequence[Operand], kept: Sequence[Modes]) -> Outcome:
+    def fold(self, task: Task, operands: Operands, kept: Sequence[Modes]) -> Outcome:
         return task(self.tile, *(operand.rows for operand in operands))
 
     def learn(self, n_observed: float, total_weight: float) -> None:
@@ -159,7 +160,7 @@ class KeptTile(Tiles):
         if not self.reader.may_weigh:
             self.tile = self.tile._replace(unweighted=None)
 
-    def changed(self, change: Callable[..., Tile], operands: Sequence[Operand]) -> KeptTile:
+    def changed(self, change: Callable[..., Tile], operands: Operands) -> KeptTile:
         other = copy.copy(self)
         other.tile = change(self.tile, *(operand.rows for operand in operands))
         return other
@@ -168,7 +169,7 @@ class KeptTile(Tiles):
 class SlicedTiles(Tiles):
     """A tensor in memory or on disk, read slice by slice in every pass."""
 
-    def fold(self, task: Task, operands: Sequence[Operand], kept: Sequence[Modes]) -> Outcome:
+    def fold(self, task: Task, operands: Operands, kept: Sequence[Modes]) -> Outcome:
         products: list[Tensor] = [None] * len(kept)
         sums, peaks = [], []
         for index in self._indices(kept):

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import tensorly as tl
 
-from ..._base.arrays import conj, real, squared_norm, to_host
+from ..._base.arrays import squared_norm, to_host
 from ..._base.backends import fused
 from ..._base.backends.interface import Tensor
 from ..._base.context import Context
@@ -36,6 +36,7 @@ class Matrix(ABC):
         self.sides = sides
         self.context = context
         self._sizes = [math.prod(map(self.shape.__getitem__, modes)) for modes in sides]
+        self.n_entries = math.prod(self.shape)
         self.short_side = int(self._sizes[1] < self._sizes[0])
 
     def size(self, side: int) -> int:
@@ -92,7 +93,7 @@ class Unfolding(Matrix):
     @functools.cached_property
     def n_stored(self) -> int:
         """The entries that a product reads."""
-        return math.prod(self.shape)
+        return self.n_entries
 
     @property
     def is_resident(self) -> bool:
@@ -110,14 +111,21 @@ class Unfolding(Matrix):
     def mean_weight(self) -> float:
         return 1.0
 
+    @functools.cached_property
+    def reduced_mask(self) -> Dense | None:
+        """The weights, if they are constant along some modes, with size one in those."""
+        return None
+
     @property
     def constant_modes(self) -> Modes:
         """Those along which the mask is known to be constant."""
-        return ()
+        shape = self.reduced_mask.shape if self.reduced_mask else self.shape
+        return tuple(mode for mode, size in enumerate(shape) if size < self.shape[mode])
 
     def contract_both(self, side: int, rows: Tensor, mask_rows: Tensor) -> tuple[Tensor, Tensor]:
         """``contract``, and the same for the mask, which has size one in the `constant_modes`."""
-        raise TypeError("This tensor has no mask.")
+        assert self.reduced_mask
+        return self.contract(side, rows), self.reduced_mask.contract(side, mask_rows)
 
     @abstractmethod
     def pair_products(self, rows: Factors) -> list[Tensor]:
@@ -207,7 +215,7 @@ class LowRank(Stored):
 
     @functools.cached_property
     def energy(self) -> float:
-        return float(to_host(real(tl.sum(self.grams[0] * self.grams[1]))))
+        return float(to_host(tl.sum(self.grams[0] * self.grams[1]).real))
 
     def contract(self, side: int, rows: Tensor) -> Tensor:
         return (rows @ transposed(self.parts[side])) @ self.parts[1 - side]
@@ -221,7 +229,7 @@ class LowRank(Stored):
     def squared_distance(self, left: Tensor, right: Tensor) -> float:
         stacks = [tl.concatenate(pair) for pair in zip(self.parts, (-left, right), strict=True)]
         short, long = stacks[self.short_side], stacks[1 - self.short_side]
-        return squared_norm((conj(orthonormal(short)) @ transposed(short)) @ long)
+        return squared_norm((orthonormal(short).conj() @ transposed(short)) @ long)
 
     def pair_products(self, rows: Factors) -> list[Tensor]:
         return of_low_rank(self.parts, self.sides, rows)
@@ -255,8 +263,8 @@ class LowRank(Stored):
 def _explained(parts: Sequence[Tensor], factors: Factors, sides: Sides) -> Tensor:
     """The energy of a low-rank unfolding, less its squared distance to a CP model."""
     merged = merged_sides(factors, sides)
-    inner = product(conj(m) @ transposed(part) for m, part in zip(merged, parts, strict=True))
-    return real(2 * inner.sum() - product(map(gram, factors)).sum())
+    inner = product(m.conj() @ transposed(part) for m, part in zip(merged, parts, strict=True))
+    return (2 * inner.sum() - product(map(gram, factors)).sum()).real
 
 
 @fused("sides")
