@@ -11,16 +11,15 @@ from ._analysis.rank.sweep import RankSweep
 from ._analysis.report.result import Report
 from ._analysis.resampling.result import Resampling
 from ._api.estimator import MRCPD
-from ._api.merging import khatri_rao_projection, mode_reduce, mode_restore
+from ._api.merging import khatri_rao_projection, mode_reduce, mode_restore, plan_reduction
 from ._api.mrcpd import mrcpd
 from ._api.one_factor import cp_smbss, extract_factor
-from ._api.plan import plan_reduction
-from ._api.plugin import use_default_parafac, use_mrcpd
 from ._api.ranks import estimate_rank, sweep_ranks
 from ._base.errors import FitWarning
 from ._files.labelled import read_tensor
 from ._reduction.plan import Plan
 from ._solvers.constraints import soft_threshold
+from ._switch import use_default_parafac, use_mrcpd
 
 __version__ = "0.5.0"
 

@@ -18,8 +18,7 @@ from . import __version__
 from ._api.estimator import MRCPD
 from ._base.arrays import to_host
 from ._base.errors import warn
-from ._data.inputs.containers import Labels, mode_names_of
-from ._data.inputs.labels import labels_of, unused
+from ._data.inputs.containers import Labels, labels_of, mode_names_of, unused
 from ._files.targets import Target
 
 __all__ = ["fmax", "scatter_mask", "write_openfluor"]

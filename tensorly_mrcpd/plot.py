@@ -22,8 +22,7 @@ from ._base.arrays import real_or_modulus, to_host
 from ._base.backends.interface import Tensor
 from ._base.linalg import nonzero
 from ._base.models import leverage
-from ._data.inputs.containers import Labels
-from ._data.inputs.labels import as_text, distinct, labels_of, ticks_of
+from ._data.inputs.containers import Labels, as_text, distinct, labels_of, ticks_of
 
 try:
     from matplotlib import pyplot

@@ -8,9 +8,15 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import to_host
-from .._data.inputs.containers import Labels, is_device_array, kind_of
+from .._data.inputs.containers import (
+    Labels,
+    distinct,
+    is_device_array,
+    kind_of,
+    labels_of,
+    names_of_modes,
+)
 from .._data.inputs.decoded import decoded
-from .._data.inputs.labels import distinct, labels_of, names_of_modes
 from .._data.inputs.masks import checked_mask
 from .._data.inputs.matching import WHOLE, Axis, Wording, axes_of, positions, rearranged
 

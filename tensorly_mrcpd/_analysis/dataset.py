@@ -9,8 +9,7 @@ import numpy as np
 from tensorly.cp_tensor import CPTensor
 
 from .._base.arrays import to_host
-from .._data.inputs.containers import Labels
-from .._data.inputs.labels import unused
+from .._data.inputs.containers import Labels, unused
 from .report.result import Report
 
 

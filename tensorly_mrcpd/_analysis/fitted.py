@@ -20,8 +20,7 @@ from .._fit.problem import Problem
 from .._solvers.als import balanced_within
 from .._solvers.updates import Rules
 from .report.result import Report
-from .resampling.designs import Design
-from .resampling.refits import refitted
+from .resampling.refits import Design, refitted
 from .resampling.result import Resampling, resampling_of
 from .uncertainty.curvature import StandardErrors, curvature_at, is_white, white_noise_errors
 from .uncertainty.sandwich import own_noise, sandwich_errors

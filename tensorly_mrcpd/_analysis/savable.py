@@ -6,6 +6,7 @@ stay as they are in memory, and are converted only on their way to a file.
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import re
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 import pandas
 import xarray
 
-from .._data.inputs.labels import unused
+from .._data.inputs.containers import unused
 
 # xarray sets these itself as it encodes a time, and would not decode other data past them.
 _OF_TIMES = ("units", "calendar")
@@ -99,8 +100,11 @@ def _storable(values: np.ndarray) -> tuple[np.ndarray, dict[str, str]]:
     items = [item for item in values.flat if item is not pandas.NaT]
     if all(isinstance(item, datetime.date) for item in items):
         zone = getattr(items[0], "tzinfo", None) if items else None
-        times = pandas.to_datetime(values.ravel(), utc=True).tz_localize(None).to_numpy()
-        return times.reshape(values.shape), {"stored_as": "UTC", "zone": str(zone)} if zone else {}
+        notes = {"stored_as": "UTC", "zone": str(zone)} if zone else {}
+        # pandas 2 refuses distant years, which are then stored as text.
+        with contextlib.suppress(pandas.errors.OutOfBoundsDatetime):
+            times = pandas.to_datetime(values.ravel(), utc=True).tz_localize(None).to_numpy()
+            return times.reshape(values.shape), notes
     return np.array(list(map(str, values.flat)), object).reshape(values.shape), {}
 
 

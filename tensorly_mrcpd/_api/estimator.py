@@ -12,14 +12,14 @@ from tensorly.decomposition._cp import CP
 
 from .._analysis.gradient import with_gradient
 from .._analysis.rank.validation import best_penalty
-from .._analysis.report.assessment import report_of
+from .._analysis.report.verdict import report_of
 from .._analysis.scores import shared_masks
 from .._base import checks
 from .._base.arrays import tracks_gradient
 from .._base.backends.interface import Tensor
 from .._base.errors import warn
 from .._base.monitor import Monitor
-from .._data.inputs.labels import labels_of
+from .._data.inputs.containers import labels_of
 from .._data.inputs.source import Source, as_source
 from .._fit.estimate import Estimate
 from .._fit.fit import fit

@@ -14,7 +14,7 @@ from .._analysis.alignment import fitted_axes, labels_of_samples, like_the_fitte
 from .._analysis.dataset import as_dataset, scores_as_dataset
 from .._analysis.fitted import Fitted
 from .._analysis.report.result import Report
-from .._analysis.resampling.designs import Scheme
+from .._analysis.resampling.refits import Scheme
 from .._analysis.resampling.result import Resampling
 from .._analysis.scores import scores, shared_masks
 from .._base import checks
@@ -24,8 +24,7 @@ from .._base.context import Context
 from .._base.errors import warn
 from .._base.models import leverage
 from .._base.monitor import Monitor
-from .._data.inputs.containers import Labels
-from .._data.inputs.labels import ticks_of
+from .._data.inputs.containers import Labels, ticks_of
 from .._data.inputs.source import Source, as_source
 from .._solvers.updates import Rules
 from .arguments import by_mode, checked_rules, cores_for

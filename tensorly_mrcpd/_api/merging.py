@@ -1,4 +1,4 @@
-"""Merge the modes of a tensor into groups, and split them again by Khatri-Rao projection."""
+"""The steps of mode reduction, each on its own: plan it, merge the modes, and split them again."""
 
 from __future__ import annotations
 
@@ -22,7 +22,11 @@ from .._base.modes import Groups, Modes, flattened, group_sizes
 from .._base.placement import on_device_of_input
 from .._data.inputs.containers import mode_names_of
 from .._data.inputs.given_models import is_cp
-from .._data.inputs.source import as_tensor
+from .._data.inputs.source import as_source, as_tensor, check_shape
+from .._data.operators.compression import compress
+from .._data.operators.layout import choose_sides
+from .._data.operators.streamed import streamed_for
+from .._reduction.plan import Plan, plan_for, plan_of_shape
 from .._reduction.projection import Effort, check_method, project_rows
 from .arguments import ConstraintSpec, per_mode
 from .tangents import warn_of_dropped
@@ -30,6 +34,53 @@ from .tangents import warn_of_dropped
 GroupsSpec: TypeAlias = Sequence[Sequence[int | str] | int | str]
 # Of the model's norm. Projection also removes some noise, which is no cause for a warning.
 _TOLERATED_CHANGE, _NEGLIGIBLE_CHANGE = 0.05, 1e-5
+
+
+def plan_reduction(
+    tensor_or_shape: Tensor | Sequence[int],
+    rank: int | float | str,
+    *,
+    mask: Tensor | None = None,
+    random_state: Any = None,
+) -> Plan:
+    """Work out how `mrcpd` would compress and merge a tensor, without fitting it.
+
+    Parameters
+    ----------
+    tensor_or_shape : tensor or sequence of int
+        Given a tensor, the grouping rests on each mode's estimated rank and
+        collinearity, which takes three passes. Given a shape, it assumes random factors.
+    rank : int, float or "same"
+    mask, random_state
+        As for `mrcpd`.
+
+    Returns
+    -------
+    Plan
+        Printable, with ``groups``, ``compressed_shape``, ``core_shape``, ``mode_ranks``
+        and ``collinearity``.
+
+    Examples
+    --------
+    >>> from tensorly_mrcpd import plan_reduction
+    >>> plan = plan_reduction((10, 9, 8, 7, 6), rank=18)
+    >>> plan.groups
+    ((0,), (1, 4), (2, 3))
+    >>> plan.core_shape
+    (10, 18, 18)
+    """
+    if isinstance(tensor_or_shape, tuple | list) and all(map(checks.is_integer, tensor_or_shape)):
+        shape = tuple(map(int, tensor_or_shape))
+        check_shape(shape)
+        count = checks.cp_rank(rank, shape)
+        sides = choose_sides(shape, tuple(range(len(shape))), count)
+        return plan_of_shape(shape, count, sides, None)
+    source = as_source(tensor_or_shape, mask)
+    count = checks.cp_rank(rank, source.shape)
+    data = streamed_for(source, count)
+    with data.context.activated():
+        compressed = compress(data.completed(), count, checks.generator(random_state))
+    return plan_for(data, count, None, compressed)
 
 
 @on_device_of_input

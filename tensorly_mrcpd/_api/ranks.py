@@ -15,7 +15,7 @@ from .._base import checks
 from .._base.backends.interface import Tensor
 from .._base.errors import warn
 from .._base.monitor import Monitor
-from .._data.inputs.labels import labels_of
+from .._data.inputs.containers import labels_of
 from .._data.inputs.source import as_source
 from .._data.operators.parts import Samples
 from .._fit.problem import Problem, Schedule

@@ -9,7 +9,7 @@ import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
-from .._analysis.resampling.designs import MIN_SAMPLES, Design, Scheme, drawn
+from .._analysis.resampling.refits import MIN_SAMPLES, Design, Scheme, drawn
 from .._analysis.scores import with_shared_mask
 from .._base import checks
 from .._base.arrays import to_host

@@ -12,7 +12,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.patches import ConnectionPatch
 from matplotlib.ticker import MaxNLocator
 
-from .._data.inputs.labels import as_text
+from .._data.inputs.containers import as_text
 from .scales import Scale
 
 _LINE_INCHES = 0.17

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from .arrays import hdf5, listing
+from .arrays import listing
 from .found import Contents, Refusal, Request
 from .matlab import tensors as matlab
 from .tabular import sheets, tables
@@ -58,7 +58,7 @@ def reader_of(path: Path) -> Reader:
     with path.open("rb") as file:
         head = file.read(4096)
     if _is_hdf5(path):
-        return matlab.new if head.startswith(b"MATLAB") else hdf5.contents
+        return matlab.new if head.startswith(b"MATLAB") else listing.hdf5
     if (head[126:128] in (b"IM", b"MI") and b"\0" in head[124:126]) or _is_matlab_4(head):
         return matlab.old
     if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._base.display import Displayed, Page, Table, shape_text
 from .._base.modes import Groups, Modes, Sides, group_sizes
-from .._data.inputs.labels import names_of_modes
+from .._data.inputs.containers import names_of_modes
 from .._data.operators.compression import Compressed
 from .._data.operators.layout import can_regroup, compressed_shape
 from .._data.operators.streamed import Streamed

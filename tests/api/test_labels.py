@@ -1,7 +1,9 @@
 """New samples are aligned by their labels or refused, and a labelled model can always be saved."""
 
+import datetime
 import pickle
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -120,6 +122,16 @@ def test_any_labels_can_be_saved_and_stay_as_they_are_in_memory(
     assert list(found.indexes[stored_name]) == list(stored)
     assert_array_equal(found[f"{stored_name}_loading"], model[f"{name}_loading"])
     assert b"tensorly_mrcpd" not in pickle.dumps(model)
+
+
+def test_dates_of_distant_years_can_be_saved(tmp_path):
+    days = [datetime.date(year, 5, 1) for year in range(1400, 2600, 200)]
+    model = MRCPD(2).fit(xr.DataArray(VALUES, {"day": days}, ("sample", "day", "dose"))).to_xarray()
+    model.to_netcdf(tmp_path / "model.nc")
+    with netCDF4.Dataset(tmp_path / "model.nc") as file:
+        day = file["day"]
+        stored = day[:] if day.dtype is str else netCDF4.num2date(day[:], day.units, day.calendar)
+    assert [str(one)[:10] for one in stored] == list(map(str, days))
 
 
 def test_a_complex_model_is_saved_in_two_parts(tmp_path):

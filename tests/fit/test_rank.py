@@ -23,7 +23,7 @@ from tensorly.decomposition import parafac
 
 from tensorly_mrcpd import MRCPD, estimate_rank, sweep_ranks
 from tensorly_mrcpd._analysis.rank import split_half
-from tensorly_mrcpd._analysis.rank.choice import Choice
+from tensorly_mrcpd._analysis.rank.sweep import Choice
 from tensorly_mrcpd._reduction.algorithm import ModeReduction
 
 

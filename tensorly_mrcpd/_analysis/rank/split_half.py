@@ -22,7 +22,7 @@ from ..._base.models import SAME_COMPONENTS, agreement
 from ..._data.operators.parts import Samples, with_samples
 from ..._fit.fit import default_fit
 from ..._fit.problem import Problem
-from ..resampling.designs import MIN_SAMPLES, drawn
+from ..resampling.refits import MIN_SAMPLES, drawn
 from ..tasks import run_all
 from .path import rough_path
 

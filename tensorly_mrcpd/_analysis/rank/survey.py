@@ -31,11 +31,10 @@ from ..._reduction.method import Method
 from ..report.verdict import negative_share, verdict_on
 from ..report.wording import on_negative
 from ..tasks import run_all
-from .choice import Choice
 from .fits import fits_by_rank, is_poorer, measured
 from .path import Compression, rough_path
 from .split_half import by_many_splits, congruence, splits_of
-from .sweep import RankSweep
+from .sweep import Choice, RankSweep
 from .validation import Fold, Tested, least_gain, pooled
 
 # A fit that only tests a rank need not settle.

@@ -1,4 +1,4 @@
-"""Put each component to its tests. The report and the choice of the rank both go by this."""
+"""Put each component to its tests. The report and the choice of the rank both go by the verdict."""
 
 from __future__ import annotations
 
@@ -9,8 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.linalg import Factors, nonzero, taken
-from ..._base.models import SAME_COMPONENTS, cancelling, component_weights, congruences, degeneracy
+from ..._base.models import (
+    SAME_COMPONENTS,
+    cancelling,
+    component_weights,
+    congruences,
+    degeneracy,
+    is_degenerate,
+)
 from ..._base.monitor import Monitor
+from ..._compiled import instruction_set
+from ..._data.inputs.containers import Labels, as_text, ticks_of
 from ..._data.operators.compression import Compressed
 from ..._data.operators.layout import is_small
 from ..._data.operators.streamed import Streamed
@@ -23,9 +32,12 @@ from ..._fit.problem import DEFAULTS, Problem
 from ..._fit.stability import Stability
 from ..._fit.starts import Start, revived
 from ..._fit.task import Task
+from ..._solvers.als import swept_once
 from ..._solvers.kernel import NEGLIGIBLE
+from ..._solvers.updates import Rules
 from .identifiability import DEPENDENT, Rows, undetermined_rows, uniqueness, without_rows
 from .repeatability import repeatability
+from .result import Report
 from .wording import Doubts
 
 # In standard errors. With a smaller lead, two halves of the samples would more often than not
@@ -33,6 +45,64 @@ from .wording import Doubts
 _CLEAR_LEAD = 0.674
 # Near enough to a minimum to tell its components from others.
 _ROUGHLY = DEFAULTS.hidden._replace(distance=0.1)
+
+
+def report_of(problem: Problem, start: Start, end: Estimate, labels: Labels) -> Report:
+    data, reduction, names = problem.data, start.reduction, start.plan._names
+    with data.context.activated():
+        verdict, degenerate = verdict_on(problem, start, end), is_degenerate(end.factors)
+        cost = _cost_of_ridge(problem, end) if problem.is_held(end) else 0.0
+        negative = negative_share(problem, end.error)
+    return Report(
+        plan=start.plan,
+        stages=tuple(problem.monitor.stages),
+        error=end.error,
+        reduced_error=reduction.reduced_error if reduction else None,
+        projection_fit=reduction.projection_fit if reduction else None,
+        error_bound=_error_bound(problem.rules, start, end),
+        converged=end.converged,
+        passes=problem.monitor.passes,
+        sweep_errors=end.errors,
+        degenerate=degenerate,
+        unique=not (verdict.doubts or verdict.undetermined),
+        _uniqueness_is_proven=verdict.is_proven,
+        observed=data.observed_share,
+        undetermined=verdict.undetermined,
+        reason=end.reason,
+        penalty=problem.penalty_of(end),
+        _is_held=problem.is_held(end),
+        _penalty_cause=end.ridge.cause or "gaps",
+        _penalty_cost=cost,
+        _history=tuple(problem.monitor.history),
+        _instruction_set=instruction_set() if problem.monitor.ran_compiled else None,
+        shares=tuple(verdict.shares.tolist()),
+        _repeatability=tuple(verdict.repeatability.tolist()),
+        _doubts=verdict.doubts,
+        _row_labels={
+            mode: as_text(ticks_of(labels, names[mode], mode, data.shape[mode])[list(rows)])
+            for mode, rows in verdict.undetermined.items()
+        },
+        _negative_share=negative,
+    )
+
+
+def _cost_of_ridge(problem: Problem, end: Estimate) -> float:
+    """The share by which it raises the error, at least: plain least squares was not chased."""
+    plain = end.ridge.plain_error
+    if not plain < end.error:
+        plain = problem.data.error_of(swept_once(problem.data, end.factors, problem.rules))
+    return max(end.error / plain - 1, 0.0) if plain else math.nan
+
+
+def _error_bound(rules: Rules, start: Start, end: Estimate) -> float | None:
+    """A bound on the start bounds the end, unless error was traded for something else."""
+    if start.reduction is None:
+        return None
+    bound = start.reduction.error_bound
+    only_descends = not rules.ridge and all(not one or one.is_bound for one in rules.constraints)
+    # A ridge of our own seldom gives up as much as the search has gained.
+    holds = end.reason == "unrefined" or (only_descends and end.error <= bound + 1e-13)
+    return bound if holds else None
 
 
 class Verdict(NamedTuple):

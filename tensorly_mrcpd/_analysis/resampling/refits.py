@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -28,8 +28,10 @@ from ..._solvers.als import Sweeper, penalties
 from ..._solvers.kernel import suits_kernel
 from ..tasks import run_all
 from .batches import Directions, Route, batch_size
-from .designs import Design
 
+Scheme: TypeAlias = Literal["bootstrap", "jackknife", "split_half"]
+
+MIN_SAMPLES = 4
 _N_PILOTS = 3
 # Sweeps over the tensor that cost more than this are worth a core for each refit.
 _OWN_CORE = 3 * CALLS
@@ -39,6 +41,39 @@ _CLOSELY = DEFAULTS.hidden._replace(distance=1e-4, is_warm=True)
 # Without Newton steps, the error is all that there is to go by.
 _FOR_DIGITS = Schedule(tol=1e-9, is_warm=True)
 _MAX_SCORE_ROUNDS, _SCORES_SETTLED = 100, 1e-5
+
+
+class Design(NamedTuple):
+    method: Scheme
+    mode: int
+    counts: np.ndarray
+    """For each refit, how often it has each sample."""
+    n_groups: int
+
+
+def drawn(
+    method: Scheme, mode: int, groups: np.ndarray, n_resamples: int, rng: np.random.Generator
+) -> Design:
+    """``groups`` numbers the samples' groups from zero. A split gives two refits in a row."""
+    n_groups = int(groups.max()) + 1
+    if method == "bootstrap":
+        counts = rng.multinomial(n_groups, np.full(n_groups, 1 / n_groups), n_resamples)
+    elif method == "jackknife":
+        counts = 1 - np.eye(n_groups, dtype=int)
+    else:
+        first = rng.permuted(np.tile(np.arange(n_groups) % 2, (n_resamples, 1)), axis=1)
+        counts = np.stack([first, 1 - first], axis=1).reshape((-1, n_groups))
+    return Design(method, mode, counts[:, groups], n_groups)
+
+
+def spread(method: Scheme, values: np.ndarray) -> np.ndarray:
+    """The standard error of the full fit, from the refits' ``values`` along the first axis.
+
+    A half has twice the variance of the full fit, and half of that is shared with it.
+    """
+    if method == "jackknife":
+        return np.asarray(math.sqrt(len(values) - 1) * values.std(axis=0))
+    return np.asarray(values.std(axis=0, ddof=int(method == "bootstrap")))
 
 
 class Refits(NamedTuple):

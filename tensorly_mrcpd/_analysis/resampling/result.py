@@ -17,8 +17,7 @@ from ..._base.context import Context
 from ..._base.display import Displayed, Page, Table
 from ..._base.linalg import nonzero, product, unit_rows
 from ..._base.models import SAME_COMPONENTS, agreement, best_matching
-from .designs import Design, Scheme, spread
-from .refits import Refits
+from .refits import Design, Refits, Scheme, spread
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -24,14 +24,19 @@ class Core(Unfolding):
     """``values`` are in the ``bases``, which lie at ``origin`` like the models at full size.
 
     A bound or a mask speaks of a factor's own entries. So the factors of the ``whole`` modes keep
-    their length, and go through their bases in each product. A mask must be constant along
+    their length, and go through their bases in each product. A ``mask`` must be constant along
     all the other modes that shrink.
     """
 
     def __init__(
-        self, values: Stored, bases: Bases, origin: Context, whole: Collection[int] = ()
+        self,
+        values: Stored,
+        bases: Bases,
+        origin: Context,
+        whole: Collection[int] = (),
+        mask: Dense | None = None,
     ) -> None:
-        self.values, self._origin = values, origin
+        self.values, self.reduced_mask, self._origin = values, mask, origin
         self._outer = {mode: rows for mode, rows in bases.items() if mode not in whole}
         self._inner = {m: values.context.fetch(bases[m], origin) for m in bases if m in whole}
         shape = [bases[m].shape[1] if m in self._inner else n for m, n in enumerate(values.shape)]
@@ -127,9 +132,8 @@ def masked_core_in(data: Streamed, sums: Bases, bases: Bases, whole: Collection[
     values, scale = data.whole()
     small = projected_on(sums, values, data.shape, data.sides, scale)
     sides = squarest(small.shape, flattened(data.sides))
-    core = Core(small.refolded(sides), bases, data.context, whole)
-    core.reduced_mask = data.reduced_mask.refolded(sides)
-    return core
+    mask = data.reduced_mask.refolded(sides)
+    return Core(small.refolded(sides), bases, data.context, whole, mask)
 
 
 def core_near(

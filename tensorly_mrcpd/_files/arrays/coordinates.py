@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.inputs.containers import Labels
+from ..._data.inputs.containers import Labels, distinct
 from ..._data.inputs.decoded import decoded, loaded
-from ..._data.inputs.labels import distinct
 from ..found import Contents, Found, Spare, bare
 
 _KEPT = ("units", "long_name")

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.inputs.containers import Labels
+from ..._data.inputs.containers import Labels, distinct
 from ..._data.inputs.decoded import loaded
-from ..._data.inputs.labels import distinct
 from ..found import Found, is_numeric
 from ..tabular.levels import is_even, is_monotone
 from ..tabular.numbers import whole_if_all_are

@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data.inputs.containers import Labels
-from ..._data.inputs.labels import distinct
+from ..._data.inputs.containers import Labels, distinct
 from ..found import Found, Refusal, Request
 from ..limits import check_table
 from .columns import Column, as_column, undescribing

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...._data.inputs.labels import unused
+from ...._data.inputs.containers import unused
 from ...found import Found, Refusal, Request, listed, refusals_ending, tell_first
 from ...limits import check_table
 from ..header_modes import Parts, split_names

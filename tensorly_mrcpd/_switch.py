@@ -9,10 +9,11 @@ from typing import Any
 import tensorly.decomposition
 from tensorly.tenalg import TenalgBackend, TenalgBackendManager
 
-from .._data.inputs.source import as_source
-from .adapters import HOLDS, REPLACEMENTS, Hold, switch_options
-from .estimator import MRCPD, PARAMETERS
-from .merging import khatri_rao_projection, mode_reduce
+from . import decomposition
+from ._api.estimator import MRCPD, PARAMETERS
+from ._api.merging import khatri_rao_projection, mode_reduce
+from ._data.inputs.source import as_source
+from .decomposition import _HOLDS, _Hold, _switch_options
 
 _TENALG_FUNCTIONS = (mode_reduce, khatri_rao_projection)
 # These describe one tensor, or change what a call returns.
@@ -32,20 +33,20 @@ class _Switch:
     def __enter__(self) -> None:
         """Unlike a bare call, a block keeps the options that were set around it."""
         with _lock:
-            HOLDS.pop(self, None)
-            self._hold(switch_options() | self._options)
+            _HOLDS.pop(self, None)
+            self._hold(_switch_options() | self._options)
 
     def __exit__(self, *_: object) -> None:
         with _lock:
-            HOLDS.pop(self, None)
-            if not HOLDS:
+            _HOLDS.pop(self, None)
+            if not _HOLDS:
                 use_default_parafac()
 
     def _hold(self, options: dict[str, Any]) -> None:
         with _lock:
             if not _replaced:
                 _replace()
-            HOLDS[self] = Hold(threading.get_ident(), options)
+            _HOLDS[self] = _Hold(threading.get_ident(), options)
 
     def _ipython_display_(self) -> None:
         """A notebook cell that ends with the switch shows nothing."""
@@ -100,9 +101,9 @@ def _check(options: dict[str, Any]) -> None:
 
 
 def _replace() -> None:
-    for replacement in REPLACEMENTS:
-        _replaced[replacement.__name__] = getattr(tensorly.decomposition, replacement.__name__)
-        setattr(tensorly.decomposition, replacement.__name__, replacement)
+    for name in decomposition.__all__:
+        _replaced[name] = getattr(tensorly.decomposition, name)
+        setattr(tensorly.decomposition, name, getattr(decomposition, name))
     for function in _TENALG_FUNCTIONS:
         name = function.__name__
         # On the base class, every tenalg backend inherits it and may override it.
@@ -129,4 +130,4 @@ def use_default_parafac() -> None:
             delattr(TenalgBackendManager, function.__name__)
         for name in list(_replaced):
             setattr(tensorly.decomposition, name, _replaced.pop(name))
-        HOLDS.clear()
+        _HOLDS.clear()
