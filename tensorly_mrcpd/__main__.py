@@ -1,7 +1,5 @@
 """Decompose a tensor and print the report. NaN and fill values are gaps."""
 
-from __future__ import annotations
-
 import argparse
 import contextlib
 import csv

@@ -4,8 +4,6 @@ A pickle names each class and function by its module. New ones name the package 
 release 0.1.0 name private modules that are gone, so small modules answer to those names.
 """
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Iterable
 from types import ModuleType

@@ -1,7 +1,5 @@
 """The switch that puts mode reduction behind TensorLy's own names."""
 
-from __future__ import annotations
-
 import contextlib
 import threading
 from typing import Any
@@ -12,7 +10,7 @@ from tensorly.tenalg import TenalgBackend, TenalgBackendManager
 from . import decomposition
 from ._api.estimator import MRCPD, PARAMETERS
 from ._api.merging import khatri_rao_projection, mode_reduce
-from ._data.inputs.source import as_source
+from ._data import as_source
 from .decomposition import _HOLDS, _Hold, _switch_options
 
 _TENALG_FUNCTIONS = (mode_reduce, khatri_rao_projection)

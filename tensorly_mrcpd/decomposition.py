@@ -5,8 +5,6 @@ they converge the components, as ``tol="auto"`` does. A call that only TensorLy 
 one on a sparse tensor, goes to TensorLy; the logger "tensorly_mrcpd" says which ran.
 """
 
-from __future__ import annotations
-
 import functools
 import inspect
 import threading
@@ -21,13 +19,12 @@ from ._api.arguments import checked_fixed_modes, number_or_zero
 from ._api.estimator import MRCPD
 from ._api.mrcpd import CALLED, LOG, announce, mrcpd
 from ._api.tangents import refuse_dropped
-from ._base import checks
+from ._base import Tensor, Unsupported, checks, warn
 from ._base.arrays import tracks_gradient
-from ._base.backends.interface import Tensor
 from ._base.checks import KnownModes, mode_count, mode_indices, plain
-from ._base.errors import Unsupported, warn
 from ._data.inputs.containers import mode_names_of, unwrapped
-from ._solvers.constraints import Bounded, Constraint, Nonnegative
+from ._solvers import Constraint
+from ._solvers.constraints import Bounded, Nonnegative
 
 __all__ = [
     "CP", "CP_NN", "CP_NN_HALS", "non_negative_parafac", "non_negative_parafac_hals", "parafac",

@@ -12,20 +12,15 @@ import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
 from ._api.comparison import Loadings, paired
-from ._base import checks
-from ._base.arrays import squared_norm, to_host
-from ._base.backends.interface import Tensor
-from ._base.context import Context
-from ._base.errors import warn
+from ._base import Context, Factors, Tensor, checks, nonzero, squared_norm, to_host, unit_rows, warn
 from ._base.kruskal import KruskalRank, bounded_kruskal_rank, meets_ksb, small_equivalent
-from ._base.linalg import Factors, nonzero, product, squares, transposed, unit_rows
+from ._base.linalg import product, squares, transposed
 from ._base.models import best_matching, cosines
 from ._base.placement import on_device_of_input
-from ._data.inputs.given_models import cp_parts, is_cp, to_rows
-from ._data.inputs.source import as_source, as_tensor
+from ._data import LowRank, as_source, cp_parts, merged_sides, streamed_for, to_rows
+from ._data.inputs.given_models import is_cp
+from ._data.inputs.source import as_tensor
 from ._data.operators.layout import even_sides
-from ._data.operators.streamed import streamed_for
-from ._data.operators.unfolding import LowRank, merged_sides
 
 __all__ = [
     "collinearity",

@@ -16,9 +16,9 @@ import numpy as np
 
 from . import __version__
 from ._api.estimator import MRCPD
-from ._base.arrays import to_host
-from ._base.errors import warn
-from ._data.inputs.containers import Labels, labels_of, mode_names_of, unused
+from ._base import to_host, warn
+from ._data import Labels, labels_of, unused
+from ._data.inputs.containers import mode_names_of
 from ._files.targets import Target
 
 __all__ = ["fmax", "scatter_mask", "write_openfluor"]

@@ -17,12 +17,9 @@ from ._analysis.slices import Slices
 from ._api.comparison import Loadings, side_by_side
 from ._api.estimator import MRCPD
 from ._api.ranks import checked_estimate
-from ._base import checks
-from ._base.arrays import real_or_modulus, to_host
-from ._base.backends.interface import Tensor
-from ._base.linalg import nonzero
-from ._base.models import leverage
-from ._data.inputs.containers import Labels, as_text, distinct, labels_of, ticks_of
+from ._base import Tensor, checks, leverage, nonzero, to_host
+from ._base.arrays import real_or_modulus
+from ._data import Labels, as_text, distinct, labels_of, ticks_of
 
 try:
     from matplotlib import pyplot

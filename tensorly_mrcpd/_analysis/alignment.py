@@ -1,22 +1,13 @@
 """Bring new samples, and their mask, into the order of the fitted tensor: or refuse them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._base.arrays import to_host
-from .._data.inputs.containers import (
-    Labels,
-    distinct,
-    is_device_array,
-    kind_of,
-    labels_of,
-    names_of_modes,
-)
-from .._data.inputs.decoded import decoded
+from .._base import to_host
+from .._data import Labels, decoded, distinct, kind_of, labels_of
+from .._data.inputs.containers import is_device_array, names_of_modes
 from .._data.inputs.masks import checked_mask
 from .._data.inputs.matching import WHOLE, Axis, Wording, axes_of, positions, rearranged
 

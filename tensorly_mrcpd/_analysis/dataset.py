@@ -1,15 +1,13 @@
 """A model as an ``xarray.Dataset``: the stored layout, version 2."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .._base.arrays import to_host
-from .._data.inputs.containers import Labels, unused
+from .._base import to_host
+from .._data import Labels, unused
 from .report.result import Report
 
 

@@ -1,7 +1,5 @@
 """What a fitted estimator can tell about its model, given the data that it was fitted to."""
 
-from __future__ import annotations
-
 import functools
 import math
 from dataclasses import replace
@@ -9,16 +7,10 @@ from dataclasses import replace
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .._base import checks
-from .._base.arrays import to_host
-from .._base.linalg import Factors, nonzero
-from .._base.monitor import Monitor
-from .._data.inputs.given_models import to_rows
-from .._data.inputs.source import Source
-from .._data.operators.unfolding import merged_sides
-from .._fit.problem import Problem
-from .._solvers.als import balanced_within
-from .._solvers.updates import Rules
+from .._base import Factors, Monitor, checks, nonzero, to_host
+from .._data import Source, merged_sides, to_rows
+from .._fit import Problem
+from .._solvers import Rules, balanced_within
 from .report.result import Report
 from .resampling.refits import Design, refitted
 from .resampling.result import Resampling, resampling_of

@@ -5,8 +5,6 @@ change by H⁺ times that gradient's change, which is linear in the tensor: the 
 theorem. Where that does not apply, they get the gradient of one more sweep, with a warning.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 import sys
@@ -17,27 +15,19 @@ import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
+from .._base import Factors, Monitor, Tensor, against_rest, batch_of, nonzero, warn
 from .._base.arrays import detached
-from .._base.backends.interface import Tensor
-from .._base.errors import warn
-from .._base.linalg import Factors, nonzero, squares
-from .._base.models import batch_of, largest_change
-from .._base.modes import against_rest
-from .._base.monitor import Monitor
-from .._data.inputs.given_models import WarmStart
-from .._data.inputs.source import Source
-from .._data.operators.streamed import Streamed
+from .._base.linalg import squares
+from .._base.models import largest_change
+from .._data import Source, Streamed, WarmStart
 from .._data.operators.tiles import Reader
+from .._fit import DEFAULTS, Estimate, Output, Problem, Schedule, Task
 from .._fit.converge import converge
-from .._fit.estimate import Estimate
-from .._fit.output import Output
-from .._fit.problem import DEFAULTS, Problem, Schedule
-from .._fit.task import Task
-from .._solvers.als import swept_once
+from .._solvers import Rules, swept_once
 from .._solvers.gauss_newton import Array, Operator
 from .._solvers.hessian import Hessian, affords_pairs, exact_quadratic
 from .._solvers.newton import conjugate_gradients
-from .._solvers.updates import Rules, as_rows, by_mode, merged_rows
+from .._solvers.updates import as_rows, by_mode, merged_rows
 
 # The derivative is taken at the minimum itself, which a settled fit may be this far from.
 _TO_THE_END, _MAX_DISTANCE = Schedule(tol=1e-13, is_warm=True), 0.03

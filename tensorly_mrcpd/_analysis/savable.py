@@ -4,8 +4,6 @@ netCDF has no time zones, periods, mixed types or complex numbers, and no slash 
 stay as they are in memory, and are converted only on their way to a file.
 """
 
-from __future__ import annotations
-
 import contextlib
 import datetime
 import re
@@ -15,7 +13,7 @@ import numpy as np
 import pandas
 import xarray
 
-from .._data.inputs.containers import unused
+from .._data import unused
 
 # xarray sets these itself as it encodes a time, and would not decode other data past them.
 _OF_TIMES = ("units", "calendar")

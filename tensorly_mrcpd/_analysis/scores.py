@@ -3,8 +3,6 @@
 They need the part of the fit's mask that all its samples shared, such as cut scatter.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 
@@ -12,24 +10,13 @@ import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
-from .._base import checks
-from .._base.arrays import to_host
-from .._base.backends.interface import Tensor
-from .._base.context import Context
-from .._base.errors import warn
-from .._base.linalg import Factors, nonzero
-from .._base.monitor import Monitor
+from .._base import Context, Factors, Monitor, Tensor, checks, nonzero, to_host, warn
+from .._data import Source, Streamed, to_rows
 from .._data.inputs.containers import is_device_array
-from .._data.inputs.given_models import to_rows
 from .._data.inputs.masks import mask_on_host
-from .._data.inputs.source import Source
-from .._data.operators.streamed import Streamed
+from .._fit import Estimate, Output, Problem, Schedule, Task
 from .._fit.converge import converge
-from .._fit.estimate import Estimate
-from .._fit.output import Output
-from .._fit.problem import Problem, Schedule
-from .._fit.task import Task
-from .._solvers.updates import Rules
+from .._solvers import Rules
 from .report.identifiability import undetermined_rows
 
 # A linear problem can afford to be solved to the end.

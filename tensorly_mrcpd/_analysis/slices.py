@@ -1,18 +1,15 @@
 """The matrices of a fitted tensor over two of its modes, beside the model's."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .._base.arrays import to_host
-from .._data.inputs.decoded import with_nan
+from .._base import to_host
+from .._data import as_source, with_nan
 from .._data.inputs.masks import mask_on_host
 from .._data.inputs.matching import Axis, axes_of
-from .._data.inputs.source import as_source
 from .alignment import like_the_fitted
 
 Index = tuple[int, ...]

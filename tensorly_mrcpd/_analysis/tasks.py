@@ -1,7 +1,5 @@
 """The independent tasks of an analysis. Each has a random stream and a monitor of its own."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,15 +7,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._base.backends.numpy import HOST
+from .._base import HOST, Monitor
 from .._base.jobs import side_by_side
-from .._base.monitor import Monitor
+from .._data import Streamed
 from .._data.operators.layout import is_small_work
-from .._data.operators.streamed import Streamed
+from .._fit import Problem
 from .._fit.budget import CALLS, sweep_cost
-from .._fit.problem import Problem
+from .._solvers import suits_kernel
 from .._solvers.constraints import Custom
-from .._solvers.kernel import suits_kernel
 
 _T = TypeVar("_T")
 

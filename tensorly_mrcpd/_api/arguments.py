@@ -1,7 +1,5 @@
 """Check the arguments of a fit before the tensor is read, and sort them by the stage they steer."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -10,28 +8,18 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from tensorly.tenalg import SVD_FUNS
 
-from .._base import checks
-from .._base.backends.interface import Tensor
+from .._base import Context, Groups, Modes, Tensor, checks
 from .._base.checks import KnownModes, mode_count, mode_index
-from .._base.context import Context
 from .._base.jobs import using_cores
-from .._base.modes import Groups, Modes
-from .._data.inputs.given_models import WarmStart, check_parts, cp_parts, weighted_rows
-from .._data.inputs.source import Source
+from .._data import Source, WarmStart, cp_parts
+from .._data.inputs.given_models import check_parts, weighted_rows
 from .._data.operators.layout import is_small_work
-from .._fit.problem import Problem, Schedule
+from .._fit import Problem, Schedule
 from .._reduction.method import Method
 from .._reduction.projection import check_method
 from .._reduction.solvers import SOLVERS
-from .._solvers.constraints import (
-    NONNEGATIVE,
-    Constraint,
-    Constraints,
-    Custom,
-    Orthogonal,
-    Unimodal,
-)
-from .._solvers.updates import Rules
+from .._solvers import Constraint, Rules
+from .._solvers.constraints import NONNEGATIVE, Constraints, Custom, Orthogonal, Unimodal
 
 _MAX_STARTS = 10_000
 _SMALL_MAP_BYTES = 2**26

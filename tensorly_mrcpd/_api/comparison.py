@@ -9,11 +9,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from .._analysis.alignment import fitted_axes
-from .._base import checks
-from .._base.arrays import to_host
-from .._base.linalg import nonzero
-from .._data.inputs.containers import Labels
-from .._data.inputs.given_models import cp_parts
+from .._base import checks, nonzero, to_host
+from .._data import Labels, cp_parts
 from .._data.inputs.matching import Axis, shared_positions
 from .fitted_model import FittedModel
 

@@ -14,20 +14,13 @@ from .._analysis.gradient import with_gradient
 from .._analysis.rank.validation import best_penalty
 from .._analysis.report.verdict import report_of
 from .._analysis.scores import shared_masks
-from .._base import checks
+from .._base import Monitor, Tensor, checks, warn
 from .._base.arrays import tracks_gradient
-from .._base.backends.interface import Tensor
-from .._base.errors import warn
-from .._base.monitor import Monitor
-from .._data.inputs.containers import labels_of
-from .._data.inputs.source import Source, as_source
-from .._fit.estimate import Estimate
+from .._data import Source, as_source, labels_of
+from .._fit import Estimate, Output, Problem, Schedule, Start
 from .._fit.fit import fit
-from .._fit.output import Output
-from .._fit.problem import Problem, Schedule
-from .._fit.starts import Start
 from .._reduction.method import Method, Solver, Svd
-from .._solvers.updates import Rules
+from .._solvers import Rules
 from .arguments import (
     ConstraintSpec,
     checked_method,

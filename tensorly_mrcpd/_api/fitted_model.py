@@ -17,16 +17,10 @@ from .._analysis.report.result import Report
 from .._analysis.resampling.refits import Scheme
 from .._analysis.resampling.result import Resampling
 from .._analysis.scores import scores, shared_masks
-from .._base import checks
-from .._base.arrays import real_or_modulus, to_host
-from .._base.backends.interface import Tensor
-from .._base.context import Context
-from .._base.errors import warn
-from .._base.models import leverage
-from .._base.monitor import Monitor
-from .._data.inputs.containers import Labels, ticks_of
-from .._data.inputs.source import Source, as_source
-from .._solvers.updates import Rules
+from .._base import Context, Monitor, Tensor, checks, leverage, to_host, warn
+from .._base.arrays import real_or_modulus
+from .._data import Labels, Source, as_source, ticks_of
+from .._solvers import Rules
 from .arguments import by_mode, checked_rules, cores_for
 from .samples import (
     checked_design,

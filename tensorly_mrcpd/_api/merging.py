@@ -11,21 +11,17 @@ import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
-from .._base import checks
-from .._base.arrays import detached, in_double, to_host
+from .._base import Context, Factors, Groups, Modes, Tensor, checks, group_sizes, to_host, warn
+from .._base.arrays import detached, in_double
 from .._base.backends import require_active_backend
-from .._base.backends.interface import Tensor
-from .._base.context import Context
-from .._base.errors import warn
-from .._base.linalg import Factors, khatri_rao, product, transposed
-from .._base.modes import Groups, Modes, flattened, group_sizes
+from .._base.linalg import khatri_rao, product, transposed
+from .._base.modes import flattened
 from .._base.placement import on_device_of_input
+from .._data import as_source, compress, streamed_for
 from .._data.inputs.containers import mode_names_of
 from .._data.inputs.given_models import is_cp
-from .._data.inputs.source import as_source, as_tensor, check_shape
-from .._data.operators.compression import compress
+from .._data.inputs.source import as_tensor, check_shape
 from .._data.operators.layout import choose_sides
-from .._data.operators.streamed import streamed_for
 from .._reduction.plan import Plan, plan_for, plan_of_shape
 from .._reduction.projection import Effort, check_method, project_rows
 from .arguments import ConstraintSpec, per_mode

@@ -13,10 +13,9 @@ from typing import Any, Literal
 
 from tensorly.cp_tensor import CPTensor
 
-from .._base.backends.interface import Tensor
-from .._base.errors import FitWarning, warn
-from .._fit.estimate import Estimate
-from .._fit.problem import Problem
+from .._base import Tensor, warn
+from .._base.errors import FitWarning
+from .._fit import Estimate, Problem
 from .._reduction.method import Solver, Svd
 from .arguments import ConstraintSpec
 from .estimator import MRCPD, PARAMETERS

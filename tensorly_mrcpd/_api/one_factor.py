@@ -10,23 +10,18 @@ from typing import Any, Literal
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .._base import checks
-from .._base.backends.interface import Tensor
+from .._base import Monitor, Sides, Tensor, against_rest, balanced, checks, unit_rows
 from .._base.kruskal import small_equivalent
-from .._base.linalg import balanced, least_squares, transposed, unit_rows
+from .._base.linalg import least_squares, transposed
 from .._base.models import strongest_first
-from .._base.modes import Sides, against_rest
-from .._base.monitor import Monitor
-from .._data.inputs.given_models import to_rows
-from .._data.inputs.source import Source, as_source, on_backend
-from .._data.operators.streamed import Streamed, product_context
-from .._data.operators.unfolding import matricized
+from .._data import Source, Streamed, as_source, matricized, to_rows
+from .._data.inputs.source import on_backend
+from .._data.operators.streamed import product_context
+from .._fit import Output, Problem
 from .._fit.imputation import imputing_model
-from .._fit.output import Output
-from .._fit.problem import Problem
 from .._fit.starts import compress_and_plan, without_reduction
 from .._reduction.method import Method, Solver
-from .._solvers.updates import Rules
+from .._solvers import Rules
 from .arguments import ConstraintSpec, cores_for
 from .estimator import MRCPD, PARAMETERS
 from .merging import GroupsSpec, mode_restore

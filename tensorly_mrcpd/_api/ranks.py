@@ -11,14 +11,10 @@ import numpy as np
 from .._analysis.rank.estimate import RankEstimate, rank_estimate
 from .._analysis.rank.survey import survey_ranks
 from .._analysis.rank.sweep import RankSweep
-from .._base import checks
-from .._base.backends.interface import Tensor
-from .._base.errors import warn
-from .._base.monitor import Monitor
-from .._data.inputs.containers import labels_of
-from .._data.inputs.source import as_source
+from .._base import Monitor, Tensor, checks, warn
+from .._data import as_source, labels_of
 from .._data.operators.parts import Samples
-from .._fit.problem import Problem, Schedule
+from .._fit import Problem, Schedule
 from .arguments import ConstraintSpec, checked_n_starts, checked_rules, cores_for
 from .samples import checked_groups
 

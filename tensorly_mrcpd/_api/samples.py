@@ -1,7 +1,5 @@
 """Check samples: which are independent, how to resample them, and whether new ones suit a model."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, get_args
 
@@ -11,15 +9,11 @@ from tensorly.cp_tensor import CPTensor
 
 from .._analysis.resampling.refits import MIN_SAMPLES, Design, Scheme, drawn
 from .._analysis.scores import with_shared_mask
-from .._base import checks
-from .._base.arrays import to_host
-from .._base.errors import warn
-from .._base.modes import Modes
-from .._data.inputs.containers import Labels, is_stored, kind_of, unwrapped
-from .._data.inputs.decoded import decoded, loaded
+from .._base import Modes, checks, to_host, warn
+from .._data import Labels, Source, as_source, decoded, kind_of, loaded
+from .._data.inputs.containers import is_stored, unwrapped
 from .._data.inputs.masks import checked_mask
-from .._data.inputs.source import Source, as_source
-from .._solvers.updates import Rules
+from .._solvers import Rules
 from .arguments import checked_fixed_modes, checked_rules
 from .tangents import warn_of_dropped
 

@@ -1,7 +1,5 @@
 """Arguments that are being differentiated, but to which no gradient of ours flows."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,9 +7,8 @@ import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
+from .._base import Unsupported, active_backend, warn
 from .._base.arrays import detached
-from .._base.backends import active_backend
-from .._base.errors import Unsupported, warn
 
 _PLAIN = (bool, int, float, str, type(None))
 

@@ -1,7 +1,5 @@
 """Small operations on an array of the host or of the active backend, which ``tl.*`` lacks."""
 
-from __future__ import annotations
-
 import functools
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Checks of single arguments. Each names the argument, the value and what would do."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Sequence

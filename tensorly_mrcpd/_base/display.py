@@ -1,7 +1,5 @@
 """Show plans, reports and sweeps both as text and as notebook HTML, from one description."""
 
-from __future__ import annotations
-
 import html
 import textwrap
 from abc import ABC, abstractmethod

@@ -1,7 +1,5 @@
 """The package's own errors and warnings. A warning points at the user's own line."""
 
-from __future__ import annotations
-
 import inspect
 import warnings
 

@@ -4,8 +4,6 @@ A public function states its ``n_jobs`` once, by `using_cores`. What a task comp
 on where it runs, and within a task nothing is spread any further.
 """
 
-from __future__ import annotations
-
 import contextlib
 import math
 import os

@@ -4,8 +4,6 @@ A CP model of order N and rank R is unique if its factors' Kruskal ranks sum to 
 2R + N - 1 (Kruskal; Sidiropoulos and Bro). There can be too many subsets, so the work is bounded.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence

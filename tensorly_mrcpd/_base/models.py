@@ -4,8 +4,6 @@ The congruence of two components is the cosine between them as tensors, which is
 of the cosines between their vectors in each mode.
 """
 
-from __future__ import annotations
-
 import sys
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Sets of modes: the groups that are merged, and the two sides of an unfolding."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import TypeAlias

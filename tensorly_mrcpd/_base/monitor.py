@@ -1,7 +1,5 @@
 """Keeps the time of each stage and the count of passes, and shows them if asked to."""
 
-from __future__ import annotations
-
 import contextlib
 import time
 from collections.abc import Iterator

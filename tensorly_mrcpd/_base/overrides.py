@@ -1,7 +1,5 @@
 """Change a library's setting for the whole process, while any fit needs that."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import os

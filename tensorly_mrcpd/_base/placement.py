@@ -4,8 +4,6 @@ An operation on a device costs a launch, and on JAX a compilation, however small
 makes thousands of tiny ones, so whatever is small goes to the host.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar

@@ -1,7 +1,5 @@
 """Test a backend and a device on made-up data, against NumPy and against the truth."""
 
-from __future__ import annotations
-
 import platform
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -15,9 +13,8 @@ from tensorly.decomposition import parafac
 
 from .. import __version__
 from .._api.mrcpd import mrcpd
-from .._base.arrays import to_host
-from .._base.context import Context
-from .._base.placement import SMALL_TENSOR, for_passes
+from .._base import SMALL_TENSOR, Context, to_host
+from .._base.placement import for_passes
 from .._compiled import instruction_set
 from ..diagnostics import match
 from .console import say

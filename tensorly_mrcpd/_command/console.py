@@ -1,7 +1,5 @@
 """Print, whatever the console can show and whether or not anyone still reads it."""
 
-from __future__ import annotations
-
 import errno
 import os
 import sys

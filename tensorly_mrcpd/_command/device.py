@@ -1,7 +1,5 @@
 """The backend and the device that the flags ask for."""
 
-from __future__ import annotations
-
 import contextlib
 import time
 from collections.abc import Callable
@@ -11,11 +9,8 @@ import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
-from .._base.arrays import floating_dtype, to_host
-from .._base.backends import active_backend
-from .._base.context import Context
-from .._base.placement import SMALL_TENSOR
-from .._data.inputs.decoded import with_nan
+from .._base import SMALL_TENSOR, Context, active_backend, floating_dtype, to_host
+from .._data import with_nan
 from .._files.found import Found
 from .console import note
 

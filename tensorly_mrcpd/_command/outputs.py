@@ -1,7 +1,5 @@
 """The files that the command saves."""
 
-from __future__ import annotations
-
 import importlib
 import io
 import warnings
@@ -14,8 +12,7 @@ from tensorly.cp_tensor import CPTensor
 
 from .._analysis.fitted import Fitted
 from .._api.estimator import MRCPD
-from .._base.arrays import to_host
-from .._base.models import leverage
+from .._base import leverage, to_host
 from .._files.found import Found
 from .._files.results import (
     METADATA,

@@ -1,14 +1,12 @@
 """Cut the scatter, weigh the samples alike, and notice variables that swamp the others."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from .._api.estimator import MRCPD
-from .._data.inputs.decoded import with_nan
+from .._data import with_nan
 from .._files.found import Found, listed
 from ..fluorescence import _WIDTHS, _near_scatter, _spectral_modes
 from .console import note

@@ -1,7 +1,5 @@
 """Read, choose a rank if none was given, fit, report and save."""
 
-from __future__ import annotations
-
 import contextlib
 import importlib.util
 import sys
@@ -19,9 +17,8 @@ from .._analysis.report.wording import IN_PYTHON
 from .._api.estimator import MRCPD
 from .._api.ranks import checked_estimate, sweep_ranks
 from .._api.samples import checked_sample_mode
-from .._base.backends.numpy import HOST
-from .._base.context import Context
-from .._base.display import Page, as_text
+from .._base import HOST, Context, Page
+from .._base.display import as_text
 from .._files.found import Found, Request, bare, described
 from .._files.readers import tensor_in
 from .console import note, say

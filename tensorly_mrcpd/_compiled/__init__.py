@@ -1,7 +1,5 @@
 """The optional compiled descent. Where it was not built, the array code does all the work."""
 
-from __future__ import annotations
-
 import functools
 import importlib
 import os

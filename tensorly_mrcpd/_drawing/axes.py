@@ -1,7 +1,5 @@
 """What all the pictures do with their axes: count them, and label them so that they can be read."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +10,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.patches import ConnectionPatch
 from matplotlib.ticker import MaxNLocator
 
-from .._data.inputs.containers import as_text
+from .._data import as_text
 from .scales import Scale
 
 _LINE_INCHES = 0.17

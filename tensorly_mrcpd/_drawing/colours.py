@@ -1,7 +1,5 @@
 """Colour the slices of a mode by one of its coordinates."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgba
 from matplotlib.patches import Patch
 
-from .._data.inputs.containers import Labels
+from .._data import Labels
 
 # Okabe and Ito's, which colour-blind readers can tell apart.
 _DISTINCT = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#F0E442", "#000000")

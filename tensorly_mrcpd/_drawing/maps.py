@@ -1,7 +1,5 @@
 """Draw matrices over two modes: each component's, or a sample's beside its model and residual."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """Whether a mode's labels lie on a scale, as wavelengths and times do, or only name its slices."""
 
-from __future__ import annotations
-
 import datetime
 import re
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Read a matrix from each of several files: those of a folder, a pattern or a list."""
 
-from __future__ import annotations
-
 import bisect
 import collections
 import contextlib
@@ -13,7 +11,7 @@ from unicodedata import normalize
 
 import numpy as np
 
-from .._data.inputs.decoded import with_nan
+from .._data import with_nan
 from .arrays.codes import without_codes
 from .formats import is_zarr, reader_of
 from .found import Found, Refusal, Request, chosen, listed, refusals_ending, tell_first

@@ -1,7 +1,5 @@
 """Which reader a file needs. A file is known by its contents, never by its name."""
 
-from __future__ import annotations
-
 import bz2
 import contextlib
 import lzma

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._base.display import shape_text
-from .._base.errors import warn
-from .._data.inputs.containers import Labelled, Labels
+from .._base import shape_text, warn
+from .._data import Labels
+from .._data.inputs.containers import Labelled
 
 
 class Request(NamedTuple):

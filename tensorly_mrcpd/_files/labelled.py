@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import warn
-from .._data.inputs.containers import kind_of
-from .._data.inputs.decoded import loaded, with_nan
+from .._base import warn
+from .._data import kind_of, loaded, with_nan
 from .found import Found, Request, described
 
 

@@ -1,11 +1,9 @@
 """What is too large or too empty to read. Each is refused before it takes memory or time."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 
-from .._base.display import shape_text
+from .._base import shape_text
 from .found import Refusal
 
 MAX_CELLS = 2 * 10**7

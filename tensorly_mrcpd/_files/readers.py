@@ -1,7 +1,5 @@
 """Find the tensor in a file or a folder."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from dataclasses import replace
@@ -10,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._data.inputs.containers import is_stored, kind_of, stored_chunk
-from .._data.inputs.decoded import loaded
+from .._data import kind_of, loaded
+from .._data.inputs.containers import is_stored, stored_chunk
 from .arrays import listing
 from .arrays.codes import without_codes
 from .folder import is_folder, paths_of, stack_in

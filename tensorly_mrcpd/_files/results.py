@@ -4,8 +4,6 @@ The archive has the weights and factor_0, factor_1, ... The table of loadings ha
 slice of each mode. Both formats are at version 1. A picture names its maker.
 """
 
-from __future__ import annotations
-
 import codecs
 import contextlib
 import csv

@@ -1,7 +1,5 @@
 """Write a result without harm to any file of the user's."""
 
-from __future__ import annotations
-
 import os
 import secrets
 from collections.abc import Callable, Sequence

@@ -1,7 +1,5 @@
 """Where the other starts of a search ended, to tell whether another model fits about as well."""
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Iterable
@@ -10,15 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import to_host
-from .._base.linalg import Factors, product
-from .._base.models import SAME_COMPONENTS, batch_of, cosines
-from .._base.placement import SMALL_TENSOR
-from .._data.operators.unfolding import Unfolding
-from .._solvers.als import Sweeper
-from .._solvers.descent import Descent
-from .._solvers.kernel import Stop
-from .._solvers.updates import Rules
+from .._base import SAME_COMPONENTS, SMALL_TENSOR, Factors, batch_of, to_host
+from .._base.linalg import product
+from .._base.models import cosines
+from .._data import Unfolding
+from .._solvers import Descent, Rules, Stop, Sweeper
 from .budget import Budget, sweep_cost
 from .problem import DEFAULTS
 

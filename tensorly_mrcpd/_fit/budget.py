@@ -7,9 +7,8 @@ from __future__ import annotations
 
 import math
 
-from .._data.operators.unfolding import Unfolding
-from .._solvers.kernel import suits_kernel
-from .._solvers.updates import Rules
+from .._data import Unfolding
+from .._solvers import Rules, suits_kernel
 
 CALLS = 3e6
 """What Python's calls for one mode of a sweep cost."""

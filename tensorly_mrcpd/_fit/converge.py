@@ -4,8 +4,6 @@ Sweeps of alternating least squares are cheap, but on real data they converge sl
 runs of them comes a step: to the minimum on a core, or by Newton where sweeps cannot do the work.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable
@@ -13,13 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.linalg import orthonormal
-from .._base.models import batch_of
-from .._data.operators.core import Core
-from .._data.operators.layout import is_small
-from .._solvers.als import RELAXATION, Sweeper
-from .._solvers.descent import Descent, largest_changes
-from .._solvers.kernel import NEGLIGIBLE, State, Stop, suits_kernel
+from .._base import batch_of, orthonormal
+from .._data import Core, is_small
+from .._solvers import NEGLIGIBLE, RELAXATION, Descent, Stop, Sweeper, suits_kernel
+from .._solvers.descent import largest_changes
+from .._solvers.kernel import State
 from .._solvers.newton import Polish
 from .budget import CALLS, step_cost, sweep_cost
 from .estimate import Estimate, Reason, Ridge

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Literal, NamedTuple, TypeAlias
 
-from .._base.linalg import Factors
+from .._base import Factors
 from .._solvers.kernel import LEAST_CONDITION
 
 Flaw: TypeAlias = Literal["cancellation", "gaps"]

@@ -9,12 +9,10 @@ A warm start replaces all but the last, and the published algorithm ends before 
 them run with the context of ``problem.data`` active.
 """
 
-from __future__ import annotations
-
 from .._reduction.method import Method
 from .._reduction.plan import plan_for
-from .._solvers.als import balanced_within
-from .._solvers.constraints import projected, within_radii
+from .._solvers import balanced_within, projected
+from .._solvers.constraints import within_radii
 from .budget import Budget
 from .estimate import Estimate, Reason
 from .imputation import search_over_gaps

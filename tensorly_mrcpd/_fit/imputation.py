@@ -4,22 +4,15 @@ Compression needs a complete tensor. So the gaps first hold the mean, and then t
 best model so far: expectation-maximisation, with a whole search as each maximisation.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 import tensorly as tl
 
-from .._base.arrays import to_host
-from .._base.linalg import Factors, unit_rows
-from .._base.models import batch_of
-from .._data.operators.streamed import Streamed
-from .._data.operators.unfolding import merged_sides
+from .._base import Factors, batch_of, to_host, unit_rows
+from .._data import Streamed, merged_sides
 from .._reduction.method import Method
-from .._solvers.als import Sweeper
-from .._solvers.constraints import projected
-from .._solvers.descent import Descent
+from .._solvers import Descent, Sweeper, projected
 from .budget import Budget
 from .estimate import Estimate
 from .problem import Problem

@@ -1,7 +1,5 @@
 """What the user sees of a model: in a callback, and as the result."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,17 +10,11 @@ import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 from tensorly.decomposition._cp import sparsify_tensor
 
-from .._base.arrays import squared_norm, to_host
-from .._base.backends.interface import Tensor
-from .._base.backends.numpy import HOST
-from .._base.context import Context
-from .._base.linalg import Factors, nonzero, transposed
-from .._base.modes import against_rest
-from .._data.inputs.given_models import WarmStart
-from .._data.operators.streamed import Streamed
+from .._base import HOST, Context, Factors, Tensor, against_rest, nonzero, squared_norm, to_host
+from .._base.linalg import transposed
+from .._data import Streamed, WarmStart
 from .._data.operators.tiles import Reader
-from .._solvers.constraints import Constraint
-from .._solvers.updates import Rules
+from .._solvers import Constraint, Rules
 
 Observer: TypeAlias = Callable[[Factors, float], tuple[float, bool]]
 """Given a model and its error: the error to report, and whether to stop."""

@@ -9,19 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.linalg import Factors
+from .._base import Factors, Groups, Monitor, group_sizes, is_matrix
 from .._base.models import as_singular_pairs, strongest_first
-from .._base.modes import Groups, group_sizes, is_matrix
-from .._base.monitor import Monitor
-from .._data.inputs.source import Source
-from .._data.operators.streamed import Streamed, streamed_for
+from .._data import Source, Streamed, streamed_for
 from .._reduction.algorithm import ModeReduction
 from .._reduction.method import Method
-from .._solvers.als import RELAXATION, balanced_within
+from .._solvers import RELAXATION, Rules, balanced_within, suits_kernel
 from .._solvers.constraints import Constraints, with_positive_lean
 from .._solvers.hessian import affords_pairs
-from .._solvers.kernel import suits_kernel
-from .._solvers.updates import Rules
 from .budget import Budget, iteration_cost, sweep_cost
 from .estimate import Estimate
 

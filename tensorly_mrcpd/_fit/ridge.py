@@ -6,17 +6,14 @@ only that the model is of the data's size. It gives every problem a minimum, and
 data. The fit climbs a ladder of its multiples, until its model is stable.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from .._base.arrays import to_host
-from .._base.linalg import Factors, best_multiples
-from .._base.models import congruences, degeneracy, is_degenerate
-from .._base.modes import is_matrix
+from .._base import Factors, degeneracy, is_matrix, to_host
+from .._base.linalg import best_multiples
+from .._base.models import congruences, is_degenerate
 from .budget import Budget
 from .converge import converge, on_core
 from .estimate import Estimate, Flaw, Ridge

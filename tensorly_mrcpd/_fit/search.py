@@ -6,29 +6,20 @@ from the best model so far with some components redrawn. At a high rank, real da
 minima of nearly the same error, so one start is as good as many.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from .._base.arrays import to_host
-from .._base.linalg import Factors, gram, nonzero, product
-from .._base.models import batch_of
-from .._base.placement import SMALL_TENSOR
-from .._data.operators.compression import Compressed, shows_rank
+from .._base import SMALL_TENSOR, Factors, batch_of, nonzero, to_host
+from .._base.linalg import gram, product
+from .._data import Compressed, Streamed, Unfolding, is_small
+from .._data.operators.compression import shows_rank
 from .._data.operators.core import masked_core
-from .._data.operators.layout import is_small
-from .._data.operators.streamed import Streamed
-from .._data.operators.unfolding import Unfolding
 from .._reduction.method import Method
 from .._reduction.plan import as_run
-from .._solvers.als import Sweeper, swept_once
-from .._solvers.descent import Descent
-from .._solvers.kernel import Stop, suits_kernel
-from .._solvers.updates import Rules
+from .._solvers import Descent, Rules, Stop, Sweeper, suits_kernel, swept_once
 from .alternatives import OBJECTIVE, Alternatives, Candidate
 from .budget import CALLS, Budget, sweep_cost
 from .converge import converge

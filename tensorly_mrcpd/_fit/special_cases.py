@@ -1,23 +1,16 @@
 """Problems that need no search of their own: the paper's algorithm alone, a rank so high that the
 model can be written down, and tensors for which a simpler one can stand in."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from .._base.arrays import to_host
-from .._base.backends.interface import Tensor
-from .._base.backends.numpy import HOST
-from .._base.errors import warn
-from .._base.linalg import Factors, khatri_rao, least_squares
-from .._base.modes import Modes, against_rest, flattened, is_matrix
-from .._data.inputs.source import Source
-from .._data.operators.layout import is_small, sketch_width
-from .._data.operators.streamed import streamed_for
+from .._base import HOST, Factors, Modes, Tensor, against_rest, is_matrix, to_host, warn
+from .._base.linalg import khatri_rao, least_squares
+from .._base.modes import flattened
+from .._data import Source, is_small, sketch_width, streamed_for
 from .._reduction.method import Method
 from .._reduction.plan import as_run, plan_for
 from .estimate import Estimate

@@ -14,14 +14,12 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .._base.arrays import to_host
-from .._base.backends.interface import Tensor
-from .._base.linalg import Factors, gram, nonzero, product, taken
-from .._base.models import batch_of, component_weights, degeneracy, is_alive
+from .._base import Factors, Tensor, batch_of, degeneracy, is_alive, nonzero, taken, to_host
+from .._base.linalg import gram, product
+from .._base.models import component_weights
 from .._base.placement import ROWS_AT_ONCE
-from .._data.operators.streamed import Streamed
-from .._data.operators.unfolding import merged_sides
-from .._solvers.als import Sweeper
+from .._data import Streamed, merged_sides
+from .._solvers import Sweeper
 from .estimate import Estimate, Flaw
 from .problem import Problem
 

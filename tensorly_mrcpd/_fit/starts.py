@@ -1,7 +1,5 @@
 """Ways to make a start: from the user's model, by mode reduction, by SVD and at random."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,23 +7,14 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .._base.arrays import to_host
-from .._base.linalg import Factors, balanced, unit_rows
-from .._base.models import batch_of, component_weights, dispensable_first, is_alive
-from .._base.modes import Groups
-from .._data.inputs.given_models import WarmStart
-from .._data.operators.compression import Compressed, compress
-from .._data.operators.core import Core
-from .._data.operators.layout import is_small
-from .._data.operators.streamed import Streamed
-from .._data.operators.unfolding import Stored, Unfolding
+from .._base import Factors, Groups, balanced, batch_of, is_alive, to_host, unit_rows
+from .._base.models import component_weights, dispensable_first
+from .._data import Compressed, Core, Stored, Streamed, Unfolding, WarmStart, compress, is_small
 from .._reduction.algorithm import Projected, projection_loss
 from .._reduction.method import Method
 from .._reduction.plan import Plan, plan_for
-from .._solvers.als import Sweeper
-from .._solvers.constraints import accommodated, made_feasible, projected, within_radii
-from .._solvers.kernel import suits_kernel
-from .._solvers.updates import Rules
+from .._solvers import Rules, Sweeper, projected, suits_kernel
+from .._solvers.constraints import accommodated, made_feasible, within_radii
 from .alternatives import Alternatives
 from .estimate import Estimate
 from .problem import Problem

@@ -10,8 +10,6 @@ the curvature of gaps that are spread evenly. Where they are far from that, corr
 So they do for components that fit only noise, of which a sketch knows nothing.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -19,15 +17,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import tensorly as tl
 
-from .._base.linalg import orthonormal
-from .._base.models import batch_of
-from .._data.operators.compression import compress, corrected_sketch, widened
-from .._data.operators.core import Core, core_near
-from .._data.operators.layout import is_small, sketch_width
-from .._data.operators.unfolding import Dense
-from .._solvers.als import equations_at
-from .._solvers.descent import Descent, largest_changes
-from .._solvers.kernel import NEGLIGIBLE, Stop, kernel_takes
+from .._base import batch_of, orthonormal
+from .._data import Core, Dense, compress, is_small, sketch_width
+from .._data.operators.compression import corrected_sketch, widened
+from .._data.operators.core import core_near
+from .._solvers import NEGLIGIBLE, Descent, Stop, equations_at
+from .._solvers.descent import largest_changes
+from .._solvers.kernel import kernel_takes
 from .budget import CALLS, sweep_cost
 from .estimate import Estimate, Ridge
 from .stability import LEEWAY, Stability

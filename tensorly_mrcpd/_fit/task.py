@@ -5,13 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._base.linalg import Factors
-from .._base.models import degeneracy
-from .._data.operators.compression import Compressed
-from .._data.operators.core import Core
-from .._data.operators.unfolding import Unfolding
-from .._solvers.kernel import NEGLIGIBLE
-from .._solvers.updates import Rules
+from .._base import Factors, degeneracy
+from .._data import Compressed, Core, Unfolding
+from .._solvers import NEGLIGIBLE, Rules
 from .budget import Budget
 from .estimate import Reason, Ridge
 from .output import Observer

@@ -4,29 +4,16 @@ Merging modes turns [[A₁, ..., A_N]] into [[G₁, G₂, G₃]], where each G i
 of its group's factors. If that three-way model is unique, splitting each G gives them back.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import to_host
-from .._base.backends.interface import Tensor
-from .._base.context import Context
-from .._base.linalg import (
-    Factors,
-    balanced,
-    best_multiples,
-    khatri_rao,
-    lengths,
-    stacked,
-    unit_rows,
-)
-from .._base.modes import Groups, Modes, flattened
-from .._base.monitor import Monitor
-from .._data.operators.unfolding import Stored
+from .._base import Context, Factors, Groups, Modes, Monitor, Tensor, balanced, to_host, unit_rows
+from .._base.linalg import best_multiples, khatri_rao, lengths, stacked
+from .._base.modes import flattened
+from .._data import Stored
 from .._solvers.constraints import NONNEGATIVE, Constraints, accommodated, best_signs
 from .gevd import gevd_start
 from .method import Method

@@ -5,27 +5,13 @@ square, the eigenvectors of one mixture of slices against another are the column
 ``A``. Noise blurs the eigenvectors of close eigenvalues, so several pencils compete.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import tensorly as tl
 
-from .._base.arrays import to_host
-from .._base.backends.interface import Tensor
-from .._base.context import Context
-from .._base.linalg import (
-    Factors,
-    contract_leading,
-    contract_trailing,
-    least_squares,
-    squares,
-    taken,
-    transposed,
-    unit_rows,
-)
-from .._base.modes import against_rest
+from .._base import Context, Factors, Tensor, against_rest, taken, to_host, unit_rows
+from .._base.linalg import contract_leading, contract_trailing, least_squares, squares, transposed
+from .._data import Dense, matricized
 from .._data.operators.subspace import Subspace, principal_of
-from .._data.operators.unfolding import Dense, matricized
 from .._solvers.als import free_sweeper
 from .method import Method
 

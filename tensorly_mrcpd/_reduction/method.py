@@ -1,16 +1,12 @@
 """The variant of the published method to run."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from tensorly.cp_tensor import CPTensor
 
-from .._base.backends.interface import Tensor
-from .._base.context import Context
-from .._base.modes import Groups, Modes, group_sizes, is_matrix
+from .._base import Context, Groups, Modes, Tensor, group_sizes, is_matrix
 from .shrinking import Shrinking, full_rank_error
 
 Svd: TypeAlias = str | Callable[..., Any]

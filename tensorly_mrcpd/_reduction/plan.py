@@ -4,8 +4,6 @@ Merging modes multiplies the cosines between components, and gives a Kruskal ran
 min(R, 1 + Σ (kₙ - 1)). So a good grouping pairs collinear or deficient modes with sound ones.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Sequence
@@ -14,12 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.display import Displayed, Page, Table, shape_text
-from .._base.modes import Groups, Modes, Sides, group_sizes
+from .._base import Groups, Modes, Page, Sides, group_sizes, shape_text
+from .._base.display import Displayed, Table
+from .._data import Compressed, Streamed
 from .._data.inputs.containers import names_of_modes
-from .._data.operators.compression import Compressed
 from .._data.operators.layout import can_regroup, compressed_shape
-from .._data.operators.streamed import Streamed
 from .method import Method
 
 # Past this order the groupings are too many to score them all.

@@ -4,35 +4,26 @@ Folded to the sizes of its modes, a column of a Khatri-Rao product has rank one.
 the nearest such is the leading singular pair; for more, power iterations improve on those.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 
 import tensorly as tl
 
-from .._base import checks
-from .._base.arrays import to_host
+from .._base import Factors, Modes, Tensor, balanced, checks, eigenrows, nonzero, to_host, unit_rows
 from .._base.backends import fused
-from .._base.backends.interface import Tensor
 from .._base.linalg import (
-    Factors,
-    balanced,
     best_multiples,
     contract_leading,
     contract_trailing,
-    eigenrows,
     gram,
     khatri_rao,
     lengths,
-    nonzero,
     product,
     squares,
     transposed,
-    unit_rows,
 )
-from .._base.modes import Modes
-from .._solvers.constraints import NONNEGATIVE, Constraint, Constraints, made_feasible, projected
+from .._solvers import Constraint, projected
+from .._solvers.constraints import NONNEGATIVE, Constraints, made_feasible
 
 METHODS = ("power", "matrix_power", "svd")
 

@@ -4,8 +4,6 @@ A merged factor G has R columns, so its mode can shrink to Uᴴ G without loss i
 U span it. Sampling rows of the mode serves too, and keeps nonnegativity.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,12 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 import tensorly as tl
 
-from .._base.arrays import to_host
-from .._base.backends.interface import Tensor
-from .._base.linalg import Factors, eigenrows, gram, khatri_rao, least_squares
-from .._base.modes import Groups, Modes, against_rest, flattened, group_sizes
-from .._data.operators.subspace import principal, principal_of
-from .._data.operators.unfolding import Dense, LowRank, Stored, matricized
+from .._base import Factors, Groups, Modes, Tensor, against_rest, eigenrows, group_sizes, to_host
+from .._base.linalg import gram, khatri_rao, least_squares
+from .._base.modes import flattened
+from .._data import Dense, LowRank, Stored, matricized, principal
+from .._data.operators.subspace import principal_of
 
 _FIBERS_PER_COMPONENT = 10
 _NULL_EIGENVALUE = 1e-13

@@ -4,8 +4,6 @@ Each lowers ‖Y - [[A, B, C]]‖ one factor at a time: `parafac` by least squar
 a time, and SWATLD by the mean of two weighted least-squares estimates.
 """
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Callable
@@ -17,27 +15,12 @@ from tensorly.cp_tensor import CPTensor
 # The plugin switch leaves this module alone, so the inner solver is never mrcpd itself.
 from tensorly.decomposition import _cp
 
+from .._base import Context, Factors, Tensor, against_rest, balanced, batch_of, taken, unit_rows
 from .._base.backends import backend_of
-from .._base.backends.interface import Tensor
-from .._base.context import Context
-from .._base.linalg import (
-    Factors,
-    balanced,
-    khatri_rao,
-    least_squares,
-    taken,
-    transposed,
-    unit_rows,
-)
-from .._base.models import batch_of
-from .._base.modes import against_rest
-from .._data.inputs.given_models import to_rows
-from .._data.operators.layout import is_small, sketch_width
-from .._data.operators.subspace import principal
-from .._data.operators.unfolding import Dense, LowRank, Unfolding
-from .._solvers.als import Sweeper
-from .._solvers.constraints import Constraint, Constraints, made_feasible
-from .._solvers.updates import Rules
+from .._base.linalg import khatri_rao, least_squares, transposed
+from .._data import Dense, LowRank, Unfolding, is_small, principal, sketch_width, to_rows
+from .._solvers import Constraint, Rules, Sweeper
+from .._solvers.constraints import Constraints, made_feasible
 from .method import Method
 from .projection import Effort
 

@@ -4,8 +4,6 @@ Each side of the unfolding costs one thin product with the tensor, which a dimen
 tree shares out among the side's modes.
 """
 
-from __future__ import annotations
-
 import functools
 import operator
 from dataclasses import replace
@@ -13,12 +11,9 @@ from dataclasses import replace
 import numpy as np
 import tensorly as tl
 
-from .._base.arrays import to_host
-from .._base.backends.interface import Tensor
-from .._base.linalg import Damping, Factors, balanced, squares, taken
-from .._base.models import batch_of
-from .._data.operators.streamed import Streamed
-from .._data.operators.unfolding import Unfolding
+from .._base import Factors, Tensor, balanced, batch_of, taken, to_host
+from .._base.linalg import Damping, squares
+from .._data import Streamed, Unfolding
 from .kernel import Scaling
 from .normal_equations import Equations
 from .updates import (

@@ -15,11 +15,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import tensorly as tl
 
-from .._base.arrays import is_complex, positive_part, to_host
-from .._base.backends.interface import Tensor
+from .._base import Context, Factors, Tensor, is_complex, nonzero, to_host, unit_rows
+from .._base.arrays import positive_part
 from .._base.checks import nonnegative_number
-from .._base.context import Context
-from .._base.linalg import Factors, lengths, nonzero, squares, stacked, transposed, unit_rows
+from .._base.linalg import lengths, squares, stacked, transposed
 from .._data.inputs.source import on_backend
 
 _MAX_ROUNDS = 50

@@ -14,12 +14,10 @@ from collections.abc import Sequence
 import numpy as np
 import tensorly as tl
 
-from .._base.arrays import to_host
-from .._base.backends.interface import Tensor
+from .._base import Factors, Tensor, degeneracy, taken, to_host
 from .._base.jobs import stop_if_cancelled
-from .._base.linalg import Factors, squares, stacked, taken
-from .._base.models import degeneracy
-from .._data.operators.unfolding import Unfolding
+from .._base.linalg import squares, stacked
+from .._data import Unfolding
 from .als import Sweeper, balanced_within, penalties
 from .kernel import LEAST_CONDITION, NEGLIGIBLE, ONE_SWEEP, Kernel, Run, Scaling, State, Stop
 from .updates import Products, Rules

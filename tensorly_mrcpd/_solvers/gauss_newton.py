@@ -9,8 +9,6 @@ and K_nm is the elementwise product of the Gram matrices of all modes but n and 
 A step holds all the factors side by side, with shape ``(rank, sum of the sizes)``.
 """
 
-from __future__ import annotations
-
 import functools
 import itertools
 from abc import ABC, abstractmethod
@@ -19,9 +17,8 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from .._base.backends.numpy import HOST
+from .._base import HOST, Modes
 from .._base.linalg import cholesky_solver, gram
-from .._base.modes import Modes
 from .._data.operators.pair_products import pairs_of
 from .updates import pair_places, paired
 

@@ -8,8 +8,6 @@ The second term is Gauss-Newton's. The third matters on real data, whose residua
 the pair products of E give it.
 """
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import math
@@ -17,14 +15,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._base.arrays import in_double, to_host
-from .._base.backends.numpy import HOST
-from .._base.linalg import Factors
-from .._base.models import is_alive
-from .._base.modes import Modes
+from .._base import HOST, Factors, Modes, is_alive, to_host
+from .._base.arrays import in_double
+from .._data import Streamed, Unfolding
 from .._data.operators.pair_products import n_pair_entries, pairs_of
-from .._data.operators.streamed import Streamed
-from .._data.operators.unfolding import Unfolding
 from .gauss_newton import (
     Array,
     Elimination,

@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base import SMALL_TENSOR, Factors, Modes, Sides
 from .._base.jobs import cancellation_flag, in_slices
-from .._base.linalg import Factors
-from .._base.modes import Modes, Sides
-from .._base.placement import SMALL_TENSOR
 from .._compiled import instruction_set
-from .._data.operators.unfolding import Dense, LowRank, Resident, Unfolding
+from .._data import Dense, LowRank, Unfolding
+from .._data.operators.unfolding import Resident
 from .updates import Rules, in_turn
 
 NEGLIGIBLE = 2e-4

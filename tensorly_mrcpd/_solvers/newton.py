@@ -4,16 +4,13 @@ They use the full Hessian, since real residuals are too large for the Gauss-Newt
 White noise adds no curvature, though, so then the last sweep's equations are enough.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from .._base import Factors, batch_of, orthonormal, taken
 from .._base.arrays import in_double
-from .._base.linalg import Factors, orthonormal, taken
-from .._base.models import batch_of
 from .._data.operators.core import Bases, from_coordinates, in_coordinates
 from .constraints import projected
 from .descent import Descent

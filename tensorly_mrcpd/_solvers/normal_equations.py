@@ -4,8 +4,6 @@ Each update is a damped step from the current factor. A singular problem then
 keeps what it cannot determine, and the damping does not bias where a fit ends.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,10 +11,9 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .._base.arrays import replaced, to_host
-from .._base.backends.interface import Tensor
-from .._base.context import Context
-from .._base.linalg import Damping, nonzero, transposed
+from .._base import Context, Tensor, nonzero, to_host
+from .._base.arrays import replaced
+from .._base.linalg import Damping, transposed
 from .._base.placement import ROWS_AT_ONCE
 from .constraints import Constraint
 

@@ -14,19 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import is_complex
-from .._base.backends.interface import Tensor
-from .._base.context import Context
-from .._base.linalg import (
-    Damping,
-    Factors,
-    contract_leading,
-    contract_trailing,
-    gram,
-    khatri_rao,
-    product,
-)
-from .._base.modes import Modes
+from .._base import Context, Factors, Modes, Tensor, is_complex
+from .._base.linalg import Damping, contract_leading, contract_trailing, gram, khatri_rao, product
 from .constraints import Constraints
 from .normal_equations import Equations, row_equations
 

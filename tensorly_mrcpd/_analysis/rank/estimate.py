@@ -5,8 +5,6 @@ noise is uneven are therefore scaled until it is even. Gaps are imputed by a fit
 above the estimate.
 """
 
-from __future__ import annotations
-
 import functools
 import itertools
 import math
@@ -15,19 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.arrays import to_host
-from ..._base.backends.interface import Tensor
-from ..._base.linalg import Factors, squares, unit_rows
-from ..._base.modes import Sides
-from ..._base.monitor import Monitor
-from ..._data.inputs.source import Source
+from ..._base import Factors, Monitor, Sides, Tensor, to_host, unit_rows
+from ..._base.linalg import squares
+from ..._data import Source, Streamed, Unfolding, merged_sides, principal
 from ..._data.operators.layout import even_sides, split_off
-from ..._data.operators.streamed import Streamed, product_context
-from ..._data.operators.subspace import principal
-from ..._data.operators.unfolding import Matrix, Unfolding, merged_sides
-from ..._fit.fit import default_fit
-from ..._fit.problem import Problem, Schedule
-from ..._solvers.updates import Rules
+from ..._data.operators.streamed import product_context
+from ..._data.operators.unfolding import Matrix
+from ..._fit import Problem, Schedule, default_fit
+from ..._solvers import Rules
 from .spectrum import GAP_ABOVE_ANY_NOISE, TAIL, Evidence, Extent, free_size, is_all_noise, judged
 
 _FIRST_LIMIT = 24

@@ -12,20 +12,18 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from ..._base.arrays import squared_norm, to_host
-from ..._base.linalg import Factors, balanced, least_squares, transposed
-from ..._base.models import agreement, batch_of, is_degenerate
+from ..._base import Factors, agreement, balanced, batch_of, squared_norm, to_host
+from ..._base.linalg import least_squares, transposed
+from ..._base.models import is_degenerate
+from ..._data import Streamed, is_small
 from ..._data.operators.core import masked_core
-from ..._data.operators.layout import is_small
-from ..._data.operators.streamed import Streamed
+from ..._fit import Estimate, Problem
 from ..._fit.alternatives import lacking
 from ..._fit.budget import Budget
-from ..._fit.estimate import Estimate
 from ..._fit.fit import settle, verify
-from ..._fit.problem import Problem
 from ..._fit.search import MOSTLY_OBSERVED
 from ..._fit.starts import Starts, vanished
-from ..._solvers.kernel import suits_kernel
+from ..._solvers import suits_kernel
 from ..report.verdict import is_worse, without_penalty
 from ..tasks import run_all
 from .path import Compression, ends_of, resized, still_exact

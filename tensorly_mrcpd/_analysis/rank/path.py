@@ -4,31 +4,27 @@ All ranks share one compression. Under a mask it is of the tensor with the last 
 so the path is also the imputation that a single fit would begin with.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import tensorly as tl
 
-from ..._base.linalg import Factors, taken
+from ..._base import Factors, taken
 from ..._base.models import dispensable_first
+from ..._data import Unfolding
 from ..._data.operators.compression import shows_rank
-from ..._data.operators.unfolding import Unfolding
+from ..._fit import Estimate, Problem, Start, Task
 from ..._fit.budget import Budget
-from ..._fit.estimate import Estimate, Ridge
+from ..._fit.estimate import Ridge
 from ..._fit.fit import cold_start, settle, verify
 from ..._fit.imputation import ROUGH_MULTIPLE, unbiased
-from ..._fit.problem import Problem
 from ..._fit.ridge import climb
 from ..._fit.search import N_STARTS, descend
 from ..._fit.stability import Stability
-from ..._fit.starts import Start, Starts, compress_and_plan, revived
-from ..._fit.task import Task
+from ..._fit.starts import Starts, compress_and_plan, revived
 from ..._reduction.method import Method
-from ..._solvers.kernel import Stop
-from ..._solvers.updates import Rules
+from ..._solvers import Rules, Stop
 
 
 class Compression:

@@ -4,14 +4,12 @@ White noise of variance v in a P x Q matrix adds values of at most about v (√P
 Marchenko-Pastur edge.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._base.modes import Modes
+from ..._base import Modes
 
 _MOST_OF_A_SIDE = 0.75
 # These are ratios of squared singular values.

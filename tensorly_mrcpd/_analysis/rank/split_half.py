@@ -3,8 +3,6 @@
 No fit here has seen the model of all the samples, since that would lead both halves to it.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,15 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.arrays import to_host
+from ..._base import HOST, SAME_COMPONENTS, Factors, agreement, to_host
 from ..._base.backends import switched_to
-from ..._base.backends.numpy import HOST
 from ..._base.errors import NothingObserved
-from ..._base.linalg import Factors
-from ..._base.models import SAME_COMPONENTS, agreement
 from ..._data.operators.parts import Samples, with_samples
-from ..._fit.fit import default_fit
-from ..._fit.problem import Problem
+from ..._fit import Problem, default_fit
 from ..resampling.refits import MIN_SAMPLES, drawn
 from ..tasks import run_all
 from .path import rough_path

@@ -7,8 +7,6 @@
 The tasks of each stage run side by side.
 """
 
-from __future__ import annotations
-
 import copy
 import math
 from collections.abc import Callable
@@ -18,15 +16,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.models import SAME_COMPONENTS
-from ..._base.modes import is_matrix
+from ..._base import SAME_COMPONENTS, is_matrix
 from ..._data.operators.layout import choose_sides
 from ..._data.operators.parts import Samples
-from ..._fit.estimate import Estimate
+from ..._fit import Estimate, Output, Problem, Start
 from ..._fit.fit import fit
-from ..._fit.output import Output
-from ..._fit.problem import Problem
-from ..._fit.starts import Start
 from ..._reduction.method import Method
 from ..report.verdict import negative_share, verdict_on
 from ..report.wording import on_negative

@@ -6,8 +6,6 @@ than any higher rank. The best is the highest elbow that holds up, or failing th
 that does. The last two tests are costly, so only a rank that would be advised is put to them.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,8 +14,8 @@ from typing import Any
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from ..._base.display import Displayed, Page, Table, shape_text
-from ..._base.models import SAME_COMPONENTS
+from ..._base import SAME_COMPONENTS, Page, shape_text
+from ..._base.display import Displayed, Table
 from ..report.wording import NOT_CONVERGED
 
 _ELBOW = 5.0

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base import Factors
 from ..._base.errors import NothingObserved
-from ..._base.linalg import Factors
-from ..._data.inputs.source import Source
+from ..._data import Source, Streamed
 from ..._data.operators.parts import (
     N_FOLDS,
     GapShape,
@@ -23,12 +23,8 @@ from ..._data.operators.parts import (
     gap_shape,
     nearly_empty_slices,
 )
-from ..._data.operators.streamed import Streamed
+from ..._fit import DEFAULTS, Estimate, Problem, Schedule, Task, default_fit
 from ..._fit.converge import converge
-from ..._fit.estimate import Estimate
-from ..._fit.fit import default_fit
-from ..._fit.problem import DEFAULTS, Problem, Schedule
-from ..._fit.task import Task
 from ..tasks import run_all
 from .path import rough_path
 

@@ -5,8 +5,6 @@ row free, or split the data into parts whose scales nothing ties together. Then 
 matrix has more null directions than the trades of scale between a component's vectors.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -14,16 +12,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..._base.arrays import to_host
-from ..._base.context import Context
+from ..._base import Context, Factors, Modes, to_host
 from ..._base.kruskal import bounded_kruskal_rank, meets_ksb, small_equivalent
-from ..._base.linalg import Factors, transposed
-from ..._base.modes import Modes
+from ..._base.linalg import transposed
+from ..._data import Streamed
 from ..._data.operators.pair_products import pairs_of
-from ..._data.operators.streamed import Streamed
-from ..._fit.problem import Problem
+from ..._fit import Problem
 from ..._fit.stability import noisy_rows
-from ..._solvers.als import equations_at
+from ..._solvers import equations_at
 from ..._solvers.gauss_newton import Elimination, GaussNewton
 from ..._solvers.hessian import affords_pairs, masked_gauss_newton
 

@@ -12,19 +12,16 @@ Noise makes such profiles differ a little, and so would seem to determine what i
 mode first loses as much of its spread as noise alone could have given it.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection
 
 import numpy as np
 
-from ..._base.arrays import to_host
-from ..._base.linalg import Factors, gram, nonzero, unit_rows
-from ..._base.models import MAX_LEVERAGE, SAME_COMPONENTS
-from ..._data.operators.streamed import Streamed
-from ..._fit.estimate import Estimate
-from ..._fit.problem import Problem
+from ..._base import SAME_COMPONENTS, Factors, nonzero, to_host, unit_rows
+from ..._base.linalg import gram
+from ..._base.models import MAX_LEVERAGE
+from ..._data import Streamed
+from ..._fit import Estimate, Problem
 from ..._solvers.gauss_newton import Uniform
 from ..._solvers.hessian import affords_pairs, residual_pairs
 

@@ -1,14 +1,12 @@
 """What a fit did, and how far its model can be trusted."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..._base.display import DETAILS, Displayed, Page, Table, as_text, shape_text
-from ..._base.modes import is_matrix
+from ..._base import Page, is_matrix, shape_text
+from ..._base.display import DETAILS, Displayed, Table, as_text
 from ..._base.monitor import Stage
 from ..._reduction.plan import Plan
 from . import wording

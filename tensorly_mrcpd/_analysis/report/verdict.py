@@ -1,40 +1,22 @@
 """Put each component to its tests. The report and the choice of the rank both go by the verdict."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.linalg import Factors, nonzero, taken
-from ..._base.models import (
-    SAME_COMPONENTS,
-    cancelling,
-    component_weights,
-    congruences,
-    degeneracy,
-    is_degenerate,
-)
-from ..._base.monitor import Monitor
+from ..._base import SAME_COMPONENTS, Factors, Monitor, degeneracy, nonzero, taken
+from ..._base.models import cancelling, component_weights, congruences, is_degenerate
 from ..._compiled import instruction_set
-from ..._data.inputs.containers import Labels, as_text, ticks_of
-from ..._data.operators.compression import Compressed
-from ..._data.operators.layout import is_small
-from ..._data.operators.streamed import Streamed
-from ..._data.operators.unfolding import merged_sides
+from ..._data import Compressed, Labels, Streamed, as_text, is_small, merged_sides, ticks_of
+from ..._fit import DEFAULTS, Estimate, Problem, Start, Task
 from ..._fit.alternatives import lacking
 from ..._fit.converge import converge, on_core
-from ..._fit.estimate import Estimate
 from ..._fit.imputation import observed_parts
-from ..._fit.problem import DEFAULTS, Problem
 from ..._fit.stability import Stability
-from ..._fit.starts import Start, revived
-from ..._fit.task import Task
-from ..._solvers.als import swept_once
-from ..._solvers.kernel import NEGLIGIBLE
-from ..._solvers.updates import Rules
+from ..._fit.starts import revived
+from ..._solvers import NEGLIGIBLE, Rules, swept_once
 from .identifiability import DEPENDENT, Rows, undetermined_rows, uniqueness, without_rows
 from .repeatability import repeatability
 from .result import Report

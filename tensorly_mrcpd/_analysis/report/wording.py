@@ -1,7 +1,5 @@
 """What a report says in words. Only the remedies depend on the interface."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, TypeAlias

@@ -13,20 +13,15 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from ..._base.arrays import to_host
-from ..._base.linalg import Factors, nonzero, orthonormal, taken
-from ..._base.models import batch_of
-from ..._base.modes import group_sizes
-from ..._data.operators.compression import Compressed, compress, corrected_sketch, widened
-from ..._data.operators.core import Bases, Core, core_near, masked_core_in
-from ..._data.operators.layout import is_small
-from ..._data.operators.unfolding import Unfolding
+from ..._base import Factors, batch_of, group_sizes, nonzero, orthonormal, taken, to_host
+from ..._data import Compressed, Core, Unfolding, compress, is_small
+from ..._data.operators.compression import corrected_sketch, widened
+from ..._data.operators.core import Bases, core_near, masked_core_in
+from ..._fit import Problem
 from ..._fit.budget import CALLS, sweep_cost
-from ..._fit.problem import Problem
-from ..._solvers.als import RELAXATION, Sweeper, free_sweeper
-from ..._solvers.descent import Descent, ReweightedDescent
-from ..._solvers.kernel import Stop, suits_kernel
-from ..._solvers.updates import Rules
+from ..._solvers import RELAXATION, Descent, Rules, Stop, Sweeper, suits_kernel
+from ..._solvers.als import free_sweeper
+from ..._solvers.descent import ReweightedDescent
 
 # The size of a basis, as a multiple of the rank. With two, the spreads come out too small.
 _WIDTH = 3

@@ -4,8 +4,6 @@ Refits descend as batches, from the model. A few go ahead, and are finished clos
 many sweeps the others need. Any that does not come to rest in its batch is finished likewise.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,19 +11,14 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._base.arrays import to_host
+from ..._base import Factors, Monitor, taken, to_host
 from ..._base.errors import NothingObserved
-from ..._base.linalg import Factors, taken
-from ..._base.monitor import Monitor
 from ..._data.operators.parts import with_samples
+from ..._fit import DEFAULTS, Estimate, Problem, Schedule, Task, default_fit
 from ..._fit.budget import CALLS, sweep_cost
-from ..._fit.estimate import Estimate
-from ..._fit.fit import default_fit
-from ..._fit.problem import DEFAULTS, Problem, Schedule
 from ..._fit.ridge import climb_past_saddle
-from ..._fit.task import Task
-from ..._solvers.als import Sweeper, penalties
-from ..._solvers.kernel import suits_kernel
+from ..._solvers import Sweeper, suits_kernel
+from ..._solvers.als import penalties
 from ..tasks import run_all
 from .batches import Directions, Route, batch_size
 

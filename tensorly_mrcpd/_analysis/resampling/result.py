@@ -1,7 +1,5 @@
 """The result of `MRCPD.resample`: refits that are matched to the model, and their spread."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,13 +8,12 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 from tensorly.cp_tensor import CPTensor
 
-from ..._base.arrays import real_or_modulus, to_host
+from ..._base import HOST, SAME_COMPONENTS, Context, Page, agreement, nonzero, to_host, unit_rows
+from ..._base.arrays import real_or_modulus
 from ..._base.backends import switched_to
-from ..._base.backends.numpy import HOST
-from ..._base.context import Context
-from ..._base.display import Displayed, Page, Table
-from ..._base.linalg import nonzero, product, unit_rows
-from ..._base.models import SAME_COMPONENTS, agreement, best_matching
+from ..._base.display import Displayed, Table
+from ..._base.linalg import product
+from ..._base.models import best_matching
 from .refits import Design, Refits, Scheme, spread
 
 

@@ -16,15 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base import checks
-from ..._base.arrays import to_host
-from ..._base.backends.interface import Tensor
-from ..._base.linalg import Factors, gram, nonzero, orthonormal, squares, unit_rows
-from ..._base.models import is_alive
-from ..._data.operators.streamed import Streamed
+from ..._base import Factors, Tensor, checks, is_alive, nonzero, orthonormal, to_host, unit_rows
+from ..._base.linalg import gram, squares
+from ..._data import Streamed
+from ..._solvers import Rules
 from ..._solvers.gauss_newton import Array, Elimination, GaussNewton, Uniform
 from ..._solvers.hessian import masked_gauss_newton
-from ..._solvers.updates import Rules
 from ..report.identifiability import regular_inverse
 
 # The size of the dense matrix to invert: about half a minute, and 2 GB.

@@ -9,20 +9,16 @@ component leaves no residual either. So its size is inferred from the rest, as i
 were separable: a product of one for each mode.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
-from ..._base.arrays import to_host
-from ..._base.linalg import Factors, gram, nonzero, product, squares
-from ..._base.models import MAX_LEVERAGE, leverage
-from ..._base.modes import Modes
-from ..._data.operators.streamed import Streamed
-from ..._data.operators.unfolding import merged_sides
-from ..._fit.problem import Problem
-from ..._solvers.als import equations_at
+from ..._base import Factors, Modes, leverage, nonzero, to_host
+from ..._base.linalg import gram, product, squares
+from ..._base.models import MAX_LEVERAGE
+from ..._data import Streamed, merged_sides
+from ..._fit import Problem
+from ..._solvers import equations_at
 from ..._solvers.gauss_newton import Array, Elimination, GaussNewton
 from ..._solvers.hessian import affords_pairs, residual_pairs
 from ..report.identifiability import regular_inverse

@@ -1,7 +1,5 @@
 """Which backend is active, and how to make another active in this thread alone."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import importlib

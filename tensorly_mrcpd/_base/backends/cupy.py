@@ -1,7 +1,5 @@
 """CuPy. It computes on the current device, wherever the operands lie."""
 
-from __future__ import annotations
-
 import contextlib
 import sys
 from typing import Any

@@ -1,7 +1,5 @@
 """What the package needs of a backend beyond ``tl.*``, with defaults that suit most."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field

@@ -3,8 +3,6 @@
 The "device" of such an array is the sharding that repeats a whole array on all of them.
 """
 
-from __future__ import annotations
-
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence

@@ -1,7 +1,5 @@
 """NumPy, which is also the host of every other backend."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """PyTorch. Apple's MPS devices have no double precision and few factorisations."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any

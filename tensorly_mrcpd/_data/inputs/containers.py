@@ -1,7 +1,5 @@
 """Recognise other packages' arrays and their labels, without importing them or reading an entry."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -12,9 +10,9 @@ import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
-from ..._base.arrays import detached, floating_dtype, to_host
-from ..._base.backends import active_backend, require_active_backend
-from ..._base.errors import Unsupported
+from ..._base import Unsupported, active_backend, floating_dtype, to_host
+from ..._base.arrays import detached
+from ..._base.backends import require_active_backend
 
 Kind: TypeAlias = Literal[
     "array", "list", "labelled", "xarray", "pandas", "dask", "netCDF4", "h5netcdf", "h5py", "zarr",

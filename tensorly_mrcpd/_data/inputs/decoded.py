@@ -1,13 +1,11 @@
 """The user's array as its numbers: unpacked, and with its declared gaps masked."""
 
-from __future__ import annotations
-
 import contextlib
 from typing import Any
 
 import numpy as np
 
-from ..._base.arrays import floating_dtype
+from ..._base import floating_dtype
 from .containers import (
     Given,
     is_stored,

@@ -7,8 +7,6 @@ A valid range belongs to the numbers in one file. xarray keeps it, and the file'
 when it joins several files and when it changes an array in place.
 """
 
-from __future__ import annotations
-
 import base64
 import contextlib
 import math
@@ -18,8 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.arrays import floating_dtype
-from ..._base.errors import warn
+from ..._base import floating_dtype, warn
 from .containers import Kind, is_stored, kind_of, off_device, recognised
 
 _FILLS = ("_FillValue", "missing_value")

@@ -1,17 +1,12 @@
 """Check the CPTensors that the user gives, and turn their columns into rows."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from ..._base.arrays import is_complex, to_host
-from ..._base.backends.interface import Tensor
-from ..._base.context import Context
-from ..._base.linalg import Factors, transposed
-from ..._base.modes import Modes
+from ..._base import Context, Factors, Modes, Tensor, is_complex, to_host
+from ..._base.linalg import transposed
 from .source import as_tensor
 
 _Parts = tuple[Tensor | None, list[Tensor]]

@@ -1,17 +1,12 @@
 """Which entries are observed, and with what weight: a mask, and the tensor's own gaps."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorly as tl
 
-from ..._base.arrays import to_host
-from ..._base.backends.interface import Tensor
-from ..._base.context import Context
-from ..._base.modes import Modes
+from ..._base import Context, Modes, Tensor, to_host
 from .containers import is_device_array, recognised, unwrapped
 from .decoded import decoded, loaded
 from .matching import WHOLE, Axis, Cut, Wording, axes_of, like_the_items, positions, rearranged

@@ -1,14 +1,12 @@
 """Match the labels of one array to those of another: of a mask, of new samples, or in a list."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._base.errors import warn
+from ..._base import warn
 from .containers import off_device, recognised, unwrapped
 
 Cut: TypeAlias = slice | np.ndarray

@@ -1,7 +1,5 @@
 """Recognise what the user passed as a tensor and a mask, without reading either."""
 
-from __future__ import annotations
-
 import functools
 import math
 from dataclasses import dataclass, replace
@@ -10,12 +8,9 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from ..._base.arrays import floating_dtype, memory_order, to_host
-from ..._base.backends import active_backend
-from ..._base.backends.interface import Tensor
+from ..._base import Context, Tensor, Unsupported, active_backend, floating_dtype, to_host
+from ..._base.arrays import memory_order
 from ..._base.checks import KnownModes
-from ..._base.context import Context
-from ..._base.errors import Unsupported
 from ..._base.placement import for_passes
 from .containers import (
     is_device_array,

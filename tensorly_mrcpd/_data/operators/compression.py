@@ -9,8 +9,6 @@ gradient depends only on the tensor's products with the model's two sides. The l
 gives the sketch those products gives it the true gradient, and leaves it to supply the curvature.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -18,19 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 import tensorly as tl
 
-from ..._base.arrays import to_host
-from ..._base.backends.interface import Tensor
-from ..._base.linalg import (
-    Factors,
-    eigenrows,
-    gram,
-    lengths,
-    nonzero,
-    orthonormal,
-    squares,
-    transposed,
-)
-from ..._base.modes import Modes
+from ..._base import Factors, Modes, Tensor, eigenrows, nonzero, orthonormal, to_host
+from ..._base.linalg import gram, lengths, squares, transposed
 from ..._base.placement import for_intermediates
 from .core import Bases, Core, conjugates_of, in_bases, in_coordinates
 from .layout import can_widen, compressed_shape, is_small, sketch_width

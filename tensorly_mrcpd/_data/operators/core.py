@@ -1,16 +1,12 @@
 """A core: a tensor with its long modes in small bases, on which sweeps are cheap."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Collection
 
-from ..._base.arrays import to_host
-from ..._base.backends.interface import Tensor
-from ..._base.context import Context
-from ..._base.linalg import Factors, gram, khatri_rao, product, transposed
-from ..._base.modes import Modes, Sides, flattened
+from ..._base import Context, Factors, Modes, Sides, Tensor, to_host
+from ..._base.linalg import gram, khatri_rao, product, transposed
+from ..._base.modes import flattened
 from .layout import squarest
 from .pair_products import pairs_of
 from .streamed import Streamed

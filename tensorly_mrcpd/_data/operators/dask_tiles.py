@@ -4,8 +4,6 @@ Each block is a tile: the array is never reshaped or rechunked. The pass is a si
 because Dask's work on a graph grows with the square of its layers.
 """
 
-from __future__ import annotations
-
 import functools
 import itertools
 import operator
@@ -18,8 +16,7 @@ import dask.array
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 
-from ..._base.backends.interface import Tensor
-from ..._base.modes import Modes
+from ..._base import Modes, Tensor
 from ..inputs.containers import kind_of, underlying_map
 from ..inputs.masks import mask_index
 from ..inputs.source import Source

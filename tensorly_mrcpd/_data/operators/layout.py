@@ -1,12 +1,9 @@
 """The sizes and the unfolding to compute with. They follow from shape and rank alone."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 
-from ..._base.modes import Groups, Modes, Sides, group_sizes
-from ..._base.placement import SMALL_TENSOR
+from ..._base import SMALL_TENSOR, Groups, Modes, Sides, group_sizes
 from ..inputs.source import Source
 
 _OVERSAMPLING = 6

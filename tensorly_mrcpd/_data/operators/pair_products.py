@@ -4,8 +4,6 @@ The product for modes n < m has shape ``(rank, size n, size m)``. Cut into three
 the tensor takes three thin products; each leaves two of the runs, and so any pair lies in one.
 """
 
-from __future__ import annotations
-
 import functools
 import itertools
 import math
@@ -14,10 +12,9 @@ from typing import TypeAlias
 
 import tensorly as tl
 
+from ..._base import Factors, Groups, Modes, Sides, Tensor, group_sizes
 from ..._base.backends import fused
-from ..._base.backends.interface import Tensor
-from ..._base.linalg import Factors, contract_trailing, khatri_rao, transposed
-from ..._base.modes import Groups, Modes, Sides, group_sizes
+from ..._base.linalg import contract_trailing, khatri_rao, transposed
 
 PairProducts: TypeAlias = dict[Modes, Tensor]
 

@@ -13,8 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._base.arrays import to_host
-from ..._base.modes import Modes, against_rest
+from ..._base import Modes, against_rest, to_host
 from ..inputs.containers import is_device_array, kind_of, off_device, stored_chunk
 from ..inputs.masks import mask_index
 from ..inputs.source import Source

@@ -3,16 +3,12 @@
 Users pass such masks at full size, so only the values tell.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 import tensorly as tl
 
-from ..._base.arrays import to_host
-from ..._base.backends.interface import Tensor
-from ..._base.context import Context
+from ..._base import Context, Tensor, to_host
 from ..._base.modes import flattened
 from .tiles import KeptTile, Tiles
 from .unfolding import Dense

@@ -12,13 +12,10 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from ..._base.arrays import to_host
-from ..._base.backends.interface import Tensor
-from ..._base.context import Context
+from ..._base import Context, Factors, Groups, Modes, Sides, Tensor, group_sizes, nonzero, to_host
 from ..._base.errors import NothingObserved
 from ..._base.jobs import stop_if_cancelled
-from ..._base.linalg import Factors, nonzero
-from ..._base.modes import Groups, Modes, Sides, flattened, group_sizes
+from ..._base.modes import flattened
 from ..._base.placement import for_intermediates
 from ..inputs.source import Source
 from . import tasks

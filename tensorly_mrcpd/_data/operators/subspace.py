@@ -4,18 +4,14 @@ With random Ω, the rows of Ω Xᴴ X nearly span the leading right singular vec
 Martinsson and Tropp, 2011). Projecting X on that span gives the coefficients.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
 
-from ..._base.arrays import to_host
-from ..._base.backends.interface import Tensor
-from ..._base.context import Context
-from ..._base.linalg import eigenrows, generic_vector, gram, nonzero, orthonormal, transposed
+from ..._base import Context, Tensor, eigenrows, nonzero, orthonormal, to_host
+from ..._base.linalg import generic_vector, gram, transposed
 from .unfolding import Dense, LowRank, Matrix
 
 # Up to this many rows for each vector wanted, a Gram matrix is cheaper than a sketch.

@@ -8,12 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from ..._base.arrays import is_complex, squared_norm, to_host
+from ..._base import Context, Modes, Tensor, is_complex, squared_norm, to_host
 from ..._base.backends import fused
-from ..._base.backends.interface import Tensor
-from ..._base.context import Context
 from ..._base.linalg import gram, transposed
-from ..._base.modes import Modes
 from .pair_products import of_dense
 from .tiles import Outcome, Task, Tile
 from .unfolding import residual

@@ -13,10 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorly as tl
 
-from ..._base.backends.interface import Tensor
-from ..._base.backends.numpy import HOST
-from ..._base.context import Context
-from ..._base.modes import Modes, Sides
+from ..._base import HOST, Context, Modes, Sides, Tensor
 from ..inputs.masks import Gaps
 from ..inputs.source import Source, on_backend
 from .unfolding import matricized

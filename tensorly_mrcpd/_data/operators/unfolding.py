@@ -16,12 +16,9 @@ from typing import NamedTuple
 
 import tensorly as tl
 
-from ..._base.arrays import squared_norm, to_host
+from ..._base import Context, Factors, Modes, Sides, Tensor, orthonormal, squared_norm, to_host
 from ..._base.backends import fused
-from ..._base.backends.interface import Tensor
-from ..._base.context import Context
-from ..._base.linalg import Factors, gram, khatri_rao, orthonormal, product, transposed
-from ..._base.modes import Modes, Sides
+from ..._base.linalg import gram, khatri_rao, product, transposed
 from .pair_products import of_dense, of_low_rank
 
 # A difference of energies that is this many rounding errors has lost too few digits to matter.

@@ -1,14 +1,13 @@
 """Decode a file's array, and hide the codes that the user says are gaps."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ..._data.inputs.decoded import decoded, loaded, under
+from ..._data import decoded, loaded
+from ..._data.inputs.decoded import under
 from ..._data.inputs.encoding import Encoding, encoding_of, held_by
 from ..found import Refusal, Request
 

@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.inputs.containers import Labels, distinct
-from ..._data.inputs.decoded import decoded, loaded
+from ..._data import Labels, decoded, distinct, loaded
 from ..found import Contents, Found, Spare, bare
 
 _KEPT = ("units", "long_name")

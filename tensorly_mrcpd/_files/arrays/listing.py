@@ -4,8 +4,6 @@ h5py's own access to the scales is not used: the library behind it crashes on la
 length, and fails on a scale that was lost when its dataset was copied.
 """
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import importlib.util

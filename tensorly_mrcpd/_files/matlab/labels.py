@@ -1,15 +1,12 @@
 """Label a MATLAB array: by the vectors saved beside it, or as an Eigenvector DataSet does."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..._data.inputs.containers import Labels, distinct
-from ..._data.inputs.decoded import loaded
+from ..._data import Labels, distinct, loaded
 from ..found import Found, is_numeric
 from ..tabular.levels import is_even, is_monotone
 from ..tabular.numbers import whole_if_all_are

@@ -4,8 +4,6 @@ A file of either format is read into a tree, with a dictionary for each struct a
 objects for each cell. An array of structs is a struct of cells.
 """
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Iterator, Mapping
@@ -14,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.display import shape_text
-from ..._data.inputs.decoded import loaded
+from ..._base import shape_text
+from ..._data import loaded
 from ..found import Contents, Found, Request, Spare, Unusable, bare, is_numeric
 from ..limits import MAX_ENTRIES
 from .labels import as_dataset, is_cell, with_vectors

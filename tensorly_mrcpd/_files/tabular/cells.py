@@ -1,7 +1,5 @@
 """The cells of a sheet or of a text file, whatever its encoding and its separator, as text."""
 
-from __future__ import annotations
-
 import codecs
 import collections
 import csv

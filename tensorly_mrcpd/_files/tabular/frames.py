@@ -1,7 +1,5 @@
 """Take a table, or one sample's matrix, from a DataFrame that the user has read."""
 
-from __future__ import annotations
-
 import contextlib
 from typing import Any
 

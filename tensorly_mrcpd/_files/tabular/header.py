@@ -1,7 +1,5 @@
 """Find the header among a file's rows, and the table below it."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """A header that labels several modes: in several rows, or in names such as IgG1_RBD."""
 
-from __future__ import annotations
-
 import collections
 import itertools
 import math

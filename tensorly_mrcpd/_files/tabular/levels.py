@@ -1,7 +1,5 @@
 """Turn a mode's labels from text into numbers or dates, and put them in their natural order."""
 
-from __future__ import annotations
-
 import contextlib
 import datetime
 import itertools

@@ -3,14 +3,12 @@
 A long table lists them. A wide table and a stack of matrices are brought into the same form.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._data.inputs.containers import Labels, distinct
+from ..._data import Labels, distinct
 from ..found import Found, Refusal, Request
 from ..limits import check_table
 from .columns import Column, as_column, undescribing

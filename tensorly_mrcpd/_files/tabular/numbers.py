@@ -3,8 +3,6 @@
 Most numbers show which is which, as 0.5 and 1,234,567 do. Only one such as 1.234 is doubtful.
 """
 
-from __future__ import annotations
-
 import contextlib
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence

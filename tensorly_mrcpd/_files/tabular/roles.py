@@ -5,8 +5,6 @@ values, and a wide one has several, whose names are the labels of a further mode
 count the rows, or describe the levels of one mode. Any doubt is left to the user.
 """
 
-from __future__ import annotations
-
 import difflib
 import itertools
 import math

@@ -3,8 +3,6 @@
 Only the cells with contents cost time and memory.
 """
 
-from __future__ import annotations
-
 import bisect
 import contextlib
 import re

@@ -1,7 +1,5 @@
 """Read one table, long or wide, and point out what it may have meant otherwise."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 from collections.abc import Sequence

@@ -3,8 +3,6 @@
 One matrix cannot show them. Several do, since their labels agree and their values do not.
 """
 
-from __future__ import annotations
-
 import collections
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias

@@ -1,7 +1,5 @@
 """Tell the samples' matrices from what lies beside them, in a folder or a workbook."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TypeAlias

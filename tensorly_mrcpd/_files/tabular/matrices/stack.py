@@ -3,15 +3,13 @@
 Matrices without labels go by their rows' places, so that an empty row shifts no other.
 """
 
-from __future__ import annotations
-
 import collections
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ...._data.inputs.containers import unused
+from ...._data import unused
 from ...found import Found, Refusal, Request, listed, refusals_ending, tell_first
 from ...limits import check_table
 from ..header_modes import Parts, split_names
