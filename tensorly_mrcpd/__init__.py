@@ -24,28 +24,11 @@ from ._switch import use_default_parafac, use_mrcpd
 __version__ = "0.5.0"
 
 __all__ = [
-    "MRCPD",
-    "FitWarning",
-    "Plan",
-    "RankSweep",
-    "Report",
-    "Resampling",
-    "cp_smbss",
-    "decomposition",
-    "diagnostics",
-    "estimate_rank",
-    "extract_factor",
-    "khatri_rao_projection",
-    "mode_reduce",
-    "mode_restore",
-    "mrcpd",
-    "plan_reduction",
-    "read_tensor",
-    "soft_threshold",
-    "sweep_ranks",
-    "use_default_parafac",
-    "use_mrcpd",
-]
+    "MRCPD", "FitWarning", "Plan", "RankSweep", "Report", "Resampling", "cp_smbss", "decomposition",
+    "diagnostics", "estimate_rank", "extract_factor", "khatri_rao_projection", "mode_reduce",
+    "mode_restore", "mrcpd", "plan_reduction", "read_tensor", "soft_threshold", "sweep_ranks",
+    "use_default_parafac", "use_mrcpd",
+]  # fmt: skip
 
 _pickles.publish(globals()[name] for name in __all__ if callable(globals()[name]))
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from . import __version__
-from ._base.errors import NothingObserved
+from ._base import NothingObserved
 from ._command.check import check
 from ._command.console import note, say
 from ._command.device import chosen_device

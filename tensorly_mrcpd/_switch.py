@@ -8,6 +8,7 @@ import tensorly.decomposition
 from tensorly.tenalg import TenalgBackend, TenalgBackendManager
 
 from . import decomposition
+from ._api.arguments import checked_steering
 from ._api.estimator import MRCPD, PARAMETERS
 from ._api.merging import khatri_rao_projection, mode_reduce
 from ._data import as_source
@@ -95,7 +96,7 @@ def _check(options: dict[str, Any]) -> None:
     if not isinstance(options.get("init", ""), str):
         raise ValueError("The init of use_mrcpd must be 'svd' or 'random'; a model fits one call.")
     if options:
-        MRCPD(1, **options)._steering(as_source([[[1.0]]]), 1)
+        checked_steering(MRCPD(1, **options), as_source([[[1.0]]]), 1)
 
 
 def _replace() -> None:

@@ -80,21 +80,14 @@ def _as_tensorly_reads(arguments: Mapping[str, Any]) -> dict[str, Any]:
     def is_negative(value: Any) -> bool:
         return not tracks_gradient(value) and isinstance(plain(value), Real) and plain(value) < 0
 
-    return {
-        name: 0 if name in _NOT_BELOW_ZERO and is_negative(value) else value
-        for name, value in arguments.items()
-    }
+    zeroed = {k: 0 for k in _NOT_BELOW_ZERO if is_negative(arguments.get(k))}
+    return {**arguments, **zeroed}
 
 
-def _served(
-    name: str,
-    ours: Callable[[], Any],
-    theirs: Callable[[], Any] | None,
-    arguments: Mapping[str, Any],
-) -> Any:
+def _served(name: str, ours: _Function, theirs: _Function | None, given: dict[str, Any]) -> Any:
     called = CALLED.set(name)
     try:
-        refuse_dropped(arguments if theirs else {})
+        refuse_dropped(given if theirs else {})
         return ours()
     except Unsupported as error:
         if theirs is None:
@@ -160,9 +153,8 @@ def non_negative_parafac_hals(
     """
     known = mode_names_of(tensor) or len(unwrapped(tensor, "tensor").shape)
     every, is_all = range(mode_count(known)), isinstance(nn_modes, str) and nn_modes == "all"
-    modes = (
-        every if is_all else mode_indices(() if nn_modes is None else nn_modes, known, "nn_modes")
-    )
+    listed = () if nn_modes is None else nn_modes
+    modes = every if is_all else mode_indices(listed, known, "nn_modes")
     lassos = _lassos(sparsity_coefficients, known)
     if any(lasso and mode not in modes for mode, lasso in enumerate(lassos)):
         warn("sparsity_coefficients act only on the modes in nn_modes; the others are ignored.")
@@ -194,11 +186,9 @@ def _arguments_of(estimator: Any, original: type) -> dict[str, Any]:
     given = {name: getattr(estimator, name) for name in parameters}
     if checks.is_auto(given["tol"]):
         del given["tol"]
-    return {name: one for name, one in given.items() if not _is_same(one, parameters[name].default)}
-
-
-def _is_same(value: Any, default: Any) -> bool:
-    return isinstance(value, Real | str | None) and value == default
+    simple = [name for name, one in given.items() if isinstance(one, Real | str | None)]
+    defaults = {name for name in simple if given[name] == parameters[name].default}
+    return {name: one for name, one in given.items() if name not in defaults}
 
 
 class _AdoptsMRCPD(type):
@@ -262,10 +252,8 @@ class CP_NN(_nn_cp.CP_NN):  # type: ignore[misc]
         self.rank = rank
 
     def fit_transform(self, tensor: Tensor) -> Any:
-        arguments = _arguments_of(self, _nn_cp.CP_NN)
-        self.decomposition_, self.errors_ = non_negative_parafac(
-            tensor, **arguments, return_errors=True
-        )
+        arguments = _arguments_of(self, _nn_cp.CP_NN) | {"return_errors": True}
+        self.decomposition_, self.errors_ = non_negative_parafac(tensor, **arguments)
         return self.decomposition_
 
 
@@ -281,8 +269,6 @@ class CP_NN_HALS(_nn_cp.CP_NN_HALS):  # type: ignore[misc]
     """
 
     def fit_transform(self, tensor: Tensor) -> Any:
-        arguments = _arguments_of(self, _nn_cp.CP_NN_HALS)
-        self.decomposition_, self.errors_ = non_negative_parafac_hals(
-            tensor, **arguments, return_errors=True
-        )
+        arguments = _arguments_of(self, _nn_cp.CP_NN_HALS) | {"return_errors": True}
+        self.decomposition_, self.errors_ = non_negative_parafac_hals(tensor, **arguments)
         return self.decomposition_

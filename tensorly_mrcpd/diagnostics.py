@@ -12,9 +12,9 @@ import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
 from ._api.comparison import Loadings, paired
-from ._base import Context, Factors, Tensor, checks, nonzero, squared_norm, to_host, unit_rows, warn
+from ._base import Context, Factors, Tensor, checks, nonzero, squared_norm, squares, to_host, warn
 from ._base.kruskal import KruskalRank, bounded_kruskal_rank, meets_ksb, small_equivalent
-from ._base.linalg import product, squares, transposed
+from ._base.linalg import product, transposed, unit_rows
 from ._base.models import best_matching, cosines
 from ._base.placement import on_device_of_input
 from ._data import LowRank, as_source, cp_parts, merged_sides, streamed_for, to_rows
@@ -23,14 +23,9 @@ from ._data.inputs.source import as_tensor
 from ._data.operators.layout import even_sides
 
 __all__ = [
-    "collinearity",
-    "fit",
-    "kruskal_rank",
-    "ksb_condition",
-    "match",
-    "mean_sir",
+    "collinearity", "fit", "kruskal_rank", "ksb_condition", "match", "mean_sir",
     "merged_kruskal_bound",
-]
+]  # fmt: skip
 
 _MAX_SUBSETS = 5000
 
@@ -93,10 +88,6 @@ def kruskal_rank(
     max_subsets : int
         The most subsets of one size to test.
 
-    Returns
-    -------
-    int
-
     Warns
     -----
     UserWarning
@@ -132,10 +123,6 @@ def ksb_condition(
     rank : int, optional
         Needed with Kruskal ranks.
 
-    Returns
-    -------
-    bool
-
     Warns
     -----
     UserWarning
@@ -169,10 +156,6 @@ def merged_kruskal_bound(kruskal_ranks: Sequence[int], rank: int) -> int:
         Those of the merged factors.
     rank : int
         The number of columns.
-
-    Returns
-    -------
-    int
 
     Examples
     --------
@@ -222,10 +205,6 @@ def fit(tensor: Tensor | CPTensor, estimate: Tensor | CPTensor) -> float:
     tensor, estimate : tensor or CPTensor
         A CPTensor ``estimate`` is never multiplied out, and ``tensor`` may then be on disk.
 
-    Returns
-    -------
-    float
-
     Examples
     --------
     >>> import numpy as np
@@ -239,9 +218,8 @@ def fit(tensor: Tensor | CPTensor, estimate: Tensor | CPTensor) -> float:
         dense = tl.cp_to_tensor(tensor) if is_cp(tensor) else as_tensor(tensor, "tensor")
         pair = _comparable([dense, as_tensor(estimate, "estimate")], axes=None)
         peak = nonzero(tl.max(tl.abs(pair[0])))
-        error, norm = (
-            math.sqrt(squared_norm(x.reshape((1, -1)) / peak)) for x in (pair[0] - pair[1], pair[0])
-        )
+        parts = (one.reshape((1, -1)) / peak for one in (pair[0] - pair[1], pair[0]))
+        error, norm = map(math.sqrt, map(squared_norm, parts))
     if not norm or not math.isfinite(error):
         raise ValueError(
             "The fit is undefined: the tensor is all zeros, or an entry is not finite."
@@ -260,10 +238,6 @@ def mean_sir(true: Tensor | CPTensor, estimate: Tensor | CPTensor) -> float:
     true, estimate : matrix, sequence of factors, or CPTensor
         Several factors share one matching, and the mean runs over them all.
 
-    Returns
-    -------
-    float
-
     Examples
     --------
     >>> import numpy as np
@@ -274,16 +248,11 @@ def mean_sir(true: Tensor | CPTensor, estimate: Tensor | CPTensor) -> float:
     >>> round(mean_sir(true, -5 * noisy[:, ::-1]))
     40
     """
-    models = [
-        _parts([x] if hasattr(x, "ndim") and not is_cp(x) else x, "A model")[1]
-        for x in (true, estimate)
-    ]
+    listed = ([one] if hasattr(one, "ndim") and not is_cp(one) else one for one in (true, estimate))
+    models = [_parts(one, "A model")[1] for one in listed]
     if len(models[0]) != len(models[1]):
         raise ValueError(f"The models have {len(models[0])} and {len(models[1])} factors.")
-    pairs = [
-        _comparable([_standardised(f) for f in pair], axes=None)
-        for pair in zip(*models, strict=True)
-    ]
+    pairs = [_comparable(list(map(_standardised, two)), None) for two in zip(*models, strict=True)]
     order = best_matching(to_host(product(tl.abs(cosines(*pair)) for pair in pairs)))
     return float(np.mean([_sir(rows, found[order]) for rows, found in pairs]))
 
@@ -339,9 +308,8 @@ def _sir(true: Tensor, found: Tensor) -> np.ndarray:
     aligned = found * nonzero(inner) / nonzero(tl.abs(inner))
     if not to_host(squares(true)).all():
         raise ValueError("A true column is constant, so it has no signal once it is centred.")
-    return np.asarray(
-        -10 * np.log10(np.maximum(to_host(squares(true - aligned)), Context.of(true).eps ** 2))
-    )
+    interference = np.maximum(to_host(squares(true - aligned)), Context.of(true).eps ** 2)
+    return np.asarray(-10 * np.log10(interference))
 
 
 def _error_of_cp(tensor: Any, estimate: Any) -> tuple[float, float]:

@@ -181,11 +181,8 @@ def fmax(estimator: MRCPD) -> Any:
     peaks = peaks * _peaks(columns[spectral[0]]) * _peaks(columns[spectral[1]])
     for mode in others:
         peaks = peaks[..., None, :] * columns[mode]
-    coordinates: dict[str, Any] = {
-        key: (names[mode], ticks, attributes)
-        for key, (mode, ticks, attributes) in estimator._labels.items()
-        if mode in others
-    }
+    labels = estimator._labels.items()
+    coordinates: dict[str, Any] = {k: (names[x[0]], *x[1:]) for k, x in labels if x[0] in others}
     component = unused("component", [*names, *coordinates])
     coordinates[component] = np.arange(peaks.shape[-1]) + 1
     return xarray.DataArray(peaks, coordinates, [*(names[m] for m in others), component], "Fmax")

@@ -1,9 +1,12 @@
-"""Pictures of a fit. They need matplotlib; for further diagnostics, see TLViz."""
+"""Pictures of a fit. They need matplotlib; for further diagnostics, see TLViz.
+
+Each draws on the axes that you give it, or else on a new figure, and returns the axes.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from tensorly.cp_tensor import CPTensor
@@ -17,26 +20,21 @@ from ._analysis.slices import Slices
 from ._api.comparison import Loadings, side_by_side
 from ._api.estimator import MRCPD
 from ._api.ranks import checked_estimate
-from ._base import Tensor, checks, leverage, nonzero, to_host
-from ._base.arrays import real_or_modulus
+from ._base import Tensor, checks, leverage, nonzero, real_or_modulus, to_host
 from ._data import Labels, as_text, distinct, labels_of, ticks_of
 
 try:
     from matplotlib import pyplot
+    from matplotlib.axes import Axes
     from matplotlib.ticker import MaxNLocator
 
-    from ._drawing.axes import flattened, legend_beside, name_points, require_count
+    from ._drawing.axes import counted, legend_beside, name_points
     from ._drawing.colours import checked_colouring
     from ._drawing.loadings import Panel, Picture, draw, draw_comparison
     from ._drawing.maps import draw_maps, draw_residuals
     from ._drawing.scales import Scale, scale_of
 except ImportError as error:
-    raise ImportError(
-        "tensorly_mrcpd.plot needs matplotlib; run `pip install matplotlib`."
-    ) from error
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    raise ImportError(f"{__name__} needs matplotlib; run `pip install matplotlib`.") from error
 
 __all__ = [
     "compare", "convergence", "factors", "influence", "maps", "rank_sweep", "residuals", "spectrum",
@@ -57,10 +55,6 @@ def convergence(fit: MRCPD | Report, ax: Axes | None = None) -> Axes:
     ----------
     fit : fitted MRCPD, or its ``report_``
     ax : Axes, optional
-
-    Returns
-    -------
-    Axes
 
     Examples
     --------
@@ -112,10 +106,6 @@ def rank_sweep(sweep: RankSweep, axes: Sequence[Axes] | None = None) -> Sequence
     sweep : the result of `sweep_ranks`
     axes : three Axes, optional
 
-    Returns
-    -------
-    three Axes
-
     Examples
     --------
     >>> import tensorly as tl
@@ -129,7 +119,7 @@ def rank_sweep(sweep: RankSweep, axes: Sequence[Axes] | None = None) -> Sequence
         "core consistency (cut off at 0)": {"": tuple(np.maximum(sweep.core_consistency, 0))},
         "congruence": {"between starts": sweep.agreement, "between halves": sweep.split_half},
     }
-    axes = _checked_axes(axes, len(panels))
+    axes = list(counted(_new_axes(len(panels)) if axes is None else axes, len(panels)))
     for ax, (label, lines) in zip(axes, panels.items(), strict=True):
         for (name, values), style in zip(lines.items(), ("o-", "s--"), strict=False):
             ax.plot(sweep.ranks, values, style, markersize=5, label=name)
@@ -169,10 +159,6 @@ def spectrum(
     mask, random_state
         As for `estimate_rank`.
 
-    Returns
-    -------
-    Axes
-
     Examples
     --------
     >>> import tensorly as tl
@@ -188,9 +174,7 @@ def spectrum(
         # Zeros that settle nothing would only squash the picture.
         values = values[values > 1e-10]
     ax.semilogy(np.arange(1, len(values) + 1), values, "o", markersize=4)
-    label = (
-        f"rank {estimate.rank}" if estimate.is_clear else f"no clear rank; guess {estimate.rank}"
-    )
+    label = f"{'rank' if estimate.is_clear else 'no clear rank; guess'} {estimate.rank}"
     ax.axvline(estimate.rank + 0.5, color="C3", linestyle="--", label=label)
     rows, columns = estimate.sizes
     ax.set(xlabel=f"index in the {rows} x {columns} matricization", ylabel="singular value / norm")
@@ -356,9 +340,8 @@ def compare(
     names = distinct(first.names or (f"mode {mode}" for mode in range(len(first.factors))))
     scales = [_scale(names[m], first.labels, m, real_or_modulus(first.factors[m])) for m in shared]
     shown = ([real_or_modulus(factors[mode]) for mode in shared] for factors in matched)
-    return draw_comparison(
-        scales, dict(zip(map(str, named), shown, strict=True)), axes, pyplot.figure
-    )
+    by_name = dict(zip(map(str, named), shown, strict=True))
+    return draw_comparison(scales, by_name, axes, pyplot.figure)
 
 
 def influence(estimator: MRCPD, mode: int | str = 0, ax: Axes | None = None) -> Axes:
@@ -372,10 +355,6 @@ def influence(estimator: MRCPD, mode: int | str = 0, ax: Axes | None = None) -> 
     estimator : fitted MRCPD
     mode : int or str
     ax : Axes, optional
-
-    Returns
-    -------
-    Axes
 
     Examples
     --------
@@ -418,10 +397,6 @@ def maps(estimator: MRCPD, modes: Any = None, axes: Any = None) -> np.ndarray:
     modes : two ints or names, optional
         Those along the height and the width; by default, the last two. Undetermined rows are blank.
     axes : Axes, one for each component, optional
-
-    Returns
-    -------
-    array of Axes
 
     Examples
     --------
@@ -506,9 +481,3 @@ def _sample_indices(samples: Any, ticks: Any) -> list[int]:
 def _new_axes(count: int = 1) -> list[Axes]:
     size = (6.4, 3.6) if count == 1 else (3.2 * count + 0.8, 3.8)
     return list(pyplot.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1][0])
-
-
-def _checked_axes(axes: Sequence[Axes] | None, count: int) -> Sequence[Axes]:
-    chosen = flattened(_new_axes(count) if axes is None else axes)
-    require_count(chosen, count)
-    return list(chosen)

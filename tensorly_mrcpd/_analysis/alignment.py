@@ -83,11 +83,10 @@ def _modes_of(axes: list[Axis], fitted: list[Axis], sample_mode: int) -> list[in
     if len(vacant) == len(unknown) + 1 and sample_mode in vacant:
         vacant.remove(sample_mode)
     renamed = dict(zip(unknown, vacant, strict=False))
-    modes = [
-        names.index(dim) if dim in names else renamed.get(at, -1) for at, dim in enumerate(dims)
-    ]
-    is_named = not fitted[0].is_casual
-    sizes = [axes[at].size for at in unknown if is_named and _has_telling_name(axes[at])]
+    modes = [names.index(x) if x in names else renamed.get(at, -1) for at, x in enumerate(dims)]
+    named = [axes[at] for at in unknown if not (fitted[0].is_casual or axes[at].is_casual)]
+    # xarray's own names for dimensions say nothing, so those are taken in order.
+    sizes = [one.size for one in named if one.name is not None and not one.name.startswith("dim_")]
     is_in_place = modes == sorted(modes) and len(set(sizes)) == len(sizes)
     if unknown and not (len(unknown) == len(vacant) and (len(unknown) == 1 or is_in_place)):
         raise ValueError(
@@ -95,8 +94,3 @@ def _modes_of(axes: list[Axis], fitted: list[Axis], sample_mode: int) -> list[in
             f"cannot be matched to the model's {tuple(names)}; rename or unstack them."
         )
     return modes
-
-
-def _has_telling_name(axis: Axis) -> bool:
-    """xarray's own names for dimensions say nothing, so those are taken in order."""
-    return not (axis.is_casual or axis.name is None or axis.name.startswith("dim_"))

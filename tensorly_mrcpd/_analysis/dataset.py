@@ -10,6 +10,13 @@ from .._base import to_host
 from .._data import Labels, unused
 from .report.result import Report
 
+# netCDF has no booleans.
+_FROM_REPORT: dict[str, type] = {
+    **dict.fromkeys(("explained", "observed", "error", "penalty"), float),
+    **dict.fromkeys(("converged", "degenerate", "unique"), int),
+    "reason": str,
+}
+
 
 def as_dataset(
     model: CPTensor,
@@ -36,16 +43,16 @@ def as_dataset(
             if values:
                 dims = (name, component)[: values[mode].ndim]
                 variables[ours(f"{name}_{kind}")] = (dims, values[mode].copy())
-    attributes = _attributes(report) | {k: int(v) for k, v in notes.items() if v is not None}
+    attributes = {name: kind(getattr(report, name)) for name, kind in _FROM_REPORT.items()}
+    attributes |= {name: int(value) for name, value in notes.items() if value is not None}
     return _dataset(variables, names, labels, {component: np.arange(1, model.rank + 1)}, attributes)
 
 
 def scores_as_dataset(
     scores: np.ndarray, residuals: np.ndarray, names: list[str], mode: int, labels: Labels
 ) -> Any:
-    component, *keys = (
-        unused(name, [*names, *labels]) for name in ("component", "scores", "relative_residual")
-    )
+    taken = [*names, *labels]
+    component, *keys = (unused(key, taken) for key in ("component", "scores", "relative_residual"))
     variables = {keys[0]: ((names[mode], component), scores), keys[1]: (names[mode], residuals)}
     return _dataset(variables, names, labels, {component: np.arange(scores.shape[1]) + 1}, {})
 
@@ -60,12 +67,3 @@ def _dataset(variables: Any, names: list[str], labels: Labels, numbers: Any, not
         for name, (place, values, attrs) in labels.items()
     }
     return savable_dataset(variables, coordinates | numbers, notes)
-
-
-def _attributes(report: Report) -> dict[str, Any]:
-    """netCDF has no booleans."""
-    numbers = {
-        name: float(getattr(report, name)) for name in ("explained", "observed", "error", "penalty")
-    }
-    flags = {name: int(getattr(report, name)) for name in ("converged", "degenerate", "unique")}
-    return {**numbers, **flags, "reason": report.reason}

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .._base import Factors, Monitor, checks, nonzero, to_host
+from .._base import Factors, Monitor, Rng, checks, nonzero, to_host
 from .._data import Source, merged_sides, to_rows
 from .._fit import Problem
 from .._solvers import Rules, balanced_within
 from .report.result import Report
 from .resampling.refits import Design, refitted
-from .resampling.result import Resampling, resampling_of
+from .resampling.result import Errors, Resampling, resampling_of
 from .uncertainty.curvature import StandardErrors, curvature_at, is_white, white_noise_errors
 from .uncertainty.sandwich import own_noise, sandwich_errors
 
@@ -29,9 +29,7 @@ class Fitted:
         self._rows = to_rows(model, "The model", data.shape, model.rank, data.context)
         self._rows = [factor / data.unit for factor in self._rows]
 
-    def standard_errors(
-        self, sample_mode: int | None = None
-    ) -> tuple[np.ndarray, list[np.ndarray]]:
+    def standard_errors(self, sample_mode: int | None = None) -> Errors:
         """Of the weights and of the factors, in the model's own scale."""
         problem, undetermined = self._problem, self._report.undetermined
         with problem.data.context.activated():
@@ -46,7 +44,7 @@ class Fitted:
             errors[mode][list(indices)] = np.inf
         return weights, errors
 
-    def _in_own_scale(self, found: StandardErrors) -> tuple[np.ndarray, list[np.ndarray]]:
+    def _in_own_scale(self, found: StandardErrors) -> Errors:
         weights, factors = (abs(to_host(self._model.weights)), map(to_host, self._model.factors))
         lengths = (nonzero(np.linalg.norm(factor, axis=0)) for factor in factors)
         errors = [one.T * n for one, n in zip(found.directions, lengths, strict=True)]
@@ -68,7 +66,7 @@ class Fitted:
             for misfit, energy in zip(self._misfits_of(self._rows), energies, strict=True)
         ]
 
-    def resampled(self, design: Design, rng: np.random.Generator, monitor: Monitor) -> Resampling:
+    def resampled(self, design: Design, rng: Rng, monitor: Monitor) -> Resampling:
         problem = replace(self._problem, rng=rng, monitor=monitor)
         with problem.data.context.activated():
             rows = self._at_minimum()

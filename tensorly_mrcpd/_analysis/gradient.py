@@ -15,9 +15,9 @@ import numpy as np
 import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
-from .._base import Factors, Monitor, Tensor, against_rest, batch_of, nonzero, warn
+from .._base import Factors, Monitor, Tensor, against_rest, batch_of, nonzero, squares, warn
 from .._base.arrays import detached
-from .._base.linalg import squares
+from .._base.linalg import best_multiples
 from .._base.models import largest_change
 from .._data import Source, Streamed, WarmStart
 from .._data.operators.tiles import Reader
@@ -27,10 +27,11 @@ from .._solvers import Rules, swept_once
 from .._solvers.gauss_newton import Array, Operator
 from .._solvers.hessian import Hessian, affords_pairs, exact_quadratic
 from .._solvers.newton import conjugate_gradients
-from .._solvers.updates import as_rows, by_mode, merged_rows
+from .._solvers.updates import by_mode, merged_rows
 
 # The derivative is taken at the minimum itself, which a settled fit may be this far from.
 _TO_THE_END, _MAX_DISTANCE = Schedule(tol=1e-13, is_warm=True), 0.03
+_APPROXIMATE = "The gradient of this fit is only approximate, since {}."
 
 
 class _HessianSolver:
@@ -41,9 +42,7 @@ class _HessianSolver:
         """H⁺ times it, to many digits."""
         step = conjugate_gradients(self.hessian, target, self._inverse, 1e-8, 2000, math.inf)
         if not step.is_whole:
-            warn(
-                "The gradient of this fit is only approximate, since the data do not determine it."
-            )
+            warn(_APPROXIMATE.format("the data do not determine it"))
         return step.change
 
     @functools.cached_property
@@ -51,9 +50,7 @@ class _HessianSolver:
         return self.hessian.preconditioner(self._damping)
 
 
-def with_gradient(
-    tensor: Tensor, problem: Problem, end: Estimate, output: Output
-) -> tuple[Any, list[Tensor]]:
+def with_gradient(tensor: Tensor, problem: Problem, end: Estimate, output: Output) -> Any:
     """The decomposition and its errors. ``tensor`` is the user's, still in its graph."""
     fitted, given, rules = output.data, output.given, problem.rules.under(end.ridge.weight)
     solver, doubt = _solver_at_minimum(problem, end, rules)
@@ -62,8 +59,11 @@ def with_gradient(
     if rules.fixed and given is None:
         doubt = "the fixed factors came from the tensor, and count as constants; give them as init"
     if doubt:
-        warn(f"The gradient of this fit is only approximate, since {doubt}.")
-    source = _in_graph(fitted.source, tensor)
+        warn(_APPROXIMATE.format(doubt))
+    home, mask = fitted.source.home, fitted.source.mask
+    # Autograd cannot save a mask that was made in inference mode, but it can save a copy.
+    mask = None if mask is None else home.backend.owned(home.real.cast(mask))
+    source = replace(fitted.source, values=tensor, mask=mask, context=home)
     with source.context.activated():
         data = Streamed(source, fitted.sides, source.context.double)
 
@@ -81,16 +81,8 @@ def with_gradient(
             errors[-1] = errors[-1] + _tangent(_error(source, result))
     model = result if isinstance(result, CPTensor) else result[0]
     for part in (model.weights, *model.factors):
-        source.home.backend.mark_as_fitted(part)
+        home.backend.mark_as_fitted(part)
     return result, errors
-
-
-def _in_graph(source: Source, tensor: Tensor) -> Source:
-    home, mask = source.home, source.mask
-    if mask is not None:
-        # Autograd cannot save a mask that was made in inference mode, but it can save a copy.
-        mask = home.backend.owned(home.real.cast(mask))
-    return replace(source, values=tensor, mask=mask, context=home)
 
 
 def _solver_at_minimum(
@@ -125,9 +117,7 @@ def _scaled_like(model: Factors, like: Factors, free: list[int], rules: Rules) -
     """Without a penalty, scale drifts between a component's vectors as the sweeps go on."""
     if rules.ridge:
         return model
-    ratios = {
-        mode: nonzero(tl.sqrt(squares(like[mode]) / nonzero(squares(model[mode])))) for mode in free
-    }
+    ratios = {m: nonzero(tl.sqrt(squares(like[m]) / nonzero(squares(model[m])))) for m in free}
     mean = tl.prod(tl.stack(list(ratios.values())), axis=0) ** (1 / len(free))
     return [f * ratios[mode] / mean if mode in free else f for mode, f in enumerate(model)]
 
@@ -137,17 +127,14 @@ def _implicit(data: Streamed, solver: _HessianSolver, rules: Rules) -> Factors:
     model = [data.context.cast(np.ascontiguousarray(hessian.point[:, cut])) for cut in hessian.cuts]
     batch, targets = batch_of(model), dict[int, Tensor]()
     for side, modes in enumerate(data.sides):
-        rows = as_rows(merged_rows(batch, data.sides[1 - side]))
+        rows = merged_rows(model, data.sides[1 - side])
         targets |= dict(by_mode(data.contract(1 - side, rows), modes, batch, merged_rows))
     downhill = tl.concatenate([targets[mode][0] for mode in range(len(model))], axis=1)
     step = data.context.backend.through_symmetric(solver.solved, _tangent(downhill))
     changes = [step[:, cut] for cut in hessian.cuts]
     # The fit spreads a component's growth evenly over its free vectors, so this must too.
-    growths = {
-        mode: tl.sum(factor.conj() * changes[mode], axis=1)[:, None] / nonzero(squares(factor))
-        for mode, factor in enumerate(model)
-        if mode not in rules.fixed
-    }
+    free = [mode for mode in range(len(model)) if mode not in rules.fixed]
+    growths = {mode: best_multiples(model[mode], changes[mode]) for mode in free}
     mean_growth = sum(growths.values()) / len(growths)
     for mode, growth in growths.items():
         changes[mode] = changes[mode] + (mean_growth - growth) * model[mode]

@@ -36,10 +36,9 @@ class _ConvertedOnSaving(xarray.Dataset):  # type: ignore[misc]
 
 def savable_dataset(*parts: Any) -> Any:
     dataset = xarray.Dataset(*parts)
-    is_same = _converted(dataset).identical(dataset) and not any(
-        _is_odd(one.values) for one in dataset.coords.values()
-    )
-    return dataset if is_same and not _complex_names(dataset) else _ConvertedOnSaving(*parts)
+    is_odd = _complex_names(dataset) or any(_is_odd(one.values) for one in dataset.coords.values())
+    is_same = not is_odd and _converted(dataset).identical(dataset)
+    return dataset if is_same else _ConvertedOnSaving(*parts)
 
 
 def _complex_names(dataset: Any) -> list[Any]:
@@ -50,9 +49,8 @@ def _in_parts(dataset: Any) -> Any:
     """A last dimension for the real and imaginary parts, as netCDF4's ``auto_complex`` reads it."""
     part = unused("complex", [*dataset.dims, *dataset.variables])
     whole = {name: dataset[name] for name in _complex_names(dataset)}
-    return dataset.assign(
-        {k: ((*one.dims, part), np.stack([one.real, one.imag], -1)) for k, one in whole.items()}
-    )
+    parts = {k: ((*x.dims, part), np.stack([x.real, x.imag], -1)) for k, x in whole.items()}
+    return dataset.assign(parts)
 
 
 def _converted(dataset: Any) -> Any:
@@ -65,13 +63,10 @@ def _converted(dataset: Any) -> Any:
     def converted(key: Any) -> tuple[Any, ...]:
         variable = dataset.variables[key]
         values, notes = _storable(variable.values)
-        attributes = {
-            _legal(str(name)): _attribute(value)
-            for name, value in variable.attrs.items()
-            if not (values.dtype.kind in "mM" and name in _OF_TIMES)
-        }
+        own = _OF_TIMES if values.dtype.kind in "mM" else ()
+        kept = {_legal(str(k)): _attribute(x) for k, x in variable.attrs.items() if k not in own}
         notes |= {"original_name": str(key)} if names[key] != key else {}
-        return [names[dim] for dim in variable.dims], values, attributes | notes
+        return [names[dim] for dim in variable.dims], values, kept | notes
 
     groups = (dataset.data_vars, dataset.coords)
     return xarray.Dataset(*({names[k]: converted(k) for k in one} for one in groups), dataset.attrs)
@@ -110,7 +105,6 @@ def _attribute(value: Any) -> Any:
     if isinstance(value, bool | np.bool_):
         return np.int8(value)
     is_list = isinstance(value, list | tuple) and all(map(np.isscalar, value))
-    array = np.asarray(
-        value if is_list or isinstance(value, np.ndarray) or np.isscalar(value) else None
-    )
+    is_array = is_list or isinstance(value, np.ndarray) or np.isscalar(value)
+    array = np.asarray(value if is_array else None)
     return value if array.dtype.kind in "iufSU" and array.ndim <= 1 else str(value)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .._base import to_host
+from .._base import Modes, to_host
 from .._data import as_source, with_nan
 from .._data.inputs.masks import mask_on_host
 from .._data.inputs.matching import Axis, axes_of
@@ -18,16 +18,14 @@ Index = tuple[int, ...]
 class Slices:
     """Each has an index in the other modes. It is read alone, as the tensor may be on disk."""
 
-    def __init__(
-        self, model: CPTensor, data: Any, mask: Any, axes: list[Axis], modes: Sequence[int]
-    ) -> None:
+    def __init__(self, cp: CPTensor, data: Any, mask: Any, axes: list[Axis], modes: Modes) -> None:
         # A mask without labels lies as the fitted tensor did, however the data do.
         values, moved = like_the_fitted(data, mask if axes_of(mask) else None, axes, -1)
         self._source = as_source(values, mask if moved is None else moved)
-        if self._source.shape != model.shape:
-            raise ValueError(f"data has shape {np.shape(data)}, but the model has {model.shape}.")
-        self._weights, self._factors = to_host(model.weights), list(map(to_host, model.factors))
-        self._modes, self.others = modes, [m for m in range(len(model.shape)) if m not in modes]
+        if self._source.shape != cp.shape:
+            raise ValueError(f"data has shape {np.shape(data)}, but the model has {cp.shape}.")
+        self._weights, self._factors = to_host(cp.weights), list(map(to_host, cp.factors))
+        self._modes, self.others = modes, [m for m in range(len(cp.shape)) if m not in modes]
 
     def worst(self, samples: Sequence[int] | None, count: int) -> dict[Index, float]:
         """Relative residuals. The samples are the first other mode, and each gives its worst."""

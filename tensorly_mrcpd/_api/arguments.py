@@ -1,7 +1,7 @@
 """Check the arguments of a fit before the tensor is read, and sort them by the stage they steer."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, Literal, TypeAlias
 
@@ -14,7 +14,7 @@ from .._base.jobs import using_cores
 from .._data import Source, WarmStart, cp_parts
 from .._data.inputs.given_models import check_parts, weighted_rows
 from .._data.operators.layout import is_small_work
-from .._fit import Problem, Schedule
+from .._fit import Output, Problem, Schedule
 from .._reduction.method import Method
 from .._reduction.projection import check_method
 from .._reduction.solvers import SOLVERS
@@ -31,8 +31,31 @@ ConstraintSpec: TypeAlias = _OneConstraint | Mapping[Any, _OneConstraint]
 _BY_NAME = {"nonnegative": NONNEGATIVE, "unimodal": Unimodal(), "orthogonal": Orthogonal()}
 
 
-def checked_method(given: Any, source: Source, rank: int, rules: Rules) -> Method:
+def checked_steering(given: Any, source: Source, rank: int) -> tuple[Rules, Method, Schedule]:
     """``given`` has the arguments as its attributes, as an estimator does."""
+    tunes = checks.is_auto(given.l2_reg)
+    l2_reg = 0 if tunes else given.l2_reg
+    rules = checked_rules(source, rank, given.constraint, given.fixed_modes, l2_reg)
+    method, schedule = _method(given, source, rank, rules), _schedule(given)
+    if tunes and (rules.fixed or not method.refine):
+        raise ValueError(
+            f"l2_reg='auto' compares whole fits, so it cannot go with "
+            f"{'fixed_modes' if rules.fixed else 'refine=False'}; give l2_reg a number."
+        )
+    if not method.refine:
+        _refuse_what_needs_sweeps(rules, schedule)
+    return rules, method, schedule
+
+
+def checked_output(given: Any, problem: Problem) -> Output:
+    data, start = problem.data, _warm_start(given.init, problem)
+    n_sparse = _n_sparse(given.sparsity, data.source)
+    callback = checks.one_of(given.callback, "callback", (None,), or_callable=True)
+    normalize = bool(given.normalize_factors)
+    return Output(data, problem.given_rules, start, normalize, n_sparse, callback)
+
+
+def _method(given: Any, source: Source, rank: int, rules: Rules) -> Method:
     init, svd, n_starts = given.init, given.svd, given.n_starts
     if isinstance(init, str):
         checks.one_of(init, "init, if not a CPTensor,", ("svd", "random"))
@@ -70,17 +93,19 @@ def checked_rules(
     source: Source, rank: int, constraint: Any, fixed_modes: Any = None, l2_reg: Any = 0
 ) -> Rules:
     fixed = checked_fixed_modes(fixed_modes, source.modes)
-    constraints = per_mode(constraint, source.shape, rank, source.home, source.mode_names)
+    constraints = per_mode(constraint, source.shape, rank, source.home, source.modes)
     return Rules(constraints, fixed, number_or_zero(l2_reg, "l2_reg"))
 
 
-def checked_fixed_modes(modes: Any, known: checks.KnownModes) -> frozenset[int]:
+def checked_fixed_modes(modes: Any, known: KnownModes) -> frozenset[int]:
     return frozenset(() if modes is None else checks.mode_indices(modes, known, "fixed_modes"))
 
 
-def checked_schedule(given: Any) -> Schedule:
+def _schedule(given: Any) -> Schedule:
     n_iter_max = checks.integer(given.n_iter_max, "n_iter_max", 0)
     checks.one_of(given.cvg_criterion, "cvg_criterion", ("abs_rec_error", "rec_error"))
+    if given.stabilize not in (True, False):
+        raise ValueError(f"stabilize must be True or False, but got {given.stabilize!r}.")
     return Schedule(
         n_iter_max,
         tol=None if checks.is_auto(given.tol) else number_or_zero(given.tol, "tol"),
@@ -89,17 +114,11 @@ def checked_schedule(given: Any) -> Schedule:
         linesearch=bool(given.linesearch),
         is_warm=not isinstance(given.init, str),
         n_imputations=checks.integer(given.svd_mask_repeats, "svd_mask_repeats", 0),
-        stabilize=_flag(given.stabilize, "stabilize"),
+        stabilize=bool(given.stabilize),
     )
 
 
-def _flag(value: Any, name: str) -> bool:
-    if value not in (True, False):
-        raise ValueError(f"{name} must be True or False, but got {value!r}.")
-    return bool(value)
-
-
-def refuse_what_needs_sweeps(rules: Rules, schedule: Schedule) -> None:
+def _refuse_what_needs_sweeps(rules: Rules, schedule: Schedule) -> None:
     needing_sweeps = {
         "A CPTensor as init": schedule.is_warm,
         "fixed_modes": rules.fixed,
@@ -107,26 +126,15 @@ def refuse_what_needs_sweeps(rules: Rules, schedule: Schedule) -> None:
         "orthogonalise": schedule.n_orthogonalised,
         "linesearch": schedule.linesearch,
     }
-    for name, is_given in needing_sweeps.items():
-        if is_given:
-            raise ValueError(
-                f"{name} acts on the sweeps that refine=False leaves out; drop either."
-            )
-
-
-def refuse_what_prevents_tuning(rules: Rules, method: Method) -> None:
-    if rules.fixed or not method.refine:
-        raise ValueError(
-            f"l2_reg='auto' compares whole fits, so it cannot go with "
-            f"{'fixed_modes' if rules.fixed else 'refine=False'}; give l2_reg a number."
-        )
+    if name := next(filter(needing_sweeps.get, needing_sweeps), None):
+        raise ValueError(f"{name} acts on the sweeps that refine=False leaves out; drop either.")
 
 
 def number_or_zero(value: Any, name: str) -> float:
     return 0.0 if value is None else checks.nonnegative_number(value, name)
 
 
-def checked_warm_start(init: Any, problem: Problem) -> WarmStart | None:
+def _warm_start(init: Any, problem: Problem) -> WarmStart | None:
     if isinstance(init, str):
         return None
     shape, context, fixed = problem.data.shape, problem.data.context, problem.given_rules.fixed
@@ -157,7 +165,7 @@ def _n_orthogonalised(orthogonalise: Any, n_iter_max: int) -> int:
     return n_iter_max
 
 
-def checked_sparsity(sparsity: Any, source: Source) -> int | None:
+def _n_sparse(sparsity: Any, source: Source) -> int | None:
     if not number_or_zero(sparsity, "sparsity"):
         return None
     if not (isinstance(source.values, np.ndarray) and source.values.nbytes <= _SMALL_MAP_BYTES):
@@ -190,13 +198,9 @@ def _compressed_modes(modes: Any, compression: Any) -> Modes | None:
 
 
 def per_mode(
-    spec: ConstraintSpec,
-    shape: Sequence[int],
-    rank: int,
-    home: Context,
-    names: Sequence[str] | None = None,
+    spec: ConstraintSpec, shape: Modes, rank: int, home: Context, known: KnownModes
 ) -> Constraints:
-    chosen = {mode: _parsed(one, home) for mode, one in by_mode(spec, names or len(shape)).items()}
+    chosen = {mode: _parsed(one, home) for mode, one in by_mode(spec, known).items()}
     for mode, one in chosen.items():
         if one and one.is_nonnegative and home.is_complex:
             raise ValueError("A nonnegative constraint needs real data, but these are complex.")

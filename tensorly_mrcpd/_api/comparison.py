@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from .._analysis.alignment import fitted_axes
-from .._base import checks, nonzero, to_host
+from .._base import Factors, checks, nonzero, to_host
 from .._data import Labels, cp_parts
 from .._data.inputs.matching import Axis, shared_positions
 from .fitted_model import FittedModel
@@ -86,9 +86,7 @@ def _on_rows(factor: np.ndarray, own: Axis, wanted: Axis) -> np.ndarray:
     return np.asarray(np.vstack([factor, np.full(factor.shape[1], np.nan)])[places])
 
 
-def paired(
-    reference: Sequence[np.ndarray], factors: Sequence[np.ndarray]
-) -> tuple[np.ndarray, ...]:
+def paired(reference: Factors, factors: Factors) -> tuple[np.ndarray, ...]:
     """For each reference component: its match or -1, and by mode the signs and the congruences."""
     cosines = np.stack(list(map(_cosines, reference, factors)), axis=-1)
     if np.isnan(cosines).all():
@@ -101,9 +99,7 @@ def paired(
     return order, (order >= 0)[:, None] * known.conj() / abs(known), np.minimum(abs(leans), 1)
 
 
-def side_by_side(
-    first: Loadings, others: Sequence[Loadings]
-) -> tuple[list[int], list[list[np.ndarray]]]:
+def side_by_side(first: Loadings, others: Sequence[Loadings]) -> tuple[list[int], list[Factors]]:
     """The modes that the first shares, and every model's columns, matched and of one length.
 
     A component that no earlier model has gets a new column, in which those have NaN.
@@ -122,7 +118,9 @@ def side_by_side(
         models.append(own)
     by_mode = zip(*models[1:], strict=True)
     shared = [mode for mode, some in enumerate(by_mode) if np.isfinite(np.hstack(some)).any()]
-    return shared, [[_widened(f, reference[0].shape[1]) for f in factors] for factors in models]
+    gaps = [((0, 0), (0, reference[0].shape[1] - one[0].shape[1])) for one in models]
+    padded = zip(models, gaps, strict=True)
+    return shared, [[np.pad(f, gap, constant_values=np.nan) for f in one] for one, gap in padded]
 
 
 def _scaled_like(factor: np.ndarray, signs: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -130,10 +128,6 @@ def _scaled_like(factor: np.ndarray, signs: np.ndarray, reference: np.ndarray) -
     lengths = np.sqrt(np.nansum(abs(reference[np.isfinite(factor[:, 0])]) ** 2, axis=0))
     n_new = len(signs) - len(lengths)
     return np.asarray(factor * signs * np.append(nonzero(lengths), np.ones(n_new)))
-
-
-def _widened(factor: np.ndarray, rank: int) -> np.ndarray:
-    return np.pad(factor, [(0, 0), (0, rank - factor.shape[1])], constant_values=np.nan)
 
 
 def _cosines(first: np.ndarray, second: np.ndarray) -> np.ndarray:

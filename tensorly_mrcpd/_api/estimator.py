@@ -16,23 +16,11 @@ from .._analysis.report.verdict import report_of
 from .._analysis.scores import shared_masks
 from .._base import Monitor, Tensor, checks, warn
 from .._base.arrays import tracks_gradient
-from .._data import Source, as_source, labels_of
-from .._fit import Estimate, Output, Problem, Schedule, Start
+from .._data import as_source, labels_of
+from .._fit import Estimate, Problem, Start
 from .._fit.fit import fit
-from .._reduction.method import Method, Solver, Svd
-from .._solvers import Rules
-from .arguments import (
-    ConstraintSpec,
-    checked_method,
-    checked_rules,
-    checked_schedule,
-    checked_sparsity,
-    checked_warm_start,
-    cores_for,
-    number_or_zero,
-    refuse_what_needs_sweeps,
-    refuse_what_prevents_tuning,
-)
+from .._reduction.method import Solver, Svd
+from .arguments import ConstraintSpec, checked_output, checked_steering, cores_for, number_or_zero
 from .fitted_model import FittedModel
 from .merging import GroupsSpec
 from .tangents import warn_of_dropped
@@ -159,12 +147,12 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
         rank = checks.cp_rank(self.rank, source.shape)
         warn_of_dropped(self.get_params())
         tunes, has_tangent = checks.is_auto(self.l2_reg), tracks_gradient(tensor)
-        rules, method, schedule = self._steering(source, rank)
+        rules, method, schedule = checked_steering(self, source, rank)
         rng = checks.generator(self.random_state, fresh_by_default=method.random_init)
         verbose = int(number_or_zero(self.verbose, "verbose"))
         with cores_for(source, rank, self.n_jobs), Monitor(verbose, bool(self.progress)) as monitor:
             problem = Problem.of(source, rank, rules, rng, monitor, schedule, method.groups)
-            output = self._output(problem)
+            output = checked_output(self, problem)
             problem = _tuned(problem) if tunes else problem
             if tunes and has_tangent:
                 warn(_PENALTY_IS_FIXED)
@@ -176,29 +164,6 @@ class MRCPD(FittedModel, CP):  # type: ignore[misc]
                     result = output.decomposition(refined.factors)
                     errors = output.errors(refined.errors)
         return _Run(result, errors, problem, start, refined)
-
-    def _steering(self, source: Source, rank: int) -> tuple[Rules, Method, Schedule]:
-        """The arguments, checked before the tensor is read."""
-        tunes = checks.is_auto(self.l2_reg)
-        rules = checked_rules(
-            source, rank, self.constraint, self.fixed_modes, 0 if tunes else self.l2_reg
-        )
-        method, schedule = checked_method(self, source, rank, rules), checked_schedule(self)
-        if tunes:
-            refuse_what_prevents_tuning(rules, method)
-        if not method.refine:
-            refuse_what_needs_sweeps(rules, schedule)
-        return rules, method, schedule
-
-    def _output(self, problem: Problem) -> Output:
-        return Output(
-            problem.data,
-            problem.given_rules,
-            checked_warm_start(self.init, problem),
-            bool(self.normalize_factors),
-            checked_sparsity(self.sparsity, problem.data.source),
-            checks.one_of(self.callback, "callback", (None,), or_callable=True),
-        )
 
 
 PARAMETERS = list(inspect.signature(MRCPD.__init__).parameters)[1:]

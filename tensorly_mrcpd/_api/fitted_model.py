@@ -17,18 +17,11 @@ from .._analysis.report.result import Report
 from .._analysis.resampling.refits import Scheme
 from .._analysis.resampling.result import Resampling
 from .._analysis.scores import scores, shared_masks
-from .._base import Context, Monitor, Tensor, checks, leverage, to_host, warn
-from .._base.arrays import real_or_modulus
+from .._base import Context, Monitor, Tensor, checks, leverage, real_or_modulus, to_host, warn
 from .._data import Labels, Source, as_source, ticks_of
 from .._solvers import Rules
+from . import samples
 from .arguments import by_mode, checked_rules, cores_for
-from .samples import (
-    checked_design,
-    checked_groups,
-    checked_sample_mode,
-    checked_samples,
-    scoring_rules,
-)
 
 # With a smaller share of bad refits, a 95% interval still says what it should.
 _MANY_REFITS = 0.05
@@ -132,12 +125,13 @@ class FittedModel:
         values, mask = like_the_fitted(tensor, mask, axes, mode)
         fitted_mask = self._setting("mask")
         mask = fitted_mask if mask is None and isinstance(fitted_mask, str) else mask
-        source = checked_samples(values, mask, self._masks_of_all_samples().get(mode), model, mode)
+        shared = self._masks_of_all_samples().get(mode)
+        source = samples.checked_samples(values, mask, shared, model, mode)
         # A report of release 0.1.0 has no penalty, as the only one then was the user's.
         is_old = self.report_.reason == "unknown"
         penalty = self._setting("l2_reg") if is_old else self.report_.penalty
         constraint = by_mode(self._setting("constraint"), known).get(mode)
-        rules = scoring_rules(source, model.rank, mode, constraint, penalty)
+        rules = samples.scoring_rules(source, model.rank, mode, constraint, penalty)
         labels = labels_of_samples(tensor, axes, len(model.shape), mode, name)
         ticks = ticks_of(labels, name, mode, source.shape[mode])
         with cores_for(source, model.rank):
@@ -251,8 +245,8 @@ class FittedModel:
         if model is not self.decomposition_:
             raise ValueError("A fit with sparsity cannot be resampled; hide the outliers instead.")
         rng = checks.generator(random_state)
-        numbered = checked_groups(groups, "groups", model.shape, mode, self._labels)
-        design = checked_design(method, mode, numbered, n_resamples, model, rng)
+        numbered = samples.checked_groups(groups, "groups", model.shape, mode, self._labels)
+        design = samples.checked_design(method, mode, numbered, n_resamples, model, rng)
         shows_bar = self._setting("progress") if progress is None else progress
         fitted = self._fitted()
         n_jobs = self._setting("n_jobs") if n_jobs is None else n_jobs
@@ -333,7 +327,7 @@ class FittedModel:
 
     def _sample_mode(self, sample_mode: Any) -> int:
         shape, names = self._model().shape, self.report_.plan.mode_names
-        return checked_sample_mode(sample_mode, shape, names, self._setting("fixed_modes"))
+        return samples.checked_sample_mode(sample_mode, shape, names, self._setting("fixed_modes"))
 
     def _model(self) -> CPTensor:
         if not hasattr(self, "report_"):
@@ -370,9 +364,8 @@ class FittedModel:
                 "init=estimator.decomposition_ to make that quick."
             )
         source = as_source(self._tensor, self._setting("mask"))
-        rules = checked_rules(
-            source, model.rank, self._setting("constraint"), self._setting("fixed_modes")
-        )
+        constraint, fixed_modes = self._setting("constraint"), self._setting("fixed_modes")
+        rules = checked_rules(source, model.rank, constraint, fixed_modes)
         fitted = Fitted(source, model, rules, self.report_)
         if model is self.decomposition_:
             fitted.require_same_data()

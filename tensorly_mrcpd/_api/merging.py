@@ -207,10 +207,9 @@ def _as_is(tensor: Any) -> Tensor:
 def _resolved(groups: Any, shape: Sequence[int], names: Sequence[str] | None = None) -> Groups:
     if not checks.is_integer(groups):
         return checks.mode_groups(groups, names or len(shape))
-    if not 1 <= groups <= len(shape):
-        raise ValueError(
-            f"{len(shape)} modes make 1 to {len(shape)} groups, but got groups={groups}."
-        )
+    n_modes = len(shape)
+    if not 1 <= groups <= n_modes:
+        raise ValueError(f"{n_modes} modes make 1 to {n_modes} groups, but got groups={groups}.")
     return _even_adjacent_groups(shape, groups)
 
 
@@ -277,7 +276,7 @@ def khatri_rao_projection(
     matrix = as_tensor(matrix, "matrix")
     sizes = _checked_sizes(sizes, tuple(matrix.shape))
     context = Context.of(matrix)
-    constraints = per_mode(constraint, sizes, matrix.shape[1] if matrix.ndim > 1 else 1, context)
+    constraints = per_mode(constraint, sizes, matrix.shape[1], context, len(sizes))
     check_method(method, constraints, "method")
     n_iter_max = checks.integer(n_iter_max, "n_iter_max", 0)
     tol = checks.nonnegative_number(tol, "tol")

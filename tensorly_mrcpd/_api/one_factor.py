@@ -10,9 +10,9 @@ from typing import Any, Literal
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .._base import Monitor, Sides, Tensor, against_rest, balanced, checks, unit_rows
+from .._base import Monitor, Sides, Tensor, against_rest, balanced, checks
 from .._base.kruskal import small_equivalent
-from .._base.linalg import least_squares, transposed
+from .._base.linalg import least_squares, transposed, unit_rows
 from .._base.models import strongest_first
 from .._data import Source, Streamed, as_source, matricized, to_rows
 from .._data.inputs.source import on_backend
@@ -22,7 +22,7 @@ from .._fit.imputation import imputing_model
 from .._fit.starts import compress_and_plan, without_reduction
 from .._reduction.method import Method, Solver
 from .._solvers import Rules
-from .arguments import ConstraintSpec, cores_for
+from .arguments import ConstraintSpec, checked_steering, cores_for
 from .estimator import MRCPD, PARAMETERS
 from .merging import GroupsSpec, mode_restore
 
@@ -76,11 +76,10 @@ def extract_factor(
     options = {name: value for name, value in locals().items() if name in PARAMETERS}
     source = as_source(tensor, mask)
     count = checks.cp_rank(rank, source.shape)
-    rules, method, _ = MRCPD(**options)._steering(source, count)
+    rules, method, _ = checked_steering(MRCPD(**options), source, count)
     mode = checks.mode_index(mode, source.modes, "mode")
-    problem = Problem.of(
-        source, count, rules, checks.generator(random_state), Monitor(), groups=method.groups
-    )
+    rng = checks.generator(random_state)
+    problem = Problem.of(source, count, rules, rng, Monitor(), groups=method.groups)
     output, own = Output(problem.data, rules), rules.constraints[mode]
     with cores_for(source, count), problem.data.context.activated():
         rows = _extracted(problem, method, mode)
@@ -97,7 +96,7 @@ def _extracted(problem: Problem, method: Method, mode: int) -> Tensor:
         return without_reduction(problem, compressed)[mode]
     reduce = problem.reducer(replace(method, refine=False))
     merged = reduce.solved(data, plan.groups, problem.constraints)
-    merged = replace(merged, factors=strongest_first(balanced(merged.factors)))
+    merged = merged._replace(factors=strongest_first(balanced(merged.factors)))
     return reduce.one_factor(merged, data.shape, mode, problem.constraints)
 
 
@@ -123,10 +122,6 @@ def cp_smbss(
     separate : callable
         Called as ``separate(unfolding, rank)``, with a row for each index of ``modes``, in
         the order of `mode_reduce`. It returns their factor: the same rows, ``rank`` columns.
-
-    Returns
-    -------
-    CPTensor
 
     Examples
     --------
@@ -154,11 +149,8 @@ def cp_smbss(
     data = Streamed(source, sides, product_context(source, sides, count))
     known = _separated(data, count, separate)
     with data.context.activated():
-        known = _checked_factor(known, data, count)
         merged = [known, least_squares(known, data.contract(0, known.conj()))]
-        restored = mode_restore(
-            CPTensor((None, [transposed(f) for f in merged])), sides, data.shape
-        )
+        restored = mode_restore(CPTensor((None, list(map(transposed, merged)))), sides, data.shape)
         factors = balanced([transposed(factor) for factor in restored.factors])
         return Output(data, Rules.free(len(factors))).model(factors)
 
@@ -171,7 +163,12 @@ def _separated(data: Streamed, rank: int, separate: Callable[[Tensor, int], Tens
         unfolding = matricized(on_backend(source.values, source.context), data.sides)
     with source.home.activated():
         factor = separate(source.home.copy(unfolding, source.context), rank)
-        return to_rows((None, [factor]), _SEPARATED, (data.size(0),), rank, data.context)[0]
+        (rows,) = to_rows((None, [factor]), _SEPARATED, (data.size(0),), rank, data.context)
+    with data.context.activated():
+        columns = small_equivalent(transposed(rows := unit_rows(rows)))
+    if (found := np.linalg.matrix_rank(columns, tol=10 * rank * data.eps)) < rank:
+        raise ValueError(f"{_SEPARATED} has rank {found}, but it needs full column rank {rank}.")
+    return rows
 
 
 def _separation_sides(modes: Any, source: Source, rank: int) -> Sides:
@@ -187,11 +184,3 @@ def _separation_sides(modes: Any, source: Source, rank: int) -> Sides:
             f"{rank}; add a mode."
         )
     return against_rest(chosen, len(shape))
-
-
-def _checked_factor(rows: Tensor, data: Streamed, rank: int) -> Tensor:
-    rows = unit_rows(rows)
-    found = np.linalg.matrix_rank(small_equivalent(transposed(rows)), tol=10 * rank * data.eps)
-    if found < rank:
-        raise ValueError(f"{_SEPARATED} has rank {found}, but it needs full column rank {rank}.")
-    return rows

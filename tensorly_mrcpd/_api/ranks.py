@@ -45,10 +45,6 @@ def estimate_rank(
     random_state
         As for `mrcpd`.
 
-    Returns
-    -------
-    int
-
     Warns
     -----
     UserWarning
@@ -64,32 +60,25 @@ def estimate_rank(
     12
     """
     estimate = checked_estimate(tensor, max_rank, mask, random_state)
-    limit = max_rank or _MAX_RANK
-    if not estimate.is_clear:
-        rows, columns = estimate.sizes
-        reach = f"max_rank={limit}"
-        if min(rows, columns) <= limit:
-            reach = (
-                f"{min(rows, columns)}, the most that a {rows} x {columns} matricization can reveal"
-            )
-        if estimate.is_noise:
-            warn(
-                "The data show no clear rank: they look like pure noise, in which no component "
-                f"stands out. If they are not, the rank may exceed {reach}."
-            )
-        else:
-            warn(
-                f"The data show no clear rank, so {estimate.rank} is a guess. The rank may exceed "
-                f"{reach}, the noise may be smoothed, or the tensor may not be of low rank; "
-                "compare fits with sweep_ranks."
-            )
+    limit, (rows, columns) = max_rank or _MAX_RANK, estimate.sizes
+    reach = f"{min(rows, columns)}, the most that a {rows} x {columns} matricization can reveal"
+    reach = reach if min(rows, columns) <= limit else f"max_rank={limit}"
+    if estimate.is_noise:
+        warn(
+            "The data show no clear rank: they look like pure noise, in which no component "
+            f"stands out. If they are not, the rank may exceed {reach}."
+        )
+    elif not estimate.is_clear:
+        warn(
+            f"The data show no clear rank, so {estimate.rank} is a guess. The rank may exceed "
+            f"{reach}, the noise may be smoothed, or the tensor may not be of low rank; "
+            "compare fits with sweep_ranks."
+        )
     return estimate.rank
 
 
-def checked_estimate(
-    tensor: Tensor, max_rank: int | None, mask: Any, random_state: Any
-) -> RankEstimate:
-    source, rng = as_source(tensor, mask), checks.generator(random_state)
+def checked_estimate(tensor: Tensor, max_rank: int | None, mask: Any, seed: Any) -> RankEstimate:
+    source, rng = as_source(tensor, mask), checks.generator(seed)
     limit = _MAX_RANK if max_rank is None else checks.integer(max_rank, "max_rank", 1)
     with cores_for(source, 1):
         return rank_estimate(source, limit, rng)
@@ -191,11 +180,7 @@ def sweep_ranks(
 
 def _checked_ranks(ranks: Any) -> tuple[int, ...]:
     # One more than can be distinct is enough to refuse, however long a range is.
-    listed = list(itertools.islice(ranks, checks.MAX_RANK + 1)) if np.iterable(ranks) else []
-    if not listed:
-        raise ValueError(
-            f"ranks must list at least one rank, such as range(1, 6), but got {ranks!r}."
-        )
-    return tuple(
-        sorted({checks.integer(rank, "Each of ranks", 1, checks.MAX_RANK) for rank in listed})
-    )
+    listed = itertools.islice(ranks, checks.MAX_RANK + 1) if np.iterable(ranks) else ()
+    if chosen := {checks.integer(rank, "Each of ranks", 1, checks.MAX_RANK) for rank in listed}:
+        return tuple(sorted(chosen))
+    raise ValueError(f"ranks must list at least one rank, such as range(1, 6), but got {ranks!r}.")

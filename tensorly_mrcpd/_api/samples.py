@@ -1,6 +1,5 @@
 """Check samples: which are independent, how to resample them, and whether new ones suit a model."""
 
-from collections.abc import Sequence
 from typing import Any, get_args
 
 import numpy as np
@@ -9,7 +8,7 @@ from tensorly.cp_tensor import CPTensor
 
 from .._analysis.resampling.refits import MIN_SAMPLES, Design, Scheme, drawn
 from .._analysis.scores import with_shared_mask
-from .._base import Modes, checks, to_host, warn
+from .._base import Modes, Rng, checks, to_host, warn
 from .._data import Labels, Source, as_source, decoded, kind_of, loaded
 from .._data.inputs.containers import is_stored, unwrapped
 from .._data.inputs.masks import checked_mask
@@ -22,9 +21,7 @@ _DEFAULT_COUNTS = {"bootstrap": 1000, "split_half": 10}
 _MAX_LOADINGS = 2**28
 
 
-def checked_sample_mode(
-    sample_mode: Any, shape: Sequence[int], names: Sequence[str] | None, fixed_modes: Any
-) -> int:
+def checked_sample_mode(sample_mode: Any, shape: Modes, names: Any, fixed_modes: Any) -> int:
     mode = checks.mode_index(sample_mode, names or len(shape), "sample_mode")
     if mode in checked_fixed_modes(fixed_modes, names or len(shape)):
         raise ValueError(
@@ -39,9 +36,7 @@ def checked_sample_mode(
     return mode
 
 
-def checked_groups(
-    groups: Any, name: str, shape: Sequence[int], mode: int, labels: Labels
-) -> np.ndarray:
+def checked_groups(groups: Any, name: str, shape: Modes, mode: int, labels: Labels) -> np.ndarray:
     """Each sample's group, numbered from zero. ``name`` is the argument's."""
     n_samples = shape[mode]
     if groups is None:
@@ -64,12 +59,7 @@ def checked_groups(
 
 
 def checked_design(
-    method: Any,
-    mode: int,
-    groups: np.ndarray,
-    n_resamples: Any,
-    model: CPTensor,
-    rng: np.random.Generator,
+    method: Any, mode: int, groups: np.ndarray, n_resamples: Any, model: CPTensor, rng: Rng
 ) -> Design:
     checks.one_of(method, "method", get_args(Scheme))
     n_groups = int(groups.max()) + 1
@@ -101,7 +91,11 @@ def checked_samples(tensor: Any, mask: Any, shared: Any, model: CPTensor, mode: 
     if len(getattr(tensor, "shape", None) or decoded(tensor).shape) == n_modes - 1:
         tensor, mask = _as_one_of_many(tensor, mask, mode)
     source = as_source(tensor, mask)
-    _require_shape(source.shape, model.shape, mode)
+    found, fitted = source.shape, tuple(model.shape)
+    if len(found) != n_modes or any(found[m] != fitted[m] for m in range(n_modes) if m != mode):
+        raise ValueError(
+            f"The new samples have shape {found}, but outside mode {mode} the model needs {fitted}."
+        )
     has_own_mask = not (mask is None or isinstance(mask, str))
     return source if shared is None else with_shared_mask(source, shared, has_own_mask)
 
@@ -128,13 +122,3 @@ def _as_one_of_many(sample: Any, mask: Any, mode: int) -> tuple[Any, Any]:
     if is_array and len(unwrapped(mask, "mask").shape) <= len(values.shape):
         mask = with_mode(checked_mask(mask, sample, tuple(values.shape)))
     return with_mode(values), mask
-
-
-def _require_shape(found: Modes, fitted: Modes, mode: int) -> None:
-    if len(found) != len(fitted) or any(
-        a != b for m, (a, b) in enumerate(zip(found, fitted, strict=True)) if m != mode
-    ):
-        raise ValueError(
-            f"The new samples have shape {found}, but outside mode {mode} the model "
-            f"needs {tuple(fitted)}."
-        )

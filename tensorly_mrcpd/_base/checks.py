@@ -13,6 +13,7 @@ from .modes import Groups, flattened
 
 MAX_RANK = 10_000
 
+Rng: TypeAlias = np.random.Generator
 KnownModes: TypeAlias = Sequence[str] | int
 """Their names, or if they have none, their number."""
 
@@ -71,10 +72,8 @@ def mode_index(mode: Any, known: KnownModes, name: str) -> int:
     if isinstance(mode, str) and mode in names:
         return names.index(mode)
     if not is_integer(mode) or not -n_modes <= mode < n_modes:
-        named = f", or {', '.join(map(repr, names))}" if names else ""
-        raise ValueError(
-            f"{name} names mode {mode!r}, but the modes are 0 to {n_modes - 1}{named}."
-        )
+        last, named = n_modes - 1, f", or {', '.join(map(repr, names))}" if names else ""
+        raise ValueError(f"{name} names mode {mode!r}, but the modes are 0 to {last}{named}.")
     return int(mode) % n_modes
 
 
@@ -96,9 +95,8 @@ def cp_rank(rank: Any, shape: Sequence[int]) -> int:
         count = tl.validate_cp_rank(shape, float(rank) if is_share else rank)
     if not is_integer(count) or not 1 <= count <= MAX_RANK:
         meaning = "" if count is rank else f", which means {count} components for this shape"
-        raise ValueError(
-            f"rank must come to an integer from 1 to {MAX_RANK}, but got {rank!r}{meaning}."
-        )
+        given = f"{rank!r}{meaning}"
+        raise ValueError(f"rank must come to an integer from 1 to {MAX_RANK}, but got {given}.")
     if is_share and rank == int(rank) != count:
         warn(
             f"rank={rank} is a float, so it sets the model's size as a multiple of the tensor's, "

@@ -86,9 +86,8 @@ class Context:
         """Bring a tensor here from a context that may have another backend."""
         if origin.backend is self.backend is HOST:
             return np.asarray(tensor, self.dtype)
-        return self.cast(
-            tensor if origin.backend == self.backend else origin.backend.download(tensor)
-        )
+        is_native = origin.backend == self.backend
+        return self.cast(tensor if is_native else origin.backend.download(tensor))
 
     def copy(self, tensor: Tensor, origin: Context) -> Tensor:
         """Like ``fetch``, but C-contiguous and shared with nothing: fit to hand to the user."""

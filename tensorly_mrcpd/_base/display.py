@@ -39,12 +39,9 @@ class Displayed(ABC):
 
 
 def as_text(page: Page) -> str:
-    def text(part: Table | str) -> str:
-        if isinstance(part, Table):
-            return _text_table(part)
-        return textwrap.fill(part, _TEXT_WIDTH, break_on_hyphens=False)
-
-    return "\n\n".join([page.title, *map(text, page.parts)])
+    wrapped = textwrap.TextWrapper(_TEXT_WIDTH, break_on_hyphens=False).fill
+    texts = (_text_table(part) if isinstance(part, Table) else wrapped(part) for part in page.parts)
+    return "\n\n".join([page.title, *texts])
 
 
 def shape_text(shape: Sequence[int]) -> str:
@@ -62,17 +59,13 @@ def _cell(value: Any) -> str:
 def _text_table(table: Table) -> str:
     lines = [list(table.header), *([_cell(value) for value in row] for row in table.rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join(
-        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
-        for line in lines
-    )
+    cells = ([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])] for line in lines)
+    return "\n".join(map("  ".join, cells))
 
 
 def _html(parts: Sequence[Table | str]) -> str:
-    return "".join(
-        _html_table(part) if isinstance(part, Table) else f"<p>{html.escape(part)}</p>"
-        for part in parts
-    )
+    shown = (_html_table(x) if isinstance(x, Table) else f"<p>{html.escape(x)}</p>" for x in parts)
+    return "".join(shown)
 
 
 def _html_table(table: Table) -> str:

@@ -20,6 +20,7 @@ from joblib.parallel import SequentialBackend, get_active_backend
 from .overrides import one_blas_thread
 
 _T = TypeVar("_T")
+_Tasks = Sequence[Callable[..., _T]]
 
 
 class _Scope(NamedTuple):
@@ -37,9 +38,9 @@ _scope = ContextVar("scope", default=_ALONE)
 
 @contextlib.contextmanager
 def using_cores(
-    n_jobs: int | None, holds_blas: bool, cancelled: bytearray | None = None
+    n_jobs: int | None, holds_blas: bool, flag: bytearray | None = None
 ) -> Iterator[None]:
-    token = _scope.set(_Scope(n_jobs, holds_blas, {}, cancelled))
+    token = _scope.set(_Scope(n_jobs, holds_blas, {}, flag))
     try:
         with one_blas_thread() if holds_blas else contextlib.nullcontext():
             yield
@@ -48,7 +49,7 @@ def using_cores(
 
 
 def side_by_side(
-    tasks: Sequence[Callable[..., _T]],
+    tasks: _Tasks[_T],
     shared: Sequence[Any],
     most_threads: float,
     can_travel: bool = False,
@@ -86,7 +87,7 @@ def stop_if_cancelled() -> None:
 
 
 def _started(
-    tasks: Sequence[Callable[..., _T]], shared: Sequence[Any], most_threads: float, can_travel: bool
+    tasks: _Tasks[_T], shared: Sequence[Any], most_threads: float, can_travel: bool
 ) -> contextlib.AbstractContextManager[Iterable[_T]]:
     backend, n_jobs = _backend_and_jobs(_scope.get().n_jobs if len(tasks) > 1 else 1)
     if backend and can_travel:
@@ -122,9 +123,7 @@ def _is_in_dask_worker() -> bool:
 
 
 @contextlib.contextmanager
-def _on_threads(
-    tasks: Sequence[Callable[..., _T]], shared: Sequence[Any], n_threads: int
-) -> Iterator[Iterable[_T]]:
+def _on_threads(tasks: _Tasks[_T], shared: Any, n_threads: int) -> Iterator[Iterable[_T]]:
     """joblib cannot stop a thread, so the tasks watch a flag. None outlives this block."""
     holds_blas, cancelled, threads = _scope.get().holds_blas, bytearray(1), set[threading.Thread]()
 
@@ -143,7 +142,7 @@ def _on_threads(
 
 
 def _in_processes(
-    tasks: Sequence[Callable[..., _T]], shared: Sequence[Any], backend: Any, n_jobs: int
+    tasks: _Tasks[_T], shared: Sequence[Any], backend: Any, n_jobs: int
 ) -> Generator[_T, None, None]:
     """joblib kills its own processes to stop them. A cluster's tasks watch a flag."""
     holds_blas, client = _scope.get().holds_blas, getattr(backend, "client", None)
@@ -171,10 +170,8 @@ def _set_flag(key: str, dask_worker: Any) -> None:
     dask_worker.data[key][0] = True
 
 
-def _alone(
-    task: Callable[..., _T], holds_blas: bool, cancelled: bytearray | None, *shared: Any
-) -> _T:
-    with using_cores(1, holds_blas, cancelled):
+def _alone(task: Callable[..., _T], holds_blas: bool, flag: bytearray | None, *shared: Any) -> _T:
+    with using_cores(1, holds_blas, flag):
         stop_if_cancelled()
         return task(*shared)
 

@@ -43,10 +43,11 @@ def bounded_kruskal_rank(columns: np.ndarray, tol: float, max_subsets: int) -> K
     if _has_parallel_pair(columns, tol):
         return KruskalRank(1, True)
     while size > 1:
-        is_exhaustive = math.comb(count, size) <= max_subsets
-        subsets = _subsets(count, size, None if is_exhaustive else max_subsets)
-        dependent = _dependent_size(columns, subsets, tol)
-        if dependent is None:
+        if is_exhaustive := math.comb(count, size) <= max_subsets:
+            subsets = np.array(list(itertools.combinations(range(count), size)))
+        else:
+            subsets = np.random.default_rng(0).random((max_subsets, count)).argsort()[:, :size]
+        if (dependent := _dependent_size(columns, subsets, tol)) is None:
             return KruskalRank(size, is_exhaustive)
         size = dependent - 1
     return KruskalRank(1, True)
@@ -59,15 +60,8 @@ def meets_ksb(kruskal_ranks: Sequence[int], rank: int) -> bool:
 def _has_parallel_pair(columns: np.ndarray, tol: float) -> bool:
     cosines = np.abs(columns.conj().T @ columns) - np.eye(columns.shape[1])
     closest = np.array([np.unravel_index(np.argmax(cosines), cosines.shape)])
-    return len(columns) == 1 or (
-        cosines.max() > 0.5 and bool(_dependent_size(columns, closest, tol))
-    )
-
-
-def _subsets(count: int, size: int, n_sampled: int | None) -> np.ndarray:
-    if n_sampled is None:
-        return np.array(list(itertools.combinations(range(count), size)))
-    return np.argsort(np.random.default_rng(0).random((n_sampled, count)), axis=1)[:, :size]
+    is_pair = len(columns) > 1 and cosines.max() > 0.5 and _dependent_size(columns, closest, tol)
+    return len(columns) == 1 or bool(is_pair)
 
 
 def _dependent_size(columns: np.ndarray, subsets: np.ndarray, tol: float) -> int | None:

@@ -5,13 +5,11 @@ Inside the package, vectors are *rows*: a factor has shape ``(rank, size)``, or
 component contiguous, so that contractions are plain batched matrix products.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import tensorly as tl
@@ -69,6 +67,11 @@ def khatri_rao(factors: Sequence[Tensor]) -> Tensor:
         outer = factor[..., :, None] * merged[..., None, :]
         merged = outer.reshape((*outer.shape[:-2], -1))
     return merged
+
+
+def padded(rows: Tensor, count: int) -> Tensor:
+    """With rows of zeros, up to this count."""
+    return tl.concatenate([rows, Context.of(rows).zeros((count - len(rows), rows.shape[1]))])
 
 
 def stacked(tensors: Sequence[Tensor]) -> Tensor:
@@ -135,18 +138,15 @@ class Damping(NamedTuple):
     shift: Tensor
 
     @classmethod
-    def of(cls, rank: int, context: Context, eps: float, ridge: float = 0.0) -> Damping:
+    def of(cls, rank: int, context: Context, eps: float, ridge: float, relaxation: float) -> Self:
         """Enough to outweigh rounding noise of size ``eps``, too little to slow a fit.
 
         The floor is for a component of length zero, which a relative rise would not help.
+        Every step comes out ``relaxation`` times as long, at no cost.
         """
         identity, floor = np.eye(rank), math.sqrt(np.finfo(context.dtype).tiny)
         scale, shift = 1 + eps**0.75 * identity, (ridge + floor) * identity
-        return cls(context.cast(scale), context.cast(shift))
-
-    def stretched(self, relaxation: float) -> Damping:
-        """Makes every step ``relaxation`` times as long, at no cost."""
-        return Damping(self.scale / relaxation, self.shift / relaxation)
+        return cls(context.cast(scale) / relaxation, context.cast(shift) / relaxation)
 
     def inverse(self, grams: Tensor) -> Tensor:
         return backend_of(grams).inverse(grams * self.scale + self.shift)
@@ -162,7 +162,7 @@ class Damping(NamedTuple):
 def least_squares(rows: Tensor, products: Tensor) -> Tensor:
     """The coefficients of a target on ``rows``, given ``rows.conj() @ target``."""
     context, grams = Context.of(rows), gram(rows)
-    damped = Damping.of(rows.shape[-2], context, context.eps).inverse(grams)
+    damped = Damping.of(rows.shape[-2], context, context.eps, 0, 1).inverse(grams)
     solution = damped @ products
     # One step of iterative refinement takes the damping's bias out again.
     return solution + damped @ (products - grams @ solution)
@@ -174,3 +174,15 @@ def cholesky_solver(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     # SciPy's factorisations would wake a second pool of BLAS threads; this routine does not.
     substitute = get_blas_funcs("trsv", (upper,))
     return lambda target: np.asarray(substitute(upper, substitute(upper, target, trans=2)))
+
+
+def as_singular_pairs(factors: Factors) -> Factors:
+    """The same model of a matrix, which may have further modes of size one, as its SVD."""
+    *ones, short, long = sorted(range(len(factors)), key=lambda mode: factors[mode].shape[1])
+    if len(factors[short]) > factors[short].shape[1]:
+        return factors
+    basis = orthonormal(factors[short])
+    rest = basis.conj() @ transposed(factors[short]) @ product(factors[m] for m in (*ones, long))
+    rotation = eigenrows(gram(rest))[1]
+    turned = {short: rotation.conj() @ basis, long: rotation @ rest}
+    return [turned.get(mode, factor**0) for mode, factor in enumerate(factors)]

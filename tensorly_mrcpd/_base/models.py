@@ -11,19 +11,7 @@ from scipy.optimize import linear_sum_assignment
 
 from .arrays import to_host
 from .backends.interface import Tensor
-from .linalg import (
-    Factors,
-    eigenrows,
-    gram,
-    lengths,
-    nonzero,
-    orthonormal,
-    product,
-    stacked,
-    taken,
-    transposed,
-    unit_rows,
-)
+from .linalg import Factors, gram, lengths, nonzero, product, stacked, taken, transposed, unit_rows
 
 SAME_COMPONENTS = 0.9
 """Two fits have found the same component from this congruence on."""
@@ -125,18 +113,6 @@ def _noticeable_congruences(products: np.ndarray, energy: float) -> np.ndarray:
 def strongest_first(factors: Factors) -> Factors:
     order = np.argsort(-component_weights(factors), kind="stable")
     return taken(factors, order)
-
-
-def as_singular_pairs(factors: Factors) -> Factors:
-    """The same model of a matrix, which may have further modes of size one, as its SVD."""
-    *ones, short, long = sorted(range(len(factors)), key=lambda mode: factors[mode].shape[1])
-    if len(factors[short]) > factors[short].shape[1]:
-        return factors
-    basis = orthonormal(factors[short])
-    rest = basis.conj() @ transposed(factors[short]) @ product(factors[m] for m in (*ones, long))
-    rotation = eigenrows(gram(rest))[1]
-    turned = {short: rotation.conj() @ basis, long: rotation @ rest}
-    return [turned.get(mode, factor**0) for mode, factor in enumerate(factors)]
 
 
 def batch_of(*models: Factors) -> Factors:

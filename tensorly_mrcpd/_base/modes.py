@@ -1,7 +1,8 @@
 """Sets of modes: the groups that are merged, and the two sides of an unfolding."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
 Modes: TypeAlias = tuple[int, ...]
@@ -25,3 +26,8 @@ def against_rest(modes: Modes, n_modes: int) -> Sides:
 def is_matrix(shape: Sequence[int]) -> bool:
     """Modes of size one do not count: a 1 x 1 convolution is a matrix."""
     return sum(size > 1 for size in shape) <= 2
+
+
+def cuts_of(sizes: Iterable[int]) -> list[slice]:
+    """Where each of these parts lies, if they are joined."""
+    return [slice(*pair) for pair in itertools.pairwise(itertools.accumulate(sizes, initial=0))]

@@ -13,15 +13,8 @@ from tensorly.cp_tensor import CPTensor
 from .._analysis.fitted import Fitted
 from .._api.estimator import MRCPD
 from .._base import leverage, to_host
+from .._files import results
 from .._files.found import Found
-from .._files.results import (
-    METADATA,
-    is_archive,
-    is_loadings,
-    is_picture,
-    save_archive,
-    save_loadings,
-)
 from .._files.targets import Target
 from .console import note
 
@@ -31,9 +24,9 @@ class Outputs:
 
     def __init__(self, arguments: Namespace) -> None:
         kinds = {
-            "out": ("saved model", is_archive),
-            "loadings": ("saved loadings", is_loadings),
-            "plot": ("picture of ours", is_picture),
+            "out": ("saved model", results.is_archive),
+            "loadings": ("saved loadings", results.is_loadings),
+            "plot": ("picture of ours", results.is_picture),
         }
         paths = {name: path for name in kinds if (path := getattr(arguments, name)) is not None}
         self._sources, self._color_by = arguments.tensor, arguments.color_by
@@ -47,8 +40,8 @@ class Outputs:
         if self._color_by is not None and "plot" not in paths:
             raise ValueError("--color-by colours the picture, so it needs --plot")
         if "plot" in paths:
-            if paths["plot"].suffix.lower() not in METADATA:
-                raise ValueError(f"--plot must end in one of {', '.join(METADATA)}")
+            if paths["plot"].suffix.lower() not in results.METADATA:
+                raise ValueError(f"--plot must end in one of {', '.join(results.METADATA)}")
             importlib.import_module("..plot", __package__)
 
     def check_colours(self, tensor: Found) -> None:
@@ -64,13 +57,13 @@ class Outputs:
         for name, target in self._targets.items():
             out = io.BytesIO()
             if name == "out":
-                saved = ", ".join(save_archive(estimator.decomposition_, out))
+                saved = ", ".join(results.save_archive(estimator.decomposition_, out))
             elif name == "loadings":
                 saved = _save_loadings(estimator, tensor, errors, out)
             else:
                 figure = _figure(estimator, tensor, errors, self._color_by)
                 suffix = target.path.suffix.lower()
-                figure.savefig(out, format=suffix[1:], dpi=200, metadata=METADATA[suffix])
+                figure.savefig(out, format=suffix[1:], dpi=200, metadata=results.METADATA[suffix])
                 saved = "the picture"
             target.save(out.getvalue(), self._sources)
             yield f"Saved {saved} to {target.path}."
@@ -89,14 +82,11 @@ def _errors(estimator: MRCPD, sample_mode: int | None) -> CPTensor | None:
 def _save_loadings(estimator: MRCPD, tensor: Found, errors: CPTensor | None, out: BinaryIO) -> str:
     model, columns = estimator.decomposition_, dict[str, Any]()
     for kind, parts in {"component": model, "error": errors}.items():
-        if parts is not None:
-            columns |= {
-                f"{kind}_{r + 1}": [to_host(f)[:, r] for f in parts.factors]
-                for r in range(parts.rank)
-            }
+        for at in range(0 if parts is None else model.rank):
+            columns[f"{kind}_{at + 1}"] = [to_host(factor)[:, at] for factor in parts.factors]
     columns["leverage"] = [leverage(to_host(factor)) for factor in model.factors]
     columns["relative_residual"] = estimator._recalled(Fitted.relative_residuals)
-    save_loadings(estimator.report_.plan._names, tensor.ticks_by_mode, columns, out)
+    results.save_loadings(estimator.report_.plan._names, tensor.ticks_by_mode, columns, out)
     return "the loadings"
 
 

@@ -12,25 +12,18 @@ import tensorly as tl
 from tensorly import datasets
 from tensorly.decomposition import parafac
 
-from .._analysis.rank.sweep import RankSweep
 from .._analysis.report.wording import IN_PYTHON
 from .._api.estimator import MRCPD
 from .._api.ranks import checked_estimate, sweep_ranks
 from .._api.samples import checked_sample_mode
-from .._base import HOST, Context, Page
-from .._base.display import as_text
+from .._base import HOST, Context
+from .._base.display import Page, as_text
 from .._files.found import Found, Request, bare, described
 from .._files.readers import tensor_in
+from . import preparation
 from .console import note, say
 from .device import dense, timed, uploaded
 from .outputs import Outputs
-from .preparation import (
-    equal_weights,
-    shows_scatter,
-    swamping_notes,
-    uncut_scatter,
-    without_scatter,
-)
 
 _KINETIC_RANK = 4
 _REMEDIES = IN_PYTHON | {
@@ -60,12 +53,12 @@ def run(arguments: Namespace, home: Context, closing: contextlib.ExitStack) -> N
         raise ValueError("--jobs must be a number of cores, or -1 for all of them, but got 0")
     outputs, request = Outputs(arguments), _request(arguments)
     tensor = tensor_in(request, closing) if request else _kinetic()
-    tensor = without_scatter(tensor) if arguments.cut_scatter else tensor
+    tensor = preparation.without_scatter(tensor) if arguments.cut_scatter else tensor
     sample_mode = _sample_mode(arguments.sample_mode, tensor)
     outputs.check_colours(tensor)
     samples = _likely_samples(tensor) if sample_mode is None else sample_mode
     options = _options(arguments, tensor, samples)
-    if (bands := uncut_scatter(tensor)) is not None:
+    if (bands := preparation.uncut_scatter(tensor)) is not None:
         note("no scatter was cut; unless it was removed before, give --cut-scatter")
     is_elsewhere = home.backend is not HOST and (arguments.backend or arguments.device)
     placed = uploaded(tensor, home) if is_elsewhere else tensor
@@ -73,7 +66,7 @@ def run(arguments: Namespace, home: Context, closing: contextlib.ExitStack) -> N
     rank = chosen_rank(placed, samples, options) if request and arguments.rank is None else rank
     estimator = MRCPD(rank.number, **options)
     _, seconds = timed(lambda: estimator.fit(placed).decomposition_)
-    has_scatter = bands is not None and shows_scatter(estimator, tensor, bands)
+    has_scatter = bands is not None and preparation.shows_scatter(estimator, tensor, bands)
     pages = [f"Read {described(tensor, request.title)}."] if request else []
     pages += [*rank.evidence, _report(estimator, tensor, has_scatter, rank.is_guess)]
     # The files come first, so that no console can lose a fit.
@@ -87,10 +80,10 @@ def run(arguments: Namespace, home: Context, closing: contextlib.ExitStack) -> N
 
 
 def _options(arguments: Namespace, tensor: Found, samples: int) -> dict[str, Any]:
-    for text in swamping_notes(tensor, samples if arguments.equal_samples else None):
+    for text in preparation.swamping_notes(tensor, samples if arguments.equal_samples else None):
         note(text)
     return {
-        "mask": equal_weights(tensor, samples) if arguments.equal_samples else "finite",
+        "mask": preparation.equal_weights(tensor, samples) if arguments.equal_samples else "finite",
         "constraint": "nonnegative" if arguments.nonnegative else None,
         "progress": sys.stderr.isatty() and importlib.util.find_spec("tqdm") is not None,
         "n_jobs": arguments.jobs,
@@ -166,12 +159,7 @@ def chosen_rank(tensor: Any, sample_mode: int, options: dict[str, Any]) -> Rank:
     evidence = [as_text(Page(title, [table, reason]))]
     if sweep.best_rank is not None:
         return Rank(sweep.best_rank, evidence)
-    rank, why = guess(sweep)
+    rank = sweep._highest_to_hold_up or sweep.ranks[0]
+    why = "is the highest that holds up" if sweep._highest_to_hold_up else "is the simplest"
     note(f"rank {rank} {why}, but is a guess; set --rank")
     return Rank(rank, evidence, is_guess=True)
-
-
-def guess(sweep: RankSweep) -> tuple[int, str]:
-    if sweep._highest_to_hold_up:
-        return sweep._highest_to_hold_up, "is the highest that holds up"
-    return sweep.ranks[0], "is the simplest"

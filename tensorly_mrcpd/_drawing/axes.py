@@ -23,13 +23,11 @@ _MAX_LETTERS = 40
 _NAMED_OF_MANY = 20
 
 
-def flattened(given: Any) -> np.ndarray:
-    return np.ravel(np.array(given, object))
-
-
-def require_count(axes: np.ndarray, count: int) -> None:
-    if len(axes) != count:
+def counted(given: Any, count: int) -> np.ndarray:
+    """The user's axes, however they are nested, in one row."""
+    if len(axes := np.ravel(np.array(given, object))) != count:
         raise ValueError(f"This picture needs {count} axes, but got {len(axes)}.")
+    return axes
 
 
 def name_points(ax: Axes, points: np.ndarray, names: Sequence[str]) -> None:
@@ -47,9 +45,8 @@ def name_points(ax: Axes, points: np.ndarray, names: Sequence[str]) -> None:
         is_left = places[at, 0] > 0.75
         place = (places[at, 0] + (-0.03 if is_left else 0.03), height)
         style: dict[str, Any] = {"ha": "right" if is_left else "left", "va": "center", "size": 8}
-        ax.annotate(
-            names[at], points[at], place, textcoords=ax.transAxes, parse_math=False, **style
-        )
+        style |= {"textcoords": ax.transAxes, "parse_math": False}
+        ax.annotate(names[at], points[at], place, **style)
         ends = points[at], place, ax.transData, ax.transAxes
         ax.add_artist(ConnectionPatch(*ends, color="0.6", linewidth=0.5))
 
@@ -76,9 +73,8 @@ def label_axis(ax: Axes, scale: Scale, inches: float, n_ticks: int = 5) -> None:
     elif 0 < 1000 * float(ticks.min()) <= ticks.max() and np.median(ticks) < ticks.max() / 10:
         ax.set_xscale("log")
     else:
-        ax.xaxis.set_major_locator(
-            MaxNLocator(n_ticks, steps=[1, 2, 5, 10], integer=ticks.dtype.kind != "f")
-        )
+        is_whole = ticks.dtype.kind != "f"
+        ax.xaxis.set_major_locator(MaxNLocator(n_ticks, steps=[1, 2, 5, 10], integer=is_whole))
 
 
 def _name_slices(ax: Axes, scale: Scale, points: float) -> None:
@@ -89,10 +85,6 @@ def _name_slices(ax: Axes, scale: Scale, points: float) -> None:
     step = math.ceil(len(texts) / n_named)
     pitch = points * step / len(texts)
     is_level = (max(map(len, texts)) + 1) * LETTER * FONT_SIZE <= pitch
-    ax.set_xticks(
-        range(0, len(texts), step),
-        texts[::step],
-        rotation=0 if is_level else 90,
-        fontsize=min(FONT_SIZE, pitch / LINE),
-        parse_math=False,
-    )
+    angle, size = 0 if is_level else 90, min(FONT_SIZE, pitch / LINE)
+    places = range(0, len(texts), step)
+    ax.set_xticks(places, texts[::step], rotation=angle, fontsize=size, parse_math=False)

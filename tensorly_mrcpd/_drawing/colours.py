@@ -15,6 +15,7 @@ from .._data import Labels
 # Okabe and Ito's, which colour-blind readers can tell apart.
 _DISTINCT = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#F0E442", "#000000")
 _MAX_CLASSES = 20
+_GAPS = ("", "nan", "NaT", "<NA>")
 _UNKNOWN = to_rgba("0.75")
 
 
@@ -33,14 +34,12 @@ class Colouring(NamedTuple):
             bar = figure.colorbar(self.key, ax=list(axes), location="top", aspect=30, shrink=0.8)
             bar.set_label(self.name, parse_math=False)
             return
-        legend = figure.legend(
-            [Patch(color=colour) for colour in self.key.values()],
-            list(self.key),
-            title=self.name,
-            loc="outside upper center" if _makes_room(axes[0]) else "upper center",
-            ncols=min(len(self.key), 6),
-            frameon=False,
-        )
+        # Only a constrained layout can put a legend outside.
+        has_room = "Constrained" in type(figure.figure.get_layout_engine()).__name__
+        patches = [Patch(color=colour) for colour in self.key.values()]
+        style: dict[str, Any] = {"ncols": min(len(self.key), 6), "frameon": False}
+        where: Any = "outside upper center" if has_room else "upper center"
+        legend = figure.legend(patches, list(self.key), loc=where, title=self.name, **style)
         for text in (legend.get_title(), *legend.get_texts()):
             text.set_parse_math(False)
 
@@ -55,9 +54,7 @@ def checked_colouring(name: Any, labels: Labels) -> Colouring:
         )
     name = name if name in known else alike[0]
     mode, values, _ = labels[name]
-    is_known = np.array(
-        [one is not None and str(one) not in ("", "nan", "NaT", "<NA>") for one in values]
-    )
+    is_known = np.array([one is not None and str(one) not in _GAPS for one in values])
     is_number = values.dtype.kind in "iuf"
     classes = np.unique(values[is_known]) if is_number else sorted(set(map(str, values[is_known])))
     colours = np.tile(_UNKNOWN, (len(values), 1))
@@ -74,8 +71,3 @@ def checked_colouring(name: Any, labels: Labels) -> Colouring:
     key = {str(one): to_rgba(colour) for one, colour in zip(classes, palette, strict=False)}
     colours[:] = [key.get(str(one), _UNKNOWN) for one in values]
     return Colouring(name, mode, colours, key | ({} if is_known.all() else {"unknown": _UNKNOWN}))
-
-
-def _makes_room(ax: Axes) -> bool:
-    """Only a constrained layout can put a legend outside."""
-    return "Constrained" in type(ax.figure.figure.get_layout_engine()).__name__

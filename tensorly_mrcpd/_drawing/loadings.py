@@ -1,25 +1,13 @@
 """Draw loadings: the components of one model, or the matched ones of several over each other."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .axes import (
-    FONT_SIZE,
-    LETTER,
-    LINE,
-    MAX_NAMED,
-    flattened,
-    label_axis,
-    legend_beside,
-    require_count,
-    texts_of,
-)
+from .axes import FONT_SIZE, LETTER, LINE, MAX_NAMED, counted, label_axis, legend_beside, texts_of
 from .colours import Colouring
 from .scales import Scale
 
@@ -32,8 +20,9 @@ _MAX_LEGEND_ENTRIES = 10
 _MAX_MARKED = 24
 # More bars would be too thin to see.
 _MAX_BARS = 120
-MARKERS = "os^Dv<>PX*"
+_MARKERS = "os^Dv<>PX*"
 _NEUTRAL = "0.35"
+_NewFigure = Callable[..., Figure]
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -67,7 +56,7 @@ class Picture(NamedTuple):
         is_crowded |= self.rank > _MAX_OVERLAID_CURVES
         return bool(self.colouring) or (is_crowded and self.rank <= _MAX_ROWS)
 
-    def grouped(self) -> Picture:
+    def grouped(self) -> Self:
         """Slices that are too many to name are drawn by their classes, to compare those."""
         if not self.colouring or not isinstance(key := self.colouring.key, dict):
             return self
@@ -82,31 +71,24 @@ class Picture(NamedTuple):
         return self.colouring.colours if self.colouring and self.colouring.mode == mode else None
 
 
-def draw(
-    picture: Picture, layout: str, given: Any, new_figure: Callable[..., Figure]
-) -> np.ndarray:
+def draw(picture: Picture, layout: str, given: Any, new_figure: _NewFigure) -> np.ndarray:
     """Return the axes, in rows and columns. The number of any given ones decides for "auto"."""
     n_modes, is_grid = len(picture.panels), layout == "grid"
     if layout == "auto":
-        fills_grid = given is not None and len(flattened(given)) == picture.rank * n_modes > n_modes
+        fills_grid = np.array(given, object).size == picture.rank * n_modes > n_modes
         is_grid = picture.needs_grid if given is None else fills_grid
     picture = picture.grouped() if is_grid else picture
     if given is None:
-        given = new_axes(picture, is_grid, new_figure, 0.5 if is_grid else 1.5)
-    require_count(flattened(given), n_modes * (picture.rank if is_grid else 1))
-    axes = flattened(given).reshape(-1, n_modes)
+        given = _new_axes(picture, is_grid, new_figure, 0.5 if is_grid else 1.5)
+    axes = counted(given, n_modes * (picture.rank if is_grid else 1)).reshape(-1, n_modes)
     if is_grid:
         _draw_grid(picture, axes)
     else:
         _draw_overlay(picture, axes[0])
-    if given is None:
-        axes[0, 0].figure.align_labels()
     return axes
 
 
-def new_axes(
-    picture: Picture, is_grid: bool, new_figure: Callable[..., Figure], margin: float
-) -> np.ndarray:
+def _new_axes(picture: Picture, is_grid: bool, new_figure: _NewFigure, margin: float) -> np.ndarray:
     """In rows and columns, with room for every label, and so many inches for a legend."""
     widths = [_width(panel, 1 if is_grid else picture.rank) for panel in picture.panels]
     n_rows = picture.rank if is_grid else 1
@@ -116,10 +98,8 @@ def new_axes(
     height = max(2.4, min(1.15, 40 / n_rows) * n_rows) + below
     size = sum(widths) + 0.55 * len(widths) + margin, height
     figure = new_figure(figsize=size, layout="constrained")
-    axes: np.ndarray = figure.subplots(
-        n_rows, len(widths), sharex="col", squeeze=False, width_ratios=widths
-    )
-    return axes
+    shape = n_rows, len(widths)
+    return np.asarray(figure.subplots(*shape, sharex="col", squeeze=False, width_ratios=widths))
 
 
 def _width(panel: Panel, n_side_by_side: int) -> float:
@@ -140,7 +120,7 @@ def _draw_overlay(picture: Picture, axes: Sequence[Axes]) -> None:
                 _draw_curve(ax, panel, at, style)
             else:
                 _draw_points(ax, panel, at, style, picture.colours(mode))
-        finish(ax, panel, is_labelled=True)
+        _finish(ax, panel, is_labelled=True)
     axes[0].set_ylabel("loading")
     if picture.rank <= _MAX_LEGEND_ENTRIES:
         title = "component" + f"\n(share of {picture.whole})" * bool(np.isfinite(picture.shares[0]))
@@ -160,7 +140,7 @@ def _draw_grid(picture: Picture, axes: np.ndarray) -> None:
         else:
             _draw_bars(ax, panel, at, colour if colours is None else colours)
         ax.locator_params("y", nbins=3)
-        finish(ax, panel, is_labelled=at == picture.rank - 1)
+        _finish(ax, panel, is_labelled=at == picture.rank - 1)
     for at, share in enumerate(picture.shares):
         text = f"component {at + 1}" + in_words(share, f"\n{{}} of {picture.whole}")
         axes[at, 0].set_ylabel(text, fontsize=FONT_SIZE + 1)
@@ -190,15 +170,13 @@ def _draw_points(
     ax: Axes, panel: Panel, at: int, style: dict[str, Any], colours: np.ndarray | None
 ) -> None:
     """The components of one slice stand side by side."""
-    size, rank = panel.columns.shape
+    (size, rank), heights = panel.columns.shape, panel.columns[:, at]
     positions = np.arange(size) + 0.7 * (at - (rank - 1) / 2) / rank
-    marker, points = MARKERS[at % len(MARKERS)], 4 if size <= MAX_NAMED else 2
+    marker, points = _MARKERS[at % len(_MARKERS)], 4 if size <= MAX_NAMED else 2
     if colours is None:
-        ax.plot(positions, panel.columns[:, at], marker, markersize=points, **style)
+        ax.plot(positions, heights, marker, markersize=points, **style)
     else:
-        ax.scatter(
-            positions, panel.columns[:, at], points**2, colours, marker=marker, label=style["label"]
-        )
+        ax.scatter(positions, heights, points**2, colours, marker=marker, label=style["label"])
     if panel.ends is not None:
         colour = style["color"] if colours is None else colours
         ax.vlines(positions, *_ends(panel.ends, at), color=colour, linewidth=1)
@@ -234,7 +212,7 @@ def _ends(ends: np.ndarray, at: int) -> np.ndarray:
     return np.where(np.isfinite(ends[..., at]), ends[..., at], np.nan)
 
 
-def finish(ax: Axes, panel: Panel, is_labelled: bool) -> None:
+def _finish(ax: Axes, panel: Panel, is_labelled: bool) -> None:
     # As a patch, the line of zero stays out of `ax.lines`, which holds the components.
     ax.axhspan(0, 0, color="0.8", linewidth=0.6, zorder=0).sticky_edges.y.clear()
     ax.spines[["top", "right"]].set_visible(False)
@@ -254,25 +232,21 @@ def _share_of_width(cell: Any) -> float:
 
 
 def draw_comparison(
-    scales: Sequence[Scale],
-    models: Mapping[str, Sequence[np.ndarray]],
-    given: Any,
-    new_figure: Callable[..., Figure],
+    scales: list[Scale], models: dict[str, list[np.ndarray]], given: Any, new_figure: _NewFigure
 ) -> np.ndarray:
     """Each model has a matrix for each scale, with NaN where it lacks a row or a component."""
     first = next(iter(models.values()))
     panels = [Panel(scale, columns, None) for scale, columns in zip(scales, first, strict=True)]
     picture = Picture(panels, [np.nan] * first[0].shape[1], "", None)
-    axes = flattened(new_axes(picture, True, new_figure, 1.5) if given is None else given)
-    require_count(axes, picture.rank * len(panels))
-    axes = axes.reshape(picture.rank, -1)
+    given = _new_axes(picture, True, new_figure, 1.5) if given is None else given
+    axes = counted(given, picture.rank * len(panels)).reshape(picture.rank, -1)
     for (at, mode), ax in np.ndenumerate(axes):
         order = np.argsort(scales[mode].positions)
         for number, (name, factors) in enumerate(models.items()):
             style = _style(number, scales[mode])
             ax.plot(scales[mode].positions[order], factors[mode][order, at], label=name, **style)
         ax.locator_params("y", nbins=3)
-        finish(ax, panels[mode], is_labelled=at == picture.rank - 1)
+        _finish(ax, panels[mode], is_labelled=at == picture.rank - 1)
     for at, ax in enumerate(axes[:, 0]):
         ax.set_ylabel(f"component {at + 1}", fontsize=FONT_SIZE + 1)
     legend_beside(axes[0, -1], "model")
@@ -284,5 +258,5 @@ def _style(number: int, scale: Scale) -> dict[str, Any]:
     colour = {"color": f"C{number}"}
     if scale.is_continuous:
         return colour | {"linestyle": _DASHES[number % len(_DASHES)], "linewidth": 1.4}
-    marker = MARKERS[number % len(MARKERS)]
+    marker = _MARKERS[number % len(_MARKERS)]
     return colour | {"linestyle": "", "marker": marker, "markersize": 4, "fillstyle": "none"}

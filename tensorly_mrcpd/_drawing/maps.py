@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .axes import FONT_SIZE, flattened, label_axis, require_count, texts_of
+from .axes import FONT_SIZE, counted, label_axis, texts_of
 from .loadings import in_words
 from .scales import Scale
 
@@ -27,7 +27,7 @@ def draw_maps(
     n_columns = min(len(maps), max(2, math.isqrt(len(maps))))
     axes = _axes(len(maps), n_columns, _MAP, given)
     is_signed = min(np.nanmin(one, initial=0) for one in maps) < -1 / _N_LEVELS
-    levels = np.linspace(-1.0 * is_signed, 1, _N_LEVELS + 1)
+    levels = np.linspace(-1.0 * is_signed, 1, _N_LEVELS + 1).tolist()
     for at, (ax, values) in enumerate(zip(axes, maps, strict=True)):
         shown = _draw(ax, values.clip(levels[0]), scales, levels)
         ax.set_title(f"component {at + 1}{in_words(shares[at], ' ({})')}", fontsize=FONT_SIZE)
@@ -66,13 +66,10 @@ def _axes(count: int, n_columns: int, inches: float, given: Any, margin: float =
         size = n_columns * inches + margin, n_rows * (inches + 0.15) + 0.8
         figure = pyplot.figure(figsize=size, layout="constrained")
         given = [figure.add_subplot(n_rows, n_columns, at + 1) for at in range(count)]
-    require_count(axes := flattened(given), count)
-    return axes
+    return counted(given, count)
 
 
-def _draw(
-    ax: Axes, values: np.ndarray, scales: Sequence[Scale], limits: Sequence[float] | np.ndarray
-) -> Any:
+def _draw(ax: Axes, values: np.ndarray, scales: Sequence[Scale], limits: Sequence[float]) -> Any:
     """Cell by cell between two limits, or as contours at more. Gaps stay blank."""
     rows, columns = (np.argsort(scale.positions) for scale in scales)
     where = scales[1].positions[columns], scales[0].positions[rows]

@@ -6,15 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_UNITS = {
-    "D": "days",
-    "h": "hours",
-    "m": "minutes",
-    "s": "seconds",
-    "ms": "ms",
-    "us": "µs",
-    "ns": "ns",
-}
+_UNITS = {"days": "D", "hours": "h", "minutes": "m", "seconds": "s", "ms": "ms", "µs": "us"}
 _OF_SCALES = re.compile(
     r"time|second|minute|hour|day|week|month|year|dose|wavelength|wavenumber|emission|excitation"
     r"|frequency|nm|depth|temperature|concentration"
@@ -109,6 +101,6 @@ def _as_numbers(labels: np.ndarray) -> tuple[np.ndarray, str]:
     """Durations in the largest unit of which the longest has a few."""
     if labels.dtype.kind != "m":
         return labels, ""
-    in_units = {name: labels / np.timedelta64(1, code) for code, name in _UNITS.items()}  # type: ignore[call-overload]
+    in_units = {name: labels / np.timedelta64(1, code) for name, code in _UNITS.items()}  # type: ignore[call-overload]
     name = next((name for name, values in in_units.items() if np.nanmax(abs(values)) >= 3), "ns")
-    return in_units[name], name
+    return in_units.get(name, labels / np.timedelta64(1, "ns")), name

@@ -21,12 +21,14 @@ from .tabular import sheets, tables
 from .tabular.cells import Grid, grid_in, sampled, usual
 from .tabular.frames import matrix_of
 from .tabular.matrices.matrix import Matrix, holds_numbers
-from .tabular.matrices.samples import Part, stack_of
+from .tabular.matrices.samples import NamedPart, Part, stack_of
+
+_SizeCheck = Callable[[Path, Sequence[int]], None]
 
 
 def stack_in(given: Sequence[Path], request: Request) -> Found:
     """``--variable`` names the sheet or the array in each file."""
-    paths = by_name(files_in(given))
+    paths = _by_name(_files_in(given))
     folders = [name for name, path in paths.items() if is_folder(path)]
     hint = (
         f". Subfolders such as {folders[0]!r} are read only by a pattern, as in "
@@ -34,7 +36,7 @@ def stack_in(given: Sequence[Path], request: Request) -> Found:
         if folders
         else ""
     )
-    samples, notes = {name: sample_of(name) for name in paths}, list[str]()
+    samples, notes = {name: _sample_of(name) for name in paths}, list[str]()
     with refusals_ending(hint):
         found, others = stack_of(_parts(paths, request, notes), samples, "file", request)
     tell_first(notes, request.tell)
@@ -46,9 +48,7 @@ def stack_in(given: Sequence[Path], request: Request) -> Found:
     return found
 
 
-def _parts(
-    paths: Mapping[str, Path], request: Request, notes: list[str]
-) -> Iterator[tuple[str, Part]]:
+def _parts(paths: Mapping[str, Path], request: Request, notes: list[str]) -> Iterator[NamedPart]:
     check = _size_check([path for path in paths.values() if path.is_file()])
     for name, path in paths.items():
         place = f"file {name!r}"
@@ -68,7 +68,7 @@ def _parts(
         yield name, part
 
 
-def _size_check(paths: Sequence[Path]) -> Callable[[Path, Sequence[int]], None]:
+def _size_check(paths: Sequence[Path]) -> _SizeCheck:
     """Files of one kind and of a like size hold like matrices, so the first shows the whole."""
     sizes, shapes = collections.defaultdict(list), list[Sequence[int]]()
     for size, suffix in sorted((path.stat().st_size, path.suffix) for path in paths):
@@ -77,19 +77,13 @@ def _size_check(paths: Sequence[Path]) -> Callable[[Path, Sequence[int]], None]:
     def check(path: Path, shape: Sequence[int]) -> None:
         alike = sizes[path.suffix]
         shapes.append(shape)
-        check_stack(
-            max(len(alike) - bisect.bisect(alike, path.stat().st_size / 2), len(shapes)), shape
-        )
+        n_alike = len(alike) - bisect.bisect(alike, path.stat().st_size / 2)
+        check_stack(max(n_alike, len(shapes)), shape)
 
     return check
 
 
-def _part(
-    request: Request,
-    place: str,
-    check: Callable[[Path, Sequence[int]], None],
-    closing: contextlib.ExitStack,
-) -> Part:
+def _part(request: Request, place: str, check: _SizeCheck, closing: contextlib.ExitStack) -> Part:
     path = request.path
     if request.reader:
         if (result := request.reader(path)) is None:
@@ -150,7 +144,7 @@ def is_folder(path: Path) -> bool:
     return path.is_dir() and not is_zarr(path)
 
 
-def files_in(paths: Sequence[Path]) -> list[Path]:
+def _files_in(paths: Sequence[Path]) -> list[Path]:
     """Folders stand for their files, unless they only lie among files that were chosen."""
     for path in paths:
         path.stat()
@@ -167,7 +161,7 @@ def _is_incidental(path: Path) -> bool:
     return path.is_file() and any(is_ours(path) for is_ours in kinds)
 
 
-def by_name(paths: Sequence[Path]) -> dict[str, Path]:
+def _by_name(paths: Sequence[Path]) -> dict[str, Path]:
     """Files of one name are told apart by their folders. A Mac spells accents in its own way."""
     names = [path.name for path in paths]
     if len(set(names)) < len(names):
@@ -177,7 +171,7 @@ def by_name(paths: Sequence[Path]) -> dict[str, Path]:
     return {normalize("NFC", name): path for name, path in zip(names, paths, strict=True)}
 
 
-def sample_of(name: str) -> str:
+def _sample_of(name: str) -> str:
     """The end of a name such as "pH 7.5" is no extension."""
     stem, suffix = os.path.splitext(name)
     return name if suffix[1:].isdigit() else stem

@@ -79,9 +79,8 @@ def explained(path: str, kind: str = "file of its kind") -> Iterator[None]:
     except Refusal as error:
         raise ValueError(f"{path} {error}") from error.__cause__ or error
     except ImportError as error:
-        raise ImportError(
-            f"reading {path} needs {error.name}; run `pip install {error.name}`"
-        ) from error
+        message = f"reading {path} needs {error.name}; run `pip install {error.name}`"
+        raise ImportError(message) from error
     except MemoryError as error:
         raise MemoryError(f"{path} needs more memory than there is. {error}".strip()) from error
     # Each library has errors of its own for a damaged file.

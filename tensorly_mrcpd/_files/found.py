@@ -1,20 +1,21 @@
 """What is asked of a file, what a reader finds in it, and which of that is the tensor."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from .._base import shape_text, warn
 from .._data import Labels
 from .._data.inputs.containers import Labelled
+
+Tell: TypeAlias = Callable[[str], None]
+"""Gets a note on whatever may have been misread."""
 
 
 class Request(NamedTuple):
@@ -29,10 +30,9 @@ class Request(NamedTuple):
     reader: Callable[[Path], Any] | None = None
     further: Sequence[Path] = ()
     """The rest of a list of paths."""
-    tell: Callable[[str], None] = warn
-    """It gets a note on whatever may have been misread."""
+    tell: Tell = warn
 
-    def checked(self) -> Request:
+    def checked(self) -> Self:
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"--decimal must be a point or a comma, but got {self.decimal!r}")
         if self.split is not None and not (isinstance(self.split, str) and self.split):
@@ -41,7 +41,7 @@ class Request(NamedTuple):
             raise TypeError(f"`reader` must be a function of a path, but got {self.reader!r}.")
         return self
 
-    def noting(self, notes: list[str], place: str) -> Request:
+    def noting(self, notes: list[str], place: str) -> Self:
         """With its notes collected, each with the file or sheet that it is about."""
         return self._replace(tell=lambda note: notes.append(f"{note} ({place})"))
 
@@ -110,7 +110,7 @@ def refusals_ending(text: str) -> Iterator[None]:
         raise Refusal(f"{refusal}{text}".replace("?. ", "? ")) from refusal.__cause__
 
 
-def tell_first(notes: Sequence[str], tell: Callable[[str], None]) -> None:
+def tell_first(notes: Sequence[str], tell: Tell) -> None:
     """The files or sheets of a study tend to share their faults."""
     for note in notes[:1]:
         tell(note + f", and likewise in {len(notes) - 1} more" * (len(notes) > 1))
@@ -157,7 +157,8 @@ def chosen(contents: Contents, variable: str | None, least_order: int = 3) -> Fo
     if isinstance(wanted, Unusable):
         raise Refusal(f"has {name}, but that {wanted.cause}")
     if wanted and is_numeric(wanted.values):
-        return wanted if wanted.name else _called(str(name), wanted)
+        origin = ", ".join(filter(None, [f"variable {name!r}", wanted.origin]))
+        return wanted if wanted.name else replace(wanted, name=name, origin=origin)
     shown = candidates or {key: one for key, one in numeric.items() if _order(one, 2) == 2}
     problem = f"has {len(candidates) or 'no'} arrays of order {least_order} or more"
     problem = problem if variable is None else f"has no array of numbers named {variable!r}"
@@ -175,7 +176,8 @@ def _order(array: Found, least_order: int) -> int:
     return sum(size > 1 or least_order > 2 for size in array.shape)
 
 
-def _called(name: str, found: Found) -> Found:
-    return replace(
-        found, name=name, origin=", ".join(filter(None, [f"variable {name!r}", found.origin]))
+def uneven(line: int, n_cells: int, expected: int) -> Refusal:
+    return Refusal(
+        f"has {n_cells} cells in line {line}, but {expected} in its header; is it cut short, or "
+        "does a cell hold the separator without quotes, as a decimal comma may?"
     )

@@ -100,12 +100,8 @@ def read_tensor(
     except ValueError as error:
         message = _with_keywords(str(error))
         raise ValueError(message + "." * (message[-1] != "?")) from error.__cause__
-    dims = found.mode_names
-    coordinates = {
-        name: (dims[mode], ticks, attributes)
-        for name, (mode, ticks, attributes) in found.coordinates.items()
-    }
-    source = {"source": described(found, request.title)}
+    dims, source = found.mode_names, {"source": described(found, request.title)}
+    coordinates = {name: (dims[mode], *rest) for name, (mode, *rest) in found.coordinates.items()}
     return xarray.DataArray(values, coordinates, dims, found.name, source)
 
 

@@ -10,7 +10,7 @@ import csv
 import io
 import re
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -60,10 +60,7 @@ def _names(n_modes: int) -> list[str]:
 
 
 def save_loadings(
-    names: Sequence[str],
-    ticks: Sequence[np.ndarray],
-    columns: Mapping[str, Sequence[Any]],
-    out: BinaryIO,
+    names: list[str], ticks: list[np.ndarray], columns: Mapping[str, list[Any]], out: BinaryIO
 ) -> None:
     """Each of ``columns`` has, for each mode, a value for each slice."""
     lines = [",".join(["mode", "label", *columns])]

@@ -34,9 +34,8 @@ class Target(NamedTuple):
         try:
             out.open("r+b").close()
         except PermissionError as error:
-            raise OSError(
-                f"cannot write {out}: it is read-only, or open in another program"
-            ) from error
+            cause = "it is read-only, or open in another program"
+            raise OSError(f"cannot write {out}: {cause}") from error
 
     def save(self, content: bytes, sources: Sequence[Path]) -> None:
         """A draft shows that there is room, so that a failure leaves an older file whole.

@@ -66,9 +66,7 @@ class Alternatives:
             # On a compression the model drifts too, and where it goes is no other minimum.
             ends = descent.state.factors
             lacks = among & lacking(own, ends) & lacking(descent.model(), ends)
-        return [
-            self.core.lifted(descent.model(at)) for at in np.flatnonzero(lacks.any(axis=1)).tolist()
-        ]
+        return [self.core.lifted(descent.model(at)) for at, one in enumerate(lacks) if one.any()]
 
     def _unlike(self, own: Factors) -> dict[int, np.ndarray]:
         """By their place, the ends that lack some of these components and are not far behind."""

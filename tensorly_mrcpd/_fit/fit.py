@@ -109,12 +109,10 @@ def verify(
     return end._replace(factors=tidied(end.factors))
 
 
-def _as_it_is(
-    problem: Problem, start: Start, observer: Observer | None, reason: Reason
-) -> Estimate:
+def _as_it_is(problem: Problem, start: Start, observe: Observer | None, reason: Reason) -> Estimate:
     factors, has_settled = start.model.factors, not start.reduction or start.reduction.converged
     error = problem.data.error_of(factors)
-    error = observer(factors, error)[0] if observer else error
+    error = observe(factors, error)[0] if observe else error
     status: Reason | None = "settled" if has_settled else None
     return Estimate(factors, error=error, errors=(error,), reason=reason, status=status)
 

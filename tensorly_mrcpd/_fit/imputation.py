@@ -9,7 +9,8 @@ import math
 import numpy as np
 import tensorly as tl
 
-from .._base import Factors, batch_of, to_host, unit_rows
+from .._base import Factors, batch_of, to_host
+from .._base.linalg import unit_rows
 from .._data import Streamed, merged_sides
 from .._reduction.method import Method
 from .._solvers import Descent, Sweeper, projected

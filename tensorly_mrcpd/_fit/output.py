@@ -65,10 +65,8 @@ class Output:
 
     def errors(self, errors: Sequence[float]) -> list[Tensor]:
         """Scalars of the backend, as `parafac` gives."""
-        real = self._home.real
-        return [
-            real.cast(error)[()] if real.backend == HOST else real.cast(error) for error in errors
-        ]
+        cast = self._home.real.cast
+        return [cast(error)[()] if self._home.backend == HOST else cast(error) for error in errors]
 
     @property
     def _home(self) -> Context:

@@ -7,10 +7,9 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from .._base import Factors, Groups, Monitor, group_sizes, is_matrix
-from .._base.models import as_singular_pairs, strongest_first
+from .._base import Factors, Groups, Monitor, Rng, group_sizes, is_matrix
+from .._base.linalg import as_singular_pairs
+from .._base.models import strongest_first
 from .._data import Source, Streamed, streamed_for
 from .._reduction.algorithm import ModeReduction
 from .._reduction.method import Method
@@ -76,7 +75,7 @@ class Problem:
     rank: int
     given_rules: Rules
     """In the units of the user's tensor."""
-    rng: np.random.Generator
+    rng: Rng
     monitor: Monitor
     schedule: Schedule = DEFAULTS
     stands_for: Problem | None = None
@@ -90,7 +89,7 @@ class Problem:
         source: Source,
         rank: int,
         rules: Rules,
-        rng: np.random.Generator,
+        rng: Rng,
         monitor: Monitor,
         schedule: Schedule = DEFAULTS,
         groups: Groups | None = None,

@@ -108,10 +108,9 @@ class _Multistart:
         elif self._shows_rank:
             best = self._rounds(batch_of(starts.by_mode_reduction(), *known), problem.start_rules)
             if best.squared_error > self._floor:
-                # A far better model is known to exist, so this search gets ten fits' budgets.
-                self._budget = (
-                    self._budget if problem.data.masked else problem.new_budget().part(10)
-                )
+                if not problem.data.masked:
+                    # A far better model is known to exist, so this search gets ten fits' budgets.
+                    self._budget = problem.new_budget().part(10)
                 best = self._explore([self._data.lifted(best.factors)])
         elif self._needs_rounds():
             is_brief = problem.schedule.is_rough and method.random_init and method.is_default

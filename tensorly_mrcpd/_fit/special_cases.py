@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base import HOST, Factors, Modes, Tensor, against_rest, is_matrix, to_host, warn
+from .._base import HOST, Factors, Modes, Tensor, against_rest, is_matrix, padded, to_host, warn
 from .._base.linalg import khatri_rao, least_squares
 from .._base.modes import flattened
 from .._data import Source, is_small, sketch_width, streamed_for
@@ -60,7 +60,7 @@ def exact_model(problem: Problem) -> Factors | None:
     factors.insert(long, fibres)
     if rules.constraints[long] and fibres.min() < 0:
         return None
-    return [data.context.cast(np.pad(f, ((0, problem.rank - len(f)), (0, 0)))) for f in factors]
+    return [padded(data.context.cast(factor), problem.rank) for factor in factors]
 
 
 def tall_start(problem: Problem, method: Method, solve: Callable[[Problem], Start]) -> Start | None:

@@ -8,18 +8,18 @@ neither. Each flaw is measured against its limit, so that a stable model has 1 a
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
 
-from .._base import Factors, Tensor, batch_of, degeneracy, is_alive, nonzero, taken, to_host
+from .._base import Factors, batch_of, degeneracy, is_alive, nonzero, taken, to_host
 from .._base.linalg import gram, product
 from .._base.models import component_weights
 from .._base.placement import ROWS_AT_ONCE
 from .._data import Streamed, merged_sides
 from .._solvers import Sweeper
+from .._solvers.normal_equations import Equations
 from .estimate import Estimate, Flaw
 from .problem import Problem
 
@@ -105,10 +105,8 @@ class Stability(NamedTuple):
         """Whether noise decides a row of which something is observed."""
         assert self.data is not None
         batch, equations = sweeper.known_equations(batch_of(end.factors))
-        found = (
-            noisy_rows(self.data, taken(batch, 0), mode, one.gram_parts(0), end.error)
-            for mode, one in equations.items()
-        )
+        data, model, modes = self.data, taken(batch, 0), equations.items()
+        found = (noisy_rows(data, model, *one, end.error, by_loading=False) for one in modes)
         return any(rows.some_seen.any() for rows in found)
 
 
@@ -122,12 +120,7 @@ class NoisyRows(NamedTuple):
 
 
 def noisy_rows(
-    data: Streamed,
-    model: Factors,
-    mode: int,
-    gram_parts: Iterable[Tensor],
-    error: float,
-    by_loading: bool = False,
+    data: Streamed, model: Factors, mode: int, equations: Equations, error: float, by_loading: bool
 ) -> NoisyRows:
     """Those that predict their slice with a variance above the data's mean square.
 
@@ -144,7 +137,7 @@ def noisy_rows(
     if not len(whitening):
         return NoisyRows(np.zeros(0, int), np.zeros(0, bool))
     loadings = _Loadings(data, model, mode, whitening, error) if by_loading else None
-    for grams in map(to_host, gram_parts):
+    for grams in map(to_host, equations.gram_parts()):
         # A bound clears most rows; a million eigendecompositions would take longer than the fit.
         least = np.maximum(_least_share_bounds(grams, whitening), _UNSEEN / 2)
         is_unsafe = least < (loadings.safe_share if loadings else 0)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .._base import Factors, Groups, balanced, batch_of, is_alive, to_host, unit_rows
+from .._base import Factors, Groups, Rng, balanced, batch_of, is_alive, padded, to_host
+from .._base.linalg import unit_rows
 from .._base.models import component_weights, dispensable_first
 from .._data import Compressed, Core, Stored, Streamed, Unfolding, WarmStart, compress, is_small
 from .._reduction.algorithm import Projected, projection_loss
@@ -71,10 +72,8 @@ def warm_start(problem: Problem, method: Method, given: WarmStart) -> Start:
 
 def grown(problem: Problem, factors: Factors, rank: int, rules: Rules) -> Factors:
     """With further components up to the rank, which start small and random."""
-    data, is_new = problem.data, np.arange(rank) >= len(factors[0])
-    zeros = (data.context.zeros((is_new.sum(), size)) for size in data.shape)
-    factors = list(map(tl.concatenate, zip(factors, zeros, strict=True)))
-    return revived(data, problem.rng, factors, rules, is_new)
+    is_new = np.arange(rank) >= len(factors[0])
+    return revived(problem.data, problem.rng, [padded(f, rank) for f in factors], rules, is_new)
 
 
 class Starts:
@@ -176,7 +175,7 @@ def vanished(factors: Factors) -> np.ndarray:
 
 def revived(
     data: Unfolding,
-    rng: np.random.Generator,
+    rng: Rng,
     factors: Factors,
     rules: Rules,
     which: np.ndarray | None = None,

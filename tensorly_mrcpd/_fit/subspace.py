@@ -82,11 +82,8 @@ class Corrections:
         # The next core will move this one's minimum, so that need not be found any closer.
         aim = max(task.schedule.distance, (self._lengths or [1.0])[-1]) / 4
         limit = task.stability.max_degeneracy * (LEEWAY if ridge.multiple else 1)
-        inner = task._replace(
-            schedule=task.schedule.hidden._replace(distance=aim),
-            stability=Stability(max_degeneracy=limit),
-            observer=None,
-        )
+        schedule = task.schedule.hidden._replace(distance=aim)
+        inner = task.hidden._replace(schedule=schedule, stability=Stability(max_degeneracy=limit))
         start = Estimate(model, ridge, condition=self.condition)
         self.end = end = self._minimise(self._core(), inner, start)
         # A core that only undoes the sweeps has made a step too.

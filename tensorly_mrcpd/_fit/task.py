@@ -1,9 +1,7 @@
 """What a minimisation is asked to do, and the one test that ends it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from .._base import Factors, degeneracy
 from .._data import Compressed, Core, Unfolding
@@ -45,12 +43,12 @@ class Task(NamedTuple):
     observer: Observer | None = None
 
     @classmethod
-    def of(cls, problem: Problem, rules: Rules, schedule: Schedule) -> Task:
+    def of(cls, problem: Problem, rules: Rules, schedule: Schedule) -> Self:
         """On the tensor, with a budget of its own."""
         return cls(problem, problem.data, rules, schedule, problem.new_budget())
 
     @property
-    def hidden(self) -> Task:
+    def hidden(self) -> Self:
         """For a trial that is not the user's to see."""
         return self._replace(schedule=self.schedule.hidden, observer=None)
 
@@ -81,11 +79,8 @@ class Task(NamedTuple):
             return "exact"
         if progress.distance <= self.schedule.distance:
             return "settled"
-        if (
-            loose
-            and progress.is_flat(NEGLIGIBLE / progress.n_sweeps)
-            and degeneracy(loose) > _HOPELESS
-        ):
+        is_flat = progress.is_flat(NEGLIGIBLE / progress.n_sweeps)
+        if loose and is_flat and degeneracy(loose) > _HOPELESS:
             return "diverging"
         return "out of reach" if flat and progress.is_flat(flat) else None
 

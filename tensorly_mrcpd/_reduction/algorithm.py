@@ -5,13 +5,13 @@ of its group's factors. If that three-way model is unique, splitting each G give
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Context, Factors, Groups, Modes, Monitor, Tensor, balanced, to_host, unit_rows
-from .._base.linalg import best_multiples, khatri_rao, lengths, stacked
+from .._base import Context, Factors, Groups, Modes, Monitor, Rng, Tensor, balanced, to_host
+from .._base.linalg import best_multiples, khatri_rao, lengths, stacked, unit_rows
 from .._base.modes import flattened
 from .._data import Stored
 from .._solvers.constraints import NONNEGATIVE, Constraints, accommodated, best_signs
@@ -40,7 +40,7 @@ class ModeReduction:
 
     method: Method
     rank: int
-    rng: np.random.Generator
+    rng: Rng
     monitor: Monitor
     lost: float = 0.0
     """Energy that the unfolding lacks of the user's tensor; it counts in the reported errors."""
@@ -63,11 +63,10 @@ class ModeReduction:
         with self.monitor.stage("solve") as stage:
             kept = _kept_by_reduction(groups, shrinking, constraints)
             n_starts = 1 if self.method.refine else self.method.n_starts or 1
-            models = (self._solution(reduction.tensor, kept) for _ in range(n_starts))
-            best = min(
-                models, key=lambda model: n_starts > 1 and error_of(reduction.tensor, model.factors)
-            )
-            merged = replace(reduction.recover(best.factors), converged=best.converged)
+            tensor = reduction.tensor
+            models = (self._solution(tensor, kept) for _ in range(n_starts))
+            best = min(models, key=lambda one: n_starts > 1 and error_of(tensor, one.factors))
+            merged = reduction.recover(best.factors)._replace(converged=best.converged)
             stage.error = self._overall(merged.error)
         return merged
 
@@ -76,9 +75,8 @@ class ModeReduction:
         factors = self._split(rows, groups, shape, (None,) * len(shape))
         if any(constraints):
             # A group's sign and scale are arbitrary, and the wrong ones would project badly.
-            free, moved = (
-                _remerged(f, groups) for f in (factors, accommodated(factors, constraints))
-            )
+            free = _remerged(factors, groups)
+            moved = _remerged(accommodated(factors, constraints), groups)
             rows = [r * best_multiples(b, a) for r, a, b in zip(rows, moved, free, strict=True)]
             factors = self._split(rows, groups, shape, constraints)
         fit, term = projection_loss(rows, _remerged(factors, groups))
@@ -87,18 +85,18 @@ class ModeReduction:
         return Projected(factors, groups, merged.error, fit, bound, merged.converged)
 
     def one_factor(
-        self, merged: Merged, shape: Modes, mode: int, all_constraints: Constraints
+        self, merged: Merged, shape: Modes, mode: int, constraints: Constraints
     ) -> Tensor:
         """Project only the group that holds ``mode``."""
         index = next(index for index, group in enumerate(merged.groups) if mode in group)
         group, rows = merged.groups[index], merged.factors[index]
-        constraints = tuple(all_constraints[m] for m in group)
+        own = tuple(constraints[m] for m in group)
         sizes = tuple(shape[m] for m in group)
         factors = project_rows(rows, sizes, self.method.projection, (None,) * len(group))
-        if any(constraints):
+        if any(own):
             # The other groups are dropped, so one of them can take any sign.
-            signs = best_signs([*factors, rows], (*constraints, None))
-            factors = project_rows(rows * signs[-1], sizes, self.method.projection, constraints)
+            signs = best_signs([*factors, rows], (*own, None))
+            factors = project_rows(rows * signs[-1], sizes, self.method.projection, own)
         return factors[group.index(mode)]
 
     def _solution(self, reduced: Tensor, constraints: Constraints) -> Solution:
@@ -110,21 +108,11 @@ class ModeReduction:
         effort = BRIEFLY if self.method.refine else TO_CONVERGENCE
         return solve(reduced, start, self.method, effort, constraints)
 
-    def _split(
-        self, rows: Factors, groups: Groups, shape: Modes, constraints: Constraints
-    ) -> Factors:
-        precision = ROUGH if self.method.refine else FINE
-        found = [
-            factor
-            for merged, group in zip(rows, groups, strict=True)
-            for factor in project_rows(
-                merged,
-                tuple(shape[mode] for mode in group),
-                self.method.projection,
-                tuple(constraints[mode] for mode in group),
-                precision,
-            )
-        ]
+    def _split(self, rows: Factors, groups: Groups, shape: Modes, by_mode: Constraints) -> Factors:
+        effort, found = ROUGH if self.method.refine else FINE, []
+        for merged, group in zip(rows, groups, strict=True):
+            sizes, own = tuple(shape[m] for m in group), tuple(by_mode[m] for m in group)
+            found += project_rows(merged, sizes, self.method.projection, own, effort)
         return [found[place] for place in np.argsort(flattened(groups))]
 
     def _overall(self, error: float) -> float:
@@ -147,23 +135,15 @@ def projection_loss(before: Factors, after: Factors) -> tuple[float, float]:
         to_host(stacked([lengths(factor)[:, 0] for factor in model]))
         for model in (before, after, changed)
     )
-    moves = np.array(
-        [new[:k].prod(axis=0) * changes[k] * old[k + 1 :].prod(axis=0) for k in range(len(old))]
-    )
+    moves = [new[:k].prod(0) * changes[k] * old[k + 1 :].prod(0) for k in range(len(old))]
     weights = old.prod(axis=0)
     shares = np.divide(changes, old, out=np.zeros_like(old), where=old > 0)
     worst = np.linalg.norm(shares * weights, axis=1).max() / (np.linalg.norm(weights) or 1.0)
-    return float(1 - worst), float(moves.sum())
+    return float(1 - worst), float(np.sum(moves))
 
 
-def _kept_by_reduction(
-    groups: Groups, shrinking: Shrinking, constraints: Constraints
-) -> Constraints:
+def _kept_by_reduction(groups: Groups, how: Shrinking, constraints: Constraints) -> Constraints:
     """Merging and fibre sampling keep a factor nonnegative; a change of basis does not."""
-    return tuple(
-        NONNEGATIVE
-        if all((one := constraints[mode]) and one.is_nonnegative for mode in group)
-        and (shrinking.method == "fibers" or index not in shrinking.modes)
-        else None
-        for index, group in enumerate(groups)
-    )
+    turned = () if how.method == "fibers" else how.modes
+    holds = (all((one := constraints[m]) and one.is_nonnegative for m in group) for group in groups)
+    return tuple(NONNEGATIVE if one and at not in turned else None for at, one in enumerate(holds))

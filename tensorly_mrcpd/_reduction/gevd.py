@@ -8,8 +8,8 @@ square, the eigenvectors of one mixture of slices against another are the column
 import numpy as np
 import tensorly as tl
 
-from .._base import Context, Factors, Tensor, against_rest, taken, to_host, unit_rows
-from .._base.linalg import contract_leading, contract_trailing, least_squares, squares, transposed
+from .._base import Context, Factors, Rng, Tensor, against_rest, squares, taken, to_host
+from .._base.linalg import contract_leading, contract_trailing, least_squares, transposed, unit_rows
 from .._data import Dense, matricized
 from .._data.operators.subspace import Subspace, principal_of
 from .._solvers.als import free_sweeper
@@ -25,7 +25,7 @@ _SPARE_LENGTH = 1e-2
 
 
 def gevd_start(
-    reduced: Tensor, rank: int, method: Method, rng: np.random.Generator, n_pencils: int | None
+    reduced: Tensor, rank: int, method: Method, rng: Rng, n_pencils: int | None
 ) -> Factors:
     """The best of several pencils. Components that no pencil can reach start small and random."""
     context = Context.of(reduced)
@@ -46,32 +46,25 @@ def gevd_start(
     return [tl.concatenate([f, _SPARE_LENGTH * s]) for f, s in zip(factors, spares, strict=True)]
 
 
-def _leading(matrix: Tensor, size: int, method: Method, rng: np.random.Generator) -> Subspace:
+def _leading(matrix: Tensor, size: int, method: Method, rng: Rng) -> Subspace:
     if method.svd == "truncated_svd":
         return principal_of(matrix, size, rng)
     here = Context.of(matrix)
     there = method.home if callable(method.svd) else here
     with there.activated():
-        vectors = tl.svd_interface(
-            there.fetch(matrix, here),
-            method=method.svd,
-            n_eigenvecs=min(size, *matrix.shape),
-            flip_sign=False,
-            random_state=int(rng.integers(2**31)),
-        )[0]
+        options = {"n_eigenvecs": min(size, *matrix.shape), "flip_sign": False}
+        seed, moved = int(rng.integers(2**31)), there.fetch(matrix, here)
+        vectors = tl.svd_interface(moved, method=method.svd, random_state=seed, **options)[0]
     basis = transposed(here.fetch(vectors, there))
     return Subspace(basis, basis.conj() @ matrix)
 
 
-def _best_pencil(
-    reduced: Tensor, bases: Factors, n_pencils: int, rng: np.random.Generator
-) -> Factors:
+def _best_pencil(reduced: Tensor, bases: Factors, n_pencils: int, rng: Rng) -> Factors:
     context = Context.of(reduced)
     mixtures = context.normal(rng, (2 * n_pencils, reduced.shape[2]))
-    slices = to_host(_mixed_slices(reduced, bases, mixtures))
-    vectors = np.stack(
-        [_eigenvectors(*pair) for pair in zip(slices[::2], slices[1::2], strict=True)]
-    )
+    mixed = tl.transpose(reduced @ transposed(mixtures), (2, 0, 1))
+    slices = to_host(bases[0].conj() @ mixed @ transposed(bases[1].conj()))
+    vectors = np.stack(list(map(_eigenvectors, slices[::2], slices[1::2])))
     first = context.cast(vectors) @ bases[0]
     data = Dense.of(reduced, ((0,), (1, 2)))
     merged = least_squares(first, first.conj()) @ data.to_matrix()
@@ -81,11 +74,6 @@ def _best_pencil(
         return taken(models, 0)
     swept, squared_errors, _ = free_sweeper(data, first.shape[1])(models)
     return taken(swept, int(np.argmin(squared_errors)))
-
-
-def _mixed_slices(reduced: Tensor, bases: Factors, mixtures: Tensor) -> Tensor:
-    slices = tl.transpose(reduced @ transposed(mixtures), (2, 0, 1))
-    return bases[0].conj() @ slices @ transposed(bases[1].conj())
 
 
 def _eigenvectors(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Groups, Modes, Page, Sides, group_sizes, shape_text
-from .._base.display import Displayed, Table
+from .._base import Groups, Modes, Sides, group_sizes, shape_text
+from .._base.display import Displayed, Page, Table
 from .._data import Compressed, Streamed
 from .._data.inputs.containers import names_of_modes
 from .._data.operators.layout import can_regroup, compressed_shape
@@ -29,12 +29,6 @@ class ModeTraits(NamedTuple):
 
     ranks: tuple[int, ...]
     collinearity: tuple[float, ...]
-
-
-def generic_traits(shape: Sequence[int], rank: int) -> ModeTraits:
-    """What random factors of these sizes would show."""
-    ranks = tuple(min(size, rank) for size in shape)
-    return ModeTraits(ranks, tuple(_cosine(1 / mode_rank, rank) for mode_rank in ranks))
 
 
 def estimated_traits(compressed: Compressed, rank: int) -> ModeTraits:
@@ -58,9 +52,7 @@ def _cosine(share: float, rank: int) -> float:
     return round(max(0.0, float(share * rank - 1) / max(rank - 1, 1)), 2)
 
 
-def best_grouping(
-    shape: Sequence[int], rank: int, traits: ModeTraits, sides: Sides | None
-) -> Groups:
+def best_grouping(shape: Modes, rank: int, traits: ModeTraits, sides: Sides | None) -> Groups:
     """With ``sides``, one group must be one of them.
 
     In order of weight: the Kruskal ranks' bounds keep the reduced model unique, two
@@ -156,10 +148,8 @@ class Plan(Displayed):
         names = self.mode_names or tuple(map(str, range(len(self.shape))))
         group_of = {mode: index for index, group in enumerate(self.groups) for mode in group}
         columns = (self.shape, self.compressed_shape, self.mode_ranks, self.collinearity)
-        rows = [
-            (names[mode], *(column[mode] for column in columns), group_of[mode])
-            for mode in range(len(self.shape))
-        ]
+        groups = map(group_of.get, range(len(names)))
+        rows = list(zip(names, *columns, groups, strict=True))
         header = ("mode", "size", "compressed", "rank", "collinearity", "group")
         merged = shape_text(group_sizes(self.shape, self.groups))
         core = shape_text(self.core_shape)
@@ -173,7 +163,8 @@ def plan_of_shape(
     shape: Modes, rank: int, sides: Sides, groups: Groups | None, traits: ModeTraits | None = None
 ) -> Plan:
     """Without ``traits``, it assumes random factors."""
-    traits, compressed = traits or generic_traits(shape, rank), compressed_shape(shape, rank)
+    ranks, compressed = tuple(min(size, rank) for size in shape), compressed_shape(shape, rank)
+    traits = traits or ModeTraits(ranks, tuple(_cosine(1 / one, rank) for one in ranks))
     if groups is None:
         kept = None if can_regroup(shape, rank) else sides
         groups = best_grouping(compressed, rank, traits, kept)

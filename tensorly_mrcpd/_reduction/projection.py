@@ -9,20 +9,21 @@ from typing import Any, NamedTuple
 
 import tensorly as tl
 
-from .._base import Factors, Modes, Tensor, balanced, checks, eigenrows, nonzero, to_host, unit_rows
+from .._base import Factors, Modes, Tensor, balanced, checks, nonzero, squares, to_host
 from .._base.backends import fused
 from .._base.linalg import (
     best_multiples,
     contract_leading,
     contract_trailing,
+    eigenrows,
     gram,
     khatri_rao,
     lengths,
     product,
-    squares,
     transposed,
+    unit_rows,
 )
-from .._solvers import Constraint, projected
+from .._solvers import projected
 from .._solvers.constraints import NONNEGATIVE, Constraints, made_feasible
 
 METHODS = ("power", "matrix_power", "svd")
@@ -64,10 +65,9 @@ def project_rows(
 def _parallel_extraction(rows: Tensor, sizes: Modes) -> Factors:
     """Leading singular vectors; the longest mode is solved for, and so takes sign and scale."""
     longest = sizes.index(max(sizes))
-    factors = [
-        None if mode == longest else _leading_vectors(_unfolded(rows, sizes, mode))
-        for mode in range(len(sizes))
-    ]
+    others = (mode for mode in range(len(sizes)) if mode != longest)
+    factors = [_leading_vectors(_unfolded(rows, sizes, mode)) for mode in others]
+    factors.insert(longest, None)
     factors[longest] = _best_factor(rows, factors, longest)
     return balanced(factors)
 
@@ -139,18 +139,14 @@ def _matrix_power(
 
     def extract(mode: int) -> Tensor:
         unfolded = _unfolded(rows, sizes, mode).reshape(rows.shape)
-        pair = (constraints[mode], _merged_constraint(constraints[:mode] + constraints[mode + 1 :]))
+        rest = constraints[:mode] + constraints[mode + 1 :]
+        # Nonnegativity is all that a Kronecker product is known to keep.
+        is_kept = len(rest) == 1 or all(one is NONNEGATIVE for one in rest)
+        pair = (constraints[mode], rest[0] if is_kept else None)
         first = [start[mode], khatri_rao(start[:mode] + start[mode + 1 :])]
         return _power(unfolded, first, pair, effort)[0]
 
     return _with_fitted_scale(rows, [extract(mode) for mode in range(len(sizes))], constraints)
-
-
-def _merged_constraint(constraints: Constraints) -> Constraint | None:
-    """What a Kronecker product of constrained vectors is known to satisfy."""
-    if len(constraints) == 1 or all(one is NONNEGATIVE for one in constraints):
-        return constraints[0]
-    return None
 
 
 def _with_fitted_scale(rows: Tensor, factors: Factors, constraints: Constraints) -> Factors:

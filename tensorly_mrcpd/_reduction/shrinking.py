@@ -6,13 +6,13 @@ U span it. Sampling rows of the mode serves too, and keeps nonnegativity.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
 
-from .._base import Factors, Groups, Modes, Tensor, against_rest, eigenrows, group_sizes, to_host
-from .._base.linalg import gram, khatri_rao, least_squares
+from .._base import Factors, Groups, Modes, Rng, Tensor, against_rest, group_sizes, to_host
+from .._base.linalg import eigenrows, gram, khatri_rao, least_squares
 from .._base.modes import flattened
 from .._data import Dense, LowRank, Stored, matricized, principal
 from .._data.operators.subspace import principal_of
@@ -21,8 +21,7 @@ _FIBERS_PER_COMPONENT = 10
 _NULL_EIGENVALUE = 1e-13
 
 
-@dataclass(frozen=True)
-class Shrinking:
+class Shrinking(NamedTuple):
     """How to shrink the reduced tensor, and which of its three modes."""
 
     method: str | None
@@ -33,8 +32,7 @@ class Shrinking:
         return tuple(min(size, kept) if g in self.modes else size for g, size in enumerate(full))
 
 
-@dataclass(frozen=True)
-class Merged:
+class Merged(NamedTuple):
     """A CP model with a factor for each group of modes, and its error."""
 
     groups: Groups
@@ -46,23 +44,14 @@ class Merged:
 class Reduction:
     """The reduced tensor, and the way back from a model of it."""
 
-    def __init__(
-        self,
-        data: Stored,
-        groups: Groups,
-        rank: int,
-        shrinking: Shrinking,
-        rng: np.random.Generator,
-    ) -> None:
-        self._groups = groups
-        self._shrinking = shrinking
-        self._rng = rng
+    def __init__(self, data: Stored, groups: Groups, rank: int, how: Shrinking, rng: Rng) -> None:
+        self._groups, self._shrinking, self._rng = groups, how, rng
         self._bases: dict[int, Tensor] = {}
         full = group_sizes(data.shape, groups)
-        self._first = _first_to_shrink(data, groups, shrinking.modes or (0,))
+        self._first = _first_to_shrink(data, groups, how.modes or (0,))
         self._data = data.refolded(self._sides(self._first))
-        self.tensor = self._shrunk(full, shrinking.sizes(full, rank))
-        if shrinking.method != "hosvd" and len(shrinking.modes) == 2:
+        self.tensor = self._shrunk(full, how.sizes(full, rank))
+        if how.method != "hosvd" and len(how.modes) == 2:
             self._require_full_rank(self._unshrunk, rank)
 
     def recover(self, factors: Factors) -> Merged:
@@ -90,9 +79,8 @@ class Reduction:
         for group in self._shrinking.modes:
             if group != self._first:
                 unfolded = Dense.of(reduced, against_rest((group,), 3))
-                reduced = _folded(
-                    self._shrink_rows(unfolded, group, sizes[group]), group, reduced.shape
-                )
+                matrix = self._shrink_rows(unfolded, group, sizes[group])
+                reduced = _folded(matrix, group, reduced.shape)
         return reduced
 
     def _shrink_rows(self, data: Stored, group: int, size: int) -> Tensor:

@@ -15,9 +15,9 @@ from tensorly.cp_tensor import CPTensor
 # The plugin switch leaves this module alone, so the inner solver is never mrcpd itself.
 from tensorly.decomposition import _cp
 
-from .._base import Context, Factors, Tensor, against_rest, balanced, batch_of, taken, unit_rows
+from .._base import Context, Factors, Tensor, against_rest, balanced, batch_of, taken
 from .._base.backends import backend_of
-from .._base.linalg import khatri_rao, least_squares, transposed
+from .._base.linalg import khatri_rao, least_squares, transposed, unit_rows
 from .._data import Dense, LowRank, Unfolding, is_small, principal, sketch_width, to_rows
 from .._solvers import Constraint, Rules, Sweeper
 from .._solvers.constraints import Constraints, made_feasible
@@ -75,9 +75,7 @@ def _parafac(reduced: Tensor, start: Factors, effort: Effort) -> Solution:
     return Solution(start, converged=False)
 
 
-def _by_callable(
-    reduced: Tensor, start: Factors, solver: Callable[..., Any], home: Context
-) -> Factors:
+def _by_callable(reduced: Tensor, start: Factors, solver: Any, home: Context) -> Factors:
     rank, here = start[0].shape[0], Context.of(reduced)
     tensor, *factors = (home.copy(part, here) for part in (reduced, *map(transposed, start)))
     with home.activated():

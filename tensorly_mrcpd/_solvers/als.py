@@ -11,21 +11,13 @@ from dataclasses import replace
 import numpy as np
 import tensorly as tl
 
-from .._base import Factors, Tensor, balanced, batch_of, taken, to_host
-from .._base.linalg import Damping, squares
+from .._base import Factors, Tensor, balanced, batch_of, squares, taken, to_host
+from .._base.linalg import Damping
 from .._data import Streamed, Unfolding
+from .constraints import scale_free_modes
 from .kernel import Scaling
 from .normal_equations import Equations
-from .updates import (
-    Products,
-    Rules,
-    as_rows,
-    merged_pairs,
-    merged_rows,
-    side_equations,
-    side_residual,
-    update_side,
-)
+from .updates import Products, Rules, products_for, side_equations, side_residual
 
 Swept = tuple[Factors, np.ndarray, np.ndarray]
 """A batch of models, with squared errors and penalised objectives on the host."""
@@ -132,18 +124,22 @@ class Sweeper:
     @functools.cached_property
     def _damping(self) -> Damping:
         data, rules = self.data, self.rules
-        damping = Damping.of(self._rank, data.context, data.eps, rules.ridge)
-        return damping.stretched(rules.relaxation)
+        return Damping.of(self._rank, data.context, data.eps, rules.ridge, rules.relaxation)
 
     def _exact_sweep(self, factors: Factors, sides: list[int]) -> tuple[Factors, np.ndarray]:
-        data, factors = self.data, list(factors)
+        rules, damping, factors = self.rules, self._damping, list(factors)
         grams: Factors = [None] * len(factors)
         for side in sides:
-            products, modes = self._products(factors, side), data.sides[side]
-            explained = update_side(products, factors, grams, modes, self.rules, self._damping)
+            products, modes = self._products(factors, side), self.data.sides[side]
+            for mode, equations in side_equations(products, factors, grams, modes):
+                if mode not in rules.fixed:
+                    constraint, grams[mode] = rules.constraints[mode], None
+                    factors[mode] = equations.improved(
+                        factors[mode], constraint, rules.ridge, damping
+                    )
             if side == sides[0]:
                 self.known = list(factors)
-        return factors, self._squared_errors(factors, to_host(explained()))
+        return factors, self._squared_errors(factors, to_host(equations.explained(factors[mode])))
 
     def _squared_errors(self, factors: Factors, explained: np.ndarray) -> np.ndarray:
         data, energy = self.data, self.data.energy
@@ -171,13 +167,7 @@ class Sweeper:
         return self._latest[side][1]
 
     def _contracted(self, factors: Factors, side: int, for_mask: Factors | None = None) -> Products:
-        others = self.data.sides[1 - side]
-        rows = as_rows(merged_rows(factors, others))
-        if not self.data.masked:
-            return Products(self.data.contract(1 - side, rows), None)
-        constant = self.data.constant_modes
-        pairs = as_rows(merged_pairs(constant, for_mask or factors, others))
-        return Products(*self.data.contract_both(1 - side, rows, pairs), constant)
+        return products_for(self.data, side, factors, for_mask or factors)
 
 
 def free_sweeper(data: Unfolding, rank: int) -> Sweeper:
@@ -207,7 +197,6 @@ def penalties(factors: Factors, rules: Rules) -> np.ndarray | float:
 
 
 def balanced_within(factors: Factors, rules: Rules) -> Factors:
-    scale_free = (mode for mode, one in enumerate(rules.constraints) if not one or one.scale_free)
-    modes = [mode for mode in scale_free if mode not in rules.fixed]
+    modes = [mode for mode in scale_free_modes(rules.constraints) if mode not in rules.fixed]
     even = iter(balanced([factors[mode] for mode in modes]) if modes else ())
     return [next(even) if mode in modes else factor for mode, factor in enumerate(factors)]

@@ -15,10 +15,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import tensorly as tl
 
-from .._base import Context, Factors, Tensor, is_complex, nonzero, to_host, unit_rows
+from .._base import Context, Factors, Tensor, is_complex, nonzero, squares, to_host
 from .._base.arrays import positive_part
 from .._base.checks import nonnegative_number
-from .._base.linalg import lengths, squares, stacked, transposed
+from .._base.linalg import lengths, stacked, transposed, unit_rows
 from .._data.inputs.source import on_backend
 
 _MAX_ROUNDS = 50
@@ -146,10 +146,6 @@ def soft_threshold(level: float) -> Callable[[Tensor], Tensor]:
     level : float
         Entries below this share of their column's length become zero.
 
-    Returns
-    -------
-    callable
-
     Examples
     --------
     >>> import numpy as np
@@ -206,9 +202,7 @@ class Unimodal(Constraint):
 
 def _fitted(values: np.ndarray, masses: np.ndarray) -> np.ndarray:
     masses = np.maximum(masses / (masses.max() or 1.0), _LEAST_WEIGHT)
-    rising, falling = (
-        _Prefixes(values[::step].tolist(), masses[::step].tolist()) for step in (1, -1)
-    )
+    rising, falling = (_Prefixes(values[::by].tolist(), masses[::by].tolist()) for by in (1, -1))
     cut = int(np.argmax(np.add(rising.explained, falling.explained[::-1])))
     return np.concatenate([rising.fit(cut), falling.fit(len(values) - cut)[::-1]])
 
@@ -314,6 +308,10 @@ class Custom(Constraint):
         return tl.where(close, again, rows)
 
 
+def scale_free_modes(constraints: Constraints) -> list[int]:
+    return [mode for mode, one in enumerate(constraints) if not one or one.scale_free]
+
+
 def projected(factors: Factors, constraints: Constraints) -> Factors:
     return [
         constraint.project(factor) if constraint else factor
@@ -331,9 +329,7 @@ def accommodated(factors: Factors, constraints: Constraints) -> Factors:
     They move between its modes for free, and projection cannot undo a bad choice of them.
     """
     factors = oriented(factors, constraints)
-    carrier = next(
-        (mode for mode, one in enumerate(constraints) if not one or one.scale_free), None
-    )
+    carrier = next(iter(scale_free_modes(constraints)), None)
     for mode, constraint in enumerate(constraints):
         if isinstance(constraint, Custom) and carrier is not None:
             factors, scales = list(factors), constraint.kindest_scales(factors[mode])
@@ -361,11 +357,8 @@ def oriented(factors: Factors, constraints: Constraints) -> Factors:
 
 def with_positive_lean(factors: Factors, constraints: Constraints) -> Factors:
     """Settle the signs that are arbitrary in a real model, so that mostly positive rows look so."""
-    modes = [
-        mode
-        for mode, one in enumerate(constraints)
-        if not one or (one.scale_free and not one.is_nonnegative)
-    ]
+    free = ((mode, constraints[mode]) for mode in scale_free_modes(constraints))
+    modes = [mode for mode, one in free if not (one and one.is_nonnegative)]
     if is_complex(factors[0]) or not modes:
         return factors
     signed = oriented([factors[mode] for mode in modes], (NONNEGATIVE,) * len(modes))

@@ -14,9 +14,9 @@ from collections.abc import Sequence
 import numpy as np
 import tensorly as tl
 
-from .._base import Factors, Tensor, degeneracy, taken, to_host
+from .._base import Factors, Tensor, degeneracy, squares, taken, to_host
 from .._base.jobs import stop_if_cancelled
-from .._base.linalg import squares, stacked
+from .._base.linalg import stacked
 from .._data import Unfolding
 from .als import Sweeper, balanced_within, penalties
 from .kernel import LEAST_CONDITION, NEGLIGIBLE, ONE_SWEEP, Kernel, Run, Scaling, State, Stop
@@ -39,13 +39,13 @@ class Descent:
     """
 
     def __init__(
-        self, sweeper: Sweeper, factors: Factors, condition: float = LEAST_CONDITION
+        self, sweeper: Sweeper, batch: Factors, condition: float = LEAST_CONDITION
     ) -> None:
         data, rules = sweeper.data, sweeper.rules
-        self.data, self.sweeper, self.state = data, sweeper, State.at_start(factors, condition)
+        self.data, self.sweeper, self.state = data, sweeper, State.at_start(batch, condition)
         self.balances = True
         """If not, penalised sweeps are exactly `parafac`'s."""
-        self._kernel = Kernel.of(data, factors[0].shape[1], rules) if sweeper.is_in_turn else None
+        self._kernel = Kernel.of(data, batch[0].shape[1], rules) if sweeper.is_in_turn else None
 
     @property
     def is_compiled(self) -> bool:

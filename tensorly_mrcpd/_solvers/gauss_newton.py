@@ -12,14 +12,15 @@ A step holds all the factors side by side, with shape ``(rank, sum of the sizes)
 import functools
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Self, TypeAlias
 
 import numpy as np
 
-from .._base import HOST, Modes
+from .._base import HOST
 from .._base.linalg import cholesky_solver, gram
-from .._data.operators.pair_products import pairs_of
+from .._base.modes import cuts_of
+from .._data.operators.pair_products import PairProducts, pairs_of, to_single_modes
 from .updates import pair_places, paired
 
 Array: TypeAlias = np.ndarray
@@ -42,6 +43,19 @@ class GaussNewton(ABC):
     @abstractmethod
     def block(self, n: int, m: int) -> Array:
         """The block of C for two modes. A component and an index make a row, and a column."""
+
+    def apart(self, step: Array) -> Array:
+        """With each mode in rows of its own. Products with that serve all modes in one call."""
+        return np.asarray(self.members[:, None] * step).reshape((-1, step.shape[1]))
+
+    def block_operator(self, blocks: Sequence[Array]) -> Operator:
+        """Multiplies each mode of a step by its matrix, or each of its rows by its own."""
+        if all(block.ndim == 2 for block in blocks):
+            joined = np.concatenate(blocks, axis=1)
+            return lambda step: joined @ self.apart(step)
+        shapes = ((factor.shape[1], len(factor), len(factor)) for factor in self.factors)
+        by_row = np.concatenate(list(map(np.broadcast_to, blocks, shapes)))
+        return lambda step: (by_row @ step.T[:, :, None])[..., 0].T
 
 
 class Uniform(GaussNewton):
@@ -77,7 +91,7 @@ class Uniform(GaussNewton):
 
     @functools.cached_property
     def _stacked(self) -> Array:
-        return apart(np.concatenate(self.factors, axis=1), self.members)
+        return self.apart(np.concatenate(self.factors, axis=1))
 
 
 class Masked(GaussNewton):
@@ -117,32 +131,6 @@ def restricted(blocks: Array, kept: Array) -> Array:
     return np.where(both, blocks, np.eye(kept.shape[-1]))
 
 
-def cuts_of(sizes: Iterable[int]) -> list[slice]:
-    """Where each of these parts lies, if they are joined."""
-    return [slice(*pair) for pair in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
-
-
-def apart(step: Array, members: Array) -> Array:
-    """A step with each mode in rows of its own. Products with that serve all modes in one call."""
-    return np.asarray(members[:, None] * step).reshape((-1, step.shape[1]))
-
-
-def block_operator(blocks: Sequence[Array], matrix: GaussNewton) -> Operator:
-    """Multiplies each mode of a step by its matrix, or each of its rows by its own."""
-    if all(block.ndim == 2 for block in blocks):
-        joined = np.concatenate(blocks, axis=1)
-        return lambda step: joined @ apart(step, matrix.members)
-    shapes = ((factor.shape[1], len(factor), len(factor)) for factor in matrix.factors)
-    by_row = np.concatenate(list(map(np.broadcast_to, blocks, shapes)))
-    return lambda step: (by_row @ step.T[:, :, None])[..., 0].T
-
-
-def to_single_modes(by_pair: dict[Modes, Array], rows: list[Array]) -> list[Array]:
-    """Contract one pair product of each mode over its other mode."""
-    first = (by_pair[0, 1] @ rows[1][:, :, None])[..., 0]
-    return [first, *((rows[0][:, None, :] @ by_pair[0, m])[:, 0] for m in range(1, len(rows)))]
-
-
 class Woodbury:
     """Inverts D + C for a complete tensor, given the blocks of D⁻¹, or raises LinAlgError.
 
@@ -151,7 +139,7 @@ class Woodbury:
     """
 
     def __init__(self, matrix: Uniform, inverses: list[Array]) -> None:
-        self._matrix, self._sweep = matrix, block_operator(inverses, matrix)
+        self._matrix, self._sweep = matrix, matrix.block_operator(inverses)
         rank, n_modes = len(matrix.factors[0]), len(inverses)
         self._roots = roots = _roots(matrix.factors, inverses)
         size = roots.shape[-1]
@@ -185,15 +173,11 @@ class Elimination:
     """Inverts D + C under a mask, by eliminating the longest mode, whose rows have no ties.
 
     With B for its ties to the other modes and A for those among them, only A - Bᴴ D⁻¹ B is dense.
-    With the pair products of a real residual, it is the whole Hessian that is inverted.
+    With any pair products of a real residual, it is the whole Hessian that is inverted.
     """
 
     def __init__(
-        self,
-        matrix: GaussNewton,
-        diagonal: list[Array],
-        moves: Array,
-        residuals: dict[Modes, Array] | None = None,
+        self, matrix: GaussNewton, diagonal: list[Array], moves: Array, residuals: PairProducts
     ) -> None:
         self._matrix, self._diagonal, self._residuals = matrix, diagonal, residuals
         self._cuts, self._moves = matrix.cuts, moves

@@ -18,18 +18,8 @@ import numpy as np
 from .._base import HOST, Factors, Modes, is_alive, to_host
 from .._base.arrays import in_double
 from .._data import Streamed, Unfolding
-from .._data.operators.pair_products import n_pair_entries, pairs_of
-from .gauss_newton import (
-    Array,
-    Elimination,
-    GaussNewton,
-    Masked,
-    Operator,
-    Uniform,
-    Woodbury,
-    block_operator,
-    to_single_modes,
-)
+from .._data.operators.pair_products import PairProducts, n_pair_entries, pairs_of, to_single_modes
+from .gauss_newton import Array, Elimination, GaussNewton, Masked, Operator, Uniform, Woodbury
 from .updates import Rules, paired
 
 # The pair products may have this many entries, or a quarter of the tensor's.
@@ -41,7 +31,7 @@ class Quadratic:
     negative_gradient: Array
     """JᴴE: that of half the squared error."""
     gauss_newton: GaussNewton
-    residuals: dict[Modes, Array] = field(default_factory=dict)
+    residuals: PairProducts = field(default_factory=dict)
     """The pair products of the residual, or none if the third term is left out."""
 
     def residual_times(self, step: Array) -> Array:
@@ -77,12 +67,11 @@ def masked_gauss_newton(data: Streamed, model: Factors) -> Masked:
     return Masked(list(map(to_host, model)), whole)
 
 
-def residual_pairs(data: Unfolding, model: Factors) -> dict[Modes, Array]:
+def residual_pairs(data: Unfolding, model: Factors) -> PairProducts:
     """The pair products of the observed residual: the model imputes any gaps."""
     complete = data.imputed(model) if isinstance(data, Streamed) and data.masked else data
-    pairs = zip(
-        pairs_of(len(model)), complete.pair_products([f.conj() for f in model]), strict=True
-    )
+    products = complete.pair_products([factor.conj() for factor in model])
+    pairs = zip(pairs_of(len(model)), products, strict=True)
     own = Uniform(list(map(to_host, model)))
     return {pair: to_host(product) - own.pair_product(*pair) for pair, product in pairs}
 
@@ -111,7 +100,7 @@ class Hessian:
             block + np.diag(rules.ridge + eps ** (0.5 if block.ndim == 3 else 0.75) * scale)
             for block, scale in zip(self._matrix.diagonal, scales, strict=True)
         ]
-        self._own_times, self.n_products = block_operator(self.diagonal, self._matrix), 0
+        self._own_times, self.n_products = self._matrix.block_operator(self.diagonal), 0
 
     def times(self, step: Array) -> Array:
         self.n_products += 1
@@ -129,8 +118,8 @@ class Hessian:
             with contextlib.suppress(np.linalg.LinAlgError):
                 if isinstance(self._matrix, Uniform):
                     return Woodbury(self._matrix, list(map(HOST.inverse, diagonal))).solve
-                return Elimination(self._matrix, diagonal, self.moves).factorised().solve
-        return block_operator(list(map(HOST.inverse, self.diagonal)), self._matrix)
+                return Elimination(self._matrix, diagonal, self.moves, {}).factorised().solve
+        return self._matrix.block_operator(list(map(HOST.inverse, self.diagonal)))
 
     def by_mode(self, values: Array) -> Array:
         return np.add.reduceat(values, self._starts, axis=1)

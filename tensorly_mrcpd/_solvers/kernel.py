@@ -137,12 +137,7 @@ class Kernel:
         return _KERNELS[data]
 
     def run(
-        self,
-        state: State,
-        rules: Rules,
-        stop: Stop,
-        balances: bool = True,
-        scaling: Scaling | None = None,
+        self, state: State, rules: Rules, stop: Stop, balances: bool, scaling: Scaling | None
     ) -> tuple[State, Run | None]:
         """With no run if a model has come too close to an exact fit to go on here."""
         factors, previous = self._joined(state.factors), self._joined(state.previous)

@@ -43,9 +43,9 @@ class Equations:
         """That of half the squared error."""
         return self.target - self.applied(self.grams, factor)
 
-    def gram_parts(self, start: int) -> Iterator[Tensor]:
-        """One model's Gram matrices, in runs of rows."""
-        gram = to_host(self.grams[start])[..., None]
+    def gram_parts(self) -> Iterator[Tensor]:
+        """The first model's Gram matrices, in runs of rows."""
+        gram = to_host(self.grams[0])[..., None]
         yield np.broadcast_to(gram, (*gram.shape[:2], self.target.shape[-1]))
 
     def improved(
@@ -77,7 +77,8 @@ class Equations:
         shrunk = 1 - ridge / divisors
         rows = [(slice(None), slice(at, at + 1)) for at in range(factor.shape[1])]
         turns, factor = [(row, grams[row], weights[row]) for row in rows], tl.copy(factor)
-        for _ in range(_n_rounds(constraint)):
+        n_rounds = _ROUNDS_IF_BOUND if constraint.is_bound else _COLUMN_ROUNDS
+        for _ in range(_MAX_EXACT_ROUNDS if constraint.is_exact else n_rounds):
             before = tl.copy(factor) if constraint.is_exact else None
             # A row changes only in its own turn, so its own part can be added beforehand.
             bases = targets + shrunk * factor
@@ -103,12 +104,6 @@ class Equations:
         return constraint.project(self.target / weights, weights)
 
 
-def _n_rounds(constraint: Constraint) -> int:
-    if constraint.is_exact:
-        return _MAX_EXACT_ROUNDS
-    return _ROUNDS_IF_BOUND if constraint.is_bound else _COLUMN_ROUNDS
-
-
 def _is_same(new: Tensor, old: Tensor) -> bool:
     return bool(to_host(tl.max(tl.abs(new - old)) <= 100 * Context.of(new).eps * tl.max(new)))
 
@@ -119,8 +114,8 @@ class RowEquations(Equations):
     def applied(self, grams: Tensor, factor: Tensor) -> Tensor:
         return tl.einsum("srti,sti->sri", grams, factor)
 
-    def gram_parts(self, start: int) -> Iterator[Tensor]:
-        yield self.grams[start]
+    def gram_parts(self) -> Iterator[Tensor]:
+        yield self.grams[0]
 
     def _diagonal(self) -> Tensor:
         return tl.einsum("srri->sri", self.grams).real
@@ -163,19 +158,16 @@ class LongRowEquations(RowEquations):
     def negative_gradient(self, factor: Tensor) -> Tensor:
         return self._joined(RowEquations.negative_gradient, factor)
 
-    def gram_parts(self, start: int) -> Iterator[Tensor]:
-        return (one.grams[start] for _, one in self._parts())
+    def gram_parts(self) -> Iterator[Tensor]:
+        return (one.grams[0] for _, one in self._parts())
 
     def improved(
         self, factor: Tensor, constraint: Constraint | None, ridge: float, damping: Damping
     ) -> Tensor:
+        rules = constraint, ridge, damping
         if constraint and not constraint.is_bound:
-            return RowEquations(self.grams, self.target).improved(
-                factor, constraint, ridge, damping
-            )
-        return self._joined(
-            lambda one, part: one.improved(part, constraint, ridge, damping), factor
-        )
+            return RowEquations(self.grams, self.target).improved(factor, *rules)
+        return self._joined(lambda one, part: one.improved(part, *rules), factor)
 
     def explained(self, factor: Tensor) -> Tensor:
         return sum(one.explained(factor[cut]) for cut, one in self._parts())

@@ -1,21 +1,20 @@
-"""Update the factors of one side of an unfolding, from one product with the tensor.
+"""The equations for the factors of one side of an unfolding, from one product with the tensor.
 
 With the others held, factor n solves Γ A = M. Γ is the elementwise product of the others' Gram
 matrices, and M is the tensor contracted with their conjugates. Under a mask, each index of the
 mode has its own Γ: the mask contracted with the products of pairs of components.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._base import Context, Factors, Modes, Tensor, is_complex
-from .._base.linalg import Damping, contract_leading, contract_trailing, gram, khatri_rao, product
+from .._base.linalg import contract_leading, contract_trailing, gram, khatri_rao, product
+from .._data import Unfolding
 from .constraints import Constraints
 from .normal_equations import Equations, row_equations
 
@@ -33,14 +32,14 @@ class Rules:
     """Whether a sweep imputes the gaps, and so spares each row a problem of its own."""
 
     @classmethod
-    def free(cls, n_modes: int) -> Rules:
+    def free(cls, n_modes: int) -> Self:
         return cls((None,) * n_modes)
 
-    def under(self, ridge: float) -> Rules:
+    def under(self, ridge: float) -> Self:
         """With a ridge of our own, if that is heavier than the user's."""
         return replace(self, ridge=ridge) if ridge > self.ridge else self
 
-    def for_search(self) -> Rules:
+    def for_search(self) -> Self:
         """Until there is a start, there is nothing to fix a factor at."""
         constraints = tuple(one and one.for_search() for one in self.constraints)
         return replace(self, constraints=constraints, fixed=frozenset())
@@ -79,29 +78,15 @@ class Products(NamedTuple):
     """The modes along which the mask is constant. It has size one in those."""
 
 
-def as_rows(batch: Tensor) -> Tensor:
-    """A batch of merged factors, to contract a tensor with."""
-    return batch.reshape((-1, batch.shape[-1]))
-
-
-def update_side(
-    products: Products,
-    factors: Factors,
-    grams: Factors,
-    modes: Modes,
-    rules: Rules,
-    damping: Damping,
-) -> Callable[[], Tensor]:
-    """Update the lists in place; a Gram matrix is None where it is unknown.
-
-    The result works out the energy that the models then explain.
-    """
-    for mode, equations in side_equations(products, factors, grams, modes):
-        if mode not in rules.fixed:
-            constraint = rules.constraints[mode]
-            factors[mode] = equations.improved(factors[mode], constraint, rules.ridge, damping)
-            grams[mode] = None
-    return functools.partial(equations.explained, factors[mode])
+def products_for(data: Unfolding, side: int, factors: Factors, for_mask: Factors) -> Products:
+    """Contract the other side, for a whole batch at once."""
+    others, size = data.sides[1 - side], data.size(1 - side)
+    rows = merged_rows(factors, others).reshape((-1, size))
+    if not data.masked:
+        return Products(data.contract(1 - side, rows), None)
+    pairs = merged_pairs(constant := data.constant_modes, for_mask, others)
+    pairs = pairs.reshape((-1, pairs.shape[-1]))
+    return Products(*data.contract_both(1 - side, rows, pairs), constant)
 
 
 def side_residual(products: Products, factors: Factors, modes: Modes) -> Tensor:
@@ -123,10 +108,9 @@ def side_residual(products: Products, factors: Factors, modes: Modes) -> Tensor:
 def side_equations(
     products: Products, factors: Factors, grams: Factors, modes: Modes
 ) -> Iterator[tuple[int, Equations]]:
-    """The caller's updates to ``factors`` and ``grams`` count at once."""
-    masks = by_mode(
-        products.mask, modes, factors, functools.partial(merged_pairs, products.constant)
-    )
+    """The caller's updates to the lists count at once. A Gram matrix is None if unknown."""
+    merge = functools.partial(merged_pairs, products.constant)
+    masks = by_mode(products.mask, modes, factors, merge)
     for mode, target in by_mode(products.data, modes, factors, merged_rows):
         if products.mask is None:
             yield mode, Equations(_shared_gram(factors, grams, mode), target)

@@ -160,7 +160,7 @@ def test_it_takes_whole_modes_through_their_bases(case, width):
         data = case._replace(mask=None).data()
     modes = data.constant_modes if data.masked else range(len(data.shape))
     bases = {mode: np.linalg.qr(rng.random((data.shape[mode], width)))[0].T for mode in modes}
-    values = projected_on(bases, data.to_matrix(), data.shape, data.sides)
+    values = projected_on(bases, data, data.to_matrix(), 1.0)
     core = Core(values, bases, data.context, whole=bases, mask=data.reduced_mask)
     core.lost = 1.0
     sweeper = Sweeper(core, len(case.starts[0][0]), case.rules)

@@ -79,7 +79,7 @@ def test_with_whole_modes_it_acts_as_the_tensor_that_it_stands_for(mask, kind):
     data = streamed_for(as_source(planted(SHAPE, noise=1.0, kind=kind)[0], mask), RANK)
     model = [factor.T / 6 for factor in draw_factors(SHAPE, seed=1, kind=kind)]
     bases = {m: np.linalg.qr(draw_factors(SHAPE, 7, 2, kind)[m])[0].T for m in (0, 1)}
-    values = projected_on(bases, data.to_matrix(), SHAPE, data.sides)
+    values = projected_on(bases, data, data.to_matrix(), 1.0)
     core = Core(values, bases, data.context, whole=(0, 1), mask=data.reduced_mask)
     small = values.to_matrix().reshape(values.shape)
     expanded = np.einsum("abkl,ai,bj->ijkl", small, bases[0], bases[1])

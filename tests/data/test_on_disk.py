@@ -13,6 +13,7 @@ from helpers import RANK, congruence, dense, error, hide, planted
 from numpy.testing import assert_allclose
 
 from tensorly_mrcpd import MRCPD, cp_smbss, estimate_rank, extract_factor, mrcpd, sweep_ranks
+from tensorly_mrcpd._data.inputs.containers import stored_chunk
 from tensorly_mrcpd._data.inputs.source import as_source
 
 SHAPE = (13, 14, 11, 12)
@@ -196,7 +197,7 @@ def netcdf(tmp_path):
 @pytest.mark.parametrize("mask", [None, "finite", np.ones(SHAPE, bool)])
 def test_a_netcdf_fill_value_is_a_gap_whether_streamed_or_loaded(netcdf, mask):
     with netCDF4.Dataset(netcdf) as file:
-        assert as_source(file["gappy"]).chunk == (5, 7, 4, 12)
+        assert stored_chunk(as_source(file["gappy"]).values) == (5, 7, 4, 12)
         for tensor in (file["gappy"], file["gappy"][:]):
             fit = MRCPD(RANK, mask=mask, n_starts=1).fit(tensor)
             assert fit.report_.observed == pytest.approx(MASK.mean())
@@ -206,7 +207,7 @@ def test_a_netcdf_fill_value_is_a_gap_whether_streamed_or_loaded(netcdf, mask):
 def test_an_xarray_variable_without_chunks_stays_in_its_file(netcdf):
     with xr.open_dataset(netcdf) as data:
         fit = MRCPD(RANK).fit(data["whole"])
-        assert as_source(data["whole"]).chunk == (5, 7, 4, 12)
+        assert stored_chunk(as_source(data["whole"]).values) == (5, 7, 4, 12)
         assert not data["whole"].variable._in_memory
     assert fit.report_.plan.mode_names == tuple("abcd")
     assert congruence(FACTORS, fit.decomposition_.factors) > 0.999

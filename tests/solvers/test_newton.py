@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 from tensorly_mrcpd._data.inputs.source import as_source
 from tensorly_mrcpd._data.operators.streamed import streamed_for
-from tensorly_mrcpd._solvers.gauss_newton import block_operator
 from tensorly_mrcpd._solvers.hessian import Hessian, exact_quadratic
 from tensorly_mrcpd._solvers.newton import conjugate_gradients
 from tensorly_mrcpd._solvers.updates import Rules
@@ -55,7 +54,7 @@ def test_the_factorised_preconditioner_inverts_gauss_newton(mask, kind):
     _, data, model, step = setting(shape, kind, MASKS[mask](shape))
     quadratic = replace(exact_quadratic(data, model), residuals={})
     hessian = Hessian(quadratic, Rules.free(4), data.eps)
-    step, own = np.hstack(step), block_operator(hessian.diagonal, quadratic.gauss_newton)
+    step, own = np.hstack(step), quadratic.gauss_newton.block_operator(hessian.diagonal)
     target = hessian.times(step) + 1e-3 * own(step)
     assert_allclose(hessian.preconditioner(1e-3)(target), step, atol=1e-8)
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base import Factors, Monitor, Sides, Tensor, to_host, unit_rows
-from ..._base.linalg import squares
+from ..._base import Factors, Monitor, Rng, Sides, Tensor, squares, to_host
+from ..._base.linalg import unit_rows
 from ..._data import Source, Streamed, Unfolding, merged_sides, principal
 from ..._data.operators.layout import even_sides, split_off
 from ..._data.operators.streamed import product_context
@@ -77,10 +77,10 @@ class _Scaled(Matrix):
 
     def misfits(self, left: Tensor, right: Tensor) -> list[np.ndarray]:
         first, second = self._by_side
-        return self._data.slice_misfits(left / first, right / second, self._by_side)
+        return self._data.slice_misfits(left / first, right / second, first, second)
 
 
-def rank_estimate(source: Source, limit: int, rng: np.random.Generator) -> RankEstimate:
+def rank_estimate(source: Source, limit: int, rng: Rng) -> RankEstimate:
     sides = even_sides(source.shape, source.order)
     data = Streamed(source, sides, product_context(source, sides, _FIRST_LIMIT))
     with data.context.activated():
@@ -94,9 +94,7 @@ def rank_estimate(source: Source, limit: int, rng: np.random.Generator) -> RankE
         return _confirmed(data, estimate, limit, rng)
 
 
-def _confirmed(
-    data: Streamed, estimate: RankEstimate, limit: int, rng: np.random.Generator
-) -> RankEstimate:
+def _confirmed(data: Streamed, estimate: RankEstimate, limit: int, rng: Rng) -> RankEstimate:
     """By a second unfolding, or else by a fit. Modes of low rank on one side hide components."""
     if not data.masked:
         other = data.refolded(_exchanged(data, data.source.order))
@@ -109,7 +107,7 @@ def _confirmed(
     return estimate if _has_cp_model(data, estimate.rank, rng) else _doubted(estimate)
 
 
-def _has_cp_model(data: Streamed, rank: int, rng: np.random.Generator) -> bool:
+def _has_cp_model(data: Streamed, rank: int, rng: Rng) -> bool:
     """Whether a fit explains about as much as the counted singular values do.
 
     Smoothing gives noise a low rank as a matrix too, but no CP model of that rank.
@@ -132,9 +130,7 @@ def _doubted(estimate: RankEstimate) -> RankEstimate:
     return estimate._replace(rank=rank, evidence=None)
 
 
-def _over_gaps(
-    data: Streamed, estimate: RankEstimate, limit: int, rng: np.random.Generator
-) -> RankEstimate:
+def _over_gaps(data: Streamed, estimate: RankEstimate, limit: int, rng: Rng) -> RankEstimate:
     """A spare component in the imputation fits only noise, and so stays below the noise's edge."""
     rank = estimate.rank + 1 if estimate.is_clear else _FIRST_FILLING
     while data.energy and rank <= _FIRST_LIMIT:
@@ -145,13 +141,13 @@ def _over_gaps(
     return estimate._replace(evidence=None) if data.energy else estimate
 
 
-def _rough_model(data: Streamed, rank: int, rng: np.random.Generator) -> Factors:
+def _rough_model(data: Streamed, rank: int, rng: Rng) -> Factors:
     rules, schedule = Rules.free(len(data.shape)), Schedule(settles=False)
     problem = Problem.of(data.source, rank, rules, rng, Monitor(), schedule)
     return [data.context.fetch(f, problem.data.context) for f in default_fit(problem).factors]
 
 
-def _under_even_noise(data: Streamed, limit: int, rng: np.random.Generator) -> RankEstimate:
+def _under_even_noise(data: Streamed, limit: int, rng: Rng) -> RankEstimate:
     """A scaled estimate counts if it leaves white noise; otherwise it can only cast doubt."""
     estimate = plain = _widening_estimate(data, limit, rng)
     scaled = _Scaled(data, [np.ones(size) for size in data.shape])
@@ -159,9 +155,7 @@ def _under_even_noise(data: Streamed, limit: int, rng: np.random.Generator) -> R
         misfits = _uneven_misfits(scaled, estimate)
         if misfits is None:
             break
-        variances = [
-            misfit / scale**2 for misfit, scale in zip(misfits, scaled.scales, strict=True)
-        ]
+        variances = [one / scale**2 for one, scale in zip(misfits, scaled.scales, strict=True)]
         scales = [np.maximum(v / v.max(), _LEAST_VARIANCE) ** -0.5 for v in variances]
         scaled = _Scaled(data, [scale / np.median(scale) for scale in scales])
         estimate = _widening_estimate(scaled, limit, rng)._replace(is_scaled=True)
@@ -183,23 +177,19 @@ def _uneven_misfits(data: _Scaled, estimate: RankEstimate) -> list[np.ndarray] |
         misfits = data.misfits(*estimate.truncated(rank))
         chance = (1 + 6 * math.sqrt(size / data.n_entries) for size in data.shape)
         # An empty slice adds no singular value, so only those above the median count.
-        if any(
-            one.max() > ratio * by * np.median(one) for one, by in zip(misfits, chance, strict=True)
-        ):
+        if any(x.max() > ratio * by * np.median(x) for x, by in zip(misfits, chance, strict=True)):
             return misfits
     return None
 
 
 def _exchanged(data: Unfolding, order: tuple[int, ...]) -> Sides:
     """The split in which the two modes closest in size have changed sides."""
-    pair = min(
-        itertools.product(*data.sides),
-        key=lambda pair: abs(math.log(data.shape[pair[0]] / data.shape[pair[1]])),
-    )
+    pairs = itertools.product(*data.sides)
+    pair = min(pairs, key=lambda two: abs(math.log(data.shape[two[0]] / data.shape[two[1]])))
     return split_off(order, [mode for mode in data.sides[0] + pair if mode != pair[0]])
 
 
-def _widening_estimate(data: Matrix, limit: int, rng: np.random.Generator) -> RankEstimate:
+def _widening_estimate(data: Matrix, limit: int, rng: Rng) -> RankEstimate:
     """Look at few singular values first, and at more only while no rank shows."""
     reach = min(_FIRST_LIMIT, limit)
     while True:

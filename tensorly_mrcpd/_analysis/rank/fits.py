@@ -32,14 +32,11 @@ from .path import Compression, ends_of, resized, still_exact
 _SHARE_TO_FIT, _SHARE_FOR_NOISE = 1 / 2, 1 / 8
 # The core behind the consistency has rank ** order entries.
 _MAX_CORE_ENTRIES = 2**22
+_Rough = Mapping[int, Estimate]
 
 
 def fits_by_rank(
-    highest: Problem,
-    compression: Compression,
-    rough: Mapping[int, Estimate],
-    n_starts: int,
-    last_useful: int,
+    highest: Problem, compression: Compression, rough: _Rough, n_starts: int, last_useful: int
 ) -> dict[int, RankFit]:
     """Ranks above an exact rough model wait, since they need no fit if it is exact here too."""
     signal = rough[last_useful].factors if last_useful else []
@@ -62,7 +59,7 @@ def _side_by_side(highest: Problem, compression: Compression, ranks: list[_Rank]
     ends = run_all([one.ends_of_starts for one in ranks], highest, compression)
     best = [own[0] for own in ends]
     tasks = [
-        partial(one.fit, ends=ends[at], neighbours=best[max(at - 1, 0) : at] + best[at + 1 :][:1])
+        partial(one.fit, ends=ends[at], beside=best[max(at - 1, 0) : at] + best[at + 1 :][:1])
         for at, one in enumerate(ranks)
     ]
     return run_all(tasks, highest, compression, count=lambda _: 1)[::-1]
@@ -90,17 +87,13 @@ class _Rank(NamedTuple):
         return self._descended(problem, starts, starts.batch(first, 1 + self.n_starts))
 
     def fit(
-        self,
-        highest: Problem,
-        compression: Compression,
-        ends: list[Factors],
-        neighbours: list[Factors],
+        self, highest: Problem, compression: Compression, ends: list[Factors], beside: list[Factors]
     ) -> RankFit:
         """A neighbouring rank may have found a basin that all these starts have missed."""
         problem, (best, *others) = self.problem(highest), ends
         starts, budget = compression.starts(problem), problem.new_budget()
-        if neighbours:
-            batch = batch_of(best, *(resized(starts, one) for one in neighbours))
+        if beside:
+            batch = batch_of(best, *(resized(starts, one) for one in beside))
             best = self._descended(problem, starts, batch)[0]
         end = verify(problem, settle(problem, compression.start_at(problem, best), budget), budget)
         if self.signal is None:

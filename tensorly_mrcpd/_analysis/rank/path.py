@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import tensorly as tl
 
-from ..._base import Factors, taken
+from ..._base import Factors, padded, taken
 from ..._base.models import dispensable_first
 from ..._data import Unfolding
 from ..._data.operators.compression import shows_rank
@@ -69,12 +69,10 @@ def rough_path(highest: Problem, ranks: Sequence[int]) -> list[Estimate]:
         return path
 
 
-def _mended(
-    highest: Problem, compression: Compression, end: Estimate, higher: Estimate
-) -> Estimate:
+def _mended(highest: Problem, compression: Compression, end: Estimate, above: Estimate) -> Estimate:
     """A rank that has missed a component would credit it to the next, which has one to spare."""
     problem = replace(highest, rank=len(end.factors[0]))
-    fewer = resized(compression.starts(problem), higher.factors)
+    fewer = resized(compression.starts(problem), above.factors)
     if problem.data.error_of(fewer) >= end.error:
         return end
     return _refined(problem, compression.start_at(problem, fewer), problem.new_budget())
@@ -101,9 +99,8 @@ def _refined(problem: Problem, start: Start, budget: Budget) -> Estimate:
         return verify(problem, settle(problem, start, budget), budget)
     stability, schedule = Stability.of(problem), problem.schedule.hidden
     in_gaps = stability._replace(max_degeneracy=math.inf)
-    task = Task(
-        problem, problem.data, problem.relaxed_rules, schedule, budget, in_gaps, start.compressed
-    )
+    data, rules = problem.data, problem.relaxed_rules
+    task = Task(problem, data, rules, schedule, budget, in_gaps, start.compressed)
     return climb(task, start.model.under(Ridge(int(stability.checks_cancellation))))
 
 
@@ -119,8 +116,7 @@ def still_exact(problem: Problem, lower: Estimate) -> Estimate | None:
     """Beside an exact model, a further component could fit only rounding, so it is zero."""
     if lower.status != "exact" or not all(not one or one.scale_free for one in problem.constraints):
         return None
-    zeros = (problem.data.context.zeros((problem.rank - len(f), f.shape[1])) for f in lower.factors)
-    return lower._replace(factors=list(map(tl.concatenate, zip(lower.factors, zeros, strict=True))))
+    return lower._replace(factors=[padded(factor, problem.rank) for factor in lower.factors])
 
 
 def ends_of(

@@ -26,6 +26,7 @@ _LOST = 1e-4
 
 Evidence: TypeAlias = Literal["zeros", "white noise", "gap"]
 """What follows the values that count."""
+Reading: TypeAlias = tuple[int, Evidence | None]
 
 
 class Extent(NamedTuple):
@@ -56,9 +57,7 @@ def free_size(rows: np.ndarray, shape: Modes) -> int:
     return len(rows) if is_full else math.prod(shape)
 
 
-def judged(
-    spectrum: np.ndarray, data: Extent, limit: int, is_last: bool
-) -> tuple[int, Evidence | None]:
+def judged(spectrum: np.ndarray, data: Extent, limit: int, is_last: bool) -> Reading:
     """The rank that squared singular values show, and the evidence if they show it clearly."""
     spectrum = spectrum[: min(data.sizes)]
     n_nonzero = data.n_nonzero(spectrum)

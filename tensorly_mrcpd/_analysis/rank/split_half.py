@@ -11,9 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base import HOST, SAME_COMPONENTS, Factors, agreement, to_host
-from ..._base.backends import switched_to
-from ..._base.errors import NothingObserved
+from ..._base import SAME_COMPONENTS, Factors, NothingObserved, Rng, agreement, to_host
 from ..._data.operators.parts import Samples, with_samples
 from ..._fit import Problem, default_fit
 from ..resampling.refits import MIN_SAMPLES, drawn
@@ -55,7 +53,10 @@ class Half(NamedTuple):
         return [to_host(factor) for mode, factor in enumerate(model) if mode != self.mode]
 
 
-def splits_of(samples: Samples, rng: np.random.Generator) -> list[tuple[Half, Half]]:
+Split = tuple[Half, Half]
+
+
+def splits_of(samples: Samples, rng: Rng) -> list[Split]:
     if samples.n_groups < MIN_SAMPLES:
         return []
     counts = drawn("split_half", samples.mode, samples.groups, _MAX_SPLITS, rng).counts
@@ -65,13 +66,10 @@ def splits_of(samples: Samples, rng: np.random.Generator) -> list[tuple[Half, Ha
 
 def congruence(first: Factors, second: Factors) -> float:
     """That of the worst component."""
-    with switched_to(HOST):
-        return float(agreement(first, second).min())
+    return float(agreement(first, second).min())
 
 
-def by_many_splits(
-    problem: Problem, rank: int, splits: Sequence[tuple[Half, Half]], by_paths: float
-) -> float:
+def by_many_splits(problem: Problem, rank: int, splits: list[Split], by_paths: float) -> float:
     """The median congruence, with a search of its own for each half; NaN if none can be fitted.
 
     The first split's paths count if they agree, since only a disagreement may be their own fault.

@@ -31,15 +31,14 @@ from .split_half import by_many_splits, congruence, splits_of
 from .sweep import Choice, RankSweep
 from .validation import Fold, Tested, least_gain, pooled
 
+Ranks = tuple[int, ...]
 # A fit that only tests a rank need not settle.
 _SHARE_TO_TEST = 1 / 8
 _CANCELS = "the model is degenerate"
 _POOR = " One fit ends in a poorer minimum at this seed, so take the sweep's model as its init."
 
 
-def survey_ranks(
-    problem: Problem, ranks: tuple[int, ...], n_starts: int, samples: Samples
-) -> RankSweep:
+def survey_ranks(problem: Problem, ranks: Ranks, n_starts: int, samples: Samples) -> RankSweep:
     """``problem`` has the highest of the ranks."""
     if not problem.data.energy:
         raise ValueError("The tensor is all zeros, so there is no rank to choose.")
@@ -52,9 +51,7 @@ def survey_ranks(
 
 
 class _Survey:
-    def __init__(
-        self, problem: Problem, ranks: tuple[int, ...], n_starts: int, samples: Samples
-    ) -> None:
+    def __init__(self, problem: Problem, ranks: Ranks, n_starts: int, samples: Samples) -> None:
         self._problem, self._ranks, self._seed = problem, ranks, copy.deepcopy(problem.rng)
         roughly = problem.schedule._replace(settles=False)
         self._tester = replace(problem, share=_SHARE_TO_TEST, schedule=roughly)
@@ -140,7 +137,7 @@ def _flaw(problem: Problem, start: Start, end: Estimate) -> str | None:
     """A matrix has a rank, though its components can rotate at any."""
     if is_matrix(problem.data.shape):
         return None
-    doubts = verdict_on(problem, start, end, stops_at_a_doubt=True).doubts
+    doubts = verdict_on(problem, start, end, stops_early=True).doubts
     if doubts and ("cancels" in doubts or end.ridge.cause == "cancellation"):
         return _CANCELS
     return "the data do not determine every component" if doubts else None

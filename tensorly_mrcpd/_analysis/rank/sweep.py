@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from ..._base import SAME_COMPONENTS, Page, shape_text
-from ..._base.display import Displayed, Table
+from ..._base import SAME_COMPONENTS, shape_text
+from ..._base.display import Displayed, Page, Table
 from ..report.wording import NOT_CONVERGED
 
 _ELBOW = 5.0
@@ -165,16 +165,10 @@ class RankSweep(Displayed):
 
         return pandas.DataFrame(self._columns(), pandas.Index(self.ranks, name="rank"))
 
-    def _columns(self) -> dict[str, Sequence[Any]]:
-        return {
-            "error": self.errors,
-            "held_out_error": self.held_out_errors,
-            "split_half": self.split_half,
-            "core_consistency": self.core_consistency,
-            "agreement": self.agreement,
-            "degenerate": self.degenerate,
-            "converged": self.converged,
-        }
+    def _columns(self) -> dict[str, tuple[Any, ...]]:
+        errors = {"error": self.errors, "held_out_error": self.held_out_errors}
+        names = ("split_half", "core_consistency", "agreement", "degenerate", "converged")
+        return errors | {name: getattr(self, name) for name in names}
 
     def _page(self) -> Page:
         columns = {
@@ -196,11 +190,8 @@ class RankSweep(Displayed):
             _DEGENERATES: self.degenerate,
             _DISAGREE: ~is_advised & (np.array(self.agreement) < SAME_COMPONENTS),
         }
-        return [
-            f"At rank {', '.join(map(str, np.compress(flags, self.ranks)))}, {finding}"
-            for finding, flags in findings.items()
-            if any(flags)
-        ]
+        ranks = {text: np.compress(flags, self.ranks) for text, flags in findings.items()}
+        return [f"At rank {', '.join(map(str, x))}, {text}" for text, x in ranks.items() if x.size]
 
 
 def _shown(values: Sequence[float], key: str) -> Sequence[Any]:

@@ -1,28 +1,18 @@
 """Test models on entries that their fits have not seen. No fit here starts from the full model."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..._base import Factors
-from ..._base.errors import NothingObserved
+from ..._base import Factors, NothingObserved
 from ..._data import Source, Streamed
-from ..._data.operators.parts import (
-    N_FOLDS,
-    GapShape,
-    Samples,
-    Slices,
-    folds,
-    gap_shape,
-    nearly_empty_slices,
-)
+from ..._data.operators import parts
+from ..._data.operators.parts import N_FOLDS, GapShape, Samples, Slices
 from ..._fit import DEFAULTS, Estimate, Problem, Schedule, Task, default_fit
 from ..._fit.converge import converge
 from ..tasks import run_all
@@ -85,21 +75,22 @@ class Fold(NamedTuple):
     number: int
 
     @classmethod
-    def several(cls, problem: Problem, least: int, samples: Samples | None = None) -> list[Fold]:
+    def several(cls, problem: Problem, least: int, samples: Samples | None = None) -> list[Self]:
         """So many; or more, if a fold has few blocks."""
-        gaps = gap_shape(problem.data)
+        gaps = parts.gap_shape(problem.data)
         # What all samples lack, as cut scatter, nobody needs predicted. Holding out more of it
         # would hide a sharp peak from the whole fit.
         gaps = GapShape() if samples and samples.mode in gaps.modes else gaps
         needed = math.ceil(_ENOUGH_BLOCKS * N_FOLDS * gaps.share / max(gaps.n_seen, 1))
-        shared = gaps, nearly_empty_slices(problem.data), samples, int(problem.rng.integers(2**63))
-        return [cls(*shared, number) for number in range(max(least, min(needed, _MAX_FOLDS)))]
+        spared, seed = parts.nearly_empty_slices(problem.data), int(problem.rng.integers(2**63))
+        count = max(least, min(needed, _MAX_FOLDS))
+        return [cls(gaps, spared, samples, seed, number) for number in range(count)]
 
     def of(self, problem: Problem) -> HeldOut | None:
         """None if it leaves nothing on either side."""
         rng = np.random.default_rng(self.seed)
-        parts = folds(problem.data.source, self.gaps, rng, self.samples, self.spared)
-        held_out = HeldOut(problem, *next(itertools.islice(parts, self.number, None)))
+        folds = parts.folds(problem.data.source, self.gaps, rng, self.samples, self.spared)
+        held_out = HeldOut(problem, *next(itertools.islice(folds, self.number, None)))
         return held_out if held_out.is_possible else None
 
     def path(self, problem: Problem, ranks: Sequence[int]) -> Tested | None:

@@ -6,17 +6,17 @@ matrix has more null directions than the trades of scale between a component's v
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..._base import Context, Factors, Modes, to_host
+from ..._base import Context, Factors, to_host
 from ..._base.kruskal import bounded_kruskal_rank, meets_ksb, small_equivalent
 from ..._base.linalg import transposed
 from ..._data import Streamed
-from ..._data.operators.pair_products import pairs_of
+from ..._data.operators.pair_products import PairProducts, pairs_of
 from ..._fit import Problem
 from ..._fit.stability import noisy_rows
 from ..._solvers import equations_at
@@ -34,22 +34,13 @@ Rows: TypeAlias = dict[int, tuple[int, ...]]
 """For each mode that has any."""
 
 
-class Uniqueness(NamedTuple):
-    holds: bool
-    is_proven: bool = True
-    """If not, it rests on tests that are only necessary."""
-
-
 def undetermined_rows(problem: Problem, model: Factors, error: float) -> Rows:
     data, rank, fixed = problem.data, problem.rank, problem.given_rules.fixed
     if not data.masked:
         return {}
     if not problem.rules.imputes:
-        equations = equations_at(data, model)
-        found = [
-            noisy_rows(data, model, m, equations[m].gram_parts(0), error, by_loading=True).indices
-            for m in range(len(model))
-        ]
+        modes = sorted(equations_at(data, model).items())
+        found = [noisy_rows(data, model, *one, error, by_loading=True).indices for one in modes]
     else:
         found = [np.flatnonzero(weights < rank) for weights in data.slice_weights]
     return {m: tuple(rows.tolist()) for m, rows in enumerate(found) if rows.size and m not in fixed}
@@ -67,34 +58,26 @@ def _kept_rows(shape: Sequence[int], rows: Rows) -> list[np.ndarray]:
     return [~np.isin(np.arange(size), rows.get(mode, ())) for mode, size in enumerate(shape)]
 
 
-def uniqueness(problem: Problem, model: Factors, rows: Rows) -> Uniqueness:
-    """But for these rows, in which the model has zeros."""
-    data, complete = problem.data, _by_kruskal(model)
-    if not complete.holds or not data.masked:
-        return complete
-    sizes, kept = [len(model[0]) * size for size in data.shape], _kept_rows(data.shape, rows)
-    if sum(sizes) - max(sizes) <= _MAX_TESTED and problem.weighs_gaps:
-        matrix = masked_gauss_newton(data, model)
-        moves = np.tile(np.hstack(kept), (len(model[0]), 1))
-        return complete._replace(holds=regular_inverse(matrix, moves, data.eps) is not None)
-    can_test = affords_pairs(data.shape, 1, data.n_entries)
-    return Uniqueness(not can_test or _is_connected(data, kept), is_proven=False)
-
-
-def _by_kruskal(factors: Factors) -> Uniqueness:
-    rank = len(factors[0])
-    columns = (small_equivalent(transposed(factor)) for factor in factors)
+def uniqueness(problem: Problem, model: Factors, rows: Rows) -> tuple[bool, bool]:
+    """Whether it is unique but for these rows, in which it has zeros; and whether that is proven,
+    or rests on tests that are only necessary."""
+    data, rank = problem.data, len(model[0])
+    columns = (small_equivalent(transposed(factor)) for factor in model)
     found = [bounded_kruskal_rank(matrix, DEPENDENT, _N_SUBSETS) for matrix in columns]
     holds = rank == 1 or meets_ksb([one.value for one in found], rank)
-    return Uniqueness(holds, all(one.is_exact for one in found))
+    is_proven = all(one.is_exact for one in found)
+    if not holds or not data.masked:
+        return holds, is_proven
+    sizes, kept = [rank * size for size in data.shape], _kept_rows(data.shape, rows)
+    if sum(sizes) - max(sizes) <= _MAX_TESTED and problem.weighs_gaps:
+        matrix, moves = masked_gauss_newton(data, model), np.tile(np.hstack(kept), (rank, 1))
+        return regular_inverse(matrix, moves, data.eps, 0, {}) is not None, is_proven
+    can_test = affords_pairs(data.shape, 1, data.n_entries)
+    return not can_test or _is_connected(data, kept), False
 
 
 def regular_inverse(
-    matrix: GaussNewton,
-    moves: np.ndarray,
-    eps: float,
-    ridge: float = 0.0,
-    residuals: dict[Modes, np.ndarray] | None = None,
+    matrix: GaussNewton, moves: np.ndarray, eps: float, ridge: float, residuals: PairProducts
 ) -> Elimination | None:
     """Over the entries that move, with scale no longer free to trade. None if it is singular."""
     identity = np.eye(len(moves))

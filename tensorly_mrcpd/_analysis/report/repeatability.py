@@ -17,8 +17,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from ..._base import SAME_COMPONENTS, Factors, nonzero, to_host, unit_rows
-from ..._base.linalg import gram
+from ..._base import SAME_COMPONENTS, Factors, nonzero, to_host
+from ..._base.linalg import gram, unit_rows
 from ..._base.models import MAX_LEVERAGE
 from ..._data import Streamed
 from ..._fit import Estimate, Problem
@@ -88,7 +88,8 @@ def turn_variances(model: Factors, noises: np.ndarray, fixed: Collection[int]) -
     grams = np.array([to_host(gram(unit_rows(factor))) for factor in model])
     free = (sizes > 1) & [mode not in fixed for mode in range(len(model))]
     roots = np.sqrt(noises)[..., None]
-    covariances = roots * _inverse(_without_one(grams)).conj() * roots.swapaxes(1, 2)
+    without_one = np.where(np.eye(len(grams), dtype=bool)[..., None, None], 1, grams).prod(1)
+    covariances = roots * _inverse(without_one).conj() * roots.swapaxes(1, 2)
     variances = (sizes - 1) * free @ np.einsum("nrr->nr", covariances).real
     clear = np.flatnonzero(variances < _CLEAR_OF_NOISE)
     if free.sum() < 2 or len(clear) < 2:
@@ -158,10 +159,6 @@ def _by_mixing(grams: np.ndarray, free: np.ndarray) -> np.ndarray:
     covariance = _inverse(matrix.reshape((rows.size, -1))).reshape(matrix.shape)
     across = np.einsum("nrinrj,nrji->r", covariance, identity - alongs).real
     return np.asarray(np.maximum(across - (rank - 1) * np.einsum("nrr->r", _inverse(own)).real, 0))
-
-
-def _without_one(grams: np.ndarray) -> np.ndarray:
-    return np.asarray(np.where(np.eye(len(grams), dtype=bool)[..., None, None], 1, grams).prod(1))
 
 
 def _inverse(matrices: np.ndarray) -> np.ndarray:

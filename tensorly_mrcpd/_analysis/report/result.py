@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..._base import Page, is_matrix, shape_text
-from ..._base.display import DETAILS, Displayed, Table, as_text
+from ..._base import is_matrix, shape_text
+from ..._base.display import DETAILS, Displayed, Page, Table, as_text
 from ..._base.monitor import Stage
 from ..._reduction.plan import Plan
 from . import wording
@@ -170,19 +170,13 @@ def _doubts_of_old(state: dict[str, Any]) -> Doubts:
 
 
 def _components(report: Report) -> Table:
-    repeats, determined = dict(enumerate(report._repeatability)), report.determined
-    rows: list[Sequence[Any]] = [
-        (
-            at + 1,
-            _percentage(share),
-            None if math.isnan(repeats.get(at, math.nan)) else f"{repeats[at]:.3f}",
-            determined[at],
-            ", ".join(name for name, which in report._doubts.items() if at in which) or None,
-        )
-        for at, share in enumerate(report.shares)
-    ]
-    if len(rows) > _MAX_COMPONENTS:
-        rows[_MAX_COMPONENTS:] = [(f"{len(rows) - _MAX_COMPONENTS} more", "", "", "", "")]
+    repeats = {at: f"{x:.3f}" for at, x in enumerate(report._repeatability) if not math.isnan(x)}
+    rows: list[Sequence[Any]] = []
+    for at, share in enumerate(report.shares[:_MAX_COMPONENTS]):
+        doubts = ", ".join(name for name, which in report._doubts.items() if at in which) or None
+        rows.append((at + 1, _percentage(share), repeats.get(at), report.determined[at], doubts))
+    if n_more := len(report.shares) - len(rows):
+        rows.append((f"{n_more} more", "", "", "", ""))
     return Table(("component", "share", "repeatability", "determined", "doubt"), rows)
 
 

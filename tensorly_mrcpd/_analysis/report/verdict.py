@@ -96,11 +96,10 @@ class Verdict(NamedTuple):
     is_proven: bool
 
 
-def verdict_on(
-    problem: Problem, start: Start, end: Estimate, stops_at_a_doubt: bool = False
-) -> Verdict:
-    """The trials take a descent each, so they are made only if a component is still clear."""
-    is_open = np.all if stops_at_a_doubt else np.any
+def verdict_on(problem: Problem, start: Start, end: Estimate, stops_early: bool = False) -> Verdict:
+    """The trials take a descent each, so they are made only while some component is clear, or if
+    it ``stops_early``, while all are."""
+    is_open = np.all if stops_early else np.any
     data, model, weights = problem.data, end.factors, component_weights(end.factors)
     shares = weights**2 * observed_parts(data, model) if data.masked else weights**2
     rows, alive = undetermined_rows(problem, model, end.error), weights > DEPENDENT * weights.max()

@@ -4,16 +4,16 @@ Most sweeps are spent on how the components mix with each other, and a core show
 the tensor does. The sweeps over the tensor that follow add the noise that it lacks.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 import tensorly as tl
 
-from ..._base import Factors, batch_of, group_sizes, nonzero, orthonormal, taken, to_host
+from ..._base import Factors, Tensor, batch_of, group_sizes, nonzero, orthonormal, taken, to_host
+from ..._base.linalg import lengths, unit_rows
 from ..._data import Compressed, Core, Unfolding, compress, is_small
 from ..._data.operators.compression import corrected_sketch, widened
 from ..._data.operators.core import Bases, core_near, masked_core_in
@@ -46,7 +46,7 @@ class Directions(NamedTuple):
     compressed: Compressed
 
     @classmethod
-    def near(cls, problem: Problem, model: Factors) -> Directions:
+    def near(cls, problem: Problem, model: Factors) -> Self:
         data, rank, bases = problem.data, problem.rank, {}
         compressed = compress(data.imputed(model) if data.masked else data, rank, problem.rng)
         whole = problem.rules.whole_modes
@@ -70,7 +70,7 @@ class Directions(NamedTuple):
         return Core(values, bases, data.context, whole)
 
 
-def own_core(problem: Problem, directions: np.ndarray, mode: int, counts: np.ndarray) -> Core:
+def own_core(problem: Problem, directions: Tensor, mode: int, counts: np.ndarray) -> Core:
     """Of one refit's samples, in the ``directions`` of their scores, under a mask that all share.
 
     Gaps that are far from even change how the components mix, which no imputed core shows.
@@ -97,12 +97,8 @@ def batch_size(problem: Problem) -> int:
 
 def turns(before: Factors, after: Factors, sample_mode: int) -> np.ndarray:
     """How far each loading vector has turned: ``(refits, modes, rank)``."""
-
-    def unit(rows: np.ndarray) -> np.ndarray:
-        return np.asarray(rows / nonzero(np.linalg.norm(rows, axis=-1, keepdims=True)))
-
     pairs = (pair for m, pair in enumerate(zip(before, after, strict=True)) if m != sample_mode)
-    return np.stack([np.linalg.norm(unit(b) - unit(a), axis=-1) for a, b in pairs], axis=1)
+    return np.stack([lengths(unit_rows(b) - unit_rows(a))[..., 0] for a, b in pairs], axis=1)
 
 
 class Route(NamedTuple):
@@ -126,7 +122,7 @@ class Route(NamedTuple):
 
     def checked(
         self, problem: Problem, batch: Factors, counts: np.ndarray, minima: Factors, most: float
-    ) -> Route | None:
+    ) -> Self | None:
         """With the sweeps that take a batch from the core to its known minima, if so many do."""
         reach = turns(self.model, minima, self.mode).mean(axis=0)
         allowed = _AT_REST * reach + math.sqrt(problem.data.eps)
@@ -143,11 +139,8 @@ class Route(NamedTuple):
         batch = [np.repeat(factor[None], len(counts), axis=0) for factor in self.model]
         batch[self.mode] = batch[self.mode] * np.sqrt(counts)[:, None]
         if not isinstance(core, Core):
-            ends = (
-                self._on_own_core(problem, core, taken(batch, at), own)
-                for at, own in enumerate(counts)
-            )
-            return batch_of(*ends)
+            starts = (taken(batch, at) for at in range(len(counts)))
+            return batch_of(*map(partial(self._on_own_core, problem), starts, counts))
         small, centre = (core.lowered(list(map(cast, one))) for one in (batch, self.model))
         with core.context.activated():
             descent = ReweightedDescent(core, small, _relaxed(problem), self.mode, counts)
@@ -164,16 +157,13 @@ class Route(NamedTuple):
         factors = list(map(problem.data.context.cast, batch))
         return ReweightedDescent(problem.data, factors, problem.rules, self.mode, counts)
 
-    def _on_own_core(
-        self, problem: Problem, directions: np.ndarray, start: Factors, counts: np.ndarray
-    ) -> Factors:
+    def _on_own_core(self, problem: Problem, start: Factors, counts: np.ndarray) -> Factors:
         """The kernel finds the end, since Python's tests would take as long as its sweeps."""
         mode, kept = self.mode, counts > 0
-        core = own_core(problem, directions, mode, counts)
+        core = own_core(problem, self.core, mode, counts)
         small = core.lowered([f[:, kept] if m == mode else f for m, f in enumerate(start)])
-        descent = Descent(
-            Sweeper(core, problem.rank, _relaxed(problem)), batch_of(small), _CONDITION
-        )
+        sweeper = Sweeper(core, problem.rank, _relaxed(problem))
+        descent = Descent(sweeper, batch_of(small), _CONDITION)
         descent.run(Stop(_FIRST_ON_CORE))
         reach = turns(small, descent.state.factors, mode).max()
         descent.run(Stop(_MAX_SWEEPS, distance=_AT_REST * reach + _least_turn(core)))

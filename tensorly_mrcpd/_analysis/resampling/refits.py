@@ -5,14 +5,13 @@ many sweeps the others need. Any that does not come to rest in its batch is fini
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._base import Factors, Monitor, taken, to_host
-from ..._base.errors import NothingObserved
+from ..._base import Factors, Monitor, NothingObserved, Rng, taken, to_host
 from ..._data.operators.parts import with_samples
 from ..._fit import DEFAULTS, Estimate, Problem, Schedule, Task, default_fit
 from ..._fit.budget import CALLS, sweep_cost
@@ -44,9 +43,7 @@ class Design(NamedTuple):
     n_groups: int
 
 
-def drawn(
-    method: Scheme, mode: int, groups: np.ndarray, n_resamples: int, rng: np.random.Generator
-) -> Design:
+def drawn(method: Scheme, mode: int, groups: np.ndarray, n_resamples: int, rng: Rng) -> Design:
     """``groups`` numbers the samples' groups from zero. A split gives two refits in a row."""
     n_groups = int(groups.max()) + 1
     if method == "bootstrap":
@@ -75,8 +72,7 @@ class Refits(NamedTuple):
     converged: np.ndarray
 
 
-@dataclass(frozen=True)
-class _Refitter:
+class _Refitter(NamedTuple):
     model: Factors
     """Like all refits on their way: on the host, in the units of the scaled tensor."""
     mode: int

@@ -1,20 +1,22 @@
 """The result of `MRCPD.resample`: refits that are matched to the model, and their spread."""
 
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr, stdtrit
 from tensorly.cp_tensor import CPTensor
 
-from ..._base import HOST, SAME_COMPONENTS, Context, Page, agreement, nonzero, to_host, unit_rows
-from ..._base.arrays import real_or_modulus
-from ..._base.backends import switched_to
-from ..._base.display import Displayed, Table
+from ..._base import SAME_COMPONENTS, Context, Factors, agreement, nonzero, real_or_modulus, to_host
+from ..._base.display import Displayed, Page, Table
 from ..._base.linalg import product
-from ..._base.models import best_matching
+from ..._base.models import best_matching, cosines
+from ..report.identifiability import Rows
 from .refits import Design, Refits, Scheme, spread
+
+Errors = tuple[np.ndarray, list[np.ndarray]]
+"""Of a model's weights, and of its factors."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -119,11 +121,7 @@ class Resampling(Displayed):
 
 
 def resampling_of(
-    refits: Refits,
-    model: CPTensor,
-    design: Design,
-    undetermined: Mapping[int, Sequence[int]],
-    own_noise: tuple[np.ndarray, list[np.ndarray]],
+    refits: Refits, model: CPTensor, design: Design, undetermined: Rows, own_noise: Errors
 ) -> Resampling:
     context = Context.of(model.factors[0])
     stacks, congruence = _matched(refits.factors, _parts(model), design.mode)
@@ -133,40 +131,29 @@ def resampling_of(
     errors = list(map(np.hypot, (spread(design.method, stack) for stack in stacks), noises))
     for mode, rows in undetermined.items():
         errors[1 + mode][list(rows)] = np.inf
-    return Resampling(
-        design.method,
-        tuple(_as_model(parts, context) for parts in zip(*stacks, strict=True)),
-        congruence,
-        refits.converged,
-        _as_model(errors, context.real),
-        _as_model([part.copy() for part in _parts(model)], context),
-        design.n_groups,
-        _as_model(noises, context.real),
-    )
+    models = tuple(_as_model(parts, context) for parts in zip(*stacks, strict=True))
+    total, own = (_as_model(parts, context.real) for parts in (errors, noises))
+    copy = _as_model([part.copy() for part in _parts(model)], context)
+    method, converged = design.method, refits.converged
+    return Resampling(method, models, congruence, converged, total, copy, design.n_groups, own)
 
 
 def _between_halves(loadings: list[np.ndarray]) -> np.ndarray:
     """The congruence of each refit's components with those of the other half of its split."""
     refits = [[factor.T for factor in refit] for refit in zip(*loadings, strict=True)]
-    with switched_to(HOST):
-        return np.minimum([agreement(one, refits[at ^ 1]) for at, one in enumerate(refits)], 1)
+    return np.minimum([agreement(one, refits[at ^ 1]) for at, one in enumerate(refits)], 1)
 
 
-def _matched(
-    batch: list[np.ndarray], model: list[np.ndarray], sample_mode: int
-) -> tuple[list[np.ndarray], np.ndarray]:
+def _matched(batch: Factors, model: Factors, sample_mode: int) -> tuple[Factors, np.ndarray]:
     """The refits' weights and factors, each stacked, and their congruences with the model."""
     weights, *factors = model
     others = [mode for mode in range(len(factors)) if mode != sample_mode]
-    with switched_to(HOST):
-        cosines = {
-            m: unit_rows(factors[m].T).conj() @ unit_rows(batch[m]).swapaxes(1, 2) for m in others
-        }
-    scores = abs(product(cosines.values()))
+    by_mode = {mode: cosines(factors[mode].T, batch[mode]) for mode in others}
+    scores = abs(product(by_mode.values()))
     order = np.array(list(map(best_matching, scores)))[..., None]
     batch = [np.take_along_axis(rows, order, axis=1) for rows in batch]
     for mode in others:
-        leans = nonzero(np.take_along_axis(cosines[mode], order, axis=2))
+        leans = nonzero(np.take_along_axis(by_mode[mode], order, axis=2))
         batch[mode] = batch[mode] * abs(leans) / leans
         batch[sample_mode] = batch[sample_mode] * leans / abs(leans)
     phases = nonzero(weights) / nonzero(abs(weights))
@@ -175,9 +162,7 @@ def _matched(
         np.linalg.norm(rows, axis=2) / nonzero(np.linalg.norm(factor, axis=0))
         for rows, factor in zip(batch, factors, strict=True)
     ]
-    columns = [
-        rows.swapaxes(1, 2) / nonzero(by)[:, None] for rows, by in zip(batch, ratios, strict=True)
-    ]
+    columns = [x.swapaxes(1, 2) / nonzero(by)[:, None] for x, by in zip(batch, ratios, strict=True)]
     congruence = np.minimum(np.take_along_axis(scores, order, axis=2)[..., 0], 1)
     return [phases * product(ratios), *columns], congruence
 

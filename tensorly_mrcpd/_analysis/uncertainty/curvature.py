@@ -8,21 +8,18 @@ Independent entries of variance v, with at most P in a row and Q in a column, re
 v (√P + √Q)². Correlation, or slices with more noise than the others, lift the largest above that.
 """
 
-from __future__ import annotations
-
 import math
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..._base import Factors, Tensor, checks, is_alive, nonzero, orthonormal, to_host, unit_rows
-from ..._base.linalg import gram, squares
+from ..._base import Factors, Tensor, checks, is_alive, nonzero, orthonormal, squares, to_host
+from ..._base.linalg import gram, unit_rows
 from ..._data import Streamed
 from ..._solvers import Rules
 from ..._solvers.gauss_newton import Array, Elimination, GaussNewton, Uniform
 from ..._solvers.hessian import masked_gauss_newton
-from ..report.identifiability import regular_inverse
+from ..report.identifiability import Rows, regular_inverse
 
 # The size of the dense matrix to invert: about half a minute, and 2 GB.
 _MAX_SIZE = 6000
@@ -38,7 +35,7 @@ class StandardErrors(NamedTuple):
     """Of the entries of each vector of unit length."""
 
     @classmethod
-    def of(cls, weights: Array, entries: Array, matrix: GaussNewton) -> StandardErrors:
+    def of(cls, weights: Array, entries: Array, matrix: GaussNewton) -> Self:
         """From variances. Those of the entries are shaped like a step."""
         roots = np.sqrt(np.maximum(entries, 0))
         return cls(np.sqrt(np.maximum(weights, 0)), [roots[:, cut] for cut in matrix.cuts])
@@ -55,19 +52,21 @@ class Curvature(NamedTuple):
 
     def own_variances(self) -> Array:
         """Of the unit vectors' entries under unit noise, if all other modes were known."""
-        modes = range(len(self.matrix.factors))
-        return np.concatenate([_own_variances(self.matrix, mode) for mode in modes], axis=1)
+        parts = []
+        for factor, grams in zip(self.matrix.factors, self.matrix.diagonal, strict=True):
+            variances = np.einsum("...rr->r...", np.linalg.pinv(grams, hermitian=True)).real
+            by_entry = np.broadcast_to(variances.reshape((len(factor), -1)), factor.shape)
+            parts.append(by_entry / nonzero(squares(factor)))
+        return np.hstack(parts)
 
 
-def curvature_at(
-    data: Streamed, model: Factors, rules: Rules, undetermined: Mapping[int, Sequence[int]]
-) -> Curvature:
+def curvature_at(data: Streamed, model: Factors, rules: Rules, undetermined: Rows) -> Curvature:
     factors = list(map(to_host, model))
     _require_small(factors)
     matrix = masked_gauss_newton(data, model) if data.masked else Uniform(factors)
     counts, is_pinned = _roles(matrix, rules, undetermined)
     moves = counts & ~is_pinned
-    inverse = regular_inverse(matrix, moves, data.eps, rules.ridge)
+    inverse = regular_inverse(matrix, moves, data.eps, rules.ridge, {})
     n_trades = len(moves) * (len(factors) - len(rules.fixed) - 1)
     freedom = data.n_observed - moves.sum() + n_trades
     if inverse is None or freedom < 1:
@@ -95,14 +94,11 @@ def _require_small(factors: list[Array]) -> None:
         )
 
 
-def _roles(
-    matrix: GaussNewton, rules: Rules, undetermined: Mapping[int, Sequence[int]]
-) -> tuple[Array, Array]:
+def _roles(matrix: GaussNewton, rules: Rules, undetermined: Rows) -> tuple[Array, Array]:
     """Which entries were estimated, and which of those lie at a bound."""
     counts, is_pinned = [], []
-    for mode, (factor, constraint) in enumerate(
-        zip(matrix.factors, rules.constraints, strict=True)
-    ):
+    for mode, factor in enumerate(matrix.factors):
+        constraint = rules.constraints[mode]
         if constraint and not constraint.is_bound and mode not in rules.fixed:
             raise ValueError(
                 f"Standard errors allow no constraint but 'nonnegative', and mode {mode} has "
@@ -135,13 +131,6 @@ def _variances(matrix: GaussNewton, inverse: Elimination) -> tuple[Array, Array]
         variances[component] -= 2 * (vectors.conj() * with_growth).real
         variances[component] /= squared[:, 0] @ matrix.members
     return weights, variances
-
-
-def _own_variances(matrix: GaussNewton, mode: int) -> Array:
-    factor = matrix.factors[mode]
-    inverses = np.linalg.pinv(matrix.diagonal[mode], hermitian=True)
-    variances = np.einsum("...rr->r...", inverses).real.reshape((len(factor), -1))
-    return np.asarray(np.broadcast_to(variances, factor.shape) / nonzero(squares(factor)))
 
 
 def is_white(data: Streamed, model: Factors, error: float) -> bool:

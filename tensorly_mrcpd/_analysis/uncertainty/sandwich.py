@@ -13,10 +13,11 @@ import math
 
 import numpy as np
 
-from ..._base import Factors, Modes, leverage, nonzero, to_host
-from ..._base.linalg import gram, product, squares
+from ..._base import Factors, leverage, nonzero, squares, to_host
+from ..._base.linalg import gram, product
 from ..._base.models import MAX_LEVERAGE
 from ..._data import Streamed, merged_sides
+from ..._data.operators.pair_products import PairProducts
 from ..._fit import Problem
 from ..._solvers import equations_at
 from ..._solvers.gauss_newton import Array, Elimination, GaussNewton
@@ -32,12 +33,7 @@ def sandwich_errors(
 ) -> StandardErrors:
     data, matrix = problem.data, curvature.matrix
     residuals = residual_pairs(data, model)
-    by_sample = {
-        sum(pair) - mode: product if pair[0] == mode else product.swapaxes(1, 2)
-        for pair, product in residuals.items()
-        if mode in pair
-    }
-    gradients = _gradients(matrix, by_sample, mode)
+    gradients = _gradients(matrix, residuals, mode)
     inverse = _inverse(problem, curvature, residuals)
     weights, variances = np.zeros(problem.rank), np.zeros(curvature.moves.shape)
     is_loading = matrix.members[mode] == 0
@@ -56,10 +52,11 @@ def sandwich_errors(
     return StandardErrors.of(weights, variances, matrix)
 
 
-def _gradients(matrix: GaussNewton, by_sample: dict[int, Array], mode: int) -> Array:
+def _gradients(matrix: GaussNewton, residuals: PairProducts, mode: int) -> Array:
     """Of shape ``(samples, rank, loadings)``. They are centred, as a penalty offsets their sum."""
     scores = matrix.factors[mode]
-    joined = np.concatenate([by_sample[other] for other in sorted(by_sample)], axis=2)
+    own = ((n == mode, product) for (n, m), product in residuals.items() if mode in (n, m))
+    joined = np.concatenate([x if is_first else x.swapaxes(1, 2) for is_first, x in own], axis=2)
     gradients = (scores.conj()[:, :, None] * joined).swapaxes(0, 1)
     kept = 1 - np.minimum(leverage(scores.T), MAX_LEVERAGE)
     return np.asarray((gradients - gradients.mean(axis=0)) / kept[:, None, None])
@@ -72,7 +69,7 @@ def _fewest_rows(gradients: Array) -> Array:
     return rows.reshape((-1, *gradients.shape[1:]))
 
 
-def _inverse(problem: Problem, curvature: Curvature, residuals: dict[Modes, Array]) -> Elimination:
+def _inverse(problem: Problem, curvature: Curvature, residuals: PairProducts) -> Elimination:
     """Of the whole Hessian where that is positive definite, since a real residual curves it too."""
     data, ridge = problem.data, problem.rules.ridge
     if data.context.is_complex:
@@ -91,7 +88,7 @@ def _split(matrix: GaussNewton, step: Array) -> tuple[Array, Array]:
 
 
 def own_noise(
-    problem: Problem, model: Factors, mode: int, residuals: dict[Modes, np.ndarray] | None = None
+    problem: Problem, model: Factors, mode: int, residuals: PairProducts | None = None
 ) -> StandardErrors:
     """The errors of the other modes are zero. ``residuals`` are the pair products, if known."""
     data, scores = problem.data, to_host(model[mode])
@@ -107,7 +104,7 @@ def own_noise(
 
 def _under_unit_noise(problem: Problem, model: Factors, mode: int) -> np.ndarray:
     """The scores' variances, if the loadings were known."""
-    grams = equations_at(problem.data, model)[mode].gram_parts(0)
+    grams = equations_at(problem.data, model)[mode].gram_parts()
     parts = (to_host(part).transpose(2, 0, 1) for part in grams)
     inverses = (np.linalg.pinv(part, hermitian=True) for part in parts)
     return np.hstack([abs(np.einsum("irr->ri", inverse)) for inverse in inverses])
@@ -121,11 +118,7 @@ def _noise_levels(problem: Problem, misfits: np.ndarray, mode: int) -> np.ndarra
 
 
 def _excess(
-    data: Streamed,
-    model: Factors,
-    mode: int,
-    misfit: float,
-    residuals: dict[Modes, np.ndarray] | None,
+    data: Streamed, model: Factors, mode: int, misfit: float, residuals: PairProducts | None
 ) -> np.ndarray:
     """How many times the variance of each component's scores exceeds that under white noise.
 

@@ -29,6 +29,7 @@ _KINDS_OF_CLASSES: dict[tuple[Kind, str], Kind] = {
     ("xarray", "Dataset"): "dataset",
     ("xarray", "DataTree"): "tree",
 }
+_OF_ARRAYS = ("shape", "dtype", "__getitem__")
 _REMEDIES: dict[Kind, str] = {
     "cp": "a CPTensor; make it dense with tl.cp_to_tensor",
     "tensorly": "a {}; make it dense with its to_tensor()",
@@ -91,9 +92,8 @@ def kind_of(array: Any) -> Kind:
 @functools.lru_cache(maxsize=256)
 def _kind(container: type) -> Kind:
     modules = [f"{base.__module__}." for base in container.__mro__]
-    owners = (
-        k for name, k in _KINDS_OF_PACKAGES.items() for m in modules if m.startswith(f"{name}.")
-    )
+    known = _KINDS_OF_PACKAGES.items()
+    owners = (kind for name, kind in known for one in modules if one.startswith(f"{name}."))
     kind: Kind = next(owners, "array")
     kind = _KINDS_OF_CLASSES.get((kind, container.__name__), kind)
     if issubclass(container, CPTensor):
@@ -142,9 +142,7 @@ def unwrapped(tensor: Any, what: str) -> Any:
     require_active_backend(array, what)
     if kind == "pandas":
         array = _frame_values(array, what)
-    elif isinstance(array, np.matrix) or not all(
-        hasattr(array, name) for name in ("shape", "dtype", "__getitem__")
-    ):
+    elif isinstance(array, np.matrix) or not all(hasattr(array, name) for name in _OF_ARRAYS):
         array = _nested_values(array, what)
     floating_dtype(array.dtype)
     return detached(array)
@@ -171,23 +169,23 @@ def _nested_values(nested: Any, what: str) -> np.ndarray:
     try:
         array = np.asarray(nested)
     except ValueError as error:
-        raise ValueError(f"The {what} is not a rectangular array: {unevenness(nested)}") from error
+        raise ragged(nested, what) from error
     if array.dtype == object and not array.ndim:
         raise TypeError(f"The {what} is a {type(nested).__name__}; pass an array of numbers.")
     return array
 
 
-def unevenness(items: Any) -> str:
-    """Of the items of a list that cannot be stacked."""
+def ragged(items: Any, what: str) -> ValueError:
+    """For the items of a list that cannot be stacked."""
     try:
         shapes = [tuple(np.shape(item)) for item in items]
     except ValueError:
         shapes = []
     odd = next((at for at, shape in enumerate(shapes) if shape != shapes[0]), None)
     sizes = f"item 0 has shape {shapes[0]}, but item {odd} has {shapes[odd]}" if odd else None
-    return (
-        f"{sizes or 'its parts differ in length'}. Fill the shorter ones up with NaN, and pass "
-        "mask='finite' so that those are gaps."
+    return ValueError(
+        f"The {what} is not a rectangular array: {sizes or 'its parts differ in length'}. Fill the "
+        "shorter ones up with NaN, and pass mask='finite' so that those are gaps."
     )
 
 

@@ -6,16 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._base import floating_dtype
-from .containers import (
-    Given,
-    is_stored,
-    kind_of,
-    off_device,
-    recognised,
-    stored_chunk,
-    unevenness,
-    unwrapped,
-)
+from .containers import is_stored, kind_of, off_device, ragged, recognised, stored_chunk, unwrapped
 from .encoding import Encoding, encoding_of, without_stale_range
 from .matching import like_the_first
 
@@ -47,7 +38,7 @@ def decoded(tensor: Any) -> Any:
         items = like_the_first(array)
         if _holds_arrays_with_gaps(items):
             return _stacked(items)
-        given = Given(items, kind)
+        given = given._replace(array=items)
     values, encoding = unwrapped(given, "tensor"), encoding_of(given)
     if kind == "xarray":
         encoding = without_stale_range(encoding, array, values)
@@ -87,10 +78,8 @@ def _holds_arrays_with_gaps(nested: Any) -> bool:
 
 
 def _stacked(nested: Any) -> np.ma.MaskedArray:
-    parts = [
-        item if np.ma.isMA(item) or np.isscalar(item) else loaded(decoded(item)) for item in nested
-    ]
+    parts = [x if np.ma.isMA(x) or np.isscalar(x) else loaded(decoded(x)) for x in nested]
     try:
         return np.ma.MaskedArray(np.ma.stack(parts))
     except ValueError as error:
-        raise ValueError(f"The tensor is not a rectangular array: {unevenness(parts)}") from error
+        raise ragged(parts, "tensor") from error

@@ -159,10 +159,8 @@ def _declared(attributes: Mapping[str, Any], dtype: np.dtype[Any], own_fill: Any
 
 
 def _bounded(encoding: Encoding, ends: list[Any], dtype: np.dtype[Any]) -> Encoding:
-    least, most = (
-        default if end is None else end
-        for end, default in zip(ends, (-math.inf, math.inf), strict=True)
-    )
+    least = -math.inf if ends[0] is None else ends[0]
+    most = math.inf if ends[1] is None else ends[1]
     if dtype.kind in "iu" and encoding.is_packed and any(isinstance(end, float) for end in ends):
         # Bounds of packed integers that are not integers themselves are in the unpacked units.
         least, most = sorted((end - encoding.offset) / encoding.scale for end in (least, most))

@@ -17,11 +17,8 @@ def is_cp(value: Any) -> bool:
     if not isinstance(value, tuple | list) or len(value) != 2:
         return isinstance(value, CPTensor)
     weights, factors = value
-    return (
-        (weights is None or getattr(weights, "ndim", None) == 1)
-        and isinstance(factors, tuple | list)
-        and all(getattr(factor, "ndim", None) == 2 for factor in factors)
-    )
+    are_2d = isinstance(factors, tuple | list) and {getattr(f, "ndim", 0) for f in factors} <= {2}
+    return are_2d and (weights is None or getattr(weights, "ndim", None) == 1)
 
 
 def cp_parts(model: Any, what: str) -> _Parts:

@@ -41,9 +41,8 @@ def checked_mask(mask: Any, tensor: Any, shape: Modes) -> Any:
         mask = mask.filled(0)
     found = tuple(mask.shape)
     padded = (1,) * (len(shape) - len(found)) + found
-    if len(found) > len(shape) or any(
-        n not in (1, size) for n, size in zip(padded, shape, strict=False)
-    ):
+    sizes = zip(padded, shape, strict=False)
+    if len(found) > len(shape) or any(own not in (1, size) for own, size in sizes):
         raise ValueError(
             f"The mask has shape {found}, but the tensor has shape {shape}; counted from the "
             "last, each of the mask's sizes must be the tensor's, or 1."
@@ -58,9 +57,7 @@ def checked_mask(mask: Any, tensor: Any, shape: Modes) -> Any:
 
 def mask_index(mask: Any, index: tuple[slice, ...]) -> tuple[slice, ...]:
     """The part of a mask that broadcasts to the block at ``index``."""
-    return tuple(
-        cut if size > 1 else slice(0, 1) for cut, size in zip(index, mask.shape, strict=True)
-    )
+    return tuple(cut if n > 1 else slice(0, 1) for cut, n in zip(index, mask.shape, strict=True))
 
 
 def with_own_mask(mask: Any, hidden: Any) -> Any:

@@ -41,24 +41,18 @@ def axes_of(tensor: Any) -> list[Axis] | None:
         inner = axes_of(array[0]) if array else None
         return inner and [Axis(None, len(array), {}), *(x._replace(is_listed=True) for x in inner)]
     if kind == "xarray":
-        coordinates = getattr(array, "coords", {})
-        return [
-            Axis(str(dim), size, _labels_along(array, coordinates, dim))
-            for dim, size in zip(array.dims, array.shape, strict=True)
-        ]
+        return [_axis_along(array, dim, n) for dim, n in zip(array.dims, array.shape, strict=True)]
     if kind == "pandas" and hasattr(array, "axes"):
         return list(map(_axis_of_index, array.axes))
     return None
 
 
-def _labels_along(array: Any, coordinates: Any, dim: Any) -> dict[str | None, np.ndarray]:
+def _axis_along(array: Any, dim: Any, size: int) -> Axis:
     """A stacked dimension is known by its levels."""
     is_stacked = hasattr(getattr(array, "indexes", {}).get(dim), "levels")
-    return {
-        str(name): one.to_numpy()
-        for name, one in coordinates.items()
-        if one.dims == (dim,) and not (is_stacked and name == dim)
-    }
+    along = {k: one for k, one in getattr(array, "coords", {}).items() if one.dims == (dim,)}
+    kept = (name for name in along if not (is_stacked and name == dim))
+    return Axis(str(dim), size, {str(name): along[name].to_numpy() for name in kept})
 
 
 def _axis_of_index(index: Any) -> Axis:

@@ -12,15 +12,7 @@ from ..._base import Context, Tensor, Unsupported, active_backend, floating_dtyp
 from ..._base.arrays import memory_order
 from ..._base.checks import KnownModes
 from ..._base.placement import for_passes
-from .containers import (
-    is_device_array,
-    is_stored,
-    kind_of,
-    mode_names_of,
-    recognised,
-    stored_chunk,
-    unwrapped,
-)
+from .containers import is_device_array, is_stored, kind_of, mode_names_of, recognised, unwrapped
 from .decoded import Decoded, decoded
 from .masks import Gaps, checked_mask, mask_index, with_own_mask
 
@@ -66,10 +58,6 @@ class Source:
     @property
     def is_dask(self) -> bool:
         return kind_of(self.values) == "dask"
-
-    @property
-    def chunk(self) -> tuple[int, ...]:
-        return stored_chunk(self.values)
 
     def block(self, index: tuple[slice, ...]) -> tuple[Any, Any]:
         mask = None if self.mask is None else self.mask[mask_index(self.mask, index)]

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 import tensorly as tl
 
-from ..._base import Factors, Modes, Tensor, eigenrows, nonzero, orthonormal, to_host
-from ..._base.linalg import gram, lengths, squares, transposed
+from ..._base import Factors, Modes, Rng, Tensor, nonzero, orthonormal, padded, squares, to_host
+from ..._base.linalg import eigenrows, gram, lengths, transposed
 from ..._base.placement import for_intermediates
 from .core import Bases, Core, conjugates_of, in_bases, in_coordinates
 from .layout import can_widen, compressed_shape, is_small, sketch_width
@@ -27,6 +27,7 @@ from .unfolding import LowRank, Stored, merged_sides
 _CLEAR_GAP = 3.3
 # A product's rounding is amplified by the condition of the side, so that has a limit.
 _ROUNDING_MARGIN = 1e3
+_BySide = dict[int, Tensor]
 
 
 @dataclass(frozen=True)
@@ -60,11 +61,8 @@ class Compressed:
 
     def truncated(self, rank: int) -> Factors:
         """The leading singular pairs of the unfolding, which for a matrix are its best model."""
-        context, missing = self.sketch.context, max(rank - len(self.spectrum), 0)
-        parts = [
-            tl.concatenate([p[:rank], context.zeros((missing, p.shape[1]))])
-            for p in self.sketch.parts
-        ]
+        context = self.sketch.context
+        parts = [padded(part[:rank], rank) for part in self.sketch.parts]
         shape, factors = self.sketch.shape, dict[int, Tensor]()
         for part, modes in zip(parts, self.sketch.sides, strict=True):
             *ones, long = sorted(modes, key=shape.__getitem__)
@@ -84,7 +82,7 @@ class Compressed:
         return math.sqrt(by_sketch) + math.sqrt(by_bases + core_error**2)
 
 
-def compress(data: Stored, rank: int, rng: np.random.Generator) -> Compressed:
+def compress(data: Stored, rank: int, rng: Rng) -> Compressed:
     basis, coefficients = _sketch(data, rank, rng)
     values, sizes = lengths(coefficients), compressed_shape(data.shape, rank)
     order = -1 if data.short_side else 1
@@ -103,7 +101,7 @@ def compress(data: Stored, rank: int, rng: np.random.Generator) -> Compressed:
     return Compressed(sketch, core, bases, spectrum, spectra, data.energy, core_energy, data.eps)
 
 
-def _sketch(data: Stored, rank: int, rng: np.random.Generator) -> Subspace:
+def _sketch(data: Stored, rank: int, rng: Rng) -> Subspace:
     """The short side's leading singular directions, strongest first.
 
     A second width of them costs far less than a second look. So the sketch starts wide, and is
@@ -132,7 +130,7 @@ def shows_rank(spectrum: np.ndarray, rank: int) -> bool:
 
 
 def _in_own_bases(
-    rows: Tensor, modes: Modes, shape: Modes, sizes: Modes, rng: np.random.Generator
+    rows: Tensor, modes: Modes, shape: Modes, sizes: Modes, rng: Rng
 ) -> tuple[Tensor, dict[int, tuple[Tensor, np.ndarray]]]:
     """Shrink one side of the sketch. By mode, give the basis and its squared singular values."""
     width, found = len(rows), {}
@@ -152,11 +150,7 @@ def placed_core(parts: Factors, shape: Sequence[int], data: Stored) -> Stored:
 
 
 def corrected_sketch(
-    compressed: Compressed,
-    bases: Bases,
-    model: Factors,
-    residuals: dict[int, Tensor],
-    gain: float = 1.0,
+    compressed: Compressed, bases: Bases, model: Factors, residuals: _BySide, gain: float = 1.0
 ) -> Stored:
     """The ``bases`` must span the model.
 

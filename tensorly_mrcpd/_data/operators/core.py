@@ -4,16 +4,18 @@ import functools
 import math
 from collections.abc import Collection
 
-from ..._base import Context, Factors, Modes, Sides, Tensor, to_host
+from ..._base import Context, Factors, Modes, Tensor, group_sizes, to_host
 from ..._base.linalg import gram, khatri_rao, product, transposed
 from ..._base.modes import flattened
 from .layout import squarest
 from .pair_products import pairs_of
-from .streamed import Streamed
+from .streamed import Scaled, Streamed
 from .unfolding import Dense, Resident, Stored, Unfolding, merged_sides
 
 Bases = dict[int, Tensor]
 """Orthonormal rows, for each mode that shrinks."""
+Whole = Collection[int]
+"""The modes whose factors keep their length."""
 
 
 class Core(Unfolding):
@@ -29,7 +31,7 @@ class Core(Unfolding):
         values: Stored,
         bases: Bases,
         origin: Context,
-        whole: Collection[int] = (),
+        whole: Whole = (),
         mask: Dense | None = None,
     ) -> None:
         self.values, self.reduced_mask, self._origin = values, mask, origin
@@ -101,18 +103,15 @@ def from_coordinates(factors: Factors, bases: Bases) -> Factors:
     return [f @ bases[m] if m in bases else f for m, f in enumerate(factors)]
 
 
-def projected_on(
-    bases: Bases, matrix: Tensor, shape: Modes, sides: Sides, scale: float = 1.0
-) -> Dense:
-    """An unfolding in memory, in the coordinates of the bases."""
+def projected_on(bases: Bases, data: Streamed, matrix: Tensor, scale: float) -> Dense:
+    """A multiple of a matrix that lies like the tensor's, in the coordinates of the bases."""
+    shape, sides = data.shape, data.sides
     small = [len(bases[mode]) if mode in bases else size for mode, size in enumerate(shape)]
-    values = scale * in_bases(
-        matrix.reshape((1, -1)), flattened(sides), shape, conjugates_of(bases)
-    )
-    return Dense(values.reshape((math.prod(small[mode] for mode in sides[0]), -1)), small, sides)
+    values = in_bases(matrix.reshape((1, -1)), flattened(sides), shape, conjugates_of(bases))
+    return Dense(scale * values.reshape(group_sizes(small, sides)), small, sides)
 
 
-def masked_core(data: Streamed, bases: Bases, size: int, whole: Collection[int]) -> Core | None:
+def masked_core(data: Streamed, bases: Bases, size: int, whole: Whole) -> Core | None:
     """A resident tensor with its own mask, shrunk in the long modes where that is constant."""
     kept = {m: bases[m][:size] for m in data.constant_modes if 2 * size <= data.shape[m]}
     if not kept:
@@ -122,30 +121,24 @@ def masked_core(data: Streamed, bases: Bases, size: int, whole: Collection[int])
     return core
 
 
-def masked_core_in(data: Streamed, sums: Bases, bases: Bases, whole: Collection[int]) -> Core:
+def masked_core_in(data: Streamed, sums: Bases, bases: Bases, whole: Whole) -> Core:
     """Its values are these ``sums`` of the slices. They may weigh those, unlike the bases."""
     assert data.reduced_mask
-    values, scale = data.whole()
-    small = projected_on(sums, values, data.shape, data.sides, scale)
+    small = projected_on(sums, data, *data.whole())
     sides = squarest(small.shape, flattened(data.sides))
     mask = data.reduced_mask.refolded(sides)
     return Core(small.refolded(sides), bases, data.context, whole, mask)
 
 
 def core_near(
-    data: Streamed,
-    model: Factors,
-    rest: tuple[Tensor, float],
-    bases: Bases,
-    whole: Collection[int],
-    share: float = 1.0,
+    data: Streamed, model: Factors, rest: Scaled, bases: Bases, whole: Whole, share: float = 1.0
 ) -> Core:
     """A projection of the model plus its `residual`, or of a complete tensor.
 
     Dividing the residual by the observed ``share`` gives the curvature of gaps that are even.
     """
     root = math.sqrt(share)
-    small = projected_on(bases, rest[0], data.shape, data.sides, rest[1] / root)
+    small = projected_on(bases, data, rest[0], rest[1] / root)
     if data.masked:
         left, right = merged_sides(in_coordinates(model, bases), data.sides)
         small = Dense(small.to_matrix() + root * left.T @ right, small.shape, small.sides)

@@ -17,6 +17,7 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 
 from ..._base import Modes, Tensor
+from ..._base.modes import cuts_of
 from ..inputs.containers import kind_of, underlying_map
 from ..inputs.masks import mask_index
 from ..inputs.source import Source
@@ -86,9 +87,8 @@ def deferred_read(array: Any, index: tuple[slice, ...]) -> Callable[[], Any] | N
     if mapped is None or mapped.filename is None or mapped.mode == "c":
         return None
     offset = mapped.offset + block.ctypes.data - mapped.ctypes.data
-    return functools.partial(
-        _mapped, mapped.filename, block.shape, block.dtype, offset, block.strides
-    )
+    layout = block.shape, block.dtype, offset, block.strides
+    return functools.partial(_mapped, mapped.filename, *layout)
 
 
 def _mapped(path: str, shape: Any, dtype: Any, offset: int, strides: Any) -> np.ndarray:
@@ -141,13 +141,9 @@ class DaskTiles(Tiles):
 
     def _assembled(self, pieces: _Pieces, kept: Sequence[Modes]) -> Outcome:
         products: list[Tensor] = [None] * len(kept)
-        indices = [
-            {_corner(index, modes): index for index in self._blocks.values()} for modes in kept
-        ]
-        for (number, corner), piece in pieces.products.items():
-            products[number] = self._add(
-                products[number], piece, kept[number], indices[number][corner]
-            )
+        indices = [{_corner(one, modes): one for one in self._blocks.values()} for modes in kept]
+        for (at, corner), piece in pieces.products.items():
+            products[at] = self._add(products[at], piece, kept[at], indices[at][corner])
         return Outcome(products, pieces.sums, pieces.peak)
 
 
@@ -157,10 +153,7 @@ def _corner(index: Index, modes: Modes) -> _Corner:
 
 def _blocks(chunks: tuple[tuple[int, ...], ...]) -> Iterator[tuple[tuple[int, ...], Index]]:
     """Every block that holds entries: its place among the blocks, and among the entries."""
-    cuts = [
-        [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
-        for sizes in chunks
-    ]
+    cuts = list(map(cuts_of, chunks))
     for place, index in zip(np.ndindex(*map(len, chunks)), itertools.product(*cuts), strict=True):
         if all(cut.stop > cut.start for cut in index):
             yield place, index
@@ -178,9 +171,8 @@ def _run(
 def _tree_sum(layer: Layer, keys: list[Key]) -> Key:
     """Add up in a fixed order, so that the result does not depend on the scheduler."""
     while len(keys) > 1:
-        keys = [
-            layer.task(_merged, *keys[at : at + _FAN_IN]) for at in range(0, len(keys), _FAN_IN)
-        ]
+        starts = range(0, len(keys), _FAN_IN)
+        keys = [layer.task(_merged, *keys[at : at + _FAN_IN]) for at in starts]
     return keys[0]
 
 

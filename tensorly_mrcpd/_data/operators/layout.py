@@ -50,9 +50,7 @@ def can_regroup(shape: Sequence[int], rank: int) -> bool:
     return math.prod(compressed_shape(shape, rank)) <= limit
 
 
-def choose_sides(
-    shape: Sequence[int], order: Modes, rank: int, groups: Groups | None = None
-) -> Sides:
+def choose_sides(shape: Modes, order: Modes, rank: int, groups: Groups | None = None) -> Sides:
     """Split the modes for an unfolding that is near square, and a view if that will do.
 
     ``order`` lists the modes as they lie in memory.

@@ -74,11 +74,9 @@ def _stem(part: Tensor, modes: Modes, mode: int, rows: Factors) -> Tensor:
     return (others @ transposed(unfolded)).reshape((len(others), len(part), -1))
 
 
-def _narrowed(known: dict[Modes, Tensor], pair: Modes, rows: Factors) -> Tensor:
+def _narrowed(known: PairProducts, pair: Modes, rows: Factors) -> Tensor:
     """Contract the smallest known product that holds a pair, and keep the steps in ``known``."""
-    modes = min(
-        (key for key in known if set(pair) <= set(key)), key=lambda key: known[key].shape[1]
-    )
+    modes = min(filter(set(pair).issubset, known), key=lambda key: known[key].shape[1])
     while len(modes) > 2:
         gone = max((mode for mode in modes if mode not in pair), key=lambda m: rows[m].shape[1])
         place, left = modes.index(gone), tuple(mode for mode in modes if mode != gone)
@@ -102,3 +100,9 @@ def _three_runs(order: Modes, shape: Modes) -> Groups:
     ends = itertools.combinations(range(1, len(order)), 2)
     cuts = ((order[:a], order[a:b], order[b:]) for a, b in ends)
     return max(cuts, key=lambda runs: min(group_sizes(shape, runs)))
+
+
+def to_single_modes(by_pair: PairProducts, rows: Factors) -> Factors:
+    """Contract one pair product of each mode over its other mode."""
+    first = (by_pair[0, 1] @ rows[1][:, :, None])[..., 0]
+    return [first, *((rows[0][:, None, :] @ by_pair[0, m])[:, 0] for m in range(1, len(rows)))]

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._base import Modes, against_rest, to_host
+from ..._base import Modes, Rng, against_rest, to_host
 from ..inputs.containers import is_device_array, kind_of, off_device, stored_chunk
 from ..inputs.masks import mask_index
 from ..inputs.source import Source
@@ -118,11 +118,7 @@ def with_samples(source: Source, mode: int, indices: np.ndarray) -> Source:
 
 
 def folds(
-    source: Source,
-    gaps: GapShape,
-    rng: np.random.Generator,
-    samples: Samples | None = None,
-    spared: Slices = (),
+    source: Source, gaps: GapShape, rng: Rng, samples: Samples | None = None, spared: Slices = ()
 ) -> Iterator[tuple[Source, Source]]:
     """The tensor with a tenth of its entries hidden, and with all but those hidden; in ten ways.
 
@@ -140,11 +136,8 @@ def folds(
         patterns.append(_Pattern.drawn(source.shape, (), N_FOLDS, rng)._replace(within=gaps.thin))
     patterns = [one.by_groups(samples) for one in patterns] if samples else patterns
     for fold in range(N_FOLDS):
-        training, held_out = (
-            _masked(source, _Diagonals(patterns, spared, fold, is_held))
-            for is_held in (False, True)
-        )
-        yield training, held_out
+        training, held_out = (_Diagonals(patterns, spared, fold, held) for held in (False, True))
+        yield _masked(source, training), _masked(source, held_out)
 
 
 def _masked(source: Source, diagonals: _Diagonals) -> Source:
@@ -173,7 +166,7 @@ class _Pattern(NamedTuple):
     outside: Slices = ()
 
     @classmethod
-    def drawn(cls, shape: Modes, whole: Modes, period: int, rng: np.random.Generator) -> _Pattern:
+    def drawn(cls, shape: Modes, whole: Modes, period: int, rng: Rng) -> _Pattern:
         """Along the ``whole`` modes, all entries share a class."""
         residues = [rng.permutation(max(size, period))[:size] % period for size in shape]
         return cls([one * (mode not in whole) for mode, one in enumerate(residues)], period)
@@ -185,9 +178,8 @@ class _Pattern(NamedTuple):
 
     def classes(self, index: tuple[slice, ...]) -> np.ndarray:
         parts = (one[cut].astype(np.int16) for one, cut in zip(self.residues, index, strict=True))
-        has_none = _lies_in(self.outside, index) | (
-            bool(self.within) & ~_lies_in(self.within, index)
-        )
+        is_within = _lies_in(self.within, index) if self.within else np.True_
+        has_none = _lies_in(self.outside, index) | ~is_within
         return np.where(has_none, np.int16(-1), functools.reduce(np.add.outer, parts) % self.period)
 
 

@@ -13,7 +13,6 @@ import numpy as np
 import tensorly as tl
 
 from ..._base import Context, Factors, Groups, Modes, Sides, Tensor, group_sizes, nonzero, to_host
-from ..._base.errors import NothingObserved
 from ..._base.jobs import stop_if_cancelled
 from ..._base.modes import flattened
 from ..._base.placement import for_intermediates
@@ -23,20 +22,11 @@ from .layout import choose_sides, sketch_width
 from .pair_products import pairs_of
 from .reduced_mask import reduced_mask
 from .tasks import Census
-from .tiles import (
-    KeptTile,
-    Operand,
-    Operands,
-    Outcome,
-    Reader,
-    Slabs,
-    Task,
-    Tile,
-    Tiles,
-    local_tiles,
-)
+from .tiles import KeptTile, Operand, Operands, Outcome, Reader, Slabs, Task, Tiles, local_tiles
 from .unfolding import Dense, Resident, Stored, merged_sides
 
+Scaled = tuple[np.ndarray, float]
+"""A matrix, and what it is to be multiplied by."""
 _OnPasses = Callable[[int], None] | None
 
 
@@ -97,8 +87,7 @@ class Streamed(Stored):
     @cached_property
     def slice_weights(self) -> list[np.ndarray]:
         """For each mode, the sum of the mask over each slice. It takes a pass."""
-        outcome = self._fold(lambda tile: tasks.sums_task(Tile(tile.observed)), [], self.sides)
-        return self._by_slice(outcome.products)
+        return self._by_slice(self._fold(tasks.weights_task, [], self.sides).products)
 
     @cached_property
     def mean_square(self) -> float:
@@ -138,13 +127,13 @@ class Streamed(Stored):
             energy = float(np.einsum("ij,ij->", values, tile.entries, dtype=np.float64)) / norm**2
         return Resident(Dense(values, self.shape, self.sides), mask, 1 / norm, energy)
 
-    def whole(self) -> tuple[np.ndarray, float]:
-        """If it is resident: the weighted entries, and what scales them."""
+    def whole(self) -> Scaled:
+        """If it is resident: the weighted entries."""
         assert isinstance(self._tiles, KeptTile)
         self._on_passes(1)
         return self._tiles.tile.values, 1 / self._norm
 
-    def residual(self, model: Factors) -> tuple[np.ndarray, float]:
+    def residual(self, model: Factors) -> Scaled:
         """Like ``whole``, for the entries less a model's."""
         assert isinstance(self._tiles, KeptTile)
         (values, scale), (left, right) = self.whole(), merged_sides(model, self.sides)
@@ -240,9 +229,7 @@ class Streamed(Stored):
         outcome = self._fold(tasks.misfit_task, self._model_operands(left, right))
         return float(outcome.sums[0]) / self._norm**2
 
-    def slice_misfits(
-        self, left: Tensor, right: Tensor, scales: Sequence[Tensor] = ()
-    ) -> list[np.ndarray]:
+    def slice_misfits(self, left: Tensor, right: Tensor, *scales: Tensor) -> list[np.ndarray]:
         """For each mode, the squared distance of each slice. ``scales`` has a row for each side."""
         operands = [*self._model_operands(left, right), *map(self._operand, self.sides, scales)]
         sums = self._fold(tasks.slices_task, operands, self.sides).products
@@ -251,7 +238,7 @@ class Streamed(Stored):
     def contract_residual(self, model: Factors, side: int, rows: Tensor) -> Tensor:
         """Like ``contract``, for a model less the tensor, times the roots of the weights."""
         operands = self._model_operands(*merged_sides(model, self.sides))
-        operands.append(self._operand(self.sides[side], rows))
+        operands.insert(0, self._operand(self.sides[side], rows))
         task = partial(tasks.residual_product_task, side)
         return self._scaled(self._fold(task, operands, [self.sides[1 - side]]).products[0])
 
@@ -327,13 +314,9 @@ class Streamed(Stored):
     def _pairs(self, rows: Factors, of_mask: bool) -> list[Tensor]:
         pairs, task = pairs_of(len(rows)), partial(tasks.pairs_task, flattened(self.sides))
         operands = [self._operand((mode,), factor) for mode, factor in enumerate(rows)]
-        products = self._fold(
-            partial(tasks.on_mask, task) if of_mask else task, operands, pairs
-        ).products
-        return [
-            product.reshape((-1, self.shape[n], self.shape[m]))
-            for product, (n, m) in zip(products, pairs, strict=True)
-        ]
+        task = partial(tasks.on_mask, task) if of_mask else task
+        found = zip(self._fold(task, operands, pairs).products, pairs, strict=True)
+        return [product.reshape((-1, self.shape[n], self.shape[m])) for product, (n, m) in found]
 
     def _fold(
         self, task: Task, operands: Operands, kept: Sequence[Modes] = (), tiles: Tiles | None = None
@@ -366,7 +349,7 @@ class Streamed(Stored):
         task = partial(tasks.census_task, side)
         outcome = self._fold(task, operands, kept)
         if self.source.has_mask:
-            _check_mask(Census.of(outcome))
+            Census.of(outcome).check_mask()
         if not self._is_safe(outcome.sums[0].real) and self._rescale():
             outcome = self._fold(task, operands, kept)
         self._census = Census.of(outcome)
@@ -422,16 +405,3 @@ def _tiles_of(source: Source, reader: Reader) -> Tiles:
     from .dask_tiles import DaskTiles
 
     return DaskTiles(source, reader)
-
-
-def _check_mask(census: Census) -> None:
-    if census.n_bad_mask_entries:
-        raise ValueError(
-            f"The mask has {census.n_bad_mask_entries:.0f} entries that are not from 0 to 1; it "
-            "must be 0 where the tensor is hidden, and elsewhere 1 or a weight. Divide larger "
-            "weights by their maximum."
-        )
-    if not census.n_observed:
-        raise NothingObserved(
-            "The mask hides every entry; it must be 1 where the tensor is observed."
-        )

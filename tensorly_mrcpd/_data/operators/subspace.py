@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from ..._base import Context, Tensor, eigenrows, nonzero, orthonormal, to_host
-from ..._base.linalg import generic_vector, gram, transposed
+from ..._base import Context, Rng, Tensor, nonzero, orthonormal, to_host
+from ..._base.linalg import eigenrows, generic_vector, gram, transposed
 from .unfolding import Dense, LowRank, Matrix
 
 # Up to this many rows for each vector wanted, a Gram matrix is cheaper than a sketch.
@@ -29,9 +29,7 @@ class Subspace(NamedTuple):
     coefficients: Tensor
 
 
-def principal(
-    data: Matrix, side: int, size: int, rng: np.random.Generator, oversampling: int = 0
-) -> Subspace:
+def principal(data: Matrix, side: int, size: int, rng: Rng, oversampling: int = 0) -> Subspace:
     """Find ``size`` leading directions of one side, or as many as there are, strongest first."""
     size = min(size, data.size(0), data.size(1))
     if isinstance(data, LowRank):
@@ -39,22 +37,20 @@ def principal(
     if isinstance(data, Dense) and data.size(side) <= max(_DIRECT_RATIO * size, _DIRECT_ROWS):
         matrix = data.to_matrix()
         return _leading(transposed(matrix) if side else matrix, size)
-    basis, coefficients = sketched(data, side, size + oversampling, rng)
+    basis, coefficients = sketched(data, side, size + oversampling, rng, None)
     return _leading(coefficients, size, basis)
 
 
-def sketched(
-    data: Matrix, side: int, width: int, rng: np.random.Generator, wanted: Wanted | None = None
-) -> Subspace:
+def sketched(data: Matrix, side: int, width: int, rng: Rng, wanted: Wanted | None) -> Subspace:
     """About the leading directions of one side, in no particular order: three passes.
 
     After each of the first two, only as many as are ``wanted`` go on.
     """
-    basis = _sketched_range(data, side, width, rng, wanted)
+    basis = _range_of(data, side, width, rng, wanted)
     return Subspace(basis, data.contract(side, basis.conj()))
 
 
-def principal_of(matrix: Tensor, size: int, rng: np.random.Generator) -> Subspace:
+def principal_of(matrix: Tensor, size: int, rng: Rng) -> Subspace:
     """Find leading directions in the column space of a matrix in memory."""
     return principal(Dense(matrix, matrix.shape, ((0,), (1,))), 0, size, rng, oversampling=4)
 
@@ -70,9 +66,7 @@ def _leading(coefficients: Tensor, size: int, basis: Tensor | None = None) -> Su
     return Subspace(turned * phases.conj(), (rotation * phases) @ coefficients)
 
 
-def _sketched_range(
-    data: Matrix, side: int, width: int, rng: np.random.Generator, wanted: Wanted | None
-) -> Tensor:
+def _range_of(data: Matrix, side: int, width: int, rng: Rng, wanted: Wanted | None) -> Tensor:
     """An orthonormal basis from a random sketch and one power iteration: two passes."""
     context = data.context
     if data.size(side) <= min(width, data.size(1 - side)):
@@ -95,7 +89,7 @@ def _whitened(rows: Tensor, wanted: Wanted) -> Tensor:
     return (vectors / scales[:, None])[: wanted(to_host(values))] @ rows
 
 
-def _of_low_rank(data: LowRank, side: int, size: int, rng: np.random.Generator) -> Subspace:
+def _of_low_rank(data: LowRank, side: int, size: int, rng: Rng) -> Subspace:
     """Only the Gram matrix of the other side matters, so a root of it can stand in."""
     values, vectors = eigenrows(data.grams[1 - side])
     weighted = (tl.sqrt(tl.abs(values))[:, None] * vectors.conj()) @ data.parts[side]

@@ -1,14 +1,12 @@
 """What a pass computes on each tile, on a Dask worker if there is one."""
 
-from __future__ import annotations
-
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import tensorly as tl
 
-from ..._base import Context, Modes, Tensor, is_complex, squared_norm, to_host
+from ..._base import Context, Modes, NothingObserved, Tensor, is_complex, squared_norm, to_host
 from ..._base.backends import fused
 from ..._base.linalg import gram, transposed
 from .pair_products import of_dense
@@ -29,9 +27,21 @@ class Census(NamedTuple):
     peak: float = 0
 
     @classmethod
-    def of(cls, outcome: Outcome) -> Census:
+    def of(cls, outcome: Outcome) -> Self:
         energy, n_observed, total_weight, _, n_bad, plain, _ = outcome.sums.real.tolist()
         return cls(energy, n_observed, total_weight, outcome.sums[3], n_bad, plain, outcome.peak)
+
+    def check_mask(self) -> None:
+        if self.n_bad_mask_entries:
+            raise ValueError(
+                f"The mask has {self.n_bad_mask_entries:.0f} entries that are not from 0 to 1; it "
+                "must be 0 where the tensor is hidden, and elsewhere 1 or a weight. Divide larger "
+                "weights by their maximum."
+            )
+        if not self.n_observed:
+            raise NothingObserved(
+                "The mask hides every entry; it must be 1 where the tensor is observed."
+            )
 
 
 def product_task(side: int, tile: Tile, rows: Tensor) -> Outcome:
@@ -66,15 +76,17 @@ def slices_task(tile: Tile, left: Tensor, right: Tensor, *scales: Tensor) -> Out
     return sums_task(Tile(misfit))
 
 
-def residual_product_task(
-    side: int, tile: Tile, left: Tensor, right: Tensor, rows: Tensor
-) -> Outcome:
-    return Outcome([_contracted(_residual(tile, left, right), side, rows)])
+def residual_product_task(side: int, tile: Tile, rows: Tensor, *model: Tensor) -> Outcome:
+    return Outcome([_contracted(_residual(tile, *model), side, rows)])
 
 
 def sums_task(tile: Tile) -> Outcome:
     """Of the rows, and of the columns."""
     return Outcome([tl.sum(tile.values, axis=1)[None], tl.sum(tile.values, axis=0)[None]])
+
+
+def weights_task(tile: Tile) -> Outcome:
+    return sums_task(Tile(tile.observed))
 
 
 def counts_task(tile: Tile) -> Outcome:
@@ -126,11 +138,9 @@ def on_mask(task: Task, tile: Tile, *rows: Tensor) -> Outcome:
     return task(Tile(Context.of(rows[0]).cast(tile.observed)), *rows)
 
 
-def on_imputed(
-    task: Task, boost: float, tile: Tile, left: Tensor, right: Tensor, *rows: Tensor
-) -> Outcome:
-    """Run a task with a model's values in the gaps, and its residual times ``boost``."""
-    return task(imputed(tile, left, right, boost), *rows)
+def on_imputed(task: Task, boost: float, tile: Tile, *rows: Tensor) -> Outcome:
+    """Run a task on the `imputed` tile. The first two operands are the model's sides."""
+    return task(imputed(tile, rows[0], rows[1], boost), *rows[2:])
 
 
 def with_energy(task: Task, tile: Tile, *rows: Tensor) -> Outcome:
@@ -147,6 +157,7 @@ def _residual(tile: Tile, left: Tensor, right: Tensor) -> Tensor:
 
 @fused("boost")
 def imputed(tile: Tile, left: Tensor, right: Tensor, boost: float) -> Tile:
+    """With a model's values in the gaps, and its residual times ``boost``."""
     model = transposed(left) @ right
     # In place, because making an array of this size takes longer than a pass over it.
     residual = model * tile.observed

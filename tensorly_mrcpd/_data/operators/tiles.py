@@ -1,19 +1,18 @@
 """One pass over the user's tensor, a tile at a time."""
 
-from __future__ import annotations
-
 import copy
 import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import tensorly as tl
 
 from ..._base import HOST, Context, Modes, Sides, Tensor
+from ..inputs.containers import stored_chunk
 from ..inputs.masks import Gaps
 from ..inputs.source import Source, on_backend
 from .unfolding import matricized
@@ -87,9 +86,8 @@ class Reader:
         if mask is None and self.gaps == Gaps(False) and not np.ma.is_masked(block):
             values = self._amplified(matricized(values, self.sides))
             return Tile(values, real.cast(np.ones(values.shape, real.dtype)))
-        weights: Tensor = (
-            None if mask is None else real.cast(np.ma.filled(mask, 0) if np.ma.isMA(mask) else mask)
-        )
+        mask = np.ma.filled(mask, 0) if np.ma.isMA(mask) else mask
+        weights: Tensor = None if mask is None else real.cast(mask)
         if self.gaps is not None:
             seen = real.cast(self.gaps.seen(block, values, self.context))
             weights = seen if weights is None else weights * seen
@@ -157,7 +155,7 @@ class KeptTile(Tiles):
         if not self.reader.may_weigh:
             self.tile = self.tile._replace(unweighted=None)
 
-    def changed(self, change: Callable[..., Tile], operands: Operands) -> KeptTile:
+    def changed(self, change: Callable[..., Tile], operands: Operands) -> Self:
         other = copy.copy(self)
         other.tile = change(self.tile, *(operand.rows for operand in operands))
         return other
@@ -188,7 +186,7 @@ class Slabs(SlicedTiles):
 
     def _indices(self, kept: Sequence[Modes]) -> list[Index]:
         sizes = enumerate(zip(self.source.shape, _chunk(self.source), strict=True))
-        chunk = [whole if mode in kept[0] else part for mode, (whole, part) in sizes]
+        chunk = tuple(whole if mode in kept[0] else part for mode, (whole, part) in sizes)
         return _tiling(self.source, chunk, self.reader.sides)
 
 
@@ -202,13 +200,14 @@ def local_tiles(source: Source, reader: Reader) -> Tiles:
     return SlicedTiles(source, reader)
 
 
-def _chunk(source: Source) -> Sequence[int]:
+def _chunk(source: Source) -> Modes:
     """The least block to read: a stored chunk, unless that is too large to hold."""
-    is_huge = math.prod(source.chunk) > min(_MAX_CHUNK, math.prod(source.shape) // 2)
-    return (1,) * len(source.shape) if is_huge else source.chunk
+    chunk = stored_chunk(source.values)
+    is_huge = math.prod(chunk) > min(_MAX_CHUNK, math.prod(source.shape) // 2)
+    return (1,) * len(chunk) if is_huge else chunk
 
 
-def _tiling(source: Source, chunk: Sequence[int], sides: Sides | None) -> list[Index]:
+def _tiling(source: Source, chunk: Modes, sides: Sides | None) -> list[Index]:
     """Cut the tensor along its stored chunks, and along each side's slowest modes first.
 
     In that order, the tiles of a contiguous array are views of it. Without ``sides``, they are
@@ -218,8 +217,8 @@ def _tiling(source: Source, chunk: Sequence[int], sides: Sides | None) -> list[I
     limit = min(max(n_entries // _TILES_PER_TENSOR, _MIN_TILE), _MAX_TILE)
     if source.in_memory and source.context.backend != HOST:
         limit = _KEPT_BYTES_ON_DEVICE // source.context.dtype.itemsize
-    extent = list(source.shape)
-    while math.prod(extent) > limit and (mode := _mode_to_halve(extent, chunk, source, sides)) >= 0:
+    extent, order = list(source.shape), source.order
+    while math.prod(extent) > limit and (mode := _mode_to_halve(extent, chunk, order, sides)) >= 0:
         extent[mode] = chunk[mode] * math.ceil(math.ceil(extent[mode] / chunk[mode]) / 2)
     cuts = (
         [slice(start, min(start + step, size)) for start in range(0, size, step)]
@@ -228,17 +227,13 @@ def _tiling(source: Source, chunk: Sequence[int], sides: Sides | None) -> list[I
     return list(itertools.product(*cuts))
 
 
-def _mode_to_halve(
-    extent: list[int], chunk: Sequence[int], source: Source, sides: Sides | None
-) -> int:
+def _mode_to_halve(extent: list[int], chunk: Modes, order: Modes, sides: Sides | None) -> int:
     """The slowest divisible mode of the side that is too long; -1 if one chunk is left."""
     if sides is None:
-        modes = sorted(
-            source.order, key=lambda m: -extent[m] / (_TILE_ASPECT if m == source.order[-1] else 1)
-        )
+        modes = sorted(order, key=lambda m: -extent[m] / (_TILE_ASPECT if m == order[-1] else 1))
         return next((mode for mode in modes if extent[mode] > chunk[mode]), -1)
-    outer, inner = sides[::-1] if source.order[-1] in sides[0] else sides
+    outer, inner = sides[::-1] if order[-1] in sides[0] else sides
     height, width = (math.prod(extent[mode] for mode in side) for side in (outer, inner))
     preferred = outer if height * _TILE_ASPECT > width else inner
-    modes = sorted(source.order, key=lambda mode: mode not in preferred)
+    modes = sorted(order, key=lambda mode: mode not in preferred)
     return next((mode for mode in modes if extent[mode] > chunk[mode]), -1)

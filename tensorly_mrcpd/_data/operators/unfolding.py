@@ -218,10 +218,11 @@ class LowRank(Stored):
         return (rows @ transposed(self.parts[side])) @ self.parts[1 - side]
 
     def error_of(self, factors: Factors) -> float:
-        by_expansion = self.energy - float(to_host(_explained(self.parts, factors, self.sides)))
-        return (
-            math.sqrt(by_expansion) if self.can_trust(by_expansion) else super().error_of(factors)
-        )
+        """From the energies and the inner product, if their difference keeps enough digits."""
+        sides = zip(merged_sides(factors, self.sides), self.parts, strict=True)
+        inner = product(merged.conj() @ transposed(part) for merged, part in sides).sum()
+        squared = self.energy - float(to_host(2 * inner - product(map(gram, factors)).sum()).real)
+        return math.sqrt(squared) if self.can_trust(squared) else super().error_of(factors)
 
     def squared_distance(self, left: Tensor, right: Tensor) -> float:
         stacks = [tl.concatenate(pair) for pair in zip(self.parts, (-left, right), strict=True)]
@@ -255,13 +256,6 @@ class LowRank(Stored):
         stored = self.sides[side]
         tensor = self.parts[side].reshape((-1, *(self.shape[mode] for mode in stored)))
         return matricized(tensor, ((0,), tuple(1 + stored.index(mode) for mode in modes)))
-
-
-def _explained(parts: Sequence[Tensor], factors: Factors, sides: Sides) -> Tensor:
-    """The energy of a low-rank unfolding, less its squared distance to a CP model."""
-    merged = merged_sides(factors, sides)
-    inner = product(m.conj() @ transposed(part) for m, part in zip(merged, parts, strict=True))
-    return (2 * inner.sum() - product(map(gram, factors)).sum()).real
 
 
 @fused("sides")

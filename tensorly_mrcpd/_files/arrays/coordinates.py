@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import posixpath
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -35,12 +36,8 @@ class Variable:
 
 def contents_of(variables: Mapping[str, Variable]) -> Contents:
     """By their paths. Those that only locate another's entries are never offered as the tensor."""
-    spares = {
-        path
-        for name, one in variables.items()
-        for key in ("coordinates", "bounds")
-        for path in _referred(name, one, key)
-    }
+    pairs = itertools.product(variables.items(), ("coordinates", "bounds"))
+    spares = {path for (name, one), key in pairs for path in _referred(name, one, key)}
     found = {name: labelled(name, one, variables) for name, one in variables.items()}
     return {name: Spare(one) if name and name in spares else one for name, one in found.items()}
 

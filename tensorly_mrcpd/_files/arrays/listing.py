@@ -43,9 +43,7 @@ class _Zipped:
         self._open = functools.partial(archive.open, name)
         with self._open() as file:
             is_first = npy_format.read_magic(file) == (1, 0)
-            read = (
-                npy_format.read_array_header_1_0 if is_first else npy_format.read_array_header_2_0
-            )
+            read = getattr(npy_format, f"read_array_header_{1 if is_first else 2}_0")
             self.shape, _, self.dtype = read(file)
 
     @functools.cached_property

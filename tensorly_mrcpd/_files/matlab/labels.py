@@ -24,18 +24,15 @@ def with_vectors(found: Found, siblings: Mapping[str, Any]) -> Found:
     shape, dims = found.shape, [f"mode_{mode}" for mode in range(len(found.shape))]
     if min(shape) < 2 and len(shape) < 3:
         return found
-    vectors = {
-        k: one for k, value in siblings.items() if (one := _vector(value, shape)) is not None
-    }
+    vectors = {k: one for k, x in siblings.items() if (one := _vector(x, shape)) is not None}
     labels: Labels = {}
     descriptions: Labels = {}
     doubts = list(found.doubts)
     for name, vector in sorted(vectors.items(), key=lambda pair: -_likeness_to_axis(pair[1])):
         mode, is_axis = shape.index(len(vector)), _likeness_to_axis(vector) > 0
         if shape.count(len(vector)) > 1:
-            doubts += [
-                f"{name} labels no mode, as several have its length, {len(vector)}"
-            ] * is_axis
+            doubt = f"{name} labels no mode, as several have its length, {len(vector)}"
+            doubts += [doubt] * is_axis
         elif is_axis and dims[mode] not in labels:
             dims[mode], labels[name] = name, (mode, vector, {})
         else:
@@ -53,9 +50,7 @@ def _vector(value: Any, lengths: tuple[int, ...]) -> np.ndarray | None:
         return None
     if is_cell(value):
         items = list(value.flat)
-        if not all(
-            getattr(item, "shape", None) in ((1,), (1, 1)) and not is_cell(item) for item in items
-        ):
+        if not all(getattr(x, "shape", None) in ((1,), (1, 1)) and not is_cell(x) for x in items):
             return None
         value = np.array([loaded(item).item() for item in items])
     vector = loaded(value).ravel()

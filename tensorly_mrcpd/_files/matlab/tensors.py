@@ -5,6 +5,7 @@ objects for each cell. An array of structs is a struct of cells.
 """
 
 import contextlib
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -25,6 +26,7 @@ _SPARSE = Unusable(
 )
 # The depth of a folded matrix, which so comes after any stack.
 _UNFOLDED = 9
+_Listing = Iterator[tuple[str, Found | Unusable | Spare]]
 
 
 def old(request: Request, _: contextlib.ExitStack) -> Contents:
@@ -37,12 +39,12 @@ def old(request: Request, _: contextlib.ExitStack) -> Contents:
         if not isinstance(value, np.ndarray):
             return None
         if fields := value.dtype.names:
-            structs = as_cell(value, lambda one: {field: tree(one[field]) for field in fields})
+            structs = _as_cell(value, lambda one: {field: tree(one[field]) for field in fields})
             return structs.item() if structs.size == 1 else structs
-        return as_cell(value, tree) if value.dtype == object else value
+        return _as_cell(value, tree) if value.dtype == object else value
 
     variables = loadmat(request.path, appendmat=False).items()
-    return contents_of({name: tree(value) for name, value in variables if name[:2] != "__"})
+    return _contents_of({name: tree(value) for name, value in variables if name[:2] != "__"})
 
 
 def new(request: Request, closing: contextlib.ExitStack) -> Contents:
@@ -58,12 +60,12 @@ def new(request: Request, closing: contextlib.ExitStack) -> Contents:
         if node.attrs.get("MATLAB_empty") or not node.shape:
             return np.zeros((0, 0))
         if node.dtype == h5py.ref_dtype:
-            return as_cell(node[...].T, lambda reference: tree(file[reference]))
+            return _as_cell(node[...].T, lambda reference: tree(file[reference]))
         if node.attrs.get("MATLAB_class") in (b"char", "char"):
             return np.array(["".join(map(chr, row)) for row in np.atleast_2d(node[...].T)])
         return _Reversed(node)
 
-    return contents_of(tree(file))
+    return _contents_of(tree(file))
 
 
 class _Reversed:
@@ -80,15 +82,12 @@ class _Reversed:
         return np.asarray(block["real"] + 1j * block["imag"] if self._is_complex else block)
 
 
-def contents_of(variables: Mapping[str, Any], prefix: str = "", depth: int = 0) -> Contents:
-    return {
-        key: one
-        for name, value in variables.items()
-        for key, one in _within(prefix, name, value, variables, depth)
-    }
+def _contents_of(variables: Mapping[str, Any], prefix: str = "", depth: int = 0) -> Contents:
+    found = (_within(prefix, name, value, variables, depth) for name, value in variables.items())
+    return dict(itertools.chain.from_iterable(found))
 
 
-def as_cell(items: np.ndarray, convert: Any) -> np.ndarray:
+def _as_cell(items: np.ndarray, convert: Any) -> np.ndarray:
     cell = np.empty(items.shape, object)
     for index in np.ndindex(items.shape):
         cell[index] = convert(items[index])
@@ -97,35 +96,32 @@ def as_cell(items: np.ndarray, convert: Any) -> np.ndarray:
 
 def _within(
     prefix: str, name: str, value: Any, siblings: Mapping[str, Any], depth: int
-) -> Iterator[tuple[str, Found | Unusable | Spare]]:
+) -> _Listing:
     if isinstance(value, dict):
         yield from _in_struct(prefix + name, value, depth)
     elif is_cell(value) and value.size and all(isinstance(item, dict) for item in value.flat):
-        yield from contents_of(_by_field(value), f"{prefix}{name}.", depth + 1).items()
+        yield from _contents_of(_by_field(value), f"{prefix}{name}.", depth + 1).items()
     elif isinstance(value, Unusable):
         yield prefix + name, value
     elif value is not None:
         found = _stacked(value, depth + 1) if is_cell(value) else _folded(name, value, siblings)
         if isinstance(found, Found) and is_numeric(found.values) and len(found.shape) > 1:
-            found = with_vectors(
-                found, {k: v for k, v in siblings.items() if k[:3].lower() != "dim"}
-            )
+            others = {key: one for key, one in siblings.items() if key[:3].lower() != "dim"}
+            found = with_vectors(found, others)
         if found:
             yield prefix + name, found
 
 
 def _by_field(structs: np.ndarray) -> dict[str, np.ndarray]:
     fields = dict.fromkeys(field for one in structs.flat for field in one)
-    return {name: as_cell(structs, lambda one, name=name: one.get(name)) for name in fields}
+    return {name: _as_cell(structs, lambda one, name=name: one.get(name)) for name in fields}
 
 
-def _in_struct(
-    name: str, fields: dict[str, Any], depth: int
-) -> Iterator[tuple[str, Found | Unusable | Spare]]:
+def _in_struct(name: str, fields: dict[str, Any], depth: int) -> _Listing:
     whole = _SPARSE if {"subs", "vals"} <= fields.keys() else as_dataset(fields)
     if whole:
         yield name, whole
-    for key, one in contents_of(fields, f"{name}.", depth).items():
+    for key, one in _contents_of(fields, f"{name}.", depth).items():
         if not whole or isinstance(one, Found):
             yield key, Spare(one) if whole and isinstance(one, Found) else one
 

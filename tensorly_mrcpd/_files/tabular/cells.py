@@ -14,14 +14,14 @@ from unicodedata import normalize
 
 import numpy as np
 
-from ..found import Refusal
 from .numbers import NUMBER
 
-Rows: TypeAlias = list[tuple[int, list[str]]]
-"""The rows that are not empty, each with its line's number."""
+Row: TypeAlias = tuple[int, list[str]]
+"""The number of a line that is not empty, and its cells."""
+Rows: TypeAlias = list[Row]
 
 # The shape of a table is found from about this many rows.
-SAMPLE_ROWS = 200
+N_SAMPLED = 200
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 # The separator is found from this many characters, or else from this many lines.
 _SAMPLE, _LEAST_LINES = 2**16, 8
@@ -41,8 +41,12 @@ class Grid(NamedTuple):
     """Where a sheet's columns lie, since its empty ones are left out."""
     is_hidden: bool = False
 
+    @property
+    def is_table(self) -> bool:
+        return len(self.rows) > 1 and usual(map(n_filled, sampled(self.rows))) >= 3
 
-def filled(rows: Iterable[tuple[int, list[str]]]) -> Rows:
+
+def filled(rows: Iterable[Row]) -> Rows:
     tidy = ((line, tidied(row)) for line, row in rows)
     return [(line, row) for line, row in tidy if any(row)]
 
@@ -77,7 +81,7 @@ def extent(row: list[str]) -> int:
 
 
 def sampled(rows: Rows) -> list[list[str]]:
-    return [row for _, row in rows[:: max(len(rows) // SAMPLE_ROWS, 1)]]
+    return [row for _, row in rows[:: max(len(rows) // N_SAMPLED, 1)]]
 
 
 def usual(widths: Iterable[int]) -> int:
@@ -86,10 +90,6 @@ def usual(widths: Iterable[int]) -> int:
     if not len(ordered):
         return 0
     return int(ordered[np.searchsorted(np.cumsum(ordered), ordered.sum() / 2)])
-
-
-def is_table(grid: Grid) -> bool:
-    return len(grid.rows) > 1 and usual(map(n_filled, sampled(grid.rows))) >= 3
 
 
 def is_comment(row: list[str]) -> bool:
@@ -101,13 +101,6 @@ def without_hash(header: list[str], width: int) -> list[str]:
     if header[0] == "#" and extent(header) > width:
         return header[1:]
     return [header[0].removeprefix("# "), *header[1:]]
-
-
-def uneven(line: int, n_cells: int, expected: int) -> Refusal:
-    return Refusal(
-        f"has {n_cells} cells in line {line}, but {expected} in its header; is it cut short, or "
-        "does a cell hold the separator without quotes, as a decimal comma may?"
-    )
 
 
 def is_text(head: bytes) -> bool:
@@ -159,9 +152,7 @@ def _regularity(sample: str, separator: str) -> tuple[bool, float, int]:
         return False, 0, 0
     counts = collections.Counter(map(len, rows))
     width = max(counts, key=lambda width: width * counts[width], default=0)
-    is_regular = (
-        width >= 3 and 2 * width * counts[width] > sum(map(len, rows)) and counts[width] > 1
-    )
-    if is_regular and separator != " ":
+    holds_most = 2 * width * counts[width] > sum(map(len, rows))
+    if holds_most and width >= 3 and counts[width] > 1 and separator != " ":
         return True, counts[width] / len(rows), 0
     return False, 0, sum(" " not in x and bool(NUMBER.fullmatch(x)) for row in rows for x in row)

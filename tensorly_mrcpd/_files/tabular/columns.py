@@ -64,9 +64,8 @@ class Column:
 
     def describes(self, other: Column) -> bool:
         """Whether it has one cell for each level of the other, as a diagnosis has for a donor."""
-        return len(self.levels) <= len(other.levels) and np.array_equal(
-            self.codes, self.codes[other.firsts][other.codes]
-        )
+        is_coarser = len(self.levels) <= len(other.levels)
+        return is_coarser and np.array_equal(self.codes, self.codes[other.firsts][other.codes])
 
     def counts_rows(self) -> bool:
         """As pandas and R do, in a column with no name; or by whole numbers in a run."""
@@ -74,9 +73,8 @@ class Column:
         is_unique = len(self.levels) == len(self.codes)
         if self.name in ("column 1", "Unnamed: 0"):
             return is_unique or (is_whole and not self.repeats)
-        return (
-            is_whole and is_unique and np.ptp(list(map(int, self.levels))) < 1.5 * len(self.codes)
-        )
+        is_index = is_whole and is_unique
+        return is_index and np.ptp(list(map(int, self.levels))) < 1.5 * len(self.codes)
 
     def stray_label(self) -> str | None:
         """One that is far rarer than the others, or is rare and nearly spells another."""
@@ -125,11 +123,8 @@ def as_table(
 ) -> Table:
     """``cells`` has those of each column."""
     names = [*header.labels, *map(" / ".join, header.parts)]
-    columns = [
-        as_column(name or f"column {at + 1}", texts, lines)
-        for at, (name, texts) in enumerate(zip(names, cells, strict=True))
-        if name or any(texts)
-    ]
+    named = enumerate(zip(names, cells, strict=True), 1)
+    columns = [as_column(x or f"column {n}", own, lines) for n, (x, own) in named if x or any(own)]
     name, count = collections.Counter(one.name for one in columns).most_common(1)[0]
     if count > 1:
         raise Refusal(f"has two columns named {name!r}; rename one")

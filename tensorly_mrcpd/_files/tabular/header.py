@@ -5,20 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..found import Refusal, Request
-from .cells import (
-    SAMPLE_ROWS,
-    Grid,
-    Rows,
-    extent,
-    is_comment,
-    is_table,
-    n_filled,
-    sampled,
-    uneven,
-    usual,
-    without_hash,
-)
+from ..found import Refusal, Request, uneven
+from .cells import N_SAMPLED, Grid, Rows, extent, is_comment, n_filled, sampled, usual, without_hash
 from .columns import Table, as_table
 from .header_modes import Header, header_of_rows
 from .levels import is_summary
@@ -49,7 +37,7 @@ def table_in(grid: Grid, request: Request) -> Table:
 def _named_row(rows: Rows, request: Request) -> int | None:
     """The first one with the names that were asked for."""
     wanted = {name.casefold() for name in (*(request.modes or ()), request.value) if name}
-    for at, (_, row) in enumerate(rows[:SAMPLE_ROWS] if wanted else ()):
+    for at, (_, row) in enumerate(rows[:N_SAMPLED] if wanted else ()):
         if wanted <= {cell.casefold() for cell in row}:
             return at
     return None
@@ -57,12 +45,12 @@ def _named_row(rows: Rows, request: Request) -> int | None:
 
 def _header_row(grid: Grid) -> int:
     """The fullest row above the numbers, or else the first of numbers if it is unlike the rest."""
-    if not is_table(grid):
+    if not grid.is_table:
         raise Refusal(
             "is not a long table, with a column for each mode and one for the values, and not a "
             "wide table or a whole .npy, .npz, .mat, HDF5, netCDF or Zarr file"
         )
-    rows, top = grid.rows, [row for _, row in grid.rows[:SAMPLE_ROWS]]
+    rows, top = grid.rows, [row for _, row in grid.rows[:N_SAMPLED]]
     width = usual(map(n_filled, sampled(rows)))
     is_data = (n_filled(row) >= width and any(map(NUMBER.fullmatch, row)) for row in top)
     first = next((at for at, flag in enumerate(is_data) if flag), len(top) - 1)
@@ -89,11 +77,8 @@ def _header_row(grid: Grid) -> int:
 def _new_words(row: list[str], below: Rows) -> dict[int, bool]:
     """For its words, and an empty first cell, whether they are absent from the column below."""
     gaps = gap_marks(())
-    words = (
-        at
-        for at, cell in enumerate(row)
-        if not (NUMBER.fullmatch(cell) or cell.casefold() in gaps) or not (at or cell)
-    )
+    is_word = (not (NUMBER.fullmatch(cell) or cell.casefold() in gaps) for cell in row)
+    words = (at for at, flag in enumerate(is_word) if flag or not (at or row[at]))
     return {
         at: not any(other[at : at + 1] == [row[at]] and other != row for _, other in below)
         for at in itertools.islice(words, _MAX_WORDS)

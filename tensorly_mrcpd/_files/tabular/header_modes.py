@@ -61,15 +61,14 @@ def _as_people_write(top: list[list[str]]) -> Header | None:
     start = next((at for at, cell in enumerate(top[0]) if cell and at > last_gap), 0)
     if not (parts := _parts(top, start)):
         return None
-    n_distinct = [len(set(labels)) for labels in zip(*parts, strict=True)]
+    n_distinct = _n_distinct(parts)
     is_full = all(all(row[start:]) for row in top)
     is_crossed = min(n_distinct) > 1 and max(n_distinct) < len(parts)
     # A last row of numbers could be one of data, unless it repeats in step with those above.
     has_numbers = any(NUMBER.fullmatch(x) or x.casefold() in gap_marks(()) for x in top[-1][start:])
     is_crossed = is_crossed and (not has_numbers or len(parts) == math.prod(n_distinct))
-    if not (
-        is_crossed or (is_full and not top[-1][start - 1] and max(n_distinct[:-1]) < len(parts))
-    ):
+    is_nested = is_full and not top[-1][start - 1] and max(n_distinct[:-1]) < len(parts)
+    if not (is_crossed or is_nested):
         return None
     columns = [[row[at] for row in top] for at in range(start)]
     if _have_one(columns):
@@ -94,8 +93,8 @@ def _have_one(lines: list[list[str]]) -> bool:
     return all(n_filled(line) <= 1 for line in lines)
 
 
-def _n_combinations(parts: Sequence[Parts]) -> int:
-    return math.prod(len(set(labels)) for labels in zip(*parts, strict=True))
+def _n_distinct(parts: Sequence[Parts]) -> list[int]:
+    return [len(set(labels)) for labels in zip(*parts, strict=True)]
 
 
 def crossed_names(names: Sequence[str], separator: str) -> list[str]:
@@ -121,7 +120,8 @@ def split_names(names: Sequence[str], separator: str, n_named: int) -> dict[str,
         [tuple(map(str.strip, split(name, separator, n_cuts))) for name in chosen]
         for split in (str.split, str.rsplit)
     )
-    return dict(zip(chosen, min(sides, key=_n_combinations), strict=True))
+    smaller = min(sides, key=lambda parts: math.prod(_n_distinct(parts)))
+    return dict(zip(chosen, smaller, strict=True))
 
 
 def _split(name: str, separator: str) -> list[str]:

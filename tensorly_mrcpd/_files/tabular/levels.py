@@ -4,11 +4,12 @@ import contextlib
 import datetime
 import itertools
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..found import Tell
 from .numbers import label_numbers, whole_if_all_are
 
 _MONTHS = "january february march april may june july august september october november december"
@@ -37,7 +38,7 @@ class Levels(NamedTuple):
     """Sorts the ticks."""
 
 
-def levels_of(texts: Sequence[str], tell: Callable[[str], None]) -> Levels:
+def levels_of(texts: Sequence[str], tell: Tell) -> Levels:
     """``texts`` are distinct."""
     if (numbers := numbers_of(texts)) is not None and len(set(numbers)) == len(texts):
         _doubt_points(texts, tell)
@@ -48,7 +49,7 @@ def levels_of(texts: Sequence[str], tell: Callable[[str], None]) -> Levels:
     return Levels(np.array(texts, str), np.array(sorted(range(len(texts)), key=keys.__getitem__)))
 
 
-def _doubt_points(texts: Sequence[str], tell: Callable[[str], None]) -> None:
+def _doubt_points(texts: Sequence[str], tell: Tell) -> None:
     """Whoever writes 500, and not 500.000, has no use for the zeros of 1.500 as decimals."""
     marked = [text for text in texts if "." in text]
     if 0 < len(marked) < len(texts) and all(re.fullmatch(r"[1-9]\d?\d?\.\d\d0", x) for x in marked):
@@ -112,7 +113,7 @@ def _parsed(texts: Sequence[str], form: str) -> np.ndarray:
     return np.array([datetime.datetime.strptime(text, form) for text in texts], "M8[us]")
 
 
-def _dated(texts: Sequence[str], readings: list[np.ndarray], tell: Callable[[str], None]) -> Levels:
+def _dated(texts: Sequence[str], readings: list[np.ndarray], tell: Tell) -> Levels:
     """Where either the day or the month could come first, the labels stay text."""
     likeliest = min(readings, key=np.ptp)
     order = np.argsort(likeliest)

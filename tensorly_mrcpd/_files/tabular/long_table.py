@@ -3,13 +3,13 @@
 A long table lists them. A wide table and a stack of matrices are brought into the same form.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._data import Labels, distinct
-from ..found import Found, Refusal, Request
+from ..found import Found, Refusal, Request, Tell
 from ..limits import check_table
 from .columns import Column, as_column, undescribing
 from .header_modes import Parts
@@ -27,11 +27,8 @@ class Mode(NamedTuple):
 
 
 def mode_of(column: Column, others: Sequence[Column]) -> Mode:
-    descriptions = {
-        one.name: [one.levels[code] for code in one.codes[column.firsts]]
-        for one in others
-        if len(one.levels) > 1 and one.describes(column)
-    }
+    own = [one for one in others if len(one.levels) > 1 and one.describes(column)]
+    descriptions = {one.name: [one.levels[at] for at in one.codes[column.firsts]] for one in own}
     return Mode(column.name, column.levels, column.codes, descriptions)
 
 
@@ -88,7 +85,7 @@ def pivoted(modes: Sequence[Mode], values: np.ndarray, usage: Usage, request: Re
     return Found(tensor, tuple(names), labels, descriptions, spellings)
 
 
-def doubt_intruders(mode: Mode, tell: Callable[[str], None]) -> None:
+def doubt_intruders(mode: Mode, tell: Tell) -> None:
     """People add totals and remarks to a sheet's edges, where they look like one more level."""
     words = [level for level in mode.levels if not NUMBER.fullmatch(level)]
     is_outnumbered = 0 < 4 * len(words) <= len(mode.levels)

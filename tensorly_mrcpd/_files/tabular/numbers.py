@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..found import Refusal, Request
+from ..found import Refusal, Request, Tell
 
 NUMBER = re.compile(r"(?!\d+\.\d\d?\.\d)[-+\u2212]?(\d[\d.,'\s]*|[.,]\d+)([eE][-+\u2212]?\d+)?")
 """Anything that may be one, which a date with points may not."""
@@ -20,6 +20,8 @@ _MARK_NAMES = {",": "comma", ".": "point"}
 _FIRST_GROUP = r"[-+]?[1-9]\d{0,2}"
 
 _GAPS = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", ".", "inf", "-inf")
+_Place: TypeAlias = Callable[[int], str]
+"""Where the cell at an index lies, in words."""
 Usage: TypeAlias = Mapping[str, str]
 """For each mark that the values have, the decimal mark of the files that have it."""
 
@@ -37,8 +39,7 @@ _REMEDY = "give the decimal mark as --decimal"
 class Cells(NamedTuple):
     text: str
     """A line for each cell, which is empty for a gap. So they take little more room than floats."""
-    place: Callable[[int], str]
-    """Where the cell at an index lies, in words."""
+    place: _Place
     separator: str
     """That of their file; empty if it knew them for numbers."""
 
@@ -51,10 +52,7 @@ class Cells(NamedTuple):
 
 
 def cells_of(
-    texts: Iterable[str],
-    missing: Iterable[str] = (),
-    place: Callable[[int], str] = str,
-    separator: str = "",
+    texts: Iterable[str], missing: Iterable[str] = (), place: _Place = str, separator: str = ""
 ) -> Cells:
     gaps = gap_marks(missing)
     text = "\n".join("" if one.casefold() in gaps else one for one in texts).replace("\u2212", "-")
@@ -118,7 +116,7 @@ def numbers_in(files: Sequence[Cells], request: Request) -> tuple[list[np.ndarra
     return [without_missing(one, request.missing) for one in numbers], usage
 
 
-def _judged(files: Sequence[Cells], tell: Callable[[str], None]) -> tuple[list[str], Usage]:
+def _judged(files: Sequence[Cells], tell: Tell) -> tuple[list[str], Usage]:
     decimals, usage = list(map(_shown_mark, files)), {}
     for mark in ",.":
         owners = [at for at, one in enumerate(files) if mark in one.text]
@@ -150,9 +148,7 @@ def _shown_mark(cells: Cells) -> str | None:
     return next(iter(shown), None)
 
 
-def _unconfirmed(
-    mark: str, cells: Cells, files: Sequence[Cells], tell: Callable[[str], None]
-) -> str:
+def _unconfirmed(mark: str, cells: Cells, files: Sequence[Cells], tell: Tell) -> str:
     """The decimal mark, where ``mark`` stands only before three digits."""
     example = cells.first(_DOUBTFUL[mark])
     text = "\n".join(one.text for one in files)
@@ -163,16 +159,14 @@ def _unconfirmed(
     # Semicolons separate cells where the comma marks decimals. A ceiling or a code is one number.
     may_group = cells.separator == ";" and len(set(wholes)) > 2
     if mark == "," or (may_group and median(wholes) > 1000**0.5 * median(marked)):
-        raise Refusal(
-            f"has {example}, and that {_MARK_NAMES[mark]} could mark decimals or thousands; "
-            + _REMEDY
-        )
+        doubt = f"that {_MARK_NAMES[mark]} could mark decimals or thousands"
+        raise Refusal(f"has {example}, and {doubt}; {_REMEDY}")
     if wholes or "," in text:
         tell(f"the point of {example} is taken to mark decimals, and not thousands; {_REMEDY}")
     return "."
 
 
-def _doubt_thousands(mark: str, files: Sequence[Cells], tell: Callable[[str], None]) -> None:
+def _doubt_thousands(mark: str, files: Sequence[Cells], tell: Tell) -> None:
     """Unless some number proves it, the cells with this mark may be in another language."""
     if any(one.first(_SURELY_THOUSANDS[mark]) for one in files):
         return

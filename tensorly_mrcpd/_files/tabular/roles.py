@@ -174,15 +174,9 @@ def _measured(table: Table, modes: Sequence[Column], request: Request) -> list[C
     between = set(others[places[0] : places[-1] + 1])
     last_label = max(map(table.columns.index, modes))
     beyond = {one for one in table.columns[last_label + 1 :] if len(one.levels) == 1}
-    return [
-        one
-        for one in others
-        if _is_named_by_number(one)
-        or (
-            (one in between or one in beyond)
-            and (one.is_numeric(request.missing) or one.is_blank(request.missing))
-        )
-    ]
+    placed, gaps = between | beyond, request.missing
+    read = {one for one in others if one in placed and (one.is_numeric(gaps) or one.is_blank(gaps))}
+    return [one for one in others if _is_named_by_number(one) or one in read]
 
 
 def _is_remark(column: Column) -> bool:

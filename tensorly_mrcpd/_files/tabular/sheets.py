@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from ..found import Contents, Found, Refusal, Request, listed, plainest, tell_first
 from ..limits import MAX_CELLS
-from .cells import Grid, as_text, filled, is_table
+from .cells import Grid, as_text, filled
 from .matrices.matrix import holds_numbers
 from .matrices.samples import stack_of
 from .tables import tensor_of
@@ -37,9 +37,7 @@ def contents(request: Request, _: contextlib.ExitStack) -> Contents:
     grids = grids_in(request)
     attempts = {name: _attempt(name, grid, request) for name, grid in grids.items()}
     tables = {k: one.result for k, one in attempts.items() if isinstance(one.result, Found)}
-    n_matrices = sum(
-        holds_numbers(grids[name], request.missing) for name in grids if name not in tables
-    )
+    n_matrices = sum(holds_numbers(grids[one], request.missing) for one in grids.keys() - tables)
     if n_matrices > max(len(tables), 1):
         try:
             return {"": _stack(grids, request)}
@@ -73,7 +71,7 @@ def _passed_over(chosen: str, attempts: dict[str, _Attempt], grids: dict[str, Gr
     def is_rival(name: str) -> bool:
         rows, chosen_rows = grids[name].rows, grids[chosen].rows
         is_large = 2 * len(rows) > len(chosen_rows) or holds_numbers(grids[name], ())
-        return is_table(grids[name]) and (is_large or len(rows[-1][1]) == len(chosen_rows[-1][1]))
+        return grids[name].is_table and (is_large or len(rows[-1][1]) == len(chosen_rows[-1][1]))
 
     return [
         f"sheet {chosen!r} is read, and not sheet {name!r}, which "
@@ -92,7 +90,7 @@ def _holds_faulty_tables(grids: dict[str, Grid]) -> bool:
 
 def _stack(grids: dict[str, Grid], request: Request) -> Found:
     found, others = stack_of(grids.items(), {name: name for name in grids}, "sheet", request)
-    if tables := [name for name in others if is_table(grids[name])]:
+    if tables := [name for name in others if grids[name].is_table]:
         request.tell(
             f"these sheets are left out, as they hold more words than numbers: {listed(tables)}"
         )
@@ -120,11 +118,8 @@ def grids_in(request: Request) -> dict[str, Grid]:
                 raise Refusal("has no sheet of cells")
             if wanted is not None and wanted not in sheets:
                 raise Refusal(f"has no sheet {wanted!r}, but {listed(list(sheets), 30)}")
-            grids = {
-                name: _grid(sheet, request._replace(tell=notes.append))
-                for name, sheet in sheets.items()
-                if wanted in (None, name)
-            }
+            own = request._replace(tell=notes.append)
+            grids = {name: _grid(sheets[name], own) for name in sheets if wanted in (None, name)}
     tell_first(notes, request.tell)
     return grids
 
@@ -149,11 +144,8 @@ def _cells(sheet: Any, decimal: str | None) -> _Sparse:
     cells, n_cells = _Sparse(), 0
     for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
         _check_size(n_cells := n_cells + len(row), sheet)
-        cells[line] = {
-            at: "#N/A" if one in _ERRORS else as_text(one, decimal)
-            for at, one in enumerate(row, 1)
-            if one is not None
-        }
+        given = ((at, one) for at, one in enumerate(row, 1) if one is not None)
+        cells[line] = {at: "#N/A" if one in _ERRORS else as_text(one, decimal) for at, one in given}
     return {line: row for line, row in cells.items() if row}
 
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..found import Contents, Found, Refusal, Request, listed, refusals_ending
-from .cells import Grid, grid_in, uneven
+from ..found import Contents, Found, Refusal, Request, listed, refusals_ending, uneven
+from .cells import Grid, grid_in
 from .columns import Column, Table, as_column, combined, identify_rows
 from .header import table_in
 from .header_modes import hint_of_split, split_names
@@ -54,11 +54,11 @@ def tensor_of_table(table: Table, request: Request, way_on: str = "") -> Found:
     modes += _header_modes(table, roles, request) if is_wide else []
     found = pivoted(modes, *_values(roles.values, table.separator, request), request)
     for column in labels:
-        doubt_labels(column, request)
+        _doubt_labels(column, request)
     left = [one for one in rest if one.name not in found.descriptions and not one.counts_rows()]
     without = f", without {listed([one.name for one in left])}" * bool(left)
     if is_wide:
-        doubt_values(table, roles, rest if table.parts else left, request)
+        _doubt_values(table, roles, rest if table.parts else left, request)
         return replace(found, origin=f"a wide table{without}", depth=1)
     name = roles.values[0].name
     return replace(found, name=name, origin=f"a long table of {name!r}{without}")
@@ -72,27 +72,20 @@ def _with_given_names(table: Table, request: Request) -> Table:
     """Columns of labels that have no name take the first of those that no column has."""
     known = [column for column in map(table.find, request.modes or ()) if column]
     may_be_alone = not known and (table.parts or request.split)
-    unnamed = [
-        one
-        for one in itertools.takewhile(lambda one: one.is_unnamed or one in known, table.columns)
-        if one not in known and (one.repeats or may_be_alone)
-    ]
+    leading = itertools.takewhile(lambda one: one.is_unnamed or one in known, table.columns)
+    unnamed = [one for one in leading if one not in known and (one.repeats or may_be_alone)]
     own = {name.casefold() for name in table.header_modes}
     free = [name for name in _unknown_names(table, request) if name.casefold() not in own]
     names = {} if identify_rows(known) else dict(zip(unnamed, free, strict=False))
-    return table._replace(
-        columns=[replace(one, name=names[one]) if one in names else one for one in table.columns]
-    )
+    columns = [replace(one, name=names[one]) if one in names else one for one in table.columns]
+    return table._replace(columns=columns)
 
 
 def _with_split_names(table: Table, separator: str, request: Request) -> Table:
     """In a header of several rows, those of the last are split."""
     labels = set(map(table.find, request.modes or ()))
-    whole = table.parts or {
-        one: (one.name,)
-        for one in table.columns
-        if one not in labels and (one.is_partly_numeric or one.is_blank(request.missing))
-    }
+    numeric = (x for x in table.columns if x.is_partly_numeric or x.is_blank(request.missing))
+    whole = table.parts or {one: (one.name,) for one in numeric if one not in labels}
     n_named = len(_unknown_names(table, request)) - len(table.header_modes) + 1
     split = split_names([one[-1] for one in whole.values()], separator, n_named)
     parts = {one: (*own[:-1], *split[own[-1]]) for one, own in whole.items() if own[-1] in split}
@@ -156,9 +149,8 @@ def _values(
 
 def _refuse_short_rows(table: Table, roles: Roles) -> None:
     """A row may leave out an empty last cell. If it has lost another, its labels are shifted."""
-    is_odd = np.full(
-        len(table.is_short), len(roles.values) > 1 and table.columns[-1] in roles.values
-    )
+    lacks_value = len(roles.values) > 1 and table.columns[-1] in roles.values
+    is_odd = np.full(len(table.is_short), lacks_value)
     for column in roles.modes:
         is_odd |= np.bincount(column.codes)[column.codes] == 1
     if (is_odd := is_odd & table.is_short).any():
@@ -191,7 +183,7 @@ def _refuse_duplicates(table: Table, roles: Roles) -> None:
         )
 
 
-def doubt_labels(column: Column, request: Request) -> None:
+def _doubt_labels(column: Column, request: Request) -> None:
     """Among words, NA may be a name. But then it is as common as the others."""
     gaps, counts = gap_marks(request.missing), np.bincount(column.codes)
     for at, label in enumerate(column.levels):
@@ -207,7 +199,7 @@ def doubt_labels(column: Column, request: Request) -> None:
         request.tell(f"{stray}; is it misspelt?")
 
 
-def doubt_values(table: Table, roles: Roles, left: Sequence[Column], request: Request) -> None:
+def _doubt_values(table: Table, roles: Roles, left: Sequence[Column], request: Request) -> None:
     """Of a wide table, where the columns that are ``left`` are no part of the tensor."""
     places = {column: at for at, column in enumerate(table.columns)}
     first, last = places[roles.values[0]], places[roles.values[-1]]

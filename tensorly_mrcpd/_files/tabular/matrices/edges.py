@@ -4,12 +4,12 @@ One matrix cannot show them. Several do, since their labels agree and their valu
 """
 
 import collections
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
-from ...found import Refusal
+from ...found import Refusal, Tell
 from ..levels import SAME, all_snapped, is_even, is_monotone, numbers_of
 from ..numbers import as_texts
 from .matrix import Matrix
@@ -21,7 +21,7 @@ def transposed(matrices: Matrices) -> Matrices:
     return {name: one.transposed() for name, one in matrices.items()}
 
 
-def with_labels_from_edges(matrices: Matrices, tell: Callable[[str], None]) -> Matrices:
+def with_labels_from_edges(matrices: Matrices, tell: Tell) -> Matrices:
     matrices = _with_both_edges(matrices, tell)
     matrices = _with_row_labels(_with_scale_in_front(matrices))
     matrices = transposed(_with_row_labels(transposed(matrices)))
@@ -29,9 +29,7 @@ def with_labels_from_edges(matrices: Matrices, tell: Callable[[str], None]) -> M
     return matrices
 
 
-def doubt_leftovers(
-    matrices: Matrices, tell: Callable[[str], None], may_refuse: bool = True
-) -> None:
+def doubt_leftovers(matrices: Matrices, tell: Tell, may_refuse: bool = True) -> None:
     if may_refuse and _are_long_tables(matrices):
         raise Refusal(
             "has the same first column in every matrix, so that must hold labels, but they repeat. "
@@ -45,7 +43,7 @@ def doubt_leftovers(
             )
 
 
-def _with_both_edges(matrices: Matrices, tell: Callable[[str], None]) -> Matrices:
+def _with_both_edges(matrices: Matrices, tell: Tell) -> Matrices:
     """The first row and column are labels in all matrices, or in none."""
     every = list(matrices.values())
     if any(one.rows and one.columns and not one.may_be_values for one in every):
@@ -58,9 +56,8 @@ def _with_both_edges(matrices: Matrices, tell: Callable[[str], None]) -> Matrice
     are_marked = all(one.may_be_values for one in every) and all(
         _mostly([len(set(line)) == len(line) for line in lines]) for lines in edges
     )
-    if all(_are_labels(side, skipped=1) for side in sides) or (
-        are_marked and all(map(_agree, edges))
-    ):
+    are_labels = all(_are_labels(side, skipped=1) for side in sides)
+    if are_labels or (are_marked and all(map(_agree, edges))):
         return {k: x if x.may_be_values else _with_edges_as_labels(x) for k, x in matrices.items()}
     if are_marked and not np.isnan(every[0].values).any():
         tell(
@@ -114,24 +111,16 @@ def _with_scale_in_front(matrices: Matrices) -> Matrices:
             places = [own[name] for own in indices]
             lines = [one.values[:, at] for one, at in zip(every, places, strict=True)]
             if _is_shared(lines) and is_monotone(lines[0]):
-                return dict(zip(matrices, map(_with_first, every, places), strict=True))
+                return dict(zip(matrices, map(Matrix.with_first, every, places), strict=True))
     return matrices
-
-
-def _with_first(matrix: Matrix, first: int) -> Matrix:
-    names = matrix.columns or ()
-    order = [first, *(at for at in range(len(names)) if at != first)]
-    return matrix._replace(values=matrix.values[:, order], columns=[names[at] for at in order])
 
 
 def _with_row_labels(matrices: Matrices) -> Matrices:
     """A column that only counts the rows gives way to a named one that all matrices share."""
     every = list(matrices.values())
     only_count = all(one.rows and _only_counts(one.rows) and _has_first_name(one) for one in every)
-    is_free = all(one.rows is None for one in every) or (
-        only_count and _is_shared(_firsts(matrices))
-    )
-    if not (is_free and _are_labels(matrices)):
+    gives_way = only_count and _is_shared(_firsts(matrices))
+    if not ((gives_way or all(one.rows is None for one in every)) and _are_labels(matrices)):
         return matrices
     return {name: _labelled_by_first_column(one) for name, one in matrices.items()}
 
@@ -167,9 +156,8 @@ def _mostly(flags: Sequence[bool]) -> bool:
 def _are_long_tables(matrices: Matrices) -> bool:
     firsts, every = _firsts(matrices), list(matrices.values())
     is_named = all(one.rows is None for one in every) and _has_first_name(every[0])
-    return bool(
-        is_named and _is_shared(firsts) and np.ptp(firsts[0]) > 0 and not _are_alike(matrices)
-    )
+    is_common = is_named and _is_shared(firsts) and np.ptp(firsts[0]) > 0
+    return bool(is_common) and not _are_alike(matrices)
 
 
 def _likeness_to_labels(matrices: Matrices) -> str | None:

@@ -1,16 +1,14 @@
 """Find one matrix among a file's cells, with any labels that show as such."""
 
-from __future__ import annotations
-
 import itertools
 import re
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...found import Refusal, Request
-from ..cells import Grid, Rows, extent, is_comment, n_filled, sampled, uneven, usual, without_hash
+from ...found import Refusal, Request, uneven
+from ..cells import Grid, Row, Rows, extent, is_comment, n_filled, sampled, usual, without_hash
 from ..levels import all_snapped, is_even, is_monotone, is_summary, numbers_of
 from ..numbers import NUMBER, Cells, are_numbers, as_texts, cells_of, gap_marks
 
@@ -36,10 +34,14 @@ class Matrix(NamedTuple):
         """Up to the last that has a value."""
         return int(np.flatnonzero(np.isfinite(self.values).any(axis=0)).max(initial=0)) + 1
 
-    def transposed(self) -> Matrix:
-        return self._replace(
-            values=self.values.T, rows=self.columns, columns=self.rows, places=self.places[::-1]
-        )
+    def with_first(self, column: int) -> Self:
+        names = self.columns or ()
+        order = [column, *(at for at in range(len(names)) if at != column)]
+        return self._replace(values=self.values[:, order], columns=[names[at] for at in order])
+
+    def transposed(self) -> Self:
+        turned = self._replace(values=self.values.T, places=self.places[::-1])
+        return turned._replace(rows=self.columns, columns=self.rows)
 
 
 def unread(shape: tuple[int, int]) -> np.ndarray:
@@ -58,7 +60,7 @@ def matrix_in(grid: Grid, place: str, request: Request) -> Matrix:
     gaps = gap_marks(request.missing)
     rows = [(line, row) for line, row in grid.rows if not is_comment(row)]
     rows = rows[: _end_of_scale(rows) or None]
-    header, body = from_pairs(rows) or _header_and_body(_block(rows, gaps, request), gaps)
+    header, body = _from_pairs(rows) or _header_and_body(_block(rows, gaps, request), gaps)
     width = _checked_width(header, body)
     width -= bool(header and _ends_in_summary(header[:width]))
     body = body[:-1] if _ends_in_summary([row[0] for _, row in body]) else body
@@ -124,9 +126,8 @@ def _end_of_scale(rows: Rows) -> int:
     Below rows that are labelled by numbers, one that starts with a word is no measurement.
     """
     starts = [bool(NUMBER.fullmatch(row[0])) for _, row in rows]
-    runs = (
-        list(run) for flag, run in itertools.groupby(range(len(rows)), starts.__getitem__) if flag
-    )
+    groups = itertools.groupby(range(len(rows)), starts.__getitem__)
+    runs = (list(run) for flag, run in groups if flag)
     run = max(runs, key=lambda run: sum(len(rows[at][1]) for at in run), default=[])
     if len(run) < 3 or run[-1] + 1 == len(rows):
         return 0
@@ -142,7 +143,7 @@ def _block(rows: Rows, gaps: frozenset[str], request: Request) -> Rows:
     """Without the titles and settings above the matrix, and the remarks below it."""
     width = usual(extent(row) for row in sampled(rows) if not _has_words(row, gaps))
 
-    def is_outside(numbered: tuple[int, list[str]]) -> bool:
+    def is_outside(numbered: Row) -> bool:
         row = numbered[1]
         is_sparse = extent(row) < width - 1 or 2 * n_filled(row) <= width
         return is_sparse and (_has_label(row, gaps) or _has_words(row, gaps) or len(row) < width)
@@ -157,9 +158,7 @@ def _block(rows: Rows, gaps: frozenset[str], request: Request) -> Rows:
     return _without_settings(rows, request)
 
 
-def _may_go_on(
-    last: tuple[int, list[str]], first: tuple[int, list[str]], gaps: frozenset[str]
-) -> bool:
+def _may_go_on(last: Row, first: Row, gaps: frozenset[str]) -> bool:
     """Where no header parts them, a setting looks like a named row with many gaps."""
     is_adjacent = last[0] + 1 == first[0] and len(last[1]) == len(first[1])
     are_data = all(_has_label(row, gaps) and are_numbers(row[1:], gaps) for _, row in (last, first))
@@ -193,10 +192,8 @@ def _header_and_body(rows: Rows, gaps: frozenset[str]) -> tuple[list[str] | None
         raise Refusal("has fewer than two rows of numbers")
     width = usual(map(len, sampled(body)))
     top = _whole(body[0][1], width)
-    has_numbers = _n_numbers(top) > 0
-    if has_numbers and (
-        (top != body[0][1] and not words) or _is_header(top, body[1:], bool(words))
-    ):
+    was_completed = top != body[0][1] and not words
+    if _n_numbers(top) and (was_completed or _is_header(top, body[1:], bool(words))):
         return top, _without_units(body[1:], gaps)
     # Beneath the names there may be a row of units, which repeat.
     named = sorted(words, key=lambda row: (len(_whole(row, width)) == width, len(set(row))))
@@ -206,7 +203,7 @@ def _header_and_body(rows: Rows, gaps: frozenset[str]) -> tuple[list[str] | None
 def _without_units(body: Rows, gaps: frozenset[str]) -> Rows:
     """Above rows that are labelled by numbers, some instruments write units and remarks."""
 
-    def is_remark(numbered: tuple[int, list[str]]) -> bool:
+    def is_remark(numbered: Row) -> bool:
         row = numbered[1]
         is_sparse = _has_label(row, gaps) and _n_numbers(row) <= (len(body[-1][1]) > 3)
         return not NUMBER.fullmatch(row[0]) and (is_sparse or _has_words(row, gaps))
@@ -233,9 +230,7 @@ def _is_header(top: list[str], below: Rows, has_other: bool) -> bool:
     # Below names, an empty corner is more likely a gap among values.
     is_regular = is_monotone if has_other else lambda numbers: len(numbers) > 1
     is_whole = extent(top) >= max(extent(row) for _, row in below)
-    return (
-        is_whole and _is_scale(top[1 : extent(top)], is_regular) and _is_scale(firsts, is_regular)
-    )
+    return is_whole and all(_is_scale(one, is_regular) for one in (top[1 : extent(top)], firsts))
 
 
 def _is_scale(labels: list[str], is_regular: Callable[[np.ndarray], bool]) -> bool:
@@ -243,7 +238,7 @@ def _is_scale(labels: list[str], is_regular: Callable[[np.ndarray], bool]) -> bo
     return numbers is not None and is_regular(numbers)
 
 
-def from_pairs(rows: Rows) -> tuple[list[str], Rows] | None:
+def _from_pairs(rows: Rows) -> tuple[list[str], Rows] | None:
     """The header and the rows of the same matrix with one column of labels, if it has pairs."""
     top = [row for _, row in itertools.takewhile(lambda x: not NUMBER.fullmatch(x[1][0]), rows)]
     body = rows[len(top) :]
@@ -261,7 +256,7 @@ def from_pairs(rows: Rows) -> tuple[list[str], Rows] | None:
     valid = [scale for scale in scales if scale is not None and is_monotone(scale)]
     if len(valid) < len(spectra):
         return None
-    merged: dict[str, tuple[int, list[str]]] = {}
+    merged: dict[str, Row] = {}
     for at, scale in enumerate(all_snapped(valid)):
         for label, (line, row) in zip(as_texts(scale), spectra[at], strict=True):
             _, cells = merged.setdefault(label, (line, [label, *[""] * len(spectra)]))

@@ -10,6 +10,7 @@ from .matrix import Matrix, holds_numbers, matrix_in
 from .stack import stacked
 
 Part: TypeAlias = Grid | Matrix | None
+NamedPart: TypeAlias = tuple[str, Part]
 
 _WAYS_ON = {
     "file": ". To leave out a file, give a pattern or a list of paths; to read the files in your "
@@ -19,7 +20,7 @@ _WAYS_ON = {
 
 
 def stack_of(
-    parts: Iterable[tuple[str, Part]], samples: Mapping[str, str], kind: str, request: Request
+    parts: Iterable[NamedPart], samples: Mapping[str, str], kind: str, request: Request
 ) -> tuple[Found, list[str]]:
     """With the parts that were left out. ``samples`` gives the sample that each part stands for."""
     matrices, lists, others = dict[str, Matrix](), dict[str, Grid](), list[str]()
@@ -28,7 +29,11 @@ def stack_of(
     def add(name: str, part: Grid | Matrix) -> None:
         if samples[name] in matrices:
             raise Refusal(f"has two {kind}s for the sample {samples[name]!r}; remove one")
-        matrices[samples[name]] = _matrix(part, f"{kind} {name!r}", request, notes, _WAYS_ON[kind])
+        if isinstance(part, Grid):
+            place = f"{kind} {name!r}"
+            with refusals_ending(f" ({place}){_WAYS_ON[kind]}"):
+                part = matrix_in(part, place, request.noting(notes, place))
+        matrices[samples[name]] = part
 
     for name, part in parts:
         if isinstance(part, Grid) and _lists_samples(part, samples[name], names, len(samples)):
@@ -56,15 +61,6 @@ def stack_of(
         origin += f", without {n_skipped} lines above or below the matrices"
     found = stacked(matrices, descriptions, request, _WAYS_ON[kind])
     return replace(found, origin=origin), others
-
-
-def _matrix(
-    part: Grid | Matrix, place: str, request: Request, notes: list[str], way_on: str
-) -> Matrix:
-    if isinstance(part, Matrix):
-        return part
-    with refusals_ending(f" ({place}){way_on}"):
-        return matrix_in(part, place, request.noting(notes, place))
 
 
 def _lists_samples(grid: Grid, sample: str, names: set[str], n_files: int) -> bool:

@@ -4,13 +4,13 @@ Matrices without labels go by their rows' places, so that an empty row shifts no
 """
 
 import collections
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ...._data import unused
-from ...found import Found, Refusal, Request, listed, refusals_ending, tell_first
+from ...found import Found, Refusal, Request, Tell, listed, refusals_ending, tell_first
 from ...limits import check_table
 from ..header_modes import Parts, split_names
 from ..levels import all_snapped, typed
@@ -54,21 +54,17 @@ def _with_numbers(matrices: Matrices, request: Request) -> tuple[Matrices, Usage
     for name, values in zip(cells, numbers, strict=True):
         one = matrices[name]
         rows, columns = (side and respelt(side, usage) for side in (one.rows, one.columns))
-        read[name] = one._replace(
-            values=values.reshape(one.values.shape), rows=rows, columns=columns
-        )
+        values = values.reshape(one.values.shape)
+        read[name] = one._replace(values=values, rows=rows, columns=columns)
     return read, usage
 
 
 def _without_empty_ends(matrices: Matrices) -> Matrices:
     """A separator at the end of each line starts no column, unless some file has values there."""
-    bare = {
-        k: x for k, x in matrices.items() if x.columns is None and x.cells and x.cells.separator
-    }
-    width = max((x.n_filled_columns for x in bare.values()), default=0)
-    return dict(matrices) | {
-        name: one._replace(values=one.values[:, :width]) for name, one in bare.items()
-    }
+    texts = {name: one for name, one in matrices.items() if one.cells and one.cells.separator}
+    bare = {name: one for name, one in texts.items() if one.columns is None}
+    width = max((one.n_filled_columns for one in bare.values()), default=0)
+    return dict(matrices) | {k: x._replace(values=x.values[:, :width]) for k, x in bare.items()}
 
 
 def _modes(
@@ -112,13 +108,11 @@ def _refuse_transposed(matrices: Matrices) -> None:
             )
 
 
-def _matched(
-    matrices: Matrices, side: str, tell: Callable[[str], None]
-) -> tuple[list[str], list[np.ndarray]]:
+def _matched(matrices: Matrices, side: str, tell: Tell) -> tuple[list[str], list[np.ndarray]]:
     """The labels of all rows, and where the rows of each matrix lie among them."""
     given = {name: tuple(one.rows or ()) for name, one in matrices.items()}
     if not all(given.values()):
-        size, places = by_position(matrices, side, tell)
+        size, places = _by_position(matrices, side, tell)
         return list(map(str, range(size))), places
     ordered = [labels for labels, _ in collections.Counter(given.values()).most_common()]
     spelt = dict(zip(ordered, _canonical(ordered), strict=True))
@@ -147,7 +141,7 @@ def _canonical(lines: Sequence[Sequence[str]]) -> list[Sequence[str]]:
 
 
 def _check_labels(
-    labels: Sequence[str], usual: Sequence[str], what: str, model: str, tell: Callable[[str], None]
+    labels: Sequence[str], usual: Sequence[str], what: str, model: str, tell: Tell
 ) -> None:
     repeated, count = collections.Counter(labels).most_common(1)[0]
     if count > 1 or "" in labels:
@@ -167,9 +161,7 @@ def _check_labels(
         )
 
 
-def by_position(
-    matrices: Matrices, side: str, tell: Callable[[str], None]
-) -> tuple[int, list[np.ndarray]]:
+def _by_position(matrices: Matrices, side: str, tell: Tell) -> tuple[int, list[np.ndarray]]:
     """The number of all rows, and where those of each matrix lie among them."""
     (model, first), *others = matrices.items()
     for name, one in others:
@@ -186,11 +178,10 @@ def by_position(
         return len(first.values), [np.arange(len(first.values))] * len(matrices)
     if len(spans) > 1 and not are_sheets:
         name, one = next(pair for pair in others if len(pair[1].values) != len(first.values))
+        is_turned = one.values.shape == first.values.shape[::-1]
         raise Refusal(
             f"has {len(first.values)} {side}s in {model!r}, but {len(one.values)} in {name!r}, and "
-            "no labels to match them by"
-            + "; is it transposed?"
-            * _is_turned(one.values, first.values)
+            f"no labels to match them by{'; is it transposed?' * is_turned}"
         )
     start = min(one[0] for one in places.values())
     codes = [one - (one[0] if len(spans) == 1 else start) for one in places.values()]
@@ -204,7 +195,3 @@ def _places(one: Matrix) -> np.ndarray:
     """Its first row may have been taken for labels, or back from them."""
     known, size = one.places[0], len(one.values)
     return np.append(known[:1] - 1, known)[-size:] if len(known) else np.arange(size)
-
-
-def _is_turned(one: np.ndarray, other: np.ndarray) -> bool:
-    return one.shape == other.shape[::-1]
