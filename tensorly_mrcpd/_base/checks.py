@@ -72,8 +72,8 @@ def mode_index(mode: Any, known: KnownModes, name: str) -> int:
     if isinstance(mode, str) and mode in names:
         return names.index(mode)
     if not is_integer(mode) or not -n_modes <= mode < n_modes:
-        last, named = n_modes - 1, f", or {', '.join(map(repr, names))}" if names else ""
-        raise ValueError(f"{name} names mode {mode!r}, but the modes are 0 to {last}{named}.")
+        listed = f"0 to {n_modes - 1}" + f", or {', '.join(map(repr, names))}" * bool(names)
+        raise ValueError(f"{name} names mode {mode!r}, but the modes are {listed}.")
     return int(mode) % n_modes
 
 

@@ -81,8 +81,9 @@ def _errors(estimator: MRCPD, sample_mode: int | None) -> CPTensor | None:
 
 def _save_loadings(estimator: MRCPD, tensor: Found, errors: CPTensor | None, out: BinaryIO) -> str:
     model, columns = estimator.decomposition_, dict[str, Any]()
-    for kind, parts in {"component": model, "error": errors}.items():
-        for at in range(0 if parts is None else model.rank):
+    kinds = {"component": model} | ({} if errors is None else {"error": errors})
+    for kind, parts in kinds.items():
+        for at in range(model.rank):
             columns[f"{kind}_{at + 1}"] = [to_host(factor)[:, at] for factor in parts.factors]
     columns["leverage"] = [leverage(to_host(factor)) for factor in model.factors]
     columns["relative_residual"] = estimator._recalled(Fitted.relative_residuals)

@@ -62,8 +62,8 @@ def run(arguments: Namespace, home: Context, closing: contextlib.ExitStack) -> N
         note("no scatter was cut; unless it was removed before, give --cut-scatter")
     is_elsewhere = home.backend is not HOST and (arguments.backend or arguments.device)
     placed = uploaded(tensor, home) if is_elsewhere else tensor
-    rank = Rank(_KINETIC_RANK if arguments.rank is None else arguments.rank)
-    rank = chosen_rank(placed, samples, options) if request and arguments.rank is None else rank
+    rank = _Rank(_KINETIC_RANK if arguments.rank is None else arguments.rank)
+    rank = _chosen_rank(placed, samples, options) if request and arguments.rank is None else rank
     estimator = MRCPD(rank.number, **options)
     _, seconds = timed(lambda: estimator.fit(placed).decomposition_)
     has_scatter = bands is not None and preparation.shows_scatter(estimator, tensor, bands)
@@ -141,25 +141,25 @@ def _time_parafac(tensor: np.ndarray, rank: int, home: Context) -> None:
     say(f"parafac  {seconds:6.3f} s, error {misfit / np.linalg.norm(values):.5f}")
 
 
-class Rank(NamedTuple):
+class _Rank(NamedTuple):
     number: int
     evidence: Sequence[str] = ()
     """To print."""
     is_guess: bool = False
 
 
-def chosen_rank(tensor: Any, sample_mode: int, options: dict[str, Any]) -> Rank:
+def _chosen_rank(tensor: Any, sample_mode: int, options: dict[str, Any]) -> _Rank:
     estimate = checked_estimate(tensor, _MAX_ESTIMATED_RANK, options["mask"], None)
     if estimate.is_clear:
-        return Rank(max(estimate.rank, 1), is_guess=estimate.rank < 1)
+        return _Rank(max(estimate.rank, 1), is_guess=estimate.rank < 1)
     finding = "the data look like pure noise" if estimate.is_noise else "no clear rank shows"
     note(f"{finding}, so ranks 1 to 8 are compared")
     sweep = sweep_ranks(tensor, _SWEPT_RANKS, sample_mode=sample_mode, **options)
     title, (table, reason, *_), _ = sweep._page()
     evidence = [as_text(Page(title, [table, reason]))]
     if sweep.best_rank is not None:
-        return Rank(sweep.best_rank, evidence)
+        return _Rank(sweep.best_rank, evidence)
     rank = sweep._highest_to_hold_up or sweep.ranks[0]
     why = "is the highest that holds up" if sweep._highest_to_hold_up else "is the simplest"
     note(f"rank {rank} {why}, but is a guess; set --rank")
-    return Rank(rank, evidence, is_guess=True)
+    return _Rank(rank, evidence, is_guess=True)

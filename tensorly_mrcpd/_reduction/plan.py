@@ -31,7 +31,7 @@ class ModeTraits(NamedTuple):
     collinearity: tuple[float, ...]
 
 
-def estimated_traits(compressed: Compressed, rank: int) -> ModeTraits:
+def _estimated_traits(compressed: Compressed, rank: int) -> ModeTraits:
     """Count each mode's singular values above the noise, and see how the first dominates."""
     sketch = compressed.sketch
     n_rows, n_columns, width = sketch.size(0), sketch.size(1), len(compressed.spectrum)
@@ -52,7 +52,7 @@ def _cosine(share: float, rank: int) -> float:
     return round(max(0.0, float(share * rank - 1) / max(rank - 1, 1)), 2)
 
 
-def best_grouping(shape: Modes, rank: int, traits: ModeTraits, sides: Sides | None) -> Groups:
+def _best_grouping(shape: Modes, rank: int, traits: ModeTraits, sides: Sides | None) -> Groups:
     """With ``sides``, one group must be one of them.
 
     In order of weight: the Kruskal ranks' bounds keep the reduced model unique, two
@@ -167,7 +167,7 @@ def plan_of_shape(
     traits = traits or ModeTraits(ranks, tuple(_cosine(1 / one, rank) for one in ranks))
     if groups is None:
         kept = None if can_regroup(shape, rank) else sides
-        groups = best_grouping(compressed, rank, traits, kept)
+        groups = _best_grouping(compressed, rank, traits, kept)
     reduced = tuple(min(size, rank) for size in group_sizes(compressed, groups))
     return Plan(shape, rank, groups, compressed, reduced, *traits)
 
@@ -176,7 +176,7 @@ def plan_for(
     data: Streamed, rank: int, groups: Groups | None, compressed: Compressed | None = None
 ) -> Plan:
     """By what the compression shows of the modes, if there is one."""
-    traits = estimated_traits(compressed, rank) if compressed else None
+    traits = _estimated_traits(compressed, rank) if compressed else None
     plan = plan_of_shape(data.shape, rank, data.sides, groups, traits)
     return replace(plan, mode_names=data.source.mode_names)
 

@@ -133,10 +133,9 @@ class Sweeper:
             products, modes = self._products(factors, side), self.data.sides[side]
             for mode, equations in side_equations(products, factors, grams, modes):
                 if mode not in rules.fixed:
-                    constraint, grams[mode] = rules.constraints[mode], None
-                    factors[mode] = equations.improved(
-                        factors[mode], constraint, rules.ridge, damping
-                    )
+                    constraint = rules.constraints[mode]
+                    improved = equations.improved(factors[mode], constraint, rules.ridge, damping)
+                    factors[mode], grams[mode] = improved, None
             if side == sides[0]:
                 self.known = list(factors)
         return factors, self._squared_errors(factors, to_host(equations.explained(factors[mode])))

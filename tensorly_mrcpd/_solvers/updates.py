@@ -84,7 +84,7 @@ def products_for(data: Unfolding, side: int, factors: Factors, for_mask: Factors
     rows = merged_rows(factors, others).reshape((-1, size))
     if not data.masked:
         return Products(data.contract(1 - side, rows), None)
-    pairs = merged_pairs(constant := data.constant_modes, for_mask, others)
+    pairs = _merged_pairs(constant := data.constant_modes, for_mask, others)
     pairs = pairs.reshape((-1, pairs.shape[-1]))
     return Products(*data.contract_both(1 - side, rows, pairs), constant)
 
@@ -109,7 +109,7 @@ def side_equations(
     products: Products, factors: Factors, grams: Factors, modes: Modes
 ) -> Iterator[tuple[int, Equations]]:
     """The caller's updates to the lists count at once. A Gram matrix is None if unknown."""
-    merge = functools.partial(merged_pairs, products.constant)
+    merge = functools.partial(_merged_pairs, products.constant)
     masks = by_mode(products.mask, modes, factors, merge)
     for mode, target in by_mode(products.data, modes, factors, merged_rows):
         if products.mask is None:
@@ -135,7 +135,7 @@ def merged_rows(factors: Factors, modes: Modes) -> Tensor:
     return khatri_rao([factors[mode] for mode in modes]).conj()
 
 
-def merged_pairs(constant: Modes, factors: Factors, modes: Modes) -> Tensor:
+def _merged_pairs(constant: Modes, factors: Factors, modes: Modes) -> Tensor:
     """Along a mode where the mask is ``constant``, only the sum of the pairs counts."""
     return khatri_rao([(_summed_pairs if m in constant else paired)(factors[m]) for m in modes])
 

@@ -113,7 +113,11 @@ def least_gain(problem: Problem, tested: Tested, samples: Samples) -> float:
 
 
 def best_penalty(problem: Problem) -> float:
-    """In the user's units."""
+    """The ridge that best predicts held-out entries, in the user's units: ``l2_reg="auto"``.
+
+    Each fold is fitted once, and then follows the ridge from one minimum to the next. Components
+    that vanish under a heavy one do not come back, so the path starts in the middle.
+    """
     if not problem.data.energy:
         return 0.0
     schedule = Schedule(problem.schedule.n_iter_max or DEFAULTS.n_iter_max)

@@ -4,9 +4,9 @@ On real data, most of the residual is not noise but structure that the model lac
 share of it comes back with the next ones, and turns no component. So the noise in the loadings is
 taken from each sample's gradient, as in the sandwich formula. The first mode counts as the samples.
 
-That is the bound of Tichavský, Phan and Koldovský (2013), and needs only the factors' Gram
-matrices. Part of it is each vector's own noise. The rest is the mixing of components with each
-other, which is free where two of them share a profile.
+How far that turns a component is bounded as by Tichavský, Phan and Koldovský (2013), from the
+factors' Gram matrices alone. Part of it is each vector's own noise. The rest is the mixing of
+components with each other, which is free where two of them share a profile.
 
 Noise makes such profiles differ a little, and so would seem to determine what it does not. So each
 mode first loses as much of its spread as noise alone could have given it.
@@ -83,7 +83,8 @@ def _energy(stack: np.ndarray) -> np.ndarray:
 
 
 def turn_variances(model: Factors, noises: np.ndarray, fixed: Collection[int]) -> np.ndarray:
-    """``noises[mode, component]`` is the variance of a unit vector's entries, were it alone."""
+    """Those of the components' angles, summed over the modes. ``noises[mode, component]`` is the
+    variance of a unit vector's entries, were it alone."""
     sizes = np.array([factor.shape[1] for factor in model])
     grams = np.array([to_host(gram(unit_rows(factor))) for factor in model])
     free = (sizes > 1) & [mode not in fixed for mode in range(len(model))]

@@ -114,11 +114,11 @@ def verdict_on(problem: Problem, start: Start, end: Estimate, stops_early: bool 
     is_penalised = problem.penalty_of(end) and len(problem.rules.fixed) < len(model)
     if is_penalised and is_open(_clear(flags)):
         freed = without_rows(without_penalty(problem, end, start.compressed), rows)
-        moves = have_moved(sound, freed) | cancelling(freed)
+        moves = _have_moved(sound, freed) | cancelling(freed)
         # If the fit has seen them cancel, and the trial was too short to, any of them may.
         flags["penalty"] = alive & (moves | (end.ridge.cause == "cancellation" and not moves.any()))
     if end.converged and is_open(_clear(flags)):
-        flags["another start"] = alternative_to(problem, start, end, _clear(flags), rows)
+        flags["another start"] = _alternative_to(problem, start, end, _clear(flags), rows)
     rest = taken(sound, np.flatnonzero(_clear(flags)))
     holds, is_proven = uniqueness(problem, rest, rows) if len(rest[0]) else (False, False)
     flags["not proven"] |= _clear(flags) & (not holds)
@@ -149,14 +149,14 @@ def without_penalty(problem: Problem, end: Estimate, compressed: Compressed | No
     return (on_core(core, task, start) if core else converge(task, start)).factors
 
 
-def have_moved(before: Factors, after: Factors) -> np.ndarray:
+def _have_moved(before: Factors, after: Factors) -> np.ndarray:
     """By the congruence, less whatever the size has changed."""
     old, new = component_weights(before), component_weights(after)
     likeness = congruences(before, after).diagonal() * 2 * old * new / nonzero(old**2 + new**2)
     return np.asarray(likeness < SAME_COMPONENTS)
 
 
-def alternative_to(
+def _alternative_to(
     problem: Problem, start: Start, end: Estimate, among: np.ndarray, rows: Rows
 ) -> np.ndarray:
     """Which of these components another minimum lacks, that the data cannot tell from this one.

@@ -4,8 +4,8 @@ Under independent noise of variance σ²/weight, the factors have covariance σ�
 trade of scale between a component's vectors is fixed (Tichavský, Phan and Koldovský, 2013). What
 does not depend on how it is fixed is each vector's direction, and the component's whole weight.
 
-Independent entries of variance v, with at most P in a row and Q in a column, reach about
-v (√P + √Q)². Correlation, or slices with more noise than the others, lift the largest above that.
+White noise of variance v, with at most P entries in a row and Q in a column, has squared singular
+values up to about v (√P + √Q)². Correlation, or slices with more noise, lift the largest higher.
 """
 
 import math

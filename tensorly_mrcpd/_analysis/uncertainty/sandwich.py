@@ -2,11 +2,10 @@
 
 The loadings have covariance H⁺ (Σ gᵢgᵢᴴ) H⁺, where gᵢ is sample i's gradient. A sample pulls the
 fit towards itself, so gᵢ is divided by one minus its leverage, as for the estimator known as HC3.
-The scores have a further error from each sample's own noise; see `score_noise`.
 
-No refit shows it, since all of them score the sample from the same entries. Noise that resembles a
-component leaves no residual either. So its size is inferred from the rest, as if the correlation
-were separable: a product of one for each mode.
+Each sample's own noise puts a further error in its scores. No refit shows it, as all score the
+sample from the same entries, and noise that resembles a component leaves no residual. So its size
+is inferred from the rest, as if the correlation were separable: a product of one for each mode.
 """
 
 import math

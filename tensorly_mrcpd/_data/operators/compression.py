@@ -93,7 +93,7 @@ def compress(data: Stored, rank: int, rng: Rng) -> Compressed:
     found = sorted((of_short | of_long).items())
     bases, spectra = {mode: one[0] for mode, one in found}, [one[1] for _, one in found]
     shape = list(map(len, bases.values()))
-    core = placed_core([short / nonzero(values), long][::order], shape, data)
+    core = _placed_core([short / nonzero(values), long][::order], shape, data)
     with core.context.activated():
         core_energy = core.energy
     sketch = LowRank([basis, coefficients][::order], data.shape, data.sides)
@@ -141,7 +141,7 @@ def _in_own_bases(
     return transposed(rows.reshape((-1, width))), found
 
 
-def placed_core(parts: Factors, shape: Sequence[int], data: Stored) -> Stored:
+def _placed_core(parts: Factors, shape: Sequence[int], data: Stored) -> Stored:
     """The core in its cheapest form, on the host if it is small."""
     (width, n_rows), n_columns = parts[0].shape, parts[1].shape[1]
     context = for_intermediates(data.context, width * (n_rows + n_columns))
@@ -167,7 +167,7 @@ def corrected_sketch(
     for side, residual in residuals.items():
         product = gram(merged[1 - side]) @ merged[side] + lowered(residual, side)
         core = _with_product(core, side, merged[1 - side], product, compressed.eps)
-    return placed_core([gain * core.parts[0], core.parts[1]], shape, sketch)
+    return _placed_core([gain * core.parts[0], core.parts[1]], shape, sketch)
 
 
 def widened(rows: Tensor, compressed: Compressed, mode: int, size: int) -> Tensor:

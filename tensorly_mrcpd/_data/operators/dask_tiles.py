@@ -23,7 +23,7 @@ from ..inputs.masks import mask_index
 from ..inputs.source import Source
 from .tiles import Index, Operands, Outcome, Reader, Task, Tiles
 
-Key: TypeAlias = tuple[Any, ...]
+_Key: TypeAlias = tuple[Any, ...]
 
 # A cluster's scheduler answers nobody while it reads a graph, so data go apart, in such pieces.
 _PIECE_BYTES = 2**22
@@ -32,26 +32,26 @@ _FAN_IN = 4
 _Corner: TypeAlias = tuple[int, ...]
 
 
-class Layer:
+class _Layer:
     def __init__(self, arrays: Sequence[Any], in_this_thread: bool) -> None:
         self._arrays, self._name = arrays, f"mrcpd-{uuid.uuid4().hex}"
         self._get = dask.get if in_this_thread else dask.base.get_scheduler(collections=arrays)
-        self._tasks: dict[Key, Any] = {}
-        self._data: dict[Key, np.ndarray] = {}
+        self._tasks: dict[_Key, Any] = {}
+        self._data: dict[_Key, np.ndarray] = {}
 
-    def task(self, function: Callable[..., Any], *inputs: Key | None) -> Key:
+    def task(self, function: Callable[..., Any], *inputs: _Key | None) -> _Key:
         key = (self._name, len(self._tasks))
         self._tasks[key] = (function, *inputs)
         return key
 
-    def shared(self, label: Key, make: Callable[[], np.ndarray]) -> Key:
+    def shared(self, label: _Key, make: Callable[[], np.ndarray]) -> _Key:
         """Add an array once, however many tasks need it."""
         key = (f"{self._name}-data", *label)
         if key not in self._data:
             self._data[key] = np.ascontiguousarray(make())
         return key
 
-    def computed(self, keys: list[Key]) -> Sequence[Any]:
+    def computed(self, keys: list[_Key]) -> Sequence[Any]:
         client = getattr(self._get, "__self__", None)
         is_heavy = sum(array.nbytes for array in self._data.values()) > _PIECE_BYTES
         data = self._submitted(client) if is_heavy and hasattr(client, "submit") else self._data
@@ -59,7 +59,7 @@ class Layer:
         results: Sequence[Any] = self._get(graph, keys)
         return results
 
-    def _submitted(self, client: Any) -> dict[Key, Any]:
+    def _submitted(self, client: Any) -> dict[_Key, Any]:
         """Unlike scattered data, a submitted task is run again if its worker is lost."""
         tasks = {}
         for key, array in self._data.items():
@@ -73,13 +73,13 @@ def _joined(shape: tuple[int, ...], *pieces: np.ndarray) -> np.ndarray:
     return np.concatenate(pieces).reshape(shape)
 
 
-def is_bound_to_process(array: Any) -> bool:
+def _is_bound_to_process(array: Any) -> bool:
     """An open HDF5 or netCDF file cannot be sent, and netCDF-C crashes if two threads call it."""
     array = getattr(array, "mask", array) if kind_of(array) == "array" else array
     return kind_of(array) in ("netCDF4", "h5py", "h5netcdf")
 
 
-def deferred_read(array: Any, index: tuple[slice, ...]) -> Callable[[], Any] | None:
+def _deferred_read(array: Any, index: tuple[slice, ...]) -> Callable[[], Any] | None:
     """A way for a worker to read a block from its file; None if it exists only here."""
     if not isinstance(array, np.ndarray):
         return functools.partial(operator.getitem, array, index)
@@ -114,8 +114,8 @@ class DaskTiles(Tiles):
         self._blocks = dict(_blocks(source.values.chunks))
 
     def fold(self, task: Task, operands: Operands, kept: Sequence[Modes]) -> Outcome:
-        layer = Layer(self._arrays, in_this_thread=is_bound_to_process(self.source.mask))
-        strips: dict[_Corner, list[Key]] = {}
+        layer = _Layer(self._arrays, in_this_thread=_is_bound_to_process(self.source.mask))
+        strips: dict[_Corner, list[_Key]] = {}
         for place, index in self._blocks.items():
             inputs = [(self._arrays[0].name, *place), self._mask_block(layer, place, index)]
             for number, operand in enumerate(operands):
@@ -127,7 +127,7 @@ class DaskTiles(Tiles):
         roots = [_tree_sum(layer, keys) for keys in strips.values()]
         return self._assembled(_merged(*layer.computed(roots)), kept)
 
-    def _mask_block(self, layer: Layer, place: tuple[int, ...], index: Index) -> Key | None:
+    def _mask_block(self, layer: _Layer, place: tuple[int, ...], index: Index) -> _Key | None:
         mask = self.source.mask
         if mask is None:
             return None
@@ -135,7 +135,7 @@ class DaskTiles(Tiles):
             own = (at * (n > 1) for at, n in zip(place, mask.shape, strict=True))
             return self._arrays[1].name, *own
         index = mask_index(mask, index)
-        if reading := deferred_read(mask, index):
+        if reading := _deferred_read(mask, index):
             return layer.task(reading)
         return layer.shared(("mask", *(cut.start for cut in index)), lambda: mask[index])
 
@@ -168,7 +168,7 @@ def _run(
     return _Pieces(dict(zip(enumerate(corners), products, strict=True)), sums, peak)
 
 
-def _tree_sum(layer: Layer, keys: list[Key]) -> Key:
+def _tree_sum(layer: _Layer, keys: list[_Key]) -> _Key:
     """Add up in a fixed order, so that the result does not depend on the scheduler."""
     while len(keys) > 1:
         starts = range(0, len(keys), _FAN_IN)

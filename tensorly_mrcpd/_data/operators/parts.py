@@ -31,6 +31,8 @@ Slices: TypeAlias = Sequence[np.ndarray]
 
 
 class GapShape(NamedTuple):
+    """Whether gaps come as scattered entries, or as whole fibres and slabs."""
+
     modes: Modes = ()
     """Those along which a *block* is whole: one for a fibre, more for a slab."""
     share: float = 0.0

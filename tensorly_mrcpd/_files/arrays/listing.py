@@ -42,9 +42,10 @@ class _Zipped:
     def __init__(self, archive: zipfile.ZipFile, name: str) -> None:
         self._open = functools.partial(archive.open, name)
         with self._open() as file:
-            is_first = npy_format.read_magic(file) == (1, 0)
-            read = getattr(npy_format, f"read_array_header_{1 if is_first else 2}_0")
-            self.shape, _, self.dtype = read(file)
+            if npy_format.read_magic(file) == (1, 0):
+                self.shape, _, self.dtype = npy_format.read_array_header_1_0(file)
+            else:
+                self.shape, _, self.dtype = npy_format.read_array_header_2_0(file)
 
     @functools.cached_property
     def _values(self) -> np.ndarray:

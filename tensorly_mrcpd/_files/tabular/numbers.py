@@ -72,7 +72,7 @@ def are_numbers(cells: Iterable[str], missing: Iterable[str] = ()) -> bool:
     return 2 * sum(map(bool, map(NUMBER.fullmatch, given))) > len(given)
 
 
-def as_numbers(cells: Cells, decimal: str) -> np.ndarray:
+def _as_numbers(cells: Cells, decimal: str) -> np.ndarray:
     """NaN for a gap."""
     thousands = _OTHER_MARK[decimal]
     grouped = rf"{_FIRST_GROUP}([{thousands}]\d{{3}})+([{decimal}]\d*)?"
@@ -112,7 +112,7 @@ def numbers_in(files: Sequence[Cells], request: Request) -> tuple[list[np.ndarra
         marks, usage = _judged(files, request.tell)
     else:
         marks, usage = [request.decimal] * len(files), dict.fromkeys(",.", request.decimal)
-    numbers = map(as_numbers, files, marks)
+    numbers = map(_as_numbers, files, marks)
     return [without_missing(one, request.missing) for one in numbers], usage
 
 
@@ -186,7 +186,7 @@ def label_numbers(texts: Sequence[str]) -> np.ndarray | None:
     with contextlib.suppress(Refusal):
         decimal = _shown_mark(cells := cells_of(texts))
         if decimal or "," not in cells.text:
-            return as_numbers(cells, decimal or ".")
+            return _as_numbers(cells, decimal or ".")
     return None
 
 
@@ -196,6 +196,6 @@ def respelt(labels: Sequence[str], usage: Usage) -> Sequence[str]:
     mark = next((m for m in usage if m in cells.text and cells.first(_DOUBTFUL[m])), None)
     with contextlib.suppress(Refusal):
         if mark and usage[mark] + mark != ".." and not _shown_mark(cells):
-            texts = as_texts(as_numbers(cells, usage[mark]))
+            texts = as_texts(_as_numbers(cells, usage[mark]))
             return [old if new == "nan" else new for old, new in zip(labels, texts, strict=True)]
     return labels

@@ -239,7 +239,7 @@ def _is_scale(labels: list[str], is_regular: Callable[[np.ndarray], bool]) -> bo
 
 
 def _from_pairs(rows: Rows) -> tuple[list[str], Rows] | None:
-    """The header and the rows of the same matrix with one column of labels, if it has pairs."""
+    """A Cary Eclipse saves a pair of columns for each spectrum. Keep one column of labels."""
     top = [row for _, row in itertools.takewhile(lambda x: not NUMBER.fullmatch(x[1][0]), rows)]
     body = rows[len(top) :]
     width = max((extent(row) for _, row in body[:9]), default=0)
