@@ -5,6 +5,7 @@ Inside the package, vectors are *rows*: a factor has shape ``(rank, size)``, or
 component contiguous, so that contractions are plain batched matrix products.
 """
 
+import contextlib
 import functools
 import math
 import operator
@@ -23,7 +24,10 @@ from .context import Context
 
 Factors = list[Tensor]
 
-_LARGE_SYSTEM = 32
+_LARGE_SYSTEM, _LONG_ROWS = 32, 2**15
+# Cholesky QR loses accuracy by the condition number, which its pivots give away. The second round
+# must start from rows that are all but orthogonal.
+_LEAST_PIVOTS = 1e-4, 1 - 1e-6
 
 
 def transposed(stack: Tensor) -> Tensor:
@@ -128,7 +132,20 @@ def eigenrows(hermitian: Tensor) -> tuple[Tensor, Tensor]:
 
 def orthonormal(rows: Tensor) -> Tensor:
     """Orthonormal rows whose span holds that of ``rows``, whatever their rank."""
+    if type(rows) is np.ndarray and rows.shape[1] > _LONG_ROWS:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return _by_cholesky(rows)
     return transposed(backend_of(rows).factorized(tl.qr, transposed(rows))[0])
+
+
+def _by_cholesky(rows: np.ndarray) -> np.ndarray:
+    """On long rows, two rounds of Cholesky QR take less than half as long as Householder's."""
+    for least_pivot in _LEAST_PIVOTS:
+        lower = np.linalg.cholesky(products := rows @ rows.conj().T)
+        if not np.all(lower.diagonal().real > least_pivot * products.diagonal().real ** 0.5):
+            raise np.linalg.LinAlgError("The rows are too near to dependent.")
+        rows = HOST.inverse(lower) @ rows
+    return rows
 
 
 class Damping(NamedTuple):

@@ -84,13 +84,11 @@ class ModeReduction:
         bound = merged.error * (1 + 1e-8) + term
         return Projected(factors, groups, merged.error, fit, bound, merged.converged)
 
-    def one_factor(
-        self, merged: Merged, shape: Modes, mode: int, constraints: Constraints
-    ) -> Tensor:
+    def one_factor(self, merged: Merged, shape: Modes, mode: int, by_mode: Constraints) -> Tensor:
         """Project only the group that holds ``mode``."""
         index = next(index for index, group in enumerate(merged.groups) if mode in group)
         group, rows = merged.groups[index], merged.factors[index]
-        own = tuple(constraints[m] for m in group)
+        own = tuple(by_mode[m] for m in group)
         sizes = tuple(shape[m] for m in group)
         factors = project_rows(rows, sizes, self.method.projection, (None,) * len(group))
         if any(own):

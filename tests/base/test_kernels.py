@@ -11,8 +11,9 @@ from tensorly_mrcpd._base.linalg import orthonormal
 
 @pytest.mark.parametrize("kind", ["normal", "complex"])
 @pytest.mark.parametrize("weakest", [1, 1e-3, 1e-6, 1e-9, 1e-14, 0])
-def test_long_rows_of_any_condition_become_orthonormal_and_keep_their_span(kind, weakest):
-    mixing, directions = draw_factors((8, 500), 8, kind=kind)
+@pytest.mark.parametrize("length", [500, 40_000])
+def test_long_rows_of_any_condition_become_orthonormal_and_keep_their_span(kind, weakest, length):
+    mixing, directions = draw_factors((8, length), 8, kind=kind)
     rows = (mixing * weakest ** np.linspace(0, 1, 8)) @ directions.T
     basis = orthonormal(rows)
     assert_allclose(basis @ basis.conj().T, np.eye(8), atol=1e-14)

@@ -36,7 +36,10 @@ def sandwich_errors(
     inverse = _inverse(problem, curvature, residuals)
     weights, variances = np.zeros(problem.rank), np.zeros(curvature.moves.shape)
     is_loading = matrix.members[mode] == 0
-    for gradient in _fewest_rows(gradients):
+    flat = gradients.reshape((len(gradients), -1))
+    # No more of them are needed than each has entries, for the same sum of outer products.
+    fewest = np.linalg.qr(flat)[1] if len(flat) > flat.shape[1] else flat
+    for gradient in fewest.reshape((-1, *gradients.shape[1:])):
         target = np.zeros(variances.shape, gradient.dtype)
         target[:, is_loading] = gradient
         growths, turns = _split(matrix, inverse.solve(target))
@@ -59,13 +62,6 @@ def _gradients(matrix: GaussNewton, residuals: PairProducts, mode: int) -> Array
     gradients = (scores.conj()[:, :, None] * joined).swapaxes(0, 1)
     kept = 1 - np.minimum(leverage(scores.T), MAX_LEVERAGE)
     return np.asarray((gradients - gradients.mean(axis=0)) / kept[:, None, None])
-
-
-def _fewest_rows(gradients: Array) -> Array:
-    """No more of them than each has entries, with the same sum of outer products."""
-    flat = gradients.reshape((len(gradients), -1))
-    rows = np.linalg.qr(flat)[1] if len(flat) > flat.shape[1] else flat
-    return rows.reshape((-1, *gradients.shape[1:]))
 
 
 def _inverse(problem: Problem, curvature: Curvature, residuals: PairProducts) -> Elimination:

@@ -169,7 +169,7 @@ class Streamed(Stored):
             outcome = self._fold(partial(tasks.with_energy, task), operands, kept)
             self._imputed_energy = float(outcome.sums[0]) / self._norm**2
         else:
-            outcome = self._fold(task, operands, kept)
+            outcome = self._fold(task, operands, kept, self._tiles.for_products())
         return self._scaled(outcome.products[0])
 
     def contract_mask(self, side: int, rows: Tensor) -> Tensor:
@@ -347,7 +347,7 @@ class Streamed(Stored):
     def _first_pass(self, side: int, operands: Operands, kept: Sequence[Modes]) -> Outcome:
         """Check and measure the entries, along with the first product if there is one."""
         task = partial(tasks.census_task, side)
-        outcome = self._fold(task, operands, kept)
+        outcome = self._fold(task, operands, kept, self._tiles.for_products())
         if self.source.has_mask:
             Census.of(outcome).check_mask()
         if not self._is_safe(outcome.sums[0].real) and self._rescale():

@@ -1,5 +1,7 @@
 """One pass over the user's tensor, a tile at a time."""
 
+from __future__ import annotations
+
 import copy
 import itertools
 import math
@@ -12,6 +14,7 @@ import numpy as np
 import tensorly as tl
 
 from ..._base import HOST, Context, Modes, Sides, Tensor
+from ..._base.modes import flattened
 from ..inputs.containers import stored_chunk
 from ..inputs.masks import Gaps
 from ..inputs.source import Source, on_backend
@@ -95,8 +98,17 @@ class Reader:
             weights = weights + tl.zeros(values.shape, **tl.context(weights))
         values, weights = matricized(values, self.sides), matricized(weights, self.sides)
         is_weighted = self.may_weigh and mask is not None and "bool" not in str(mask.dtype)
-        values = self._amplified(tl.where(weights != 0, values, self.context.zeros(())))
+        values = self._amplified(self._without_hidden(values, weights, is_weighted))
         return Tile(values * weights, weights, values) if is_weighted else Tile(values, weights)
+
+    def _without_hidden(self, values: Tensor, weights: Tensor, is_weighted: bool) -> Tensor:
+        """On the host, a product is far quicker than a choice, but it lets a hidden NaN through."""
+        if type(values) is np.ndarray and not is_weighted and self.gaps is None:
+            with np.errstate(all="ignore"):
+                product = values * weights
+            if np.isfinite(np.vdot(flat := product.ravel("K"), flat)):
+                return product
+        return tl.where(weights != 0, values, self.context.zeros(()))
 
     def _amplified(self, values: Tensor) -> Tensor:
         return values if self.gain == 1 else values * self.gain
@@ -112,6 +124,10 @@ class Tiles(ABC):
     @abstractmethod
     def fold(self, task: Task, operands: Operands, kept: Sequence[Modes]) -> Outcome:
         """Make one pass. The columns of each of the task's products run over its ``kept`` modes."""
+
+    def for_products(self) -> Tiles:
+        """The tiles for a task that makes nothing of a tile's size."""
+        return self
 
     def learn(self, n_observed: float, total_weight: float) -> None:
         """Spare later passes what the first has shown to be needless."""
@@ -175,6 +191,15 @@ class SlicedTiles(Tiles):
             sums.append(piece.sums)
             peaks.append(piece.peak)
         return Outcome(products, np.sum(sums, axis=0), max(peaks))
+
+    def for_products(self) -> Tiles:
+        """Tiles only bound the copies. Where there are none, one BLAS call is quicker than many.
+        Single precision still relies on the tiles being added up in double."""
+        source, values = self.source, self.source.values
+        is_plain = type(values) is np.ndarray and source.in_memory and not source.has_mask
+        is_direct = is_plain and self.reader.gain == 1 and source.context.backend == HOST
+        is_view = is_direct and values.transpose(flattened(self.reader.sides)).flags.c_contiguous
+        return KeptTile(source, self.reader) if is_view and values.dtype == np.float64 else self
 
     def _indices(self, kept: Sequence[Modes]) -> list[Index]:
         sides = self.reader.sides

@@ -26,6 +26,7 @@ _SPARSE = Unusable(
 )
 # The depth of a folded matrix, which so comes after any stack.
 _UNFOLDED = 9
+_Fields = Mapping[str, Any]
 _Listing = Iterator[tuple[str, Found | Unusable | Spare]]
 
 
@@ -82,7 +83,7 @@ class _Reversed:
         return np.asarray(block["real"] + 1j * block["imag"] if self._is_complex else block)
 
 
-def _contents_of(variables: Mapping[str, Any], prefix: str = "", depth: int = 0) -> Contents:
+def _contents_of(variables: _Fields, prefix: str = "", depth: int = 0) -> Contents:
     found = (_within(prefix, name, value, variables, depth) for name, value in variables.items())
     return dict(itertools.chain.from_iterable(found))
 
@@ -94,9 +95,7 @@ def _as_cell(items: np.ndarray, convert: Any) -> np.ndarray:
     return cell
 
 
-def _within(
-    prefix: str, name: str, value: Any, siblings: Mapping[str, Any], depth: int
-) -> _Listing:
+def _within(prefix: str, name: str, value: Any, siblings: _Fields, depth: int) -> _Listing:
     if isinstance(value, dict):
         yield from _in_struct(prefix + name, value, depth)
     elif is_cell(value) and value.size and all(isinstance(item, dict) for item in value.flat):
@@ -144,7 +143,7 @@ def _stacked(cell: np.ndarray, depth: int) -> Found | Unusable | None:
     return replace(bare(values, depth), origin=f"a stack of {len(items)} arrays")
 
 
-def _folded(name: str, array: Any, siblings: Mapping[str, Any]) -> Found:
+def _folded(name: str, array: Any, siblings: _Fields) -> Found:
     """The N-way toolbox keeps a tensor X as a matrix, with a row for each sample, and DimX."""
     key = next((key for key in siblings if key.lower() == f"dim{name.lower()}"), None)
     sizes: Any = siblings.get(key or "")

@@ -19,9 +19,11 @@ from ..numbers import Usage, as_texts, numbers_in, respelt
 from .edges import Matrices, doubt_leftovers, transposed, with_labels_from_edges
 from .matrix import Matrix
 
+_Texts = Sequence[str]
+
 
 def stacked(
-    matrices: Matrices, descriptions: Mapping[str, Sequence[str]], request: Request, way_on: str
+    matrices: Matrices, descriptions: Mapping[str, _Texts], request: Request, way_on: str
 ) -> Found:
     """``descriptions`` has a text for each matrix, in their order."""
     matrices, usage = _with_numbers(matrices, request)
@@ -127,7 +129,7 @@ def _matched(matrices: Matrices, side: str, tell: Tell) -> tuple[list[str], list
     return list(levels), [codes[labels] for labels in given.values()]
 
 
-def _canonical(lines: Sequence[Sequence[str]]) -> list[Sequence[str]]:
+def _canonical(lines: Sequence[_Texts]) -> list[_Texts]:
     """So that 240, 240.0 and 240.01 are one label, and so are Sweet and sweet."""
     numbers = list(map(typed, lines))
     are_numbers = [one.dtype.kind != "U" and np.isfinite(one).all() for one in numbers]
@@ -140,9 +142,7 @@ def _canonical(lines: Sequence[Sequence[str]]) -> list[Sequence[str]]:
     ]
 
 
-def _check_labels(
-    labels: Sequence[str], usual: Sequence[str], what: str, model: str, tell: Tell
-) -> None:
+def _check_labels(labels: _Texts, usual: _Texts, what: str, model: str, tell: Tell) -> None:
     repeated, count = collections.Counter(labels).most_common(1)[0]
     if count > 1 or "" in labels:
         problem = f"repeat the label {repeated!r}" if repeated and count > 1 else "lack a label"
