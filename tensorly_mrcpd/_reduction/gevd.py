@@ -30,7 +30,11 @@ def gevd_start(
     """The best of several pencils. Components that no pencil can reach start small and random."""
     context = Context.of(reduced)
     unfoldings = [matricized(reduced, against_rest((mode,), 3)) for mode in range(3)]
-    spaces = [_leading(matrix, rank, method, rng) for matrix in unfoldings]
+    if method.starts_from_core and method.svd == "truncated_svd":
+        # The slices of a core already lie along its leading directions.
+        spaces = [Subspace(context.cast(np.eye(len(matrix))), matrix) for matrix in unfoldings]
+    else:
+        spaces = [_leading(matrix, rank, method, rng) for matrix in unfoldings]
     spectra = [to_host(squares(space.coefficients))[:, 0] for space in spaces]
     ranks = [max(1, int(np.sum(spectrum > _NULL_ENERGY * spectrum[0]))) for spectrum in spectra]
     # The pencil is spanned by the two modes whose last direction is strongest.
